@@ -1,0 +1,1 @@
+"""Zero-shot learning by synthesized classifiers."""

@@ -1,0 +1,1 @@
+"""Other methods behind the same interface as SynC, one per file."""

@@ -1,0 +1,1 @@
+"""Data sets and the task made from them: one file per data set."""

@@ -1,0 +1,67 @@
+"""What every data set's loader returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from PIL.Image import Image
+
+
+class FeatureRows(Protocol):
+    """An (N, D) matrix that may live on disk. A NumPy array is one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray:
+        """The finite values of `rows`, in the order asked for: (len(rows), D)."""
+
+
+class Images(Protocol):
+    """One picture per row."""
+
+    def __len__(self) -> int: ...
+
+    def open(self, row: int) -> Image:
+        """The picture, upright, cropped to its box if it has one, in RGB."""
+
+    def fingerprint(self) -> str:
+        """A digest that changes whenever a picture, a box or their order does."""
+
+
+@dataclass(frozen=True)
+class Descriptions:
+    """One source of class descriptions. `values` is (classes, width); word vectors have no `columns`."""
+
+    classes: Sequence[str]
+    values: np.ndarray
+    columns: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """N labelled rows of C classes, of which `unseen` are held out. Unseen classes may have no rows."""
+
+    name: str
+    classes: Sequence[str]
+    labels: np.ndarray  # (N,) int64, into `classes`
+    unseen: np.ndarray  # (U,) int64, into `classes`
+
+    attributes: Descriptions | None = None  # in the order of `classes`
+    word_vectors: Path | None = None  # used unless `semantic.path` names another file
+    terms: Sequence[Sequence[str]] | None = None  # each class's synonyms; by default its name
+    drop_undescribed: bool = False  # whether a class with no word vector is dropped, or an error
+
+    # Both are called only when needed, since they may download.
+    stored_features: Callable[[], FeatureRows] | None = None
+    images: Callable[[], Images] | None = None
+    backbone: str = "googlenet"  # the `features` choice that suits the images
+
+    # A published split of the seen classes' rows. Without one, all of them train.
+    train_rows: np.ndarray | None = None
+    test_seen_rows: np.ndarray | None = None
+
+    hierarchy: Sequence[tuple[str, str]] = ()  # (parent, child) edges; classes are nodes, by name
+    scenarios: Mapping[str, Sequence[str]] = field(default_factory=dict)  # nested sets of unseen classes

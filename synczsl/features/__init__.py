@@ -1,0 +1,1 @@
+"""Images to vectors: backbones, batching and the cache."""

@@ -1,0 +1,1 @@
+"""Semantic spaces, the similarity graph, losses, the synthesized classifier and its file."""

@@ -1,0 +1,1 @@
+"""The alternating trainer and cross-validation."""

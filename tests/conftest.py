@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+REPO = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The root of the real research data, which the repository does not hold."""
+    root = Path(os.environ.get("SYNCZSL_DATA", REPO.parent / "shared" / "data")).resolve()
+    if not (root / "cub" / "features.npy").exists():
+        pytest.skip(f"no real data under {root}; set SYNCZSL_DATA")
+    return root
+
+
+@pytest.fixture(scope="session", autouse=True)
+def scratch_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SYNCZSL_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
