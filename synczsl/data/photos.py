@@ -1,0 +1,144 @@
+"""Photos as they come from cameras, scanners and archives."""
+
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from PIL import ExifTags, Image, UnidentifiedImageError
+
+from synczsl.errors import InputError
+
+# Only these decoders ever see a file. Pillow has others, one of which runs Ghostscript.
+FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "JPEG2000", "AVIF", "TGA")
+UNREADABLE_SUFFIXES = {
+    *(".heic", ".heif", ".hif", ".avif", ".jxl", ".svg", ".eps", ".psd", ".exr", ".hdr", ".dcm", ".pcx"),
+    *(".dng", ".raw", ".cr2", ".cr3", ".nef", ".arw", ".orf", ".raf", ".rw2", ".pef"),
+}
+# The key of `Image.info` that marks a picture as cut to its box, and so not to be cropped again.
+BOXED = "synczsl.boxed"
+
+_TURN_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+
+
+class PhotoFiles:
+    """One image file per row. `boxes` is (N, 4): x, y, width, height in the pixels as they are stored."""
+
+    def __init__(self, paths: Sequence[Path], boxes: np.ndarray | None = None) -> None:
+        self.paths = [Path(path) for path in paths]
+        self.boxes = None if boxes is None else np.asarray(boxes, dtype=np.float64)
+        if self.boxes is not None and self.boxes.shape != (len(self.paths), 4):
+            raise InputError(f"{len(self.paths)} images need as many boxes of 4, not {self.boxes.shape}.")
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def open(self, row: int) -> Image.Image:
+        path = self.paths[row]
+        picture, turn = _decode(path)
+        if self.boxes is not None:
+            picture = _crop(picture, self.boxes[row], path)
+        if turn is not None:
+            picture = picture.transpose(turn)
+        picture.info = {BOXED: self.boxes is not None}
+        return picture
+
+    def fingerprint(self) -> str:
+        """Digests the files' names, sizes and times, since reading a million photos would take hours."""
+        digest = hashlib.sha256(b"" if self.boxes is None else self.boxes.tobytes())
+        for path in self.paths:
+            try:
+                status = path.stat()
+            except OSError as error:
+                raise InputError(f"{path}: cannot read this image: {error.strerror}.") from None
+            # The change time tells apart files of one size and date that have swapped names.
+            stamp = (path.absolute().parts[-2:], status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+            digest.update(ascii(stamp).encode())
+        return digest.hexdigest()
+
+
+def find_photos(folder: Path) -> list[Path]:
+    """The images under `folder`, sorted, without hidden files. An image of an unreadable type is an error."""
+    readable = _formats_by_suffix()
+    photos = []
+    for path in _visible_files(Path(folder), frozenset()):
+        if path.suffix.lower() in readable:
+            photos.append(path)
+        elif path.suffix.lower() in UNREADABLE_SUFFIXES:
+            raise InputError(
+                f"{path}: {path.suffix} images cannot be read. Convert them to JPEG or PNG, "
+                "and move the originals out of the folder."
+            )
+    return photos
+
+
+def _visible_files(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
+    """Follows links to folders, except those that lead in a circle."""
+    try:
+        with os.scandir(folder) as scan:
+            entries = sorted((entry.name, entry.is_dir()) for entry in scan)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot list this folder of images: {error.strerror}.") from None
+    ancestors |= {folder.resolve()}
+    for name, is_folder in entries:
+        if name.startswith(".") or name in ("__MACOSX", "@eaDir"):
+            continue
+        if not is_folder:
+            yield folder / name
+        elif (folder / name).resolve() not in ancestors:
+            yield from _visible_files(folder / name, ancestors)
+
+
+@cache
+def _formats_by_suffix() -> dict[str, str]:
+    return {suffix: name for suffix, name in Image.registered_extensions().items() if name in FORMATS}
+
+
+def _decode(path: Path) -> tuple[Image.Image, Image.Transpose | None]:
+    """The stored pixels in RGB, and the turn that EXIF asks for."""
+    formats = [name for name in FORMATS if name in _formats_by_suffix().values()]
+    try:
+        with Image.open(path, formats=formats) as picture:
+            picture.load()
+            return _to_rgb(picture), _TURN_UPRIGHT.get(picture.getexif().get(ExifTags.Base.Orientation, 1))
+    except Image.DecompressionBombError:
+        cause = f"it has more than {2 * (Image.MAX_IMAGE_PIXELS or 0):,} pixels; scale it down"
+    except UnidentifiedImageError:
+        cause = f"it is empty, damaged, or none of {', '.join(formats)}"
+    except Exception as error:  # Decoders raise nearly every type on damaged files.
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    raise InputError(f"{path}: cannot read this image: {cause}.")
+
+
+def _to_rgb(picture: Image.Image) -> Image.Image:
+    if picture.mode.startswith(("I", "F")):  # Pillow would clip these to 255, not scale them.
+        white = 1 if picture.mode == "F" else 65535
+        grey = np.asarray(picture, dtype=np.float32) / white
+        if not (grey.min() >= 0 and grey.max() <= 1):
+            raise ValueError(f"its values are not all between 0 and {white}; save it with 8 or 16 bits")
+        picture = Image.fromarray(np.rint(255 * grey).astype(np.uint8))
+    if picture.has_transparency_data:
+        picture = Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture.convert("RGBA"))
+    return picture.convert("RGB")
+
+
+def _crop(picture: Image.Image, box: np.ndarray, path: Path) -> Image.Image:
+    """Published boxes often overhang the picture, so they are clipped to it."""
+    left, top = np.clip(np.rint(box[:2]), 0, picture.size)
+    right, bottom = np.clip(np.rint(box[:2] + box[2:]), 0, picture.size)
+    if not (left < right and top < bottom):
+        raise InputError(
+            f"{path}: the box {box.tolist()} (x, y, width, height) holds none of the image's "
+            f"{picture.width} × {picture.height} pixels."
+        )
+    return picture.crop((int(left), int(top), int(right), int(bottom)))
