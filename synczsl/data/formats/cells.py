@@ -1,0 +1,36 @@
+"""What one cell of a table says."""
+
+import re
+
+Cell = str | float  # Only a workbook stores numbers as numbers. A blank cell is "".
+
+YES_NO = {
+    **dict.fromkeys(("yes", "y", "true", "ja", "wahr", "oui", "vrai", "sí", "verdadero"), 1.0),
+    **dict.fromkeys(("no", "n", "false", "nein", "falsch", "non", "faux", "falso"), 0.0),
+}
+NOT_FINITE = frozenset({"nan", "inf", "+inf", "-inf", "infinity", "-infinity"})
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-", "?"})
+
+
+def _notation(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{grouping} '’][0-9]{{3}})+)"
+    return re.compile(rf"[+\-−]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)? ?%?")
+
+
+NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}  # by decimal mark
+
+
+def text_of(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def is_value(cell: Cell) -> bool:
+    """Whether `cell` is a number in some notation, or a yes or no."""
+    if not isinstance(cell, str) or cell.casefold() in YES_NO:
+        return True
+    return not cell.endswith(",") and any(notation.fullmatch(cell) for notation in NOTATIONS.values())
+
+
+def is_word(cell: Cell) -> bool:
+    """Whether `cell` is neither a value nor a sign that one is missing."""
+    return not is_value(cell) and text_of(cell).casefold() not in _MISSING | NOT_FINITE

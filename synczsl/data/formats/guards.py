@@ -1,0 +1,44 @@
+"""What every reader checks: that a file is there, is not too large, and is not damaged."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+
+from synczsl.errors import InputError
+
+MB = 2**20
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn any failure to read `path` as `kind` into an InputError."""
+    try:
+        if not path.is_file():
+            cause = "is not a file" if path.exists() else "does not exist"
+            raise InputError(f"{path} {cause}; expected {kind}.")
+        if path.stat().st_size == 0:
+            raise InputError(f"{path} is empty; expected {kind}.")
+        yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: permission denied.") from error
+    except Exception as error:  # Parsers of binary formats raise nearly anything on a damaged file.
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"{path} is damaged, cut short, or not {kind} ({cause}).") from error
+
+
+def check_size(path: Path, size: int, limit: int, fix: str) -> None:
+    if size > limit:
+        raise InputError(f"{path} holds {size / MB:,.0f} MB, over the limit of {limit / MB:,.0f} MB; {fix}.")
+
+
+def check_memory(path: Path, needed: int) -> None:
+    available = psutil.virtual_memory().available
+    if needed > available:
+        raise InputError(
+            f"{path} is read whole, which needs {needed / MB:,.0f} MB of memory, and {available / MB:,.0f} MB "
+            "are free. Save the features as .npy, which is streamed."
+        )

@@ -1,0 +1,70 @@
+"""The cells of an Excel workbook."""
+
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from synczsl.data.formats.cells import Cell, is_value
+from synczsl.data.formats.guards import check_size, reading
+from synczsl.data.formats.text import visible
+from synczsl.data.names import listed, name_key
+from synczsl.errors import InputError
+
+Rows = list[tuple[int, list[Cell]]]  # each row's number, from 1, and its cells
+
+
+def column_letters(column: int) -> str:
+    """A for 0, AA for 26."""
+    return (column_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
+
+
+def read_sheet(path: Path, max_bytes: int) -> Rows:
+    """The rows of the sheet that is named like the file, or else of the only visible sheet with numbers."""
+    import openpyxl
+
+    with reading(path, "an .xlsx workbook"), path.open("rb") as stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions, which do not matter here.
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
+        check_size(path, unpacked, max_bytes, "save the sheet as CSV, which is smaller once unpacked")
+        results = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        sheets = {sheet.title: _rows(sheet) for sheet in results.worksheets if sheet.sheet_state == "visible"}
+        title = _choose(sheets, path)
+        _check_formulas(openpyxl.load_workbook(stream, read_only=True)[title], dict(sheets[title]), path)
+        return sheets[title]
+
+
+def _rows(sheet: Any) -> Rows:
+    sheet.reset_dimensions()  # Some writers state a wrong extent, which would hide rows.
+    rows = enumerate(sheet.iter_rows(values_only=True), start=1)
+    return [(number, [_cell(value) for value in values]) for number, values in rows if values]
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else " ".join(visible(str(value)).split())
+
+
+def _choose(sheets: dict[str, Rows], path: Path) -> str:
+    filled = [title for title, rows in sheets.items() if any(any(cells) for _, cells in rows)]
+    named = [title for title in filled if name_key(title) == name_key(path.stem)]
+    numeric = [title for title in filled if any(any(map(is_value, cells)) for _, cells in sheets[title])]
+    candidates = named or numeric or filled
+    if not candidates:
+        raise InputError(f"{path} has no visible sheet with anything in it.")
+    if len(candidates) > 1:
+        raise InputError(f"{path} has the sheets {listed(candidates)}; name the one to read {path.stem!r}.")
+    return candidates[0]
+
+
+def _check_formulas(sheet: Any, results: dict[int, list[Cell]], path: Path) -> None:
+    """A formula with no stored result reads as a blank, and a column of them would vanish."""
+    sheet.reset_dimensions()
+    for row in sheet.iter_rows():
+        for cell in row:
+            if cell.data_type == "f" and results[cell.row][cell.column - 1] == "":
+                raise InputError(
+                    f"{path}, cell {cell.coordinate}: the formula has no stored result. "
+                    "Open the workbook in a spreadsheet and save it again, or paste the values."
+                )

@@ -1,0 +1,82 @@
+"""Joining classes by name, however each file spells them."""
+
+import difflib
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from synczsl.errors import InputError
+
+_SERIAL_NUMBER = re.compile(r"^\d+\.\s*(?=[^\W\d_])")
+_JOINER = re.compile(r"(?<=\w)[+\-‐‑–](?=\w)")  # only inside a name: `C++` is not `C`, nor `A-` `A+`
+_WHOLE_NUMBER = re.compile(r"-?\d{1,15}(\.0+)?|-?\d\.\d+e\+0\d")
+
+
+def spelling(name: str) -> str:
+    """`name` with no serial number and with spaces between its words. Case and accents stay."""
+    name = unicodedata.normalize("NFC", name).strip().replace("’", "'")
+    if _WHOLE_NUMBER.fullmatch(name) and float(name).is_integer():
+        return str(int(float(name)))  # Spreadsheets write 007 as 7, and NumPy as 7.000e+00.
+    return " ".join(_JOINER.sub(" ", _SERIAL_NUMBER.sub("", name)).replace("_", " ").split())
+
+
+def name_key(name: str) -> str:
+    """What `grizzly+bear`, `Grizzly Bear` and `001.Grizzly_Bear` have in common."""
+    return spelling(name).casefold()
+
+
+def listed(names: Iterable[str], limit: int = 8) -> str:
+    """The first few of `names`, quoted, for a message."""
+    quoted = [repr(name if len(name) <= 80 else name[:77] + "...") for name in map(str, names)]
+    rest = f" and {len(quoted) - limit:,} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest
+
+
+def find_names(names: Iterable[str], classes: Sequence[str], where: str) -> dict[str, int]:
+    """The index into `classes` of each name that has one. The closest spelling wins, so `A` is not `a`."""
+    found: dict[str, int] = {}
+    pending = list(dict.fromkeys(names))
+    for key in (str, lambda name: unicodedata.normalize("NFC", name), spelling, name_key):
+        owners = defaultdict(list)
+        for index, name in enumerate(classes if pending else ()):
+            owners[key(name)].append(index)
+        for name in pending:
+            matches = owners.get(key(name), [])
+            if len(matches) > 1:
+                options = listed(classes[index] for index in matches)
+                raise InputError(f"{where}: {listed([name])} could be any of {options}; spell it exactly.")
+            if matches:
+                found[name] = matches[0]
+        pending = [name for name in pending if name not in found]
+    return found
+
+
+def match_names(names: Iterable[str], classes: Sequence[str], where: str, what: str = "class") -> np.ndarray:
+    """The index into `classes` of every name: (len(names),) int64."""
+    names = list(names)
+    found = find_names(names, classes, where)
+    if missing := [name for name in dict.fromkeys(names) if name not in found]:
+        by_key = {name_key(name): name for name in classes}
+        close = difflib.get_close_matches(name_key(missing[0])[:200], by_key, n=1, cutoff=0.75)
+        hint = f"Did you mean {listed([by_key[close[0]]])}?" if close else f"There are {listed(classes, 4)}."
+        raise InputError(f"{where}: no {what} is named {listed(missing)}. {hint}")
+    return np.array([found[name] for name in names], dtype=np.int64)
+
+
+def match_one_to_one(
+    names: Sequence[str], classes: Sequence[str], where: str, what: str = "class"
+) -> np.ndarray:
+    """As `match_names`, but no two names may mean the same class."""
+    indices = match_names(names, classes, where, what)
+    taken: dict[int, str] = {}
+    for name, index in zip(names, indices.tolist(), strict=True):
+        if index in taken:
+            raise InputError(
+                f"{where}: the {what} {listed([classes[index]])} appears twice, as "
+                f"{listed([taken[index], name])}. Keep one, or describe each if they differ."
+            )
+        taken[index] = name
+    return indices
