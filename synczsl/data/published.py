@@ -1,0 +1,80 @@
+"""What the benchmarks' files share: numbered lists, matrices of text, and stored features."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from synczsl.data.dataset import FeatureRows
+from synczsl.data.formats.features import open_features
+from synczsl.data.formats.text import read_lines
+from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def as_path(value: object, key: str) -> Path:
+    """The setting `key` as a path. A folder named with digits alone arrives as a number."""
+    if isinstance(value, bool) or not isinstance(value, Path | str | int) or value == "":
+        raise InputError(f"{key}={value} must be a path.")
+    return Path(str(value)).expanduser()
+
+
+def read_numbered(path: Path) -> dict[int, str]:
+    """Lines of `number text`, in the file's order."""
+    entries: dict[int, str] = {}
+    for line in read_lines(path):
+        number, *text = line.split(maxsplit=1)
+        if not (number.isdecimal() and text):
+            raise InputError(f"{path}: the line {line[:60]!r} should be a number and then a value.")
+        if int(number) in entries:
+            raise InputError(f"{path}: two lines have the number {number}.")
+        entries[int(number)] = text[0]
+    if not entries:
+        raise InputError(f"{path} is empty.")
+    return entries
+
+
+def read_names(path: Path) -> list[str]:
+    """The names of a list that is numbered from 1, in the order of their numbers."""
+    entries = read_numbered(path)
+    names: list[str] = []
+    for number in range(1, len(entries) + 1):
+        if number not in entries:
+            raise InputError(f"{path}: no line has the number {number}.")
+        if entries[number] in names:
+            raise InputError(f"{path} lists {entries[number]!r} twice.")
+        names.append(entries[number])
+    return names
+
+
+def parse_numbers(text: str, count: int, where: str) -> np.ndarray:
+    """Exactly `count` finite numbers, separated by blanks."""
+    try:
+        values = np.array(text.split(), dtype=np.float64)
+    except ValueError as error:
+        raise InputError(f"{where}: {error}.") from error
+    if len(values) != count:
+        raise InputError(f"{where} has {len(values)} values where {count} are expected.")
+    if not np.isfinite(values).all():
+        raise InputError(f"{where} has a value that is not finite.")
+    return values
+
+
+def read_matrix(path: Path, rows: int, columns: int) -> np.ndarray:
+    lines = read_lines(path)
+    if len(lines) != rows:
+        raise InputError(f"{path} has {len(lines)} rows where {rows} are expected, one for each class.")
+    return np.stack([parse_numbers(line, columns, f"{path}, row {n}") for n, line in enumerate(lines, 1)])
+
+
+def stored_features(path: Path, rows: int) -> Callable[[], FeatureRows] | None:
+    """If `path` exists, a function that opens it and checks that it has `rows` rows."""
+
+    def open_stored() -> FeatureRows:
+        features = open_features(path, rows)
+        log.info("Using the features in %s as they are (%d x %d)", path, *features.shape)
+        return features
+
+    return open_stored if path.exists() else None
