@@ -49,7 +49,7 @@ def _read_any(path: Path) -> tuple[Sequence[str] | None, np.ndarray]:
 
 
 def _read_plain(path: Path) -> tuple[Sequence[str] | None, np.ndarray]:
-    """NumPy's reader is many times faster and leaner, but takes only plain numbers under an optional header."""
+    """NumPy's reader is faster and leaner, but takes only plain numbers under an optional header."""
     check_size(path, path.stat().st_size, MAX_PLAIN_BYTES, "save the features as .npy")
     check_memory(path, 3 * path.stat().st_size)
     kind = f"a table of plain numbers, as one over {MAX_TABLE_BYTES // MB} MB must be; save it as .npy"

@@ -22,7 +22,7 @@ FEATURE_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".xlsx")
 def open_features(path: Path | str, rows: int | None = None) -> FeatureRows:
     """The (N, D) features in a file, or in a folder of .npy shards.
 
-    `rows` is the N that the labels call for. It is checked, and tells a D x N MATLAB matrix from an N x D one.
+    `rows` is the N that the labels call for. It is checked, and tells MATLAB's D x N from N x D.
     """
     path = Path(path)
     suffix = path.suffix.lower()

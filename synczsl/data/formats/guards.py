@@ -39,6 +39,6 @@ def check_memory(path: Path, needed: int) -> None:
     available = psutil.virtual_memory().available
     if needed > available:
         raise InputError(
-            f"{path} is read whole, which needs {needed / MB:,.0f} MB of memory, and {available / MB:,.0f} MB "
-            "are free. Save the features as .npy, which is streamed."
+            f"{path} is read whole, which needs {needed / MB:,.0f} MB of memory, and "
+            f"{available / MB:,.0f} MB are free. Save the features as .npy, which is streamed."
         )

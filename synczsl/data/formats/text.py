@@ -37,7 +37,7 @@ def visible(text: str) -> str:
 
 
 def read_text(path: Path | str) -> str:
-    """The file's text, with `\\n` line ends. Legacy code pages are refused, since no file says which it uses."""
+    """The file's text, with `\\n` line ends. Legacy code pages are refused: no file says which it uses."""
     path = Path(path)
     with reading(path, "a text file"):
         check_size(path, path.stat().st_size, MAX_TEXT_BYTES, "check that it is the right file")
@@ -50,8 +50,8 @@ def read_text(path: Path | str) -> str:
     except UnicodeDecodeError as error:
         before = _unix_line_ends(content[: error.start].decode(encoding, "replace")).split("\n")
         raise InputError(
-            f"{path}, line {len(before)}: byte 0x{content[error.start]:02X} after {before[-1][-30:]!r} is not "
-            f"{encoding.upper()}, and the file does not say which encoding or code page it uses. "
+            f"{path}, line {len(before)}: byte 0x{content[error.start]:02X} after {before[-1][-30:]!r} "
+            f"is not {encoding.upper()}, and the file does not say which encoding or code page it uses. "
             "Save it as UTF-8 (in Excel, 'CSV UTF-8')."
         ) from error
     return _unix_line_ends(visible(text))

@@ -1,0 +1,116 @@
+"""Class descriptions: made from word vectors, joined by name, and checked."""
+
+import logging
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from synczsl.data.dataset import Descriptions
+from synczsl.data.formats.word_vectors import read_word_vectors
+from synczsl.data.names import find_names, listed, match_one_to_one, name_key, spelling
+from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def describe_by_word_vectors(
+    path: Path | str,
+    classes: Sequence[str],
+    terms: Sequence[Sequence[str]] | None = None,
+    drop_missing: bool = False,
+) -> Descriptions:
+    """Each class as the mean vector of its `terms`: by default, the comma-separated parts of its name.
+
+    A phrase with no vector of its own is the mean of its words. With `drop_missing` (the ImageNet
+    protocol) only whole terms count, and a class that has none is left out.
+    """
+    if terms is None:
+        terms = [[part.strip() for part in name.split(",") if part.strip()] or [name] for name in classes]
+    phrases = list(dict.fromkeys(term for synonyms in terms for term in synonyms))
+    words = [] if drop_missing else [word for phrase in phrases for word in spelling(phrase).split()]
+    vectors = _look_up(phrases + words, read_word_vectors(path, phrases + words))
+    if not drop_missing:
+        vectors |= _averaged_phrases(phrases, vectors, path)
+
+    found = [[vectors[term] for term in synonyms if term in vectors] for synonyms in terms]
+    missing = [name for name, own in zip(classes, found, strict=True) if not own]
+    if not any(found) or (missing and not drop_missing):
+        raise InputError(
+            f"{path} has no vector for {listed(missing)}. "
+            "Use a spelling that the file has, or add a synonym to the class's name after a comma."
+        )
+    if missing:
+        log.info("Dropped %d classes that have no vector in %s: %s.", len(missing), path, listed(missing, 4))
+    elif not drop_missing and (unused := [phrase for phrase in phrases if phrase not in vectors]):
+        log.info("%s has no vector for %s; the other synonyms are used.", path, listed(unused))
+    return Descriptions(
+        [name for name, own in zip(classes, found, strict=True) if own],
+        np.array([np.mean(own, axis=0, dtype=np.float64) for own in found if own]),
+    )
+
+
+def _look_up(terms: Sequence[str], vectors: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The closest spelling wins. Among equals the first does, since such files list common words first."""
+    found: dict[str, np.ndarray] = {}
+    for key in (str, lambda term: unicodedata.normalize("NFC", term).replace(" ", "_"), spelling, name_key):
+        by_key = {key(word): vectors[word] for word in reversed(list(vectors))}
+        found |= {term: by_key[key(term)] for term in terms if term not in found and key(term) in by_key}
+    return found
+
+
+def _averaged_phrases(
+    phrases: Sequence[str], vectors: Mapping[str, np.ndarray], path: Path | str
+) -> dict[str, np.ndarray]:
+    averaged = {}
+    for phrase in phrases:
+        words = spelling(phrase).split()
+        if phrase not in vectors and words and all(word in vectors for word in words):
+            averaged[phrase] = np.mean([vectors[word] for word in words], axis=0, dtype=np.float64)
+    if averaged:
+        log.info("%s lacks the phrases %s; each is the mean of its words.", path, listed(averaged))
+    return averaged
+
+
+def select_descriptions(descriptions: Descriptions, classes: Sequence[str], where: str) -> Descriptions:
+    """The rows of `classes`, in their order and spelling."""
+    rows = match_one_to_one(classes, descriptions.classes, where, "described class")
+    return Descriptions(list(classes), descriptions.values[rows], descriptions.columns)
+
+
+def align_columns(descriptions: Descriptions, columns: Sequence[str], where: str) -> Descriptions:
+    """The attributes `columns`, in their order and spelling. Others are left out."""
+    found = find_names(columns, descriptions.columns, where)
+    if missing := [name for name in columns if name not in found]:
+        raise InputError(
+            f"{where} lacks the columns {listed(missing)}, and has {listed(descriptions.columns, 4)}. "
+            "Its header must name every attribute that the model was trained with."
+        )
+    order = match_one_to_one(columns, descriptions.columns, where, "column")
+    if extra := [descriptions.columns[i] for i in np.setdiff1d(range(len(descriptions.columns)), order)]:
+        if all(name.isdecimal() for name in descriptions.columns):  # Which one is extra is anyone's guess.
+            raise InputError(
+                f"{where} has {len(descriptions.columns)} unnamed attributes; the model has {len(columns)}."
+            )
+        log.info("%s: the model does not use the columns %s.", where, listed(extra))
+    return Descriptions(descriptions.classes, descriptions.values[:, order], list(columns))
+
+
+def check_distinct(classes: Sequence[str], values: np.ndarray, where: str) -> None:
+    """Refuse classes whose rows of `values` (classes, width) are equal, or all zeros."""
+    values = np.asarray(values, dtype=np.float32) + np.float32(0)  # Adding turns -0.0 into 0.0.
+    if blank := [name for name, row in zip(classes, values, strict=True) if not row.any()]:
+        raise InputError(
+            f"{where}: the description of {listed(blank)} is all zeros, which describes nothing."
+        )
+    owners = defaultdict(list)
+    for name, row in zip(classes, values, strict=True):
+        owners[row.tobytes()].append(name)
+    if groups := [listed(names) for names in owners.values() if len(names) > 1]:
+        more = f"; and {len(groups) - 5} more groups" if len(groups) > 5 else ""
+        raise InputError(
+            f"{where}: these classes have equal descriptions, so nothing can tell them apart: "
+            f"{'; '.join(groups[:5])}{more}. Describe what differs, or merge them."
+        )
