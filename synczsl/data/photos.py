@@ -121,6 +121,8 @@ def _decode(path: Path) -> tuple[Image.Image, Image.Transpose | None]:
 
 
 def _to_rgb(picture: Image.Image) -> Image.Image:
+    if picture.mode == "I" and picture.format == "TIFF":  # Nothing says which value is white.
+        raise ValueError("its pixels are signed or 32-bit integers; save it with 8 or 16 bits, unsigned")
     if picture.mode.startswith(("I", "F")):  # Pillow would clip these to 255, not scale them.
         white = 1 if picture.mode == "F" else 65535
         grey = np.asarray(picture, dtype=np.float32) / white

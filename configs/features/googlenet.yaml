@@ -1,0 +1,13 @@
+# GoogLeNet's last pooling layer (1,024), as in the paper.
+name: googlenet
+weights: IMAGENET1K_V1  # a torchvision version, or a file
+
+# Preprocessing; null means as torchvision publishes it for these weights.
+resize: null
+crop: null
+interpolation: null
+mean: null
+std: null
+
+batch_size: 32
+workers: 4  # threads that decode images

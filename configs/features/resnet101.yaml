@@ -1,0 +1,13 @@
+# ResNet-101's last pooling layer (2,048).
+name: resnet101
+weights: IMAGENET1K_V1  # a torchvision version, or a file
+
+# Preprocessing; null means as torchvision publishes it for these weights.
+resize: null
+crop: null
+interpolation: null
+mean: null
+std: null
+
+batch_size: 32
+workers: 4  # threads that decode images

@@ -1,0 +1,13 @@
+# VGG-19's fc7 (4,096).
+name: vgg19
+weights: IMAGENET1K_V1  # a torchvision version, or a file
+
+# Preprocessing; null means as torchvision publishes it for these weights.
+resize: null
+crop: null
+interpolation: null
+mean: null
+std: null
+
+batch_size: 32
+workers: 4  # threads that decode images

@@ -1,0 +1,92 @@
+"""A backbone, built: pictures in, feature vectors out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+from synczsl.data.photos import BOXED
+from synczsl.errors import InputError
+from synczsl.features import catalogue, module
+from synczsl.features.backbone import Backbone
+from synczsl.features.gradients import GradientHistograms
+from synczsl.progress import Report, silent
+
+
+class Encoder(nn.Module):
+    """(B, 3, crop, crop) pixels in [0, 1] to (B, D) features. It starts in evaluation mode.
+
+    A backbone may come from someone else's model file, so its target is imported only if the caller
+    repeats it as `trusted_target`.
+    """
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(
+        self, backbone: Backbone, trusted_target: str | None = None, report: Report = silent
+    ) -> None:
+        super().__init__()
+        self.label = backbone.target or backbone.name
+        self.method = backbone.method
+        self.network = _build(backbone, trusted_target, report)
+        self._entry_point()  # A wrong method fails here, before any image is read.
+        for name, values in (("mean", backbone.mean), ("std", backbone.std)):
+            self.register_buffer(name, torch.tensor(values, device="cpu").view(3, 1, 1), persistent=False)
+        self.eval()
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        output = self._entry_point()((pixels - self.mean) / self.std)
+        if not isinstance(output, Tensor) or output.ndim not in (2, 3, 4) or len(output) != len(pixels):
+            found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else type(output).__name__
+            raise InputError(
+                f"The backbone {self.label} must give a tensor (images, D), (images, tokens, D) or "
+                f"(images, D, height, width), but for {len(pixels)} images gave {found}. "
+                "Choose another features.method."
+            )
+        output = output.float()
+        if output.ndim == 4:
+            return output.mean(dim=(2, 3))
+        return output.mean(dim=1) if output.ndim == 3 else output
+
+    def _entry_point(self) -> Callable[[Tensor], Any]:
+        return module.entry_point(self.network, self.label, self.method)
+
+
+def frame(picture: Image.Image, backbone: Backbone) -> np.ndarray:
+    """The (crop, crop, 3) uint8 pixels that the network sees.
+
+    A photo gives its centre. A picture that is already cut to its box is squeezed in whole, since a
+    second crop would cost a bird its head and tail.
+    """
+    box = None
+    if not picture.info.get(BOXED):
+        # Resampling only the crop gives what resizing and then cropping would, at any aspect ratio.
+        size = np.array(picture.size)
+        resized = backbone.resize * size // size.min()
+        corner = np.rint((resized - backbone.crop) / 2)
+        left, top = corner * size / resized
+        right, bottom = (corner + backbone.crop) * size / resized
+        box = (left, top, right, bottom)
+    resampling = Image.Resampling[backbone.interpolation.upper()]
+    return np.asarray(picture.resize((backbone.crop, backbone.crop), resampling, box))
+
+
+def _build(backbone: Backbone, trusted_target: str | None, report: Report) -> nn.Module:
+    if backbone.name == "gradients":
+        return GradientHistograms()
+    if backbone.target is None:
+        weights = str(backbone.weights)
+        return catalogue.build(backbone.name, weights, backbone.digest, backbone.crop, backbone.args, report)
+    if trusted_target != backbone.target:
+        call = module.describe_call(backbone.target, backbone.args)
+        raise InputError(
+            f"This model's backbone is built by running {call}, and a model file cannot authorise that. "
+            f"If you trust this call, arguments included, pass --backbone {backbone.target}"
+        )
+    network = module.construct(backbone.target, backbone.args)
+    module.fill_weights(network, backbone.target, backbone.weights, backbone.digest)
+    return network

@@ -1,0 +1,139 @@
+"""Images to feature vectors: in batches, ahead of the network, and only once."""
+
+import logging
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from synczsl.data.dataset import FeatureRows, Images
+from synczsl.data.formats.features import open_features
+from synczsl.errors import InputError
+from synczsl.features.backbone import Backbone
+from synczsl.features.cache import ChunkCache
+from synczsl.features.encoder import Encoder, frame
+from synczsl.progress import Progress, Report, silent
+
+log = logging.getLogger(__name__)
+
+
+def extract(
+    images: Images,
+    backbone: Backbone,
+    device: torch.device,
+    cache: Path | None,
+    *,
+    trusted_target: str | None = None,
+    batch_size: int = 32,
+    workers: int = 4,
+    report: Report = silent,
+) -> FeatureRows:
+    """The (N, D) float32 features of `images`: streamed from the folder `cache`, or without one an array.
+
+    `workers` threads decode images while the network runs; with 0 this thread does. A backbone with a
+    target is built only if `trusted_target` repeats it.
+    """
+    for key, value, least in (("batch_size", batch_size, 1), ("workers", workers, 0)):
+        if type(value) is not int or value < least:
+            raise InputError(f"features.{key} must be a whole number of at least {least}, not {value!r}.")
+    if len(images) == 0:
+        raise InputError("There are no images to extract features from.")
+    extraction = _Extraction(images, backbone, device, trusted_target, batch_size, workers, report)
+    if cache is None:
+        return extraction.compute(range(len(images)), done=0)
+
+    chunks = ChunkCache(cache, images.fingerprint(), backbone, len(images))
+    computed = chunks.fill(lambda rows: extraction.compute(rows, done=chunks.stored_rows()))
+    if computed:
+        report(Progress("extract", len(images), len(images)))  # Other processes may have done the rest.
+        cached = f"; {len(images) - computed} came from the cache" if computed < len(images) else ""
+        log.info("Features: extracted %d images into %s%s", computed, chunks.folder, cached)
+    else:
+        log.info("Features: all %d images came from the cache %s", len(images), chunks.folder)
+    return _read_back(chunks.folder, len(images))
+
+
+def _read_back(folder: Path, row_count: int) -> FeatureRows:
+    try:
+        features = open_features(folder)
+        if features.shape[0] != row_count:
+            raise InputError(f"{folder}: holds {features.shape[0]} rows for {row_count} images.")
+    except InputError as error:
+        raise InputError(f"{error} The cache is damaged: delete {folder} to extract again.") from None
+    return features
+
+
+@dataclass
+class _Extraction:
+    images: Images
+    backbone: Backbone
+    device: torch.device
+    trusted_target: str | None
+    batch_size: int
+    workers: int
+    report: Report
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        """Built on first use, so that a full cache needs neither the network nor its weights."""
+        return Encoder(self.backbone, self.trusted_target, self.report).to(self.device)
+
+    def compute(self, rows: range, done: int) -> np.ndarray:
+        encoder = self.encoder
+        batches = [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
+        parts = []
+        for batch, pixels in zip(batches, self._load(batches), strict=True):
+            pixels = pixels.to(self.device).permute(0, 3, 1, 2).contiguous() / 255
+            features = _encode(encoder, pixels, mixed_precision=self.device.type == "cuda")
+            finite = np.isfinite(features).all(axis=1)
+            if not finite.all():
+                row = batch[finite.argmin()]
+                image = self.images.paths[row] if hasattr(self.images, "paths") else f"Image {row + 1}"
+                raise InputError(
+                    f"{image}: the backbone {encoder.label} gave features that are not finite. "
+                    "Check its weights, features.mean and features.std."
+                )
+            parts.append(features)
+            done += len(batch)
+            self.report(Progress("extract", done, len(self.images)))
+        return np.concatenate(parts)
+
+    def _load(self, batches: list[range]) -> Iterator[Tensor]:
+        """(B, crop, crop, 3) uint8 batches, each decoded while the one before it is in the network.
+
+        Threads, not processes: Pillow releases the GIL, and threads also work inside a sweep's
+        workers, need no shared memory, and hand on an error as it was raised.
+        """
+
+        def read(row: int) -> np.ndarray:
+            return frame(self.images.open(row), self.backbone)
+
+        with ThreadPoolExecutor(max(self.workers, 1)) as pool:
+            start = pool.map if self.workers else map
+            ahead = start(read, batches[0])
+            for following in [*batches[1:], range(0)]:
+                current, ahead = ahead, start(read, following)
+                yield torch.from_numpy(np.stack(list(current)))
+
+
+def _encode(encoder: Encoder, pixels: Tensor, mixed_precision: bool) -> np.ndarray:
+    try:
+        with torch.inference_mode(), torch.autocast(pixels.device.type, torch.float16, mixed_precision):
+            features = encoder(pixels).cpu().numpy()
+    except InputError:
+        raise
+    except torch.OutOfMemoryError:
+        raise InputError(f"Out of memory on {len(pixels)} images. Lower features.batch_size.") from None
+    except Exception as error:  # The network may be anyone's code.
+        raise InputError(
+            f"The backbone {encoder.label} failed on pixels of shape {tuple(pixels.shape)}: {error!r}. "
+            "Check features.crop and features.method."
+        ) from None
+    if mixed_precision and not np.isfinite(features).all():  # Some networks overflow half precision.
+        return _encode(encoder, pixels, mixed_precision=False)
+    return features

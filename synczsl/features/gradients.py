@@ -1,0 +1,31 @@
+"""Histograms of oriented gradients, after Dalal and Triggs (2005): features that need no weights."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+CELLS = 7
+DIRECTIONS = 8
+
+
+class GradientHistograms(nn.Module):
+    """(B, 3, H, W) pictures to (B, 392) unit vectors: 8 directions in each of 7 × 7 overlapping cells."""
+
+    def forward(self, pictures: Tensor) -> Tensor:
+        grey = F.pad(pictures.mean(dim=1, keepdim=True), (1, 1, 1, 1), mode="replicate")
+        across = grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2]
+        down = grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1]
+
+        # Each pixel's gradient is shared between the two nearest directions.
+        direction = torch.atan2(down, across) * (DIRECTIONS / (2 * math.pi))
+        strength = torch.hypot(down, across)
+        below = direction.floor()
+        votes = grey.new_zeros(len(pictures), DIRECTIONS, *pictures.shape[2:])
+        votes.scatter_(1, below.long() % DIRECTIONS, strength * (below + 1 - direction))
+        votes.scatter_(1, (below.long() + 1) % DIRECTIONS, strength * (direction - below))
+
+        cells = F.avg_pool2d(F.adaptive_avg_pool2d(votes, CELLS + 1), kernel_size=2, stride=1)
+        # The root keeps a few strong edges from drowning the rest.
+        return F.normalize(cells.flatten(1).sqrt(), dim=1)
