@@ -43,7 +43,7 @@ class Archive:
 
 
 def fetch(archive: Archive, folder: Path, needed: Sequence[Path]) -> None:
-    """Make the `needed` paths exist under `folder`, from the archive that lies there or else from its address."""
+    """Make the `needed` paths exist in `folder`: from the archive if it lies there, else from its address."""
     missing = [path for path in needed if not path.exists()]
     if not missing:
         return

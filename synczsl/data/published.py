@@ -1,4 +1,4 @@
-"""What the benchmarks' files share: numbered lists, matrices of text, and stored features."""
+"""What the benchmarks' files share: numbered lists, matrices, indices from 1, and stored features."""
 
 import logging
 from collections.abc import Callable
@@ -67,6 +67,36 @@ def read_matrix(path: Path, rows: int, columns: int) -> np.ndarray:
     if len(lines) != rows:
         raise InputError(f"{path} has {len(lines)} rows where {rows} are expected, one for each class.")
     return np.stack([parse_numbers(line, columns, f"{path}, row {n}") for n, line in enumerate(lines, 1)])
+
+
+def from_one_based(values: np.ndarray, limit: int, where: str) -> np.ndarray:
+    """A vector of whole numbers from 1 to `limit`, of any type, as int64 indices from 0."""
+    if values.size == 0 or values.size != max(values.shape, default=1):
+        raise InputError(f"{where} must be a list of numbers, but its shape is {values.shape}.")
+    try:
+        numbers = values.astype(np.float64).ravel()
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{where} must hold numbers only ({error}).") from error
+    valid = (numbers >= 1) & (numbers <= limit) & (numbers == np.floor(numbers))
+    if not valid.all():
+        place = int(valid.argmin())
+        raise InputError(
+            f"{where}, entry {place + 1}: {numbers[place]:g} is not a whole number from 1 to {limit:,}."
+        )
+    return numbers.astype(np.int64) - 1
+
+
+def text_list(values: np.ndarray, where: str) -> list[str]:
+    """A MATLAB list of text."""
+    if values.dtype.kind != "U" or values.size == 0:
+        raise InputError(f"{where} must be a cell array of text.")
+    return [text.strip() for text in values.ravel().tolist()]
+
+
+def finite_matrix(values: np.ndarray, where: str) -> np.ndarray:
+    if values.ndim != 2 or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise InputError(f"{where} must be a matrix of finite numbers.")
+    return values.astype(np.float64)
 
 
 def stored_features(path: Path, rows: int) -> Callable[[], FeatureRows] | None:
