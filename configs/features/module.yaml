@@ -11,5 +11,5 @@ interpolation: bilinear
 mean: [0.485, 0.456, 0.406]  # one number or three, for pixels from 0 to 1
 std: [0.229, 0.224, 0.225]
 
-batch_size: 32
-workers: 4     # threads that decode images
+batch_size: null  # 4 on a CPU, 64 on a GPU
+workers: 4        # threads that decode images

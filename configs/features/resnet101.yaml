@@ -9,5 +9,5 @@ interpolation: null
 mean: null
 std: null
 
-batch_size: 32
-workers: 4  # threads that decode images
+batch_size: null  # 4 on a CPU, 64 on a GPU
+workers: 4        # threads that decode images

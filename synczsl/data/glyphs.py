@@ -101,14 +101,14 @@ def _parts(letter: str) -> str:
 @cache
 def _accented_letters() -> list[str]:
     """Small letters with one mark. Common bases and marks come first, so that any prefix shares parts."""
-    hook_above = "\u0309"  # Half of the fonts lack it.
+    hook_above = "\u0309"  # The monospaced fonts lack it.
     letters = [
         letter
         for letter in map(chr, [*range(0xC0, 0x250), *range(0x1E00, 0x1F00)])
         if letter.islower() and len(parts := _parts(letter)) == 2
         if parts[0].isascii() and parts[1] != hook_above
     ]
-    rank = {}
+    rank: dict[str, int] = {}
     for position in (0, 1):
         counts = Counter(_parts(letter)[position] for letter in letters)
         rank |= {part: place for place, (part, _) in enumerate(counts.most_common())}

@@ -29,7 +29,7 @@ def extract(
     cache: Path | None,
     *,
     trusted_target: str | None = None,
-    batch_size: int = 32,
+    batch_size: int | None = None,
     workers: int = 4,
     report: Report = silent,
 ) -> FeatureRows:
@@ -38,6 +38,8 @@ def extract(
     `workers` threads decode images while the network runs; with 0 this thread does. A backbone with a
     target is built only if `trusted_target` repeats it.
     """
+    if batch_size is None:
+        batch_size = 4 if device.type == "cpu" else 64  # A CPU is fastest on what fits in its cache.
     for key, value, least in (("batch_size", batch_size, 1), ("workers", workers, 0)):
         if type(value) is not int or value < least:
             raise InputError(f"features.{key} must be a whole number of at least {least}, not {value!r}.")
@@ -88,7 +90,8 @@ class _Extraction:
         batches = [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
         parts = []
         for batch, pixels in zip(batches, self._load(batches), strict=True):
-            pixels = pixels.to(self.device).permute(0, 3, 1, 2).contiguous() / 255
+            # Channels stay last in memory, which halves the time of convolutions on a CPU.
+            pixels = pixels.to(self.device).permute(0, 3, 1, 2) / 255
             features = _encode(encoder, pixels, mixed_precision=self.device.type == "cuda")
             finite = np.isfinite(features).all(axis=1)
             if not finite.all():
@@ -130,6 +133,8 @@ def _encode(encoder: Encoder, pixels: Tensor, mixed_precision: bool) -> np.ndarr
     except torch.OutOfMemoryError:
         raise InputError(f"Out of memory on {len(pixels)} images. Lower features.batch_size.") from None
     except Exception as error:  # The network may be anyone's code.
+        if not pixels.is_contiguous():  # Code that calls `view` needs channels first.
+            return _encode(encoder, pixels.contiguous(), mixed_precision)
         raise InputError(
             f"The backbone {encoder.label} failed on pixels of shape {tuple(pixels.shape)}: {error!r}. "
             "Check features.crop and features.method."
