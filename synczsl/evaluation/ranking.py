@@ -118,7 +118,7 @@ class _Tally:
 
     def update(self, scores: Tensor, labels: Tensor) -> None:
         if len(self.columns) < self.width:
-            scores = scores.gather(1, self.columns.expand(len(scores), -1))
+            scores = scores.index_select(1, self.columns)
         depth = min(max(FLAT_KS + HIERARCHICAL_KS), len(self.columns))
         best = self.columns[scores.topk(depth, dim=1).indices]
         hits = best == labels[:, None]

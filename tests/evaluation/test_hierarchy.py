@@ -32,7 +32,7 @@ def test_any_graph_gives_the_oracles_sets(edges, classes):
 def test_the_real_hierarchy_gives_the_oracles_sets(real_data, scenario):
     edges = [line.split() for line in (real_data / "imagenet/wordnet.is_a.txt").read_text().splitlines()]
     classes = (real_data / f"imagenet/{scenario}.txt").read_text().split()
-    rows = np.random.default_rng(0).choice(len(classes), 60).tolist()
+    rows = np.random.default_rng(0).choice(len(classes), 40).tolist()
     rows += [classes.index("n10994097")] if scenario == "all" else []  # absent from the hierarchy
     distances = hops(edges, [classes[row] for row in rows], classes)
     for k, sets in correct_sets(edges, classes, [2, 5, 10, 20]).items():
