@@ -41,6 +41,7 @@ def describe_by_word_vectors(
         raise InputError(
             f"{path} has no vector for {listed(missing)}. "
             "Use a spelling that the file has, or add a synonym to the class's name after a comma."
+            + ("" if "".join(missing).isascii() else " The file's encoding must be UTF-8.")
         )
     if missing:
         log.info("Dropped %d classes that have no vector in %s: %s.", len(missing), path, listed(missing, 4))
@@ -64,11 +65,11 @@ def _look_up(terms: Sequence[str], vectors: Mapping[str, np.ndarray]) -> dict[st
 def _averaged_phrases(
     phrases: Sequence[str], vectors: Mapping[str, np.ndarray], path: Path | str
 ) -> dict[str, np.ndarray]:
-    averaged = {}
+    averaged: dict[str, np.ndarray] = {}
     for phrase in phrases:
         words = spelling(phrase).split()
         if phrase not in vectors and words and all(word in vectors for word in words):
-            averaged[phrase] = np.mean([vectors[word] for word in words], axis=0, dtype=np.float64)
+            averaged[phrase] = np.array([vectors[word] for word in words], dtype=np.float64).mean(axis=0)
     if averaged:
         log.info("%s lacks the phrases %s; each is the mean of its words.", path, listed(averaged))
     return averaged

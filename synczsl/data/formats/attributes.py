@@ -4,19 +4,23 @@ import logging
 import unicodedata
 from pathlib import Path
 
+import numpy as np
+
 from synczsl.data.dataset import Descriptions
-from synczsl.data.formats.cells import is_value, is_word, text_of
+from synczsl.data.formats.cells import counts_up, is_value, is_word, text_of
 from synczsl.data.formats.numbers import read_numbers
-from synczsl.data.formats.table import CLASS_HEADINGS, INDEX_HEADINGS, Table, counts_up, read_table
+from synczsl.data.formats.table import CLASS_HEADINGS, INDEX_HEADINGS, Table, read_table
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+
 
 def read_attributes(path: Path | str) -> Descriptions:
     """The classes of a CSV, TSV or xlsx file, in float64. With no header, the columns are named 1, 2, ..."""
-    table = _without_row_numbers(read_table(path))
+    table = _names_first(_without_row_numbers(read_table(path)))
     if len(table.columns) < 2:
         raise InputError(
             f"{path} has one column; expected a class name and then its attributes, "
@@ -29,8 +33,29 @@ def read_attributes(path: Path | str) -> Descriptions:
             "Start the table with a header whose first cell is 'class'."
         )
     classes = _class_names(table)
-    table = table.without(0)
-    return Descriptions(classes, read_numbers(table), _column_names(table))
+    body = table.without(0)
+    values = read_numbers(body)
+    if _ends_in_summary(classes, values):
+        raise InputError(
+            f"{table.place(table.rows[-1], 0)}: {classes[-1]!r} sums up the other rows; remove it."
+        )
+    return Descriptions(classes, values, _column_names(body))
+
+
+def _ends_in_summary(classes: list[str], values: np.ndarray) -> bool:
+    if len(classes) < 3 or name_key(classes[-1]).rstrip(":") not in _SUMMARIES:
+        return False
+    return any(
+        np.isclose(values[-1], summary(values[:-1], axis=0), rtol=0.01).any() for summary in (np.sum, np.mean)
+    )
+
+
+def _names_first(table: Table) -> Table:
+    """A column headed `class` holds the names wherever it stands, unless names come first anyway."""
+    named = [index for index, heading in enumerate(table.header or ()) if name_key(heading) in CLASS_HEADINGS]
+    if not named or any(is_word(row.cells[0]) for row in table.rows):
+        return table
+    return table.select([named[0], *(index for index in range(len(table.columns)) if index != named[0])])
 
 
 def _without_row_numbers(table: Table) -> Table:
@@ -54,10 +79,11 @@ def _class_names(table: Table) -> list[str]:
     for row in table.rows:
         name = unicodedata.normalize("NFC", text_of(row.cells[0]))
         if not name:
-            raise InputError(f"{table.place(row, 0)}: the class has no name.")
+            raise InputError(f"{table.place(row, 0)}: the class has no name. Name it, or remove the row.")
         if name in numbers:
             raise InputError(
-                f"{table.place(row, 0)}: the class {listed([name])} is already in row {numbers[name]}."
+                f"{table.place(row, 0)}: the class {listed([name])} is already in row {numbers[name]}. "
+                "The first column must name each class once."
             )
         if all(cell == "" for cell in row.cells[1:]):
             raise InputError(

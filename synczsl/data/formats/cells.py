@@ -1,8 +1,16 @@
 """What one cell of a table says."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 Cell = str | float  # Only a workbook stores numbers as numbers. A blank cell is "".
+
+
+class Row(NamedTuple):
+    number: int  # the line or the sheet's row, from 1
+    cells: Sequence[Cell]
+
 
 YES_NO = {
     **dict.fromkeys(("yes", "y", "true", "ja", "wahr", "oui", "vrai", "sí", "verdadero"), 1.0),
@@ -34,3 +42,9 @@ def is_value(cell: Cell) -> bool:
 def is_word(cell: Cell) -> bool:
     """Whether `cell` is neither a value nor a sign that one is missing."""
     return not is_value(cell) and text_of(cell).casefold() not in _MISSING | NOT_FINITE
+
+
+def counts_up(cells: Sequence[Cell]) -> bool:
+    """Whether `cells` are 0, 1, 2, ... or 1, 2, 3, ..."""
+    texts = [text_of(cell) for cell in cells]
+    return any(texts == [str(start + step) for step in range(len(texts))] for start in (0, 1))

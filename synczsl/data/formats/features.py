@@ -38,7 +38,7 @@ def open_features(path: Path | str, rows: int | None = None) -> FeatureRows:
     elif suffix == ".mat":
         features = _checked(_read_matlab(path, rows), path)
     elif suffix in FEATURE_SUFFIXES:
-        features = _checked(read_feature_table(path), path)
+        features = _checked(read_feature_table(path, rows), path)
     else:
         raise InputError(
             f"{path}: features must be {', '.join(FEATURE_SUFFIXES)}, or a folder of .npy shards."

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from synczsl.data.formats.cells import NOT_FINITE, NOTATIONS, YES_NO, Cell, is_value
-from synczsl.data.formats.table import Row, Table
+from synczsl.data.formats.cells import NOT_FINITE, NOTATIONS, YES_NO, Cell, Row, is_value
+from synczsl.data.formats.table import Table
 from synczsl.data.names import listed
 from synczsl.errors import InputError
 

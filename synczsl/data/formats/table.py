@@ -1,18 +1,14 @@
 """CSV, TSV and xlsx files as rows of cells that know their places."""
 
-import csv
-import io
 import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 
-from synczsl.data.formats.cells import Cell, is_value, is_word, text_of
+from synczsl.data.formats.cells import Cell, Row, counts_up, is_value, is_word, text_of
+from synczsl.data.formats.delimited import read_delimited
 from synczsl.data.formats.guards import MB, check_size, reading
-from synczsl.data.formats.text import read_text
 from synczsl.data.formats.xlsx import column_letters, read_sheet
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
@@ -24,13 +20,7 @@ CLASS_HEADINGS = frozenset(
     {"class", "classes", "class name", "classname", "name", "label", "labels", "category", "species"}
 )
 INDEX_HEADINGS = frozenset({"", "#", "id", "index", "idx", "unnamed: 0", "class id", "image id"})
-_DELIMITERS = "\t;|, "  # The first wins a tie: a semicolon file is full of commas, but not the reverse.
-
-
-@dataclass(frozen=True)
-class Row:
-    number: int  # the line or the sheet's row, from 1
-    cells: Sequence[Cell]
+_NOTE_HEADINGS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks", "description"})
 
 
 @dataclass(frozen=True)
@@ -53,18 +43,20 @@ class Table:
         """The table with its first row as the header."""
         return replace(self, header=[text_of(cell) for cell in self.rows[0].cells], rows=self.rows[1:])
 
-    def without(self, column: int) -> "Table":
-        kept = [index for index in range(len(self.columns)) if index != column]
+    def select(self, columns: Sequence[int]) -> "Table":
         return replace(
             self,
-            header=self.header and [self.header[index] for index in kept],
-            rows=[Row(row.number, [row.cells[index] for index in kept]) for row in self.rows],
-            columns=[self.columns[index] for index in kept],
+            header=self.header and [self.header[index] for index in columns],
+            rows=[Row(row.number, [row.cells[index] for index in columns]) for row in self.rows],
+            columns=[self.columns[index] for index in columns],
         )
+
+    def without(self, column: int) -> "Table":
+        return self.select([index for index in range(len(self.columns)) if index != column])
 
 
 def read_table(path: Path | str) -> Table:
-    """The table in `path`, without its title, blank rows and blank columns."""
+    """The table in `path`, without its title, blank rows, blank columns and columns of notes."""
     path = Path(path)
     with reading(path, "a CSV, TSV or xlsx table"), path.open("rb") as stream:
         check_size(path, path.stat().st_size, MAX_TABLE_BYTES, "keep only the rows and columns in use")
@@ -72,46 +64,13 @@ def read_table(path: Path | str) -> Table:
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{path} is an old .xls workbook, or has a password; save it as .xlsx or CSV.")
     if start == b"PK\x03\x04":
-        delimiter, rows = None, [Row(*row) for row in read_sheet(path, MAX_TABLE_BYTES)]
+        delimiter, rows = None, read_sheet(path, MAX_TABLE_BYTES)
     else:
-        delimiter, rows = _read_delimited(path)
+        delimiter, rows = read_delimited(path)
     rows = [Row(row.number, cells) for row in rows if (cells := _trimmed(row.cells))]
     if not rows:
         raise InputError(f"{path} has no rows.")
-    return _arranged(path, delimiter, rows)
-
-
-def _read_delimited(path: Path) -> tuple[str, list[Row]]:
-    text = read_text(path)
-    if text[:4].lower() == "sep=" and text[5:6] == "\n" and text[4] in _DELIMITERS:  # Excel's own mark
-        delimiter, text = text[4], text[5:]
-    else:
-        delimiter = max(_DELIMITERS, key=lambda delimiter: _values_found(text[:MB], delimiter))
-    rows: list[Row] = []
-    try:
-        rows.extend(_split(text, delimiter))
-    except csv.Error as error:
-        line = rows[-1].number + 1 if rows else 1
-        raise InputError(f"{path}, line {line}: a quotation mark is unpaired, or a cell is huge.") from error
-    return delimiter, rows
-
-
-def _split(text: str, delimiter: str) -> Iterator[Row]:
-    lines = (line.strip(" \n") + "\n" for line in io.StringIO(text))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        if cells and cells[-1].endswith("\n") and delimiter in cells[-1]:  # A quote swallowed the rest.
-            raise csv.Error
-        yield Row(reader.line_num, [" ".join(cell.split()) for cell in cells])
-
-
-def _values_found(text: str, delimiter: str) -> tuple[int, bool]:
-    """How many numbers `delimiter` sets free in the first rows, and whether it splits them at all."""
-    rows: list[Row] = []
-    with suppress(csv.Error):  # If this is the right delimiter, the full reading names the line.
-        rows.extend(islice((row for row in _split(text, delimiter) if any(row.cells)), 50))
-    split = [row.cells for row in rows if len(row.cells) > 1]
-    return sum(is_value(cell) for cells in split for cell in cells), 2 * len(split) > len(rows)
+    return _without_notes(_arranged(path, delimiter, rows))
 
 
 def _trimmed(cells: Sequence[Cell]) -> Sequence[Cell]:
@@ -147,11 +106,22 @@ def _arranged(path: Path, delimiter: str | None, rows: list[Row]) -> Table:
                 f"{'the header has' if has_header else 'most rows have'} {width}. "
                 "Remove what is extra, and quote any name or number that holds the separator."
             )
-    padded = [[*row.cells, *[""] * (width - len(row.cells))] for row in rows]
-    columns = [column for column in range(width) if any(cells[column] != "" for cells in padded)]
-    rows = [Row(row.number, [cells[c] for c in columns]) for row, cells in zip(rows, padded, strict=True)]
-    table = Table(path, delimiter, None, rows, columns)
+    padded = [Row(row.number, [*row.cells, *[""] * (width - len(row.cells))]) for row in rows]
+    columns = [column for column in range(width) if any(row.cells[column] != "" for row in padded)]
+    table = Table(path, delimiter, None, padded, range(width)).select(columns)
     return table.with_header() if has_header else table
+
+
+def _without_notes(table: Table) -> Table:
+    for column, heading in reversed(list(enumerate(table.header or ()))):
+        if (
+            column
+            and name_key(heading) in _NOTE_HEADINGS
+            and not any(is_value(row.cells[column]) for row in table.rows)
+        ):
+            log.info("%s: the column %s is left out.", table.path, listed([heading]))
+            table = table.without(column)
+    return table
 
 
 def _filled(row: Row) -> int:
@@ -169,9 +139,3 @@ def _is_header(cells: Sequence[Cell], below: Sequence[Cell]) -> bool:
     # Words stand above values. `y` and `n` can be either, and so count as neither.
     words = sum(is_word(cell) and not is_word(under) for cell, under in zip(cells, below, strict=False))
     return words > sum(is_value(cell) and cell not in ("y", "Y", "n", "N") for cell in cells)
-
-
-def counts_up(cells: Sequence[Cell]) -> bool:
-    """Whether `cells` are 0, 1, 2, ... or 1, 2, 3, ..."""
-    texts = [text_of(cell) for cell in cells]
-    return any(texts == [str(start + step) for step in range(len(texts))] for start in (0, 1))

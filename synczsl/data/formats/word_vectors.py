@@ -71,7 +71,7 @@ def _open(path: Path) -> io.BufferedIOBase:
         return io.BufferedReader(gzip.GzipFile(path), MB)
     if encoding_of(start) != "utf-8" or (b"\r" in start and b"\n" not in start):  # saved by an editor
         return io.BytesIO(read_text(path).encode())
-    return path.open("rb", buffering=MB)
+    return io.BufferedReader(io.FileIO(path), MB)
 
 
 def _entries(stream: io.BufferedIOBase, path: Path, may_be_wanted: Wanted, wanted: Wanted) -> Entries:
