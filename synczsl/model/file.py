@@ -1,0 +1,79 @@
+"""model.safetensors: tensors, and a JSON header that names no code."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from synczsl.errors import InputError
+from synczsl.files import atomic_path
+from synczsl.model.classifier import Model
+from synczsl.model.scorer import Scorer
+from synczsl.model.semantic import KINDS, SemanticSpace, Source
+
+FILE_NAME = "model.safetensors"
+FORMAT_VERSION = 1
+PLAIN_FIELDS = ("classes", "feature_width", "hyperparameters", "seen_offset", "backbone", "method")
+
+
+def save_model(model: Model, path: Path) -> None:
+    header = {name: getattr(model, name) for name in PLAIN_FIELDS} | {
+        "format_version": FORMAT_VERSION,
+        "scorer": model.scorer.kind,
+        "sources": [asdict(source) for source in model.space.sources],
+    }
+    tensors = {f"scorer.{name}": tensor for name, tensor in model.scorer.state_dict().items()}
+    tensors |= {"descriptions": model.descriptions, "seen": model.seen}
+    own = {
+        name: tensor.cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
+    }
+    with atomic_path(path) as partial:
+        partial.write_bytes(save(own, {"synczsl": json.dumps(header)}))
+
+
+def load_model(path: Path, device: torch.device) -> Model:
+    """`path` is the file, or the run's folder that holds it."""
+    path = path / FILE_NAME if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"{path} does not exist; name a finished run's folder or its {FILE_NAME}.")
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})["synczsl"])
+            tensors = {name: file.get_tensor(name).to(device, copy=True) for name in file.keys()}  # noqa: SIM118
+        if (version := header["format_version"]) != FORMAT_VERSION:
+            raise InputError(f"{path} has format version {version}; upgrade synczsl to open it.")
+        if header["scorer"] not in Scorer.kinds:
+            raise InputError(
+                f"{path} holds a {header['scorer']!r} scorer; import the module that defines it first."
+            )
+        return _checked(_assemble(header, tensors))
+    except InputError:
+        raise
+    except (SafetensorError, LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or is not a synczsl model: {error!r}.") from error
+
+
+def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
+    descriptions, seen = tensors.pop("descriptions"), tensors.pop("seen")
+    scorer = Scorer.kinds[header["scorer"]](
+        **{name.removeprefix("scorer."): t for name, t in tensors.items()}
+    )
+    space = SemanticSpace([Source(**source) for source in header["sources"]])
+    fields = {name: header[name] for name in PLAIN_FIELDS}
+    return Model(scorer, space, descriptions=descriptions, seen=seen, **fields)
+
+
+def _checked(model: Model) -> Model:
+    """Score one row now, so that a file whose parts disagree fails here and by name."""
+    if not len(model.classes) == len(model.descriptions) == len(model.seen):
+        raise ValueError("its classes and descriptions differ in number")
+    if any(source.kind not in KINDS for source in model.space.sources):
+        raise ValueError("it has an unknown kind of description")
+    if not model.classifier_among([0])(model.descriptions.new_ones(1, model.feature_width)).isfinite().all():
+        raise ValueError("its scores are not finite")
+    return model

@@ -1,0 +1,39 @@
+"""The weighted graph between real and phantom classes, and synthesis along it (equations 2 to 4)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from synczsl.model.scorer import Scorer
+from synczsl.model.semantic import squared_distances
+
+
+class Graph(NamedTuple):
+    """R phantom classes, as K semantic sources see them."""
+
+    phantoms: Tensor  # b (R, A)
+    metrics: Tensor  # (K, A): the diagonal of each source's M, zero outside it; 1 / σ unless learned
+    mix: Tensor  # (K,), on the simplex
+
+    def similarities(self, embeddings: Tensor) -> Tensor:
+        """s_cr = Σ_k mix_k softmax_r(−‖M_k (a_c − b_r)‖²): (C, A) → (C, R), each row summing to one."""
+        metrics = self.metrics[:, None]
+        by_source = (-squared_distances(metrics * embeddings, metrics * self.phantoms)).softmax(-1)
+        return torch.einsum("k,kcr->cr", self.mix, by_source)
+
+
+class GraphSynthesis(Scorer, kind="graph"):
+    """w_c = Σ_r s_cr v_r. In float64, because under a wide σ large bases cancel each other."""
+
+    phantoms: Tensor
+    metrics: Tensor
+    mix: Tensor
+    bases: Tensor  # V (R, D)
+
+    @property
+    def graph(self) -> Graph:
+        return Graph(self.phantoms, self.metrics, self.mix)
+
+    def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
+        return self.graph.similarities(embeddings) @ self.bases, None

@@ -1,0 +1,54 @@
+"""The multi-class hinge of Crammer and Singer (JMLR 2001), plain and with semantic margins."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from synczsl.model.losses.base import Loss
+from synczsl.solvers.objective import Tangent
+from synczsl.solvers.simplex import project_on_simplex
+
+
+class CrammerSinger(Loss):
+    """max_c Δ(c, y) + z_c − z_y, with Δ = 1 for every class but the row's own, y."""
+
+    smooth = False
+    stiffness = 10.0
+
+    def with_margins(self, scores: Tensor, labels: Tensor) -> Tensor:
+        """z + Δ(·, y), (n, S)."""
+        return (scores + 1).scatter_(1, labels[:, None], scores.gather(1, labels[:, None]))
+
+    def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
+        return (self.with_margins(scores, labels).amax(1) - scores.gather(1, labels[:, None])[:, 0]).mean()
+
+    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
+        """With v = z + Δ − z_y and G = p − e_y: max over the simplex of ⟨p, v⟩ − ‖G − anchor‖² / 2·sharpness."""
+        assert anchor is not None
+        own, one = labels[:, None], scores.new_ones(len(scores), 1)
+        violations = self.with_margins(scores, labels).sub_(scores.gather(1, own))
+        shares = project_on_simplex(anchor.add(violations, alpha=sharpness).scatter_add_(1, own, one))
+        gradient = shares.scatter_add_(1, own, -one)
+        value, linear = violations.amax(1), torch.linalg.vecdot(gradient, violations)
+        smoothed = linear - (gradient - anchor).square_().sum(1) / (2 * sharpness)
+        sums = torch.stack([value, smoothed, value - linear]).sum(1, keepdim=True, dtype=torch.float64)
+        return Tangent(sums[0], sums[1], sums[2], gradient)
+
+
+class StructuredCrammerSinger(CrammerSinger):
+    """Δ(c, y) = ‖a_c − a_y‖ / m, as in the paper's text, or its square, as in the paper's formula."""
+
+    margins: Tensor
+
+    def __init__(self, squared: bool = False) -> None:
+        super().__init__()
+        self.squared = squared
+
+    def for_classes(self, distances: Tensor) -> Loss:
+        bound = copy.copy(self)
+        bound.margins = distances.square() if self.squared else distances
+        return bound
+
+    def with_margins(self, scores: Tensor, labels: Tensor) -> Tensor:
+        return self.margins.to(scores.dtype).index_select(0, labels).add_(scores)

@@ -1,0 +1,49 @@
+"""What every method learns: a way to make a linear classifier from a class's embedding."""
+
+from typing import ClassVar
+
+from torch import Tensor, nn
+
+from synczsl.solvers import products
+
+
+class Scorer(nn.Module):
+    """score(x, c) = ⟨encode(x), w(a_c)⟩ + b(a_c), for unit features x and a class embedding a_c.
+
+    A scorer is nothing but the tensors that its class annotates. A model file holds those and the
+    class's `kind`, which is looked up among the classes already defined and never imported.
+    """
+
+    kinds: ClassVar[dict[str, type["Scorer"]]] = {}
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls, *, kind: str) -> None:
+        super().__init_subclass__()
+        cls.kind, Scorer.kinds[kind] = kind, cls
+
+    def __init__(self, **tensors: Tensor) -> None:
+        super().__init__()
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor)
+
+    def encode(self, features: Tensor) -> Tensor:
+        """(n, D) → (n, E)."""
+        return features
+
+    def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor | None]:
+        """(C, A) → weights (C, E), and biases (C,) if it has any."""
+        raise NotImplementedError
+
+    def score(self, features: Tensor, weights: Tensor, biases: Tensor | None) -> Tensor:
+        """(n, D) → (n, C), under classifiers from `synthesize`."""
+        scores = products.scores(self.encode(features), weights.to(features.dtype))
+        return scores if biases is None else scores + biases.to(features.dtype)
+
+
+class Bilinear(Scorer, kind="bilinear"):
+    """score = aᵀ M x."""
+
+    matrix: Tensor  # (A, D)
+
+    def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
+        return embeddings @ self.matrix.to(embeddings.dtype), None

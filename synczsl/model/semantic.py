@@ -1,0 +1,88 @@
+"""Semantic spaces: from classes' descriptions to the unit vectors that every method works with."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from synczsl.data.dataset import Descriptions
+from synczsl.data.descriptions import check_distinct
+from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+KINDS = ("attributes", "binary", "word_vectors")
+
+
+@dataclass(frozen=True)
+class Source:
+    """One kind of description, `width` numbers a class. Binary attributes are those above `threshold`."""
+
+    kind: str
+    width: int
+    columns: Sequence[str] = ()
+    threshold: float | None = None
+
+    @classmethod
+    def fit(cls, kind: str, seen: Tensor, columns: Sequence[str] = ()) -> Self:
+        """The threshold is the global mean of the `seen` classes (S, width), so later classes cannot move it."""
+        return cls(kind, seen.shape[1], list(columns), float(seen.mean()) if kind == "binary" else None)
+
+    def values(self, descriptions: Tensor) -> Tensor:
+        return descriptions if self.threshold is None else (descriptions > self.threshold).to(descriptions)
+
+
+@dataclass(frozen=True)
+class SemanticSpace:
+    """K sources side by side, A numbers in all."""
+
+    sources: Sequence[Source]
+
+    @property
+    def widths(self) -> list[int]:
+        return [source.width for source in self.sources]
+
+    def embed(self, descriptions: Tensor) -> Tensor:
+        """(C, A) → (C, A) in float64: each source's part has length 1 / √K, so the whole has length 1."""
+        parts = zip(self.sources, descriptions.double().split(self.widths, dim=1), strict=True)
+        units = [functional.normalize(source.values(part), eps=1e-300) for source, part in parts]
+        return torch.cat(units, dim=1) / len(units) ** 0.5
+
+    def masks(self, device: torch.device) -> Tensor:
+        """(K, A): one where a column belongs to a source."""
+        ones = [torch.ones(1, width, dtype=torch.float64, device=device) for width in self.widths]
+        return torch.block_diag(*ones)
+
+
+def fit_space(
+    descriptions: Mapping[str, Descriptions], seen_count: int, device: torch.device
+) -> tuple[SemanticSpace, Tensor]:
+    """The space of these sources, whose first classes are the seen ones, and their values side by side."""
+    sources, parts = [], []
+    for kind, given in descriptions.items():
+        parts.append(torch.tensor(given.values, dtype=torch.float64, device=device))
+        sources.append(Source.fit(kind, parts[-1][:seen_count], given.columns))
+        if kind == "binary":
+            cut = sources[-1].values(parts[-1][seen_count:]).cpu().numpy()
+            try:
+                check_distinct(given.classes[seen_count:], cut, "semantic=binary, unseen classes")
+            except InputError as error:  # Their continuous attributes differ, so the data are not at fault.
+                log.warning("%s", error)
+    return SemanticSpace(sources), torch.cat(parts, dim=1)
+
+
+def squared_distances(left: Tensor, right: Tensor) -> Tensor:
+    """‖l_i − r_j‖²: (..., C, A), (..., R, A) → (..., C, R)."""
+    norms = left.square().sum(-1, keepdim=True) + right.square().sum(-1).unsqueeze(-2)
+    return (norms - 2 * left @ right.mT).clamp(min=0)
+
+
+def median_distance(embeddings: Tensor) -> Tensor:
+    """m: the median distance between two of the (S, A) `embeddings` that differ, or 1 if none do."""
+    distances = squared_distances(embeddings, embeddings).sqrt()
+    distinct = distances[distances > 1e-6]
+    return distinct.median() if len(distinct) else embeddings.new_ones(())

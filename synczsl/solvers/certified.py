@@ -1,0 +1,171 @@
+"""Preconditioned L-BFGS that stops on a certified duality gap.
+
+A loss with kinks is smoothed around its current multipliers, and these move whenever the smoothing
+is what holds the gap open: the method of multipliers, with L-BFGS never restarted in between.
+"""
+
+import logging
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from synczsl.checkpoint import FORGETFUL, Checkpoint, State
+from synczsl.progress import Progress, Report, silent
+from synczsl.solvers import products
+from synczsl.solvers.curvature import Pair, Spectrum, newton_step, remember
+from synczsl.solvers.objective import Objective, Point
+
+log = logging.getLogger(__name__)
+
+FIRST_SHARPNESS = 8.0  # times stiffness · √λ
+SHARPNESS_GROWTH = 1.25
+SHARPNESS_RANGE = 10.0
+FIRST_PROBE = 0.01  # Overshooting at the start would mislead L-BFGS for long.
+LONGEST_STEP = 4.0
+SMALLEST_STEP = 1e-7
+ROUGH_GAP = 1e-2  # TF32 may take the steps this far
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Θ (r, D), with the certificate: objective · (1 − gap) ≤ the optimum ≤ objective."""
+
+    coefficients: Tensor
+    objective: float
+    gap: float
+    iterations: int
+    sharpness: float  # of the last smoothing, under which the gradient is a good subgradient
+
+
+@dataclass
+class _Search:
+    """All that changes from one iteration to the next, but for the objective's anchor."""
+
+    point: Point
+    step_size: Tensor
+    lower_bound: Tensor
+    sharpness: float
+    rough: bool
+    iteration: int = 0
+    pairs: list[Pair] = field(default_factory=list)
+
+    def state(self) -> State:
+        numbers = self.lower_bound.new_tensor([self.sharpness, self.rough, self.iteration])
+        tensors = [numbers, self.step_size, self.lower_bound, *self.point, *sum(self.pairs, ())]
+        return {str(place): tensor for place, tensor in enumerate(tensors)}
+
+    @classmethod
+    def from_state(cls, state: State) -> "_Search":
+        numbers, step_size, lower_bound, *rest = (state[str(place)] for place in range(len(state)))
+        sharpness, rough, iteration = numbers.tolist()
+        size = len(Point._fields)
+        pairs = [Pair(*rest[start : start + 3]) for start in range(size, len(rest), 3)]
+        return cls(Point(*rest[:size]), step_size, lower_bound, sharpness, bool(rough), int(iteration), pairs)
+
+
+def minimize(
+    objective: Objective,
+    spectrum: Spectrum,
+    start: Tensor,
+    *,
+    tolerance: float = 1e-3,
+    max_iterations: int = 1000,
+    report: Report = silent,
+    checkpoint: Checkpoint = FORGETFUL,
+) -> Solution:
+    """Descend `objective` from Θ = `start` (r, D) until its relative duality gap is under `tolerance`.
+
+    An iteration is at most two passes over the rows, and one read from the device.
+    """
+    scale = objective.loss.stiffness * float(objective.penalties.median()) ** 0.5
+    inverse = spectrum.inverse(objective.penalties, scale)
+    search = _resume(objective, checkpoint) or _begin(objective, start, FIRST_SHARPNESS * scale)
+
+    while True:
+        value, penalty, gap, smoothing_dominates, stalled = _status(search, objective)
+        out_of_steps = stalled or search.iteration >= max_iterations
+        if search.rough and (out_of_steps or gap <= max(tolerance, ROUGH_GAP)):
+            search = _begin(objective, search.point.coefficients, search.sharpness, after=search)
+            continue
+        figures = {"objective": value, "loss": value - penalty, "weight_penalty": penalty, "gap": gap}
+        report(Progress("solve", search.iteration, None, figures))
+        # The gap bounds ‖Θ − Θ*‖² / ‖Θ‖² too. Under a large λ every small Θ is near the optimum in value alone.
+        settled = gap * abs(value) <= 10 * tolerance * max(penalty, 0.01 * abs(value))
+        if (gap <= tolerance and settled) or out_of_steps:
+            break
+        with products.precision(rough=search.rough):
+            if smoothing_dominates:
+                sharpest = SHARPNESS_RANGE * FIRST_SHARPNESS * scale
+                search.sharpness = min(search.sharpness * SHARPNESS_GROWTH, sharpest)
+                search.point = objective.at(search.point.coefficients, search.sharpness, move_anchor=True)
+            _try_step(
+                search, objective, newton_step(search.point.gradient, search.pairs, inverse, objective.dot)
+            )
+        if checkpoint.is_due():
+            checkpoint.save(
+                search.state() | ({} if objective.anchor is None else {"anchor": objective.anchor})
+            )
+
+    checkpoint.clear()
+    if not gap <= tolerance:
+        cause = "no step helps any more" if stalled else "it ran out of iterations (solver.max_iterations)"
+        log.warning(
+            "The solver stopped at a gap of %.1e, above its target of %.0e: %s.", gap, tolerance, cause
+        )
+    return Solution(search.point.coefficients, value, gap, search.iteration, search.sharpness)
+
+
+def _begin(objective: Objective, start: Tensor, sharpness: float, after: _Search | None = None) -> _Search:
+    """Start, or start `after` a rough search again in full precision: its bounds certify nothing."""
+    rough = after is None and products.has_tensor_cores(objective.rows.features)
+    with products.precision(rough=rough):
+        point = objective.at(start, sharpness)
+    step_size = torch.full_like(point.value, FIRST_PROBE if objective.loss.smooth else 1, dtype=start.dtype)
+    search = _Search(point, step_size, _dual_value(point), sharpness, rough)
+    if after:
+        search.iteration, search.pairs = after.iteration, after.pairs
+    return search
+
+
+def _resume(objective: Objective, checkpoint: Checkpoint) -> _Search | None:
+    if (state := checkpoint.load()) is None:
+        return None
+    if objective.anchor is not None:
+        objective.anchor.copy_(state.pop("anchor"))
+    return _Search.from_state(state)
+
+
+def _dual_value(point: Point) -> Tensor:
+    return point.value - point.slack - point.residual
+
+
+def _status(search: _Search, objective: Objective) -> list[float]:
+    point = search.point
+    value, penalty = point.value.sum(), (objective.penalties * point.coefficients.square()).sum() / 2
+    gap = (value - search.lower_bound.sum()).clamp(min=0) / value.abs().clamp(min=1e-30)
+    stalled = search.step_size.max() < SMALLEST_STEP
+    return torch.stack([value, penalty, gap, point.slack.sum() > point.residual.sum(), stalled]).tolist()
+
+
+def _try_step(search: _Search, objective: Objective, direction: Tensor) -> None:
+    """Backtracking, one trial an iteration: a trial that fails still teaches the curvature and a bound."""
+    point, step = search.point, search.step_size * direction
+    if objective.loss.smooth:
+        step *= _best_stretch(objective, point, step).clamp(min=0.02).minimum(LONGEST_STEP / search.step_size)
+    trial = objective.at(point.coefficients + step, search.sharpness)
+    # By convexity a slope that still falls proves descent, where rounding hides it in the values.
+    better = (trial.smoothed < point.smoothed) | (objective.dot(trial.gradient, step) < 0)
+    search.point = trial.where(better, point)
+    search.step_size = torch.where(better, 1, search.step_size / 2)
+    search.pairs = remember(search.pairs, step, trial.gradient - point.gradient, objective.dot)
+    search.lower_bound = search.lower_bound.fmax(_dual_value(trial))
+    search.iteration += 1
+
+
+def _best_stretch(objective: Objective, point: Point, step: Tensor) -> Tensor:
+    """The minimum of a parabola along `step`. Its extra half pass saves a squared hinge half its iterations."""
+    slope = objective.dot(point.gradient, step)
+    bend = objective.value(point.coefficients + step) - point.value - slope
+    measurable = bend > 10 * torch.finfo(step.dtype).eps * point.value
+    return torch.where(measurable, -slope / (2 * bend), 1).to(step.dtype)

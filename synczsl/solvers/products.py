@@ -1,0 +1,60 @@
+"""The two matrix products that a solve spends its time in, each by the fastest route on its device."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+SPARSE_BELOW = 0.1  # the share of non-zeros under which summing rows beats a dense product
+
+
+def _worth_a_detour(features: Tensor) -> bool:
+    return features.device.type == "cpu" and features.dtype == torch.float32 and features.numel() > 2**16
+
+
+def _as_image(matrix: Tensor) -> Tensor:
+    """(n, channels) as a channels-last image one pixel high.
+
+    A 1 × 1 convolution is a matrix product that torch hands to oneDNN, which in the same float32
+    is twice as fast as the MKL behind `@` on AMD processors.
+    """
+    return matrix.contiguous()[None, None].permute(0, 3, 1, 2)
+
+
+def scores(features: Tensor, weights: Tensor) -> Tensor:
+    """X Wᵀ: (n, D), (S, D) → (n, S)."""
+    if not _worth_a_detour(features):
+        return features @ weights.T
+    return functional.conv2d(_as_image(features), weights[:, :, None, None])[0, :, 0].T
+
+
+def weighted_sums(coefficients: Tensor, features: Tensor, *, mostly_zero: bool = False) -> Tensor:
+    """Gᵀ X: (n, S), (n, D) → (S, D)."""
+    if not _worth_a_detour(features):
+        return coefficients.T @ features
+    if mostly_zero and coefficients[::17].count_nonzero() < SPARSE_BELOW * coefficients[::17].numel():
+        classes, rows = coefficients.bool().T.contiguous().nonzero(as_tuple=True)
+        starts = torch.searchsorted(classes.contiguous(), torch.arange(coefficients.shape[1], device="cpu"))
+        return functional.embedding_bag(
+            rows, features, starts, mode="sum", per_sample_weights=coefficients[rows, classes]
+        )
+    shape = (coefficients.shape[1], features.shape[1], 1, 1)
+    return torch.nn.grad.conv2d_weight(_as_image(features), shape, _as_image(coefficients))[:, :, 0, 0]
+
+
+def has_tensor_cores(features: Tensor) -> bool:
+    """Whether `precision(rough=True)` changes anything for products of `features`."""
+    return features.is_cuda and features.dtype == torch.float32
+
+
+@contextmanager
+def precision(*, rough: bool) -> Iterator[None]:
+    """Let CUDA multiply float32 matrices in TF32, or forbid it."""
+    before = torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cuda.matmul.allow_tf32 = rough
+    try:
+        yield
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = before

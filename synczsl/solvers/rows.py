@@ -1,0 +1,68 @@
+"""Labelled feature rows, visited block by block and summed over ranks."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from synczsl import ranks
+
+COPY_BELOW_BYTES = 2**28  # A smaller subset is copied once; a larger one is gathered on each visit.
+
+
+def block_rows(width: int, device: torch.device) -> int:
+    """How many rows to handle at once, when each needs `width` numbers of working memory."""
+    numbers = 2**21 if device.type == "cpu" else 2**26  # Stay in a CPU's cache; keep a GPU busy.
+    return min(max(numbers // width, 256), 2**15)
+
+
+class Rows:
+    """N labelled rows. Every rank knows all `labels` (N,), and holds the features of the rows it owns.
+
+    `features[index[i]]` is row `owned[i]`; by default this rank owns every row, in order.
+    """
+
+    def __init__(
+        self,
+        features: Tensor,
+        labels: np.ndarray,
+        owned: np.ndarray | None = None,
+        index: Tensor | None = None,
+    ) -> None:
+        self.features, self.labels, self.index = features, labels, index
+        self.owned = np.arange(len(labels)) if owned is None else owned
+        self.width, self.device = features.shape[1], features.device
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def owned_labels(self) -> Tensor:
+        return torch.as_tensor(self.labels[self.owned], device=self.device)
+
+    def subset(self, keep: np.ndarray, labels: np.ndarray | None = None) -> "Rows":
+        """The rows where `keep` (N,) is true, optionally under new `labels` (N,)."""
+        kept = keep[self.owned]
+        index = torch.as_tensor(np.flatnonzero(kept), device=self.device)
+        index = index if self.index is None else self.index[index]
+        owned = (np.cumsum(keep) - 1)[self.owned[kept]]
+        labels = (self.labels if labels is None else labels)[keep]
+        if len(index) * self.width * self.features.element_size() < COPY_BELOW_BYTES:
+            return Rows(self.features[index], labels, owned)
+        return Rows(self.features, labels, owned, index)
+
+    def take(self, places: slice | Tensor) -> tuple[Tensor, Tensor]:
+        """Features and labels at `places` among this rank's rows."""
+        return self.features[places if self.index is None else self.index[places]], self.owned_labels[places]
+
+    def slices(self, width: int) -> Iterator[slice]:
+        """Blocks of this rank's rows; one empty block if it has none, so that sums keep their shape."""
+        size = block_rows(width, self.device)
+        return (slice(start, start + size) for start in range(0, max(len(self.owned), 1), size))
+
+    def total(self, term: Callable[[Tensor, Tensor], Tensor], width: int) -> Tensor:
+        """Σ term(features, labels) over all blocks of all ranks; `term` needs `width` numbers a row."""
+        terms = (term(*self.take(block)) for block in self.slices(width))
+        return ranks.total(sum(terms, next(terms)))
