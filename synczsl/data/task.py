@@ -1,0 +1,125 @@
+"""The task: which classes are seen, how each is described, and which rows train or test."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from synczsl.data.dataset import Dataset, Descriptions
+from synczsl.data.descriptions import check_distinct, describe_by_word_vectors, select_descriptions
+from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+TEST_SHARE = 0.2  # of each seen class's rows, in the generalized setting
+
+
+@dataclass(frozen=True)
+class Task:
+    """C classes, the seen ones first. Rows are numbered as in the data set."""
+
+    classes: Sequence[str]
+    seen_count: int
+    descriptions: Mapping[str, Descriptions]  # by kind of source, each in the order of `classes`
+    labels: np.ndarray  # (N,) into `classes`; −1 where a row's class takes no part
+    train_rows: np.ndarray
+    test_rows: np.ndarray  # of unseen classes
+    test_seen_rows: np.ndarray  # empty unless generalized
+
+
+def describe(dataset: Dataset, kinds: Sequence[str], path: str | None = None) -> dict[str, Descriptions]:
+    """The data set's classes by each kind of source. `path` names a file of word vectors."""
+    vectors = dataset.word_vectors if path is None else Path(str(path)).expanduser()
+    if list(kinds) == ["attributes"] and dataset.attributes is None and vectors:
+        log.info("%s has no attributes, so its classes are described by %s.", dataset.name, vectors)
+        kinds = ["word_vectors"]
+    elif path is not None and "word_vectors" not in kinds:
+        raise InputError(
+            f"semantic.path={path} would go unused; add semantic=word_vectors or semantic=combined."
+        )
+    found = {}
+    for kind in kinds:
+        if kind == "word_vectors" and vectors:
+            found[kind] = describe_by_word_vectors(
+                vectors, dataset.classes, dataset.terms, dataset.drop_undescribed
+            )
+        elif kind != "word_vectors" and dataset.attributes:
+            found[kind] = dataset.attributes
+        else:
+            missing = "word vectors" if kind == "word_vectors" else "attributes (attributes.csv, in a folder)"
+            raise InputError(
+                f"{dataset.name} has no {missing}. Name a file of word vectors with semantic.path=FILE."
+            )
+    return found
+
+
+def make_task(
+    dataset: Dataset,
+    descriptions: Mapping[str, Descriptions],
+    *,
+    generalized: bool = False,
+    seed: int = 0,
+    seen_count: int | None = None,
+    unseen_count: int | None = None,
+) -> Task:
+    """The data set's own split; or, given a count, classes drawn at random from all of them."""
+    described = set.intersection(*(set(source.classes) for source in descriptions.values()))
+    usable = np.flatnonzero([name in described for name in dataset.classes])
+    unseen = np.intersect1d(dataset.unseen, usable)
+    seen = np.intersect1d(np.setdiff1d(usable, unseen), dataset.labels)
+    trainable = np.arange(len(dataset.labels)) if dataset.train_rows is None else dataset.train_rows
+    published = dataset.test_seen_rows
+    if seen_count is not None or unseen_count is not None:
+        counts = (
+            len(seen) if seen_count is None else seen_count,
+            len(unseen) if unseen_count is None else unseen_count,
+        )
+        seen, unseen = _draw_classes(np.intersect1d(usable, dataset.labels), *counts, seed)
+        trainable, published = np.arange(len(dataset.labels)), None
+    if not len(seen):
+        raise InputError(f"{dataset.name} has no seen class with both rows and a description.")
+
+    order = np.concatenate([seen, unseen])
+    place = np.full(len(dataset.classes), -1)
+    place[order] = np.arange(len(order))
+    labels, classes = place[dataset.labels], [dataset.classes[index] for index in order]
+    is_seen = (labels >= 0) & (labels < len(seen))
+    train_rows, test_seen_rows = np.sort(trainable[is_seen[trainable]]), trainable[:0]
+    if generalized:
+        test_seen_rows = (
+            _hold_out(train_rows, labels, seed) if published is None else published[is_seen[published]]
+        )
+        train_rows = np.setdiff1d(train_rows, test_seen_rows)
+    if len(idle := np.setdiff1d(range(len(seen)), labels[train_rows])):
+        raise InputError(f"{dataset.name}: the seen class {classes[idle[0]]!r} has no training row.")
+
+    chosen = {
+        kind: select_descriptions(source, classes, dataset.name) for kind, source in descriptions.items()
+    }
+    if not dataset.drop_undescribed:  # ImageNet has synsets that are spelt alike; its protocol keeps them.
+        values = np.hstack([source.values for source in chosen.values()])
+        check_distinct(classes[len(seen) :], values[len(seen) :], f"{dataset.name}, unseen classes")
+    return Task(
+        classes, len(seen), chosen, labels, train_rows, np.flatnonzero(labels >= len(seen)), test_seen_rows
+    )
+
+
+def _draw_classes(pool: np.ndarray, seen: int, unseen: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """From opposite ends of one shuffle, so that changing one count leaves the other set as it is."""
+    if not all(type(count) is int and count >= 1 for count in (seen, unseen)) or seen + unseen > len(pool):
+        raise InputError(
+            f"classes.seen={seen} and classes.unseen={unseen} must be whole numbers above zero "
+            f"that add up to at most {len(pool)}, the classes with rows."
+        )
+    shuffled = np.random.default_rng(seed).permutation(pool)
+    return np.sort(shuffled[:seen]), np.sort(shuffled[-unseen:])
+
+
+def _hold_out(rows: np.ndarray, labels: np.ndarray, seed: int) -> np.ndarray:
+    """A fifth of each class's `rows`, and at least one where that leaves another to train on."""
+    shuffled = np.random.default_rng(seed).permutation(rows)
+    by_class = shuffled[np.argsort(labels[shuffled], kind="stable")]
+    groups = np.split(by_class, np.flatnonzero(np.diff(labels[by_class])) + 1)
+    return np.sort(np.concatenate([own[: max(round(TEST_SHARE * len(own)), len(own) > 1)] for own in groups]))

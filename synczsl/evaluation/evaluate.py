@@ -1,0 +1,108 @@
+"""Testing a model. Rows stream through in blocks, so no table of rows × classes is ever held."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from synczsl import ranks
+from synczsl.data.dataset import FeatureRows
+from synczsl.data.streaming import stream
+from synczsl.data.task import Task
+from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
+from synczsl.evaluation.generalized import SeenUnseenCurve, contests
+from synczsl.evaluation.ranking import RankingMetrics
+from synczsl.model.classifier import Model, SynthesizedClassifier
+from synczsl.progress import Progress, Report, silent
+from synczsl.solvers.rows import block_rows
+
+MOST_DETAILED_CLASSES = 200  # Past this no figure could show each class, and no row's prediction is kept.
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """For n test rows, the best three unseen classes or fewer. Classes are numbered as in the task."""
+
+    rows: np.ndarray  # (n,)
+    classes: np.ndarray  # (n, 3)
+    scores: np.ndarray  # (n, 3)
+
+
+@dataclass
+class Evaluation:
+    results: dict[str, Any] = field(default_factory=lambda: {"accuracy": None})
+    predictions: Predictions | None = None
+    curve: SeenUnseenCurve | None = None
+
+
+@torch.no_grad()
+def evaluate(
+    model: Model,
+    task: Task,
+    features: FeatureRows,
+    hierarchy: Sequence[tuple[str, str]] = (),
+    scenarios: Mapping[str, Sequence[str]] | None = None,
+    report: Report = silent,
+) -> Evaluation:
+    """Among the unseen classes; and among all, if the task holds test rows of seen classes."""
+    if not len(task.test_rows):
+        return Evaluation()
+    first, device, unseen = task.seen_count, model.descriptions.device, task.classes[task.seen_count :]
+    ranking = RankingMetrics(unseen, hierarchy, scenarios or {}, device) if hierarchy else None
+    hits, best = torch.zeros(2, len(unseen), dtype=torch.int64, device=device), []
+    classifier = model.classifier(model.descriptions[first:])
+    for rows, scores, labels in _scored(classifier, task, features, task.test_rows, report):
+        top = scores.topk(min(3, len(unseen)))
+        hits += class_hits(scores.max(1).indices, labels - first, len(unseen))
+        if ranking:
+            ranking.update(scores, labels - first)
+        if len(unseen) <= MOST_DETAILED_CLASSES:
+            best.append((rows, top.indices.cpu().numpy() + first, top.values.cpu().numpy()))
+
+    hits = ranks.total(hits)
+    by_class = {
+        name: 100 * right / rows for name, (right, rows) in zip(unseen, hits.T.tolist(), strict=True) if rows
+    }
+    evaluation = Evaluation({"accuracy": float(per_class_accuracy(hits)), "per_class_accuracy": by_class})
+    if best := [block for part in ranks.gather(best) for block in part]:
+        evaluation.predictions = Predictions(*map(np.concatenate, zip(*best, strict=True)))
+    if ranking:
+        evaluation.results["ranking"] = ranking.result()
+    if len(task.test_seen_rows):
+        evaluation.curve = _seen_unseen_curve(model, task, features, report)
+        evaluation.results |= _generalized_results(evaluation.curve, model.seen_offset or 0)
+    return evaluation
+
+
+def _scored(
+    classifier: SynthesizedClassifier, task: Task, features: FeatureRows, rows: np.ndarray, report: Report
+) -> Iterator[tuple[np.ndarray, Tensor, Tensor]]:
+    """This rank's share of `rows` in blocks, with their scores and labels."""
+    rows, device, done = ranks.share(rows), classifier.weight.device, 0
+    # Large blocks spread the cost of reading thousands of classifiers.
+    size = block_rows(max(len(classifier.weight) // 16, features.shape[1]), device)
+    for block, tensor in stream(features, rows, size, device):
+        yield block, classifier(tensor), torch.as_tensor(task.labels[block], device=device)
+        done += len(block)
+        report(Progress("evaluate", done, len(rows)))
+
+
+def _seen_unseen_curve(model: Model, task: Task, features: FeatureRows, report: Report) -> SeenUnseenCurve:
+    rows = np.concatenate([task.test_seen_rows, task.test_rows])
+    blocks = _scored(model.classifier(model.descriptions), task, features, rows, report)
+    own = [contests(scores, labels, model.seen).cpu().numpy() for _, scores, labels in blocks]
+    return SeenUnseenCurve.of(np.concatenate([block for part in ranks.gather(own) for block in part]))
+
+
+def _generalized_results(curve: SeenUnseenCurve, offset: float) -> dict[str, Any]:
+    calibrated = curve.at(offset)
+    details = {
+        "calibrated": calibrated,
+        "uncalibrated": curve.at(0),
+        "area": curve.area,
+        "seen_offset": offset,
+    }
+    return {"harmonic_mean": calibrated["harmonic_mean"], "generalized": details}

@@ -1,0 +1,59 @@
+"""Seen and unseen classes in competition, after Chao, Changpinyo, Gong and Sha (ECCV 2016)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def contests(scores: Tensor, labels: Tensor, seen: Tensor) -> Tensor:
+    """All that an offset on the `seen` (C,) classes' `scores` (n, C) can change: (n, 4).
+
+    The columns: the best seen score's lead over the best unseen; whether the row is right when its own
+    side wins; whether that side is the seen one; and its label.
+    """
+    best_seen, best_unseen = (
+        scores.masked_fill(~seen, -torch.inf).max(1),
+        scores.masked_fill(seen, -torch.inf).max(1),
+    )
+    right = torch.where(seen[labels], best_seen.indices, best_unseen.indices) == labels
+    columns = best_seen.values - best_unseen.values, right, seen[labels], labels
+    return torch.stack([column.double() for column in columns], dim=1)
+
+
+class SeenUnseenCurve(NamedTuple):
+    """Per-class accuracies in percent, once the offset has reached each of the rising `leads`."""
+
+    leads: np.ndarray  # from −∞
+    seen: np.ndarray
+    unseen: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "SeenUnseenCurve":
+        """From all `contests`."""
+        leads, right, is_seen, labels = rows[np.argsort(rows[:, 0], kind="stable")].T
+        _, classes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+        shares = [side / sizes[classes] for side in (is_seen, 1 - is_seen)]
+        lost, won = (np.r_[0, np.cumsum(100 * right * share / share.sum())] for share in shares)
+        distinct = np.r_[True, leads[:-1] < leads[1:], True]
+        return cls(np.r_[-np.inf, leads][distinct], (lost[-1] - lost)[distinct], won[distinct])
+
+    def at(self, offset: float) -> dict[str, float]:
+        place = np.searchsorted(self.leads, offset, side="right") - 1
+        seen, unseen = float(self.seen[place]), float(self.unseen[place])
+        return {"seen": seen, "unseen": unseen, "harmonic_mean": float(harmonic_mean(seen, unseen))}
+
+    @property
+    def area(self) -> float:
+        """In percent of the whole square. An offset moves along the curve, so it cannot change this."""
+        return float(np.trapezoid(self.seen, self.unseen) / 100)
+
+    def best_offset(self) -> float:
+        """The middle of the range of offsets with the highest harmonic mean."""
+        place = int(np.clip(harmonic_mean(self.seen, self.unseen).argmax(), 1, len(self.leads) - 1))
+        return float(self.leads[place : place + 2].mean())
+
+
+def harmonic_mean(seen: np.ndarray | float, unseen: np.ndarray | float) -> np.ndarray:
+    return 2 * seen * unseen / np.maximum(seen + unseen, 1e-300)

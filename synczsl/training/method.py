@@ -1,0 +1,56 @@
+"""The interface behind which SynC and every other method is tuned, trained and saved."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from synczsl.checkpoint import FORGETFUL, Checkpoint, State
+from synczsl.model.scorer import Scorer
+from synczsl.progress import Report, silent
+from synczsl.training.grid import Axis, Hyperparameters
+from synczsl.training.training_set import TrainingSet
+
+
+@dataclass(frozen=True)
+class Context:
+    """The circumstances of a fit."""
+
+    seed: int = 0
+    tolerance: float = 1e-3  # the relative duality gap that ends a solve
+    max_iterations: int = 1000
+    report: Report = silent
+    checkpoint: Checkpoint = FORGETFUL
+    warm: State = field(default_factory=dict)  # what a fit leaves for the next one on the same rows
+
+    def at(self, step: object) -> "Context":
+        """The same, with the checkpoint of one `step` of the work."""
+        return replace(self, checkpoint=self.checkpoint / step)
+
+
+@dataclass(frozen=True)
+class Fit:
+    scorer: Scorer
+    figures: dict[str, float] = field(default_factory=dict)  # such as the objective and its gap
+
+
+class Stage(NamedTuple):
+    """`axes` are searched jointly, by fitting `method`, while other hyper-parameters stay at their best."""
+
+    method: "Method"
+    axes: Sequence[Axis]
+
+
+class Method(ABC):
+    """A method's settings. It holds nothing that it has learned."""
+
+    @abstractmethod
+    def stages(self, classes: int, sources: int) -> list[Stage]:
+        """What to search, in order, for so many seen classes and semantic sources. The last fits `self`."""
+
+    @abstractmethod
+    def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit: ...
+
+    def working_numbers(self, rows: int, width: int, classes: int) -> int:
+        """How many float32 numbers a fit holds beside the features, where that grows with N or D²."""
+        return 0

@@ -1,0 +1,1 @@
+"""How SynC places its phantom classes: fixed, learned, or under a learned metric."""

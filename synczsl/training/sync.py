@@ -1,0 +1,47 @@
+"""Synthesized Classifiers for Zero-Shot Learning (Changpinyo, Chao, Gong and Sha, CVPR 2016)."""
+
+from dataclasses import dataclass, field, replace
+
+from torch import nn
+
+from synczsl.model.losses import OneVersusOther, as_loss
+from synczsl.training.grid import Hyperparameters, Setting, axis, powers
+from synczsl.training.linear import LAMS
+from synczsl.training.method import Context, Fit, Method, Stage
+from synczsl.training.phantoms.fixed import FixedPhantoms, sigma_axis, weight_axes
+from synczsl.training.training_set import TrainingSet
+
+
+@dataclass(frozen=True)
+class SynC(Method):
+    """min over V of mean ℓ(W x, y) + λ/2 ‖W‖², with W = s V; `phantom` says how s is made or learned."""
+
+    loss: nn.Module = field(default_factory=OneVersusOther)
+    phantom: FixedPhantoms = field(default_factory=FixedPhantoms)
+    lam: Setting = None
+    sigma: Setting = None
+    weight: Setting = None
+
+    def stages(self, classes: int, sources: int) -> list[Stage]:
+        """λ and σ first, with the phantoms held still; then what their learning needs (supplement A.1)."""
+        lams, sigma = LAMS, sigma_axis(self.sigma)
+        if self.phantom.penalizes_bases:
+            # ‖V‖ grows fast with σ, which makes λ smaller. No two σ share a solve, so the grid is coarser.
+            lams, sigma = powers(2, -15, -33, 2), sigma_axis(self.sigma, (-4, -3, -2, -1))
+        lam, weight = axis("loss.lam", self.lam, lams, is_path=True), weight_axes(self.weight, sources)
+
+        still = replace(self, phantom=self.phantom.held_still())
+        if self.phantom.penalizes_bases:
+            stages = [Stage(still, [lam, sigma]), *[Stage(still, weight)] * len(weight)]
+        elif self.phantom.count(classes) < classes:
+            unconstrained = replace(self, phantom=FixedPhantoms())
+            stages = [Stage(unconstrained, [lam, sigma, *weight]), Stage(still, [sigma])]
+        else:
+            stages = [Stage(still, [lam, sigma, *weight])]
+        return [*stages, Stage(self, axes)] if (axes := self.phantom.axes()) else stages
+
+    def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
+        return self.phantom.train(seen, as_loss(self.loss), hyper, context)
+
+    def working_numbers(self, rows: int, width: int, classes: int) -> int:
+        return 0 if as_loss(self.loss).smooth else rows * classes

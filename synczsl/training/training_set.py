@@ -1,0 +1,57 @@
+"""All that a method may learn from: the seen classes' rows and embeddings."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from synczsl.model.semantic import median_distance, squared_distances
+from synczsl.solvers.curvature import Spectrum, leading_spectrum
+from synczsl.solvers.rows import Rows
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class TrainingSet:
+    """Rows of unit features, labelled 0 to S − 1, and the (S, A) `embeddings` of those classes."""
+
+    rows: Rows
+    embeddings: Tensor
+    masks: Tensor  # (K, A): which columns belong to each semantic source
+    _memos: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def class_count(self) -> int:
+        return len(self.embeddings)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return leading_spectrum(self.rows)
+
+    @cached_property
+    def distances(self) -> Tensor:
+        """(S, S), in units of their median."""
+        distances = squared_distances(self.embeddings, self.embeddings).sqrt().fill_diagonal_(0)
+        return distances / median_distance(self.embeddings)
+
+    @cached_property
+    def metrics(self) -> Tensor:
+        """(K, A): each source's diagonal metric at σ = m, its median distance."""
+        return torch.stack([mask / median_distance(mask * self.embeddings) for mask in self.masks])
+
+    def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """`compute()`, which must depend only on this set and `key`, kept for the next hyper-parameters."""
+        if key not in self._memos:
+            self._memos[key] = compute()
+        return self._memos[key]
+
+    def subset(self, keep: np.ndarray) -> "TrainingSet":
+        """The rows where `keep` (N,) is true, and the classes that they have, renumbered in order."""
+        classes = np.unique(self.rows.labels[keep])
+        rows = self.rows.subset(keep, np.searchsorted(classes, self.rows.labels))
+        return TrainingSet(rows, self.embeddings[classes.tolist()], self.masks)
