@@ -1,0 +1,74 @@
+"""Direct attribute prediction (Lampert, Nickisch and Harmeling, TPAMI 2014)."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+from torch.nn import functional
+
+from synczsl.model.losses import Loss
+from synczsl.model.scorer import Scorer
+from synczsl.solvers import products
+from synczsl.solvers.rows import Rows
+from synczsl.training.grid import Hyperparameters, Setting, axis, powers
+from synczsl.training.linear import fit_linear
+from synczsl.training.method import Context, Fit, Method, Stage
+from synczsl.training.training_set import TrainingSet
+
+
+@dataclass(frozen=True)
+class DAP(Method):
+    """One logistic regression for each binary attribute, then p(c | x) ∝ Π_m p(a_cm | x) / p(a_cm)."""
+
+    lam: Setting = None
+
+    def stages(self, classes: int, sources: int) -> list[Stage]:
+        return [Stage(self, [axis("loss.lam", self.lam, powers(2, -13, -28), is_path=True)])]
+
+    def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
+        threshold, present, prior = binary_attributes(seen.embeddings)
+        padded = seen.memo("intercept", lambda: replace(seen, rows=_with_constant(seen.rows)))
+        loss = AttributeLogistic(present.to(seen.rows.features))
+        linear = fit_linear(padded, loss, hyper["lam"], context, outputs=present.shape[1])
+        return Fit(DirectAttributes(weights=linear.weights, threshold=threshold, prior=prior), linear.figures)
+
+    def working_numbers(self, rows: int, width: int, classes: int) -> int:
+        return 9 * rows * width  # Each fold pads its own copy.
+
+
+def binary_attributes(embeddings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The global mean of (S, A) `embeddings`, which entries lie above it, and each attribute's prior (A,)."""
+    threshold = embeddings.mean() - 1e-12
+    present = (embeddings > threshold).to(embeddings)
+    return threshold, present, (present.sum(0) + 1) / (len(present) + 2)
+
+
+class AttributeLogistic(Loss):
+    """The mean over attributes of the logistic loss, against those `present` (S, A) in the row's class."""
+
+    stiffness = 1.0
+
+    def __init__(self, present: Tensor) -> None:
+        super().__init__()
+        self.present = present
+
+    def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
+        return functional.binary_cross_entropy_with_logits(scores, self.present[labels])
+
+
+class DirectAttributes(Scorer, kind="dap"):
+    """Up to a term that all classes share, log p(c | x) = Σ_m a_cm (logit p(a_m | x) − logit p(a_m))."""
+
+    weights: Tensor
+    threshold: Tensor
+    prior: Tensor
+
+    def encode(self, features: Tensor) -> Tensor:
+        return products.scores(functional.pad(features, (0, 1), value=1), self.weights.to(features.dtype))
+
+    def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        present = (embeddings > self.threshold).to(embeddings)
+        return present, -present @ self.prior.logit()
+
+
+def _with_constant(rows: Rows) -> Rows:
+    return Rows(functional.pad(rows.take(slice(None))[0], (0, 1), value=1), rows.labels, rows.owned)

@@ -1,0 +1,46 @@
+"""An Embarrassingly Simple Approach to Zero-Shot Learning (Romera-Paredes and Torr, ICML 2015)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from synczsl.model.scorer import Bilinear
+from synczsl.training.grid import Hyperparameters, Setting, axis, powers
+from synczsl.training.method import Context, Fit, Method, Stage
+from synczsl.training.moments import class_means, within_class_covariance
+from synczsl.training.training_set import TrainingSet
+
+
+@dataclass(frozen=True)
+class ESZSL(Method):
+    """M = (AᵀA + λI)⁻¹ Aᵀ (YᵀX / N) (XᵀX / N + γI)⁻¹, with one-hot labels Y.
+
+    Its paper writes Y as ±1. The descriptions cannot express that constant shift, and it cross-validates far worse.
+    """
+
+    gamma: Setting = None
+    lam: Setting = None
+
+    def stages(self, classes: int, sources: int) -> list[Stage]:
+        gamma = axis("method.gamma", self.gamma, powers(2, -20, -6))
+        return [Stage(self, [gamma, axis("loss.lam", self.lam, powers(2, -8, 4))])]
+
+    def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
+        targets, variances, axes = seen.memo("features", lambda: _diagonalised(seen))
+        weights = seen.memo(
+            ("ridge", hyper["gamma"]), lambda: targets / (variances + hyper["gamma"]) @ axes.T
+        )
+        left, gains, right = seen.memo("svd", lambda: torch.linalg.svd(seen.embeddings, full_matrices=False))
+        return Fit(Bilinear(matrix=(right.T * gains / (gains**2 + hyper["lam"])) @ left.T @ weights))
+
+    def working_numbers(self, rows: int, width: int, classes: int) -> int:
+        return 20 * width**2
+
+
+def _diagonalised(seen: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
+    """YᵀX / N (S, D) in the eigenbasis of XᵀX / N, with its eigenvalues and eigenvectors."""
+    means, counts = class_means(seen.rows, seen.class_count)
+    shares = means * counts / len(seen.rows)
+    variances, axes = torch.linalg.eigh(within_class_covariance(seen.rows, means) + shares.T @ means)
+    return shares @ axes, variances.clamp(min=0), axes
