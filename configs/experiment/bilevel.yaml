@@ -1,0 +1,13 @@
+# @package _global_
+# Past the paper: phantoms and metric, learned on hidden seen classes.
+defaults:
+  - override /dataset: cub
+
+phantom:
+  bilevel: true
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      phantom: learned,metric

@@ -1,0 +1,10 @@
+# @package _global_
+# Table 3 and supplement E.6: flat hit@K and hierarchical precision@K.
+defaults:
+  - override /dataset: imagenet
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      method: conse,sync,sync_struct

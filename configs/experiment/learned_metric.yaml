@@ -1,0 +1,10 @@
+# @package _global_
+# Supplement E.5: with and without a learned metric.
+defaults:
+  - override /dataset: awa
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      phantom: fixed,metric

@@ -1,0 +1,10 @@
+# @package _global_
+# Table 5: attributes, word vectors and their mix.
+defaults:
+  - override /dataset: awa
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      semantic: attributes,binary,word_vectors,combined

@@ -1,0 +1,10 @@
+# @package _global_
+# Supplement E.1: class-wise against sample-wise cross-validation.
+defaults:
+  - override /dataset: cub
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      tune: classwise,samplewise

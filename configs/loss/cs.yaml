@@ -1,0 +1,3 @@
+# Crammer-Singer.
+_target_: synczsl.model.losses.CrammerSinger
+lam: null

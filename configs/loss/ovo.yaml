@@ -1,0 +1,3 @@
+# One-versus-other squared hinge.
+_target_: synczsl.model.losses.OneVersusOther
+lam: null

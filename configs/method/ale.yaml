@@ -1,0 +1,3 @@
+_target_: synczsl.baselines.ALE
+rate: null  # of SGD
+epochs: null

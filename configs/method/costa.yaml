@@ -1,0 +1,4 @@
+_target_: synczsl.baselines.COSTA
+lam: ${loss.lam}
+sigma: ${semantic.sigma}
+weight: ${semantic.weight}

@@ -1,0 +1,2 @@
+_target_: synczsl.baselines.DAP
+lam: ${loss.lam}

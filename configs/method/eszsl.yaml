@@ -1,0 +1,3 @@
+_target_: synczsl.baselines.ESZSL
+gamma: null  # the ridge on the features' side
+lam: ${loss.lam}  # and on the descriptions' side

@@ -1,0 +1,2 @@
+_target_: synczsl.baselines.IAP
+lam: ${loss.lam}

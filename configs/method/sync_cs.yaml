@@ -1,0 +1,4 @@
+# method=sync loss=cs as one choice, so that a sweep can list it among other methods.
+defaults:
+  - sync
+  - override /loss: cs

@@ -1,0 +1,51 @@
+# A hyper-parameter left null is cross-validated; a number fixes it; a list is searched.
+defaults:
+  - _self_
+  - dataset: glyphs
+  - features: auto
+  - semantic: attributes
+  - loss: ovo
+  - phantom: fixed
+  - method: sync
+  - tune: classwise
+  - experiment: null
+  - launcher: null
+  - override hydra/job_logging: plain
+
+data_root: ${oc.env:SYNCZSL_DATA,null}  # null is the user's cache folder
+device: auto        # CUDA if there is a GPU, else the CPU
+seed: 0
+generalized: false  # true lets seen and unseen classes compete
+
+# Given a count, classes are drawn at random in place of the data set's own split.
+classes:
+  seen: null
+  unseen: null
+
+solver:
+  tolerance: 1e-3   # the final fit's relative duality gap
+  max_iterations: 1000
+
+hydra:
+  job:
+    name: train
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  help:
+    template: |
+      Tune, train and evaluate a zero-shot classifier.
+
+        synczsl train dataset=cub loss=struct              choose from the groups below
+        synczsl train loss.lam=1e-5 semantic.sigma=[1,2]   fix a hyper-parameter, or search a list
+        synczsl train -m loss=ovo,cs,struct                sweep
+        synczsl train hydra.run.dir=FOLDER                 choose the run's folder, or resume there
+
+      == Groups ==
+
+      $APP_CONFIG_GROUPS
+      == Settings (null is cross-validated, or chosen for you) ==
+
+      $CONFIG

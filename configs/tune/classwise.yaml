@@ -1,0 +1,4 @@
+# Folds share no class, so validation is zero-shot too.
+scheme: classwise
+folds: 5         # 0 skips cross-validation, where every hyper-parameter is given
+tolerance: 1e-2  # the duality gap at which a fold's solves stop

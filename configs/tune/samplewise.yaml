@@ -1,0 +1,3 @@
+# Folds share every class.
+defaults: [classwise, _self_]
+scheme: samplewise

@@ -1,0 +1,77 @@
+"""Where the configs are, and plain words for what Hydra finds wrong with a command line."""
+
+import difflib
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import OmegaConf
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the folder inside the package; a checkout has it beside the package.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def choices(group: str) -> list[str]:
+    return sorted(file.stem for file in (CONFIGS / group).glob("*.yaml"))
+
+
+def flattened(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each dotted key with its value."""
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def offer_torchvision_models(arguments: Sequence[str]) -> None:
+    """Let features=resnet50 stand for features=torchvision features.name=resnet50."""
+    named = {name for text in arguments if text.startswith("features=") for name in text[9:].split(",")}
+    if others := named - set(choices("features")):
+        from torchvision import models
+
+        for name in others & set(models.list_models(models)):
+            node = OmegaConf.merge(OmegaConf.load(CONFIGS / "features" / "torchvision.yaml"), {"name": name})
+            ConfigStore.instance().store(name, node, group="features")
+
+
+def explain(error: Exception, arguments: Sequence[str]) -> str:
+    text = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
+        group, _, choice = error.missing_cfg_file.rpartition("/")
+        if group == "hydra/launcher":
+            extra = "joblib" if choice == "joblib" else "slurm"
+            return (
+                f"The launcher {choice} is not installed. In the project's folder: pip install '.[{extra}]'"
+            )
+        return f"{group}={choice} is not a choice.{_guess(choice, error.options)} Choose from {', '.join(error.options)}."
+    if unknown := re.match(r"Could not override '([^']+)'", text):
+        return f"{unknown[1]} is not a setting.{_guess(unknown[1], _settings(arguments))} --help lists them."
+    if "hydra.cc" in text:
+        return (
+            f"The command line cannot be read: {text.splitlines()[0]}. Quote odd values: \"key='a value'\"."
+        )
+    return text.splitlines()[0] if text else repr(error.__cause__ or error)
+
+
+def _guess(word: str, known: Sequence[str]) -> str:
+    return "".join(
+        f" Did you mean {match}?" for match in difflib.get_close_matches(word, known, n=1, cutoff=0.7)
+    )
+
+
+def _settings(arguments: Sequence[str]) -> list[str]:
+    """The keys that exist under the groups chosen in `arguments`."""
+    groups = [folder.name for folder in CONFIGS.iterdir() if folder.is_dir()]
+    chosen = [text.split(",")[0] for text in arguments if text.partition("=")[0] in groups]
+    try:
+        with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            config: Any = OmegaConf.to_container(compose("train", chosen))
+    except HydraException:
+        return groups
+    return [*groups, *(key for key, _ in flattened(config))]

@@ -1,0 +1,106 @@
+"""From a composed config to the objects that it describes."""
+
+import inspect
+import logging
+import os
+import pkgutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+from omegaconf import DictConfig, OmegaConf
+
+from synczsl.cli.configs import flattened
+from synczsl.errors import InputError
+from synczsl.model.semantic import KINDS
+from synczsl.training.grid import number, whole_number
+from synczsl.training.method import Context
+from synczsl.training.trainer import Trainer, Tuner
+
+log = logging.getLogger(__name__)
+
+Settings = dict[str, Any]
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("SYNCZSL_CACHE") or platformdirs.user_cache_dir("synczsl")).expanduser()
+
+
+def plain_settings(config: DictConfig) -> Settings:
+    config = config.copy()
+    config.data_root = str(config.data_root or cache_folder())
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"{missing[0]} has no value; add {missing[0]}=... to the command.")
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    sources = settings["semantic"]["sources"]
+    if not (isinstance(sources, list) and 1 <= len(sources) <= 2 and all(kind in KINDS for kind in sources)):
+        raise InputError(f"semantic.sources must list one or two of {', '.join(KINDS)}, not {sources!r}.")
+    return settings
+
+
+def build(group: str, settings: Mapping[str, Any]) -> Any:
+    """Call `_target_` with the other keys. Hydra's `instantiate` would bury an InputError in its own."""
+    arguments = {
+        key: build(key, value) if isinstance(value, Mapping) and "_target_" in value else value
+        for key, value in settings.items()
+        # loss.lam weighs the penalty beside the loss; the method reads it, the loss does not.
+        if key != "_target_" and (group, key) != ("loss", "lam")
+    }
+    try:
+        target = pkgutil.resolve_name(settings["_target_"])
+        inspect.signature(target).bind(**arguments)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(f"{group}._target_={settings['_target_']} cannot be built: {error}.") from error
+    return target(**arguments)
+
+
+def build_trainer(settings: Settings) -> Trainer:
+    tuner = build("tune", {"_target_": f"{Tuner.__module__}.Tuner", **settings["tune"]})
+    return Trainer(build("method", settings["method"]), tuner, settings["generalized"])
+
+
+def build_context(settings: Settings) -> Context:
+    return Context(
+        seed=whole_number("seed", settings["seed"], 0),
+        tolerance=number("solver.tolerance", settings["solver"]["tolerance"], (1e-12, 0.5)),
+        max_iterations=whole_number("solver.max_iterations", settings["solver"]["max_iterations"], 1),
+    )
+
+
+def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
+    """A warning and no error, since one sweep may hold methods that use a setting and others that do not."""
+    method, semantic = settings["method"], settings["semantic"]
+    unused = {
+        "loss.lam": settings["loss"].get("lam") is not None and "lam" not in method,
+        "semantic.sigma": semantic["sigma"] is not None and "sigma" not in method,
+        "semantic.weight": semantic["weight"] is not None
+        and ("weight" not in method or len(semantic["sources"]) < 2),
+        "loss": choices.get("loss", "ovo") != "ovo" and "loss" not in method,
+        "phantom": (choices.get("phantom", "fixed"), settings["phantom"]["ratio"]) != ("fixed", 1)
+        and "phantom" not in method,
+    }
+    for key in filter(unused.get, unused):
+        log.warning("%s is set, but has no effect on this method and semantic space.", key)
+
+
+def identity(settings: Settings) -> dict[str, Any]:
+    """The settings that a result depends on."""
+    incidental = ("device", "data_root", "dataset.root", "features.batch_size", "features.workers")
+    return {key: value for key, value in flattened(settings) if key not in incidental}
+
+
+def labels(settings: Settings, choices: Mapping[str, str]) -> dict[str, Any]:
+    """Flat, plain values that tell runs apart in a table. Every run has the same keys."""
+    is_sync, phantom = "phantom" in settings["method"], settings["phantom"]
+    own = {"loss": choices.get("loss"), "phantom": choices.get("phantom"), "ratio": phantom["ratio"]}
+    own["bilevel"] = phantom.get("bilevel", False)
+    return {
+        "experiment": choices.get("experiment"),
+        "method": "sync" if is_sync else choices.get("method"),
+        **(own if is_sync else dict.fromkeys(own)),
+        "tune": settings["tune"]["scheme"],
+        "generalized": settings["generalized"],
+        "split": settings["dataset"].get("split"),
+        "seed": settings["seed"],
+    }
