@@ -1,0 +1,100 @@
+"""One table in four styles. Whatever a cell's text holds, it stays text where the table is opened."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+
+Cell = str | int | float
+STYLES = ("text", "markdown", "csv", "latex")
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_MEASUREMENT = re.compile(rf"{_NUMBER.pattern}( ± {_NUMBER.pattern})?", re.ASCII)
+# Control characters, line breaks, overrides of the writing direction, and a file name's undecodable bytes.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_MARKDOWN = str.maketrans(
+    {character: f"\\{character}" for character in "\\`*_[]|~$"} | {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
+)
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    # At the start of a row, a bare [ or * would be read as an argument of the rule or break before it.
+    | {character: f"{{{character}}}" for character in "[]*"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$"}
+)
+
+
+def render(header: Sequence[str], rows: Sequence[Sequence[Cell]], style: str) -> str:
+    """The table, ending in a newline. Floats keep every digit in CSV, and four in the other styles."""
+    if style == "csv":
+        return _csv([header, *rows])
+    if style == "text":
+        lines, _ = _aligned(header, rows, str)
+        return "".join("  ".join(line).rstrip() + "\n" for line in lines)
+    if style == "markdown":
+        lines, numeric = _aligned(header, rows, escape_markdown)
+        dashes = ["-" * max(_width(cell) - 1, 2) for cell in lines[0]]
+        lines.insert(1, [rule + (":" if right else "-") for rule, right in zip(dashes, numeric, strict=True)])
+        return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    if style == "latex":
+        lines, numeric = _aligned(header, rows, lambda text: text.translate(_LATEX))
+        head, *body = (" & ".join(line) + r" \\" for line in lines)
+        begin = rf"\begin{{tabular}}{{{''.join('r' if right else 'l' for right in numeric)}}}"
+        return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+    raise ValueError(f"A table's style is one of {', '.join(STYLES)}, not {style!r}.")
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with its control characters spelt out as Python would."""
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
+def escape_markdown(text: str) -> str:
+    return text.translate(_MARKDOWN)
+
+
+def _csv(rows: Sequence[Sequence[Cell]]) -> str:
+    table = io.StringIO()
+    csv.writer(table, lineterminator="\n").writerows([map(_inert, row) for row in rows])
+    return table.getvalue()
+
+
+def _inert(cell: Cell) -> Cell:
+    """A spreadsheet would run text that starts like a formula, but not behind an apostrophe."""
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
+
+
+def _aligned(
+    header: Sequence[str], rows: Sequence[Sequence[Cell]], escape: Callable[[str], str]
+) -> tuple[list[list[str]], list[bool]]:
+    """Lines of escaped and padded cells, and which columns hold only numbers and so align right."""
+    columns, numeric = [], []
+    for column in zip(header, *rows, strict=True):
+        texts = [_text(cell) for cell in column]
+        right = any(texts[1:]) and all(_MEASUREMENT.fullmatch(text) for text in texts[1:] if text)
+        texts = [escape(text) for text in texts]
+        widths = [_width(text) for text in texts]
+        widest = max(widths)
+        padded = ((text, " " * (widest - width)) for text, width in zip(texts, widths, strict=True))
+        columns.append([space + text if right else text + space for text, space in padded])
+        numeric.append(right)
+    return [list(line) for line in zip(*columns, strict=True)], numeric
+
+
+def _text(cell: Cell) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.0f}" if 1e4 <= abs(cell) < 1e9 else f"{cell:.4g}"
+    return printable(str(cell))
+
+
+def _width(text: str) -> int:
+    """Columns on a terminal: two for a wide character, none for a combining mark."""
+    if text.isascii():
+        return len(text)
+    spacing = (character for character in text if not unicodedata.combining(character))
+    return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in spacing)
