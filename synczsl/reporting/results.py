@@ -1,15 +1,91 @@
-"""results.json."""
+"""results.json: writing it, and reading it back with every part that a report relies on checked."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
+from synczsl.errors import InputError
 from synczsl.files import write_text
 
 FILE_NAME = "results.json"
 FORMAT_VERSION = 1
 
+_LABEL_TYPES = {"dataset": str, "method": str, "seen_classes": int, "unseen_classes": int}
+
 
 def write_results(results: dict[str, Any], folder: Path) -> None:
-    stored = {"format_version": FORMAT_VERSION, **results}
-    write_text(folder / FILE_NAME, json.dumps(stored, indent=2, ensure_ascii=False) + "\n")
+    text = json.dumps(_finite({"format_version": FORMAT_VERSION, **results}), indent=2, ensure_ascii=False)
+    # A name from a file system may hold undecodable bytes; these escapes are also JSON's own.
+    write_text(folder / FILE_NAME, text.encode(errors="backslashreplace").decode() + "\n")
+
+
+def read_results(path: Path) -> dict[str, Any]:
+    try:
+        results = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}.") from None
+    if not isinstance(results, dict) or "format_version" not in results:
+        raise InputError(
+            f"{path} has no format_version, so synczsl did not write it. Name only runs' folders."
+        )
+    if (version := results["format_version"]) != FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version!r}, not {FORMAT_VERSION}; upgrade synczsl.")
+    try:
+        for name, kind in _LABEL_TYPES.items():
+            if not isinstance(results["run"][name], kind) or results["run"][name] == 0:
+                raise ValueError(f"run.{name} is {results['run'][name]!r}")
+        if not isinstance(results["config"], dict) or not isinstance(results["config"]["method"], dict):
+            raise ValueError("config is not a run's settings")
+        metrics(results)
+        ranking_metrics(results)
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: it lacks the key {error}. Repeat the run.") from None
+    except (TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise InputError(f"{path} is damaged: {error}. Repeat the run.") from None
+    return results
+
+
+def metrics(results: dict[str, Any]) -> dict[str, float]:
+    """The run's headline percentages, by the names that tables and TensorBoard give them."""
+    found = {"accuracy": results["accuracy"], "cross_validation": results.get("cross_validation")}
+    if generalized := results.get("generalized"):
+        found |= {name: generalized["calibrated"][name] for name in ("unseen", "seen", "harmonic_mean")}
+        found["uncalibrated_harmonic_mean"] = generalized["uncalibrated"]["harmonic_mean"]
+        found["area"] = generalized["area"]
+    if (components := results.get("components_95")) is not None:
+        found["components_percent"] = 100 * components / results["run"]["seen_classes"]
+    return _numbers(found)
+
+
+def ranking_metrics(results: dict[str, Any]) -> dict[tuple[str, str], dict[str, float]]:
+    """Hit@K and precision@K for each ("scenarios" or "breakdown", name) that has rows."""
+    return {
+        (kind, name): _numbers(
+            {f"hit@{int(k)}": value for k, value in part["flat_hit"].items()}
+            | {f"precision@{int(k)}": value for k, value in part["hierarchical_precision"].items()}
+        )
+        for kind, parts in results.get("ranking", {}).items()
+        for name, part in parts.items()
+        if part["rows"]
+    }
+
+
+def _numbers(values: dict[str, Any]) -> dict[str, float]:
+    for name, value in values.items():
+        if value is not None and not _is_number(value):
+            raise ValueError(f"{name} is {value!r}, not a number")
+    return {name: float(value) for name, value in values.items() if value is not None}
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,20 +1,36 @@
 """All that a run shows and writes. On every rank but the first it does nothing."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
 from synczsl import ranks
+from synczsl.files import atomic_path
+from synczsl.model import file as model_file
 from synczsl.model.classifier import Model
-from synczsl.model.file import FILE_NAME, save_model
 from synczsl.progress import Progress
+from synczsl.reporting import board, results
+from synczsl.reporting.events import CURVES, EventFile
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.progress_bars import ProgressBars
-from synczsl.reporting.results import write_results
+from synczsl.reporting.summary import summarize
+from synczsl.reporting.tables import printable, show
+
+FIGURES = (
+    "cross_validation.png",
+    "confusion.png",
+    "seen_unseen.png",
+    "top_images_[0-9].jpg",
+    "nearest_seen_[0-9].jpg",
+)
 
 
 class RunFolder:
+    """An earlier run's files stay until this one has something to put in their place."""
+
     def __init__(self, folder: Path) -> None:
         self.folder, self.writes, self.bars = folder, ranks.index() == 0, ProgressBars()
+        self.resumed = (folder / "checkpoint").exists()
 
     def __enter__(self) -> Self:
         return self
@@ -22,16 +38,48 @@ class RunFolder:
     def __exit__(self, *exception: object) -> None:
         self.bars.close()
 
+    @cached_property
+    def events(self) -> EventFile:
+        return EventFile(self.folder, self.resumed)
+
     def report(self, progress: Progress) -> None:
-        if self.writes:
-            self.bars.report(progress)
+        if not self.writes:
+            return
+        self.bars.report(progress)
+        if progress.stage not in ("download", "extract"):  # Training has begun, so old curves must go.
+            values = progress.values if progress.stage in CURVES else {}
+            self.events.scalars({f"{progress.stage}/{name}": x for name, x in values.items()}, progress.step)
 
     def save_model(self, model: Model) -> None:
-        if self.writes:
-            save_model(model, self.folder / FILE_NAME)
+        """What described an earlier model goes first, so that it never stands beside the new one."""
+        if not self.writes:
+            return
+        figures = (f"figures/{name}" for name in FIGURES)
+        for pattern in (results.FILE_NAME, *board.PROJECTOR_FILES, *figures):
+            for path in self.folder.glob(pattern):
+                path.unlink()
+        model_file.save_model(model, self.folder / model_file.FILE_NAME)
 
     def finish(self, outcome: Outcome) -> None:
-        if self.writes:
-            self.bars.close()
-            write_results(outcome.results, self.folder)
-            print({key: outcome.results.get(key) for key in ("accuracy", "cross_validation", "seconds")})
+        """Results first: they are safe, and can be read, while the figures are drawn."""
+        if not self.writes:
+            return
+        self.bars.close()
+        results.write_results(outcome.results, self.folder)
+        show(f"\n{summarize(outcome.results)}")
+        board.write_scores(self.events, outcome)
+        board.write_projector(self.folder, outcome.model)
+        drawn = self._write_figures(outcome)
+        contents = f"{results.FILE_NAME}, {model_file.FILE_NAME}, {'figures/, ' * drawn}TensorBoard events"
+        show(f"\nSaved in {printable(str(self.folder))}: {contents}\n")
+
+    def _write_figures(self, outcome: Outcome) -> bool:
+        from synczsl.reporting.figures import draw_figures  # Only one rank pays for matplotlib.
+
+        drawn = False
+        for name, content in draw_figures(outcome):
+            with atomic_path(self.folder / "figures" / name) as partial:
+                partial.write_bytes(content)
+            self.events.image(f"figures/{Path(name).stem}", content)
+            drawn = True
+        return drawn

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import sys
 import unicodedata
 from collections.abc import Callable, Sequence
 
@@ -43,6 +44,13 @@ def render(header: Sequence[str], rows: Sequence[Sequence[Cell]], style: str) ->
         begin = rf"\begin{{tabular}}{{{''.join('r' if right else 'l' for right in numeric)}}}"
         return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
     raise ValueError(f"A table's style is one of {', '.join(STYLES)}, not {style!r}.")
+
+
+def show(text: str) -> None:
+    """Write to standard output at once, spelling out what its encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+    sys.stdout.flush()
 
 
 def printable(text: str) -> str:

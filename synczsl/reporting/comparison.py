@@ -1,0 +1,149 @@
+"""Finding runs, and grouping those that differ in nothing but their split and seed."""
+
+import json
+import logging
+import re
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from synczsl.errors import InputError
+from synczsl.reporting.results import FILE_NAME, read_results
+
+log = logging.getLogger(__name__)
+
+LABELS = ("dataset", "method", "loss", "phantom", "features", "semantic", "tune", "generalized")
+# Either averaged over, or of no consequence to a result.
+IGNORED = re.compile(
+    r"(dataset\.)?(seed|split)|device|data_root|dataset\.root|features\.(batch_size|workers)"
+)
+# A label says the same more briefly, as a rule.
+LAST_RESORTS = re.compile(r".*_target_|tune\.scheme|semantic\.sources|(un)?seen_classes")
+# A method's config holds the settings that it uses; they are shown by the keys that users type.
+SHARED = {"method.lam": "loss.lam", "method.sigma": "semantic.sigma", "method.weight": "semantic.weight"}
+
+
+class Run(NamedTuple):
+    path: Path
+    results: dict[str, Any]
+    settings: dict[str, Any]  # flat; all that may tell it apart from another run
+
+
+class Estimate(NamedTuple):
+    mean: float
+    deviation: float | None  # the sample's; None for a single run
+
+    def __str__(self) -> str:
+        return f"{self.mean:.1f}" + ("" if self.deviation is None else f" ± {self.deviation:.1f}")
+
+
+@dataclass(frozen=True)
+class Group:
+    dataset: str
+    settings: dict[str, Any]  # only those that tell groups apart; one that does not apply is absent
+    results: list[dict[str, Any]]
+
+
+def estimates(runs: Iterable[Mapping[str, float]]) -> dict[str, Estimate]:
+    """Each metric over the runs that have it."""
+    samples = defaultdict(list)
+    for run in runs:
+        for name, value in run.items():
+            samples[name].append(value)
+    return {
+        name: Estimate(statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None)
+        for name, values in samples.items()
+    }
+
+
+def find_runs(folders: Sequence[Path]) -> list[Run]:
+    """Every run under `folders`, once each. Of repeats with the same split and seed, the newest stays."""
+    paths: dict[Path, Path] = {}
+    for folder in folders:
+        if not folder.exists():
+            raise InputError(f"{folder} does not exist; name a run's or a sweep's folder.")
+        found = [folder] if folder.is_file() else sorted(folder.rglob(FILE_NAME), key=_natural_order)
+        if not found:
+            raise InputError(f"{folder} holds no {FILE_NAME}, so no run has finished there.")
+        paths |= {path.resolve(): path for path in found}
+    runs: dict[str, Run] = {}
+    for path in paths.values():
+        results = read_results(path)
+        run, labels = Run(path, results, _settings(results)), results["run"]
+        draw = [labels.get("split"), labels.get("seed"), dict(_flat(results["config"])).get("dataset.seed")]
+        identity = json.dumps([run.settings, draw], sort_keys=True)
+        if identity in runs:
+            older, run = sorted([runs[identity], run], key=lambda twin: twin.path.stat().st_mtime_ns)
+            log.warning("%s is left out: %s is newer, with the same settings and seed.", older.path, run.path)
+        runs[identity] = run
+    return list(runs.values())
+
+
+def group_runs(runs: Sequence[Run]) -> tuple[list[str], list[Group]]:
+    """The keys that tell the runs apart within a data set, and a group for each set of their values."""
+    keys = list(dict.fromkeys([*LABELS, *(key for run in runs for key in run.settings)]))
+    shown = ["dataset", "method"]
+    for key in keys:
+        having = [run for run in runs if key in run.settings]
+        if key not in shown and not LAST_RESORTS.fullmatch(key) and _varies(key, having, _scope(key)):
+            shown.append(key)
+    for key in keys:  # Whatever still differs within a group splits it.
+        if _varies(key, runs, shown):
+            shown.append(key)
+    return shown[1:], [
+        Group(
+            same[0].settings["dataset"],
+            {key: same[0].settings[key] for key in shown[1:] if key in same[0].settings},
+            [run.results for run in same],
+        )
+        for same in _partition(runs, shown)
+    ]
+
+
+def _settings(results: dict[str, Any]) -> dict[str, Any]:
+    labels = results["run"]
+    settings = {key: labels[key] for key in LABELS if labels.get(key) is not None}
+    if (split := labels.get("split")) is None:  # Splits may differ in their counts, as SUN's do.
+        settings |= {key: labels[key] for key in ("seen_classes", "unseen_classes")}
+    else:  # A published split is not one more draw among the rotating ones.
+        settings["dataset.splits"] = split if isinstance(split, str) else "rotating"
+    for key, value in _flat(results["config"]):
+        is_copy = key.startswith(("loss.", "phantom.")) or key in (*SHARED.values(), "method.loss.lam")
+        if not is_copy and not IGNORED.fullmatch(key):
+            settings.setdefault(SHARED.get(key, re.sub(r"^method\.(?=(loss|phantom)\.)", "", key)), value)
+    return settings
+
+
+def _scope(key: str) -> list[str]:
+    """Each data set has its own features, and each of those its own options: that is no difference."""
+    if key.startswith("features."):
+        return ["dataset", "features"]
+    return ["dataset"] if key == "features" or key.startswith("dataset.") else []
+
+
+def _varies(key: str, runs: Sequence[Run], within: Sequence[str]) -> bool:
+    return len(_partition(runs, [*within, key])) > len(_partition(runs, within))
+
+
+def _partition(runs: Sequence[Run], keys: Sequence[str]) -> list[list[Run]]:
+    parts = defaultdict(list)
+    for run in runs:
+        parts[tuple(repr(run.settings[key]) if key in run.settings else None for key in keys)].append(run)
+    return list(parts.values())
+
+
+def _flat(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each dotted key with its value; 1.0 becomes 1, being the same setting."""
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _natural_order(path: Path) -> list[str]:
+    """A sweep's job 2 comes before its job 10."""
+    return [part.zfill(12) if part.isdigit() else part for part in path.parts]

@@ -1,0 +1,103 @@
+"""The tables of a report."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from synczsl.reporting.comparison import Estimate, Group, estimates
+from synczsl.reporting.results import metrics, ranking_metrics
+from synczsl.reporting.tables import Cell
+
+HEADINGS = {
+    "cross_validation": "cross-validation",
+    "harmonic_mean": "harmonic mean",
+    "uncalibrated_harmonic_mean": "without offset",
+    "components_percent": "PCA components",
+}
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[Cell]]
+
+
+def readable_tables(keys: Sequence[str], groups: Sequence[Group]) -> list[Table]:
+    """Cells read "mean ± deviation"."""
+    scores = [estimates(map(metrics, group.results)) for group in groups]
+    names = [name for name in _union(scores) if name != "components_percent" or "loss.lam" in keys]
+    rows = [
+        [*_identity(keys, group), *(str(own.get(name, "")) for name in names)]
+        for group, own in zip(groups, scores, strict=True)
+    ]
+    header = ["dataset", *keys, "runs"]
+    tables = [Table("Results (%)", [*header, *(HEADINGS.get(name, name) for name in names)], rows)]
+    if len({group.dataset for group in groups}) > 1 and "accuracy" in names:
+        tables.insert(0, _by_dataset(keys, groups, scores))
+
+    titles = {
+        "scenarios": "Ranking by scenario (%)",
+        "breakdown": "The widest scenario, by disjoint part (%)",
+    }
+    ranked = [(group, *part, own) for group in groups for part, own in ranking_estimates(group).items()]
+    names = _union([own for *_, own in ranked])
+    for wanted, title in titles.items():
+        rows = [
+            [*_identity(keys, group), part, *(str(own.get(name, "")) for name in names)]
+            for group, kind, part, own in ranked
+            if kind == wanted
+        ]
+        if rows:
+            tables.append(Table(title, [*header, "classes", *names], rows))
+    return tables
+
+
+def numeric_table(keys: Sequence[str], groups: Sequence[Group]) -> Table:
+    """For a spreadsheet: one row a group, with each metric's mean and deviation as unrounded numbers."""
+    scores = [
+        estimates(map(metrics, group.results))
+        | {
+            f"{kind}/{part}/{name}": estimate
+            for (kind, part), own in ranking_estimates(group).items()
+            for name, estimate in own.items()
+        }
+        for group in groups
+    ]
+    names, rows = _union(scores), []
+    for group, own in zip(groups, scores, strict=True):
+        numbers = (number for name in names for number in own.get(name, (None, None)))
+        rows.append([*_identity(keys, group), *("" if number is None else number for number in numbers)])
+    columns = (name + ending for name in names for ending in ("", "_std"))
+    return Table("Results (%)", ["dataset", *keys, "runs", *columns], rows)
+
+
+def ranking_estimates(group: Group) -> dict[tuple[str, str], dict[str, Estimate]]:
+    runs = [ranking_metrics(results) for results in group.results]
+    return {part: estimates(run[part] for run in runs if part in run) for part in _union(runs)}
+
+
+def setting_text(value: Any) -> str:
+    """As one would type it, but for null, which leaves the choice to the run."""
+    return "auto" if value is None else value if isinstance(value, str) else json.dumps(value)
+
+
+def _by_dataset(keys: Sequence[str], groups: Sequence[Group], scores: Sequence[dict[str, Estimate]]) -> Table:
+    datasets = list(dict.fromkeys(group.dataset for group in groups))
+    cells: dict[tuple[str, ...], dict[str, str]] = {}
+    for group, own in zip(groups, scores, strict=True):
+        cells.setdefault(_setting_cells(keys, group), {})[group.dataset] = str(own.get("accuracy", ""))
+    rows: list[list[Cell]] = [[*row, *(own.get(name, "") for name in datasets)] for row, own in cells.items()]
+    return Table("Accuracy on unseen classes (%)", [*keys, *datasets], rows)
+
+
+def _identity(keys: Sequence[str], group: Group) -> list[Cell]:
+    return [group.dataset, *_setting_cells(keys, group), len(group.results)]
+
+
+def _setting_cells(keys: Sequence[str], group: Group) -> tuple[str, ...]:
+    return tuple(setting_text(group.settings[key]) if key in group.settings else "" for key in keys)
+
+
+def _union(mappings: Sequence[Mapping[Any, Any]]) -> list[Any]:
+    """All keys, the fullest mapping's first, so that their order does not depend on the runs'."""
+    return list(dict.fromkeys(key for mapping in sorted(mappings, key=len, reverse=True) for key in mapping))

@@ -1,0 +1,175 @@
+"""The paper's plots, from groups of runs."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import cycle, product
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from synczsl.reporting.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    MUTED,
+    ORANGE,
+    RED,
+    house_style,
+    inches,
+    panels,
+    png,
+    shortened,
+)
+from synczsl.reporting.comparison import Estimate, Group, estimates
+from synczsl.reporting.comparison_tables import ranking_estimates, setting_text
+from synczsl.reporting.results import metrics
+
+Lines = dict[str, dict[float, Estimate]]  # by name, then by x
+
+DPI = 160
+MOST_BARS = 60
+COLOURS = (BLUE, ORANGE, GREEN, RED, "#805ad5", MUTED)
+BAR_COLOURS = {"sync": BLUE, "exemplar": ORANGE}
+METHOD_NAMES = {"sync": "SynC", "conse": "ConSE", "exemplar": "Exemplar"} | {
+    name: name.upper() for name in ("dap", "iap", "ale", "sje", "eszsl", "costa")
+}
+ACCURACY = "accuracy on unseen classes (%)"
+
+
+def draw_plots(groups: Sequence[Group]) -> dict[str, bytes | None]:
+    """Every plot's file name, with its content if the runs allow it."""
+    with house_style():
+        figures = {
+            "accuracy": _bars(groups),
+            "phantom_ratio": _line_plot(
+                relative_lines(groups), "phantoms per seen class, R / S", "accuracy relative to R = S (%)"
+            ),
+            "seen_classes": _line_plot(lines(groups, "classes.seen"), "seen classes", ACCURACY),
+            "unseen_classes": _line_plot(lines(groups, "classes.unseen"), "unseen classes", ACCURACY),
+            "components": _line_plot(
+                lines(groups, "loss.lam", "components_percent"),
+                "λ",
+                "components for 95 % of the variance\n(% of the seen classes)",
+                scale="log",
+            ),
+            "breakdown": _breakdown(groups),
+        }
+        return {f"{name}.png": png(figure) if figure else None for name, figure in figures.items()}
+
+
+def lines(groups: Sequence[Group], key: str, metric: str = "accuracy") -> Lines:
+    """`metric` against the setting `key`: a line for each set of groups that differ in that alone."""
+    found: Lines = defaultdict(dict)
+    for group in groups:
+        x, scores = group.settings.get(key), estimates(map(metrics, group.results))
+        if isinstance(x, int | float) and metric in scores:
+            others = {name: value for name, value in group.settings.items() if name != key}
+            found[f"{group.dataset}: {_name(others)}"][x] = scores[metric]
+    return {name: dict(sorted(line.items())) for name, line in found.items() if len(line) > 1}
+
+
+def relative_lines(groups: Sequence[Group]) -> Lines:
+    """Accuracy against the phantom ratio, in percent of that at ratio 1 (figure 2)."""
+    relative = {}
+    for name, line in lines(groups, "phantom.ratio").items():
+        if 1 in line and line[1].mean:
+            scale = 100 / line[1].mean
+            relative[name] = {x: Estimate(scale * y, dy and scale * dy) for x, (y, dy) in line.items()}
+    return relative
+
+
+def _name(settings: Mapping[str, Any]) -> str:
+    """Choices speak for themselves, and other settings need their key."""
+    details = [
+        value if isinstance(value, str) and "." not in key else f"{key}={setting_text(value)}"
+        for key, value in settings.items()
+        if key != "method"
+    ]
+    method = METHOD_NAMES.get(settings["method"], settings["method"])
+    return f"{method} ({', '.join(details)})" if details else method
+
+
+def _bars(groups: Sequence[Group]) -> Figure | None:
+    by_dataset: dict[str, dict[str, Estimate]] = defaultdict(dict)
+    colours = {}
+    for group in groups:
+        if accuracy := estimates(map(metrics, group.results)).get("accuracy"):
+            by_dataset[group.dataset][_name(group.settings)] = accuracy
+            colours[_name(group.settings)] = BAR_COLOURS.get(group.settings["method"], GREY)
+    longest = max(map(len, by_dataset.values()), default=0)
+    if not 2 <= longest <= MOST_BARS:
+        return None
+    room = inches([shortened(name, 70) for name in colours], 10) + 0.3
+    size = 5.6 if len(by_dataset) == 1 else 3.6, 0.3 * longest
+    figure, all_axes = panels(len(by_dataset), size, (room, 0.6, 0.25, 0.45), DPI, columns=2)
+    for axes, (dataset, bars) in zip(all_axes, by_dataset.items(), strict=True):
+        names = sorted(bars, key=lambda name: -bars[name].mean)
+        ends = [bars[name].mean + (bars[name].deviation or 0) for name in names]
+        for place, (name, end) in enumerate(zip(names, ends, strict=True)):
+            mean, deviation = bars[name]
+            axes.barh(place, mean, 0.68, xerr=deviation, color=colours[name], ecolor=INK)
+            axes.annotate(
+                f"{mean:.1f}", (end, place), (4, 0), textcoords="offset points", va="center_baseline"
+            )
+        axes.set_yticks(range(len(names)), [shortened(name, 70) for name in names], size=10, color=INK)
+        axes.set(xlim=(0, max(1, 1.12 * max(ends))), ylim=(longest - 0.4, -0.6))
+        axes.set_xticks([tick for tick in axes.get_xticks() if tick <= min(100, axes.get_xlim()[1])])
+        axes.set_xlabel(f"per-class {ACCURACY}", color=MUTED)
+        axes.set_title(shortened(dataset), size=11, weight="bold")
+        axes.tick_params(length=0, pad=6)
+        axes.spines["bottom"].set_visible(False)
+        axes.grid(axis="x")
+    return figure
+
+
+def _line_plot(found: Lines, x_label: str, y_label: str, scale: str = "linear") -> Figure | None:
+    if not found:
+        return None
+    figure, (axes,) = panels(1, (5, 3.2), (0.9, 0.6 + _legend_height(found), 0.3, 0.25), DPI)
+    axes.set(xscale=scale, xlabel=x_label, ylabel=y_label)
+    _draw_lines(axes, found)
+    return figure
+
+
+def _breakdown(groups: Sequence[Group]) -> Figure | None:
+    """Flat hit@K among all unseen classes, by how far a row's class is from the seen (supplement E.6)."""
+    parts: dict[str, Lines] = defaultdict(dict)
+    for group in groups:
+        for (kind, part), scores in ranking_estimates(group).items():
+            hits = {float(name[4:]): score for name, score in scores.items() if name.startswith("hit@")}
+            if kind == "breakdown" and hits:
+                parts[part][f"{group.dataset}: {_name(group.settings)}"] = hits
+    if not parts:
+        return None
+    below = 0.6 + max(map(_legend_height, parts.values()))
+    figure, all_axes = panels(len(parts), (3.2, 2.8), (0.7, below, 0.2, 0.4), DPI)
+    for axes, (part, found) in zip(all_axes, parts.items(), strict=True):
+        axes.set(title=shortened(part), xlabel="K", ylabel="flat hit@K (%)")
+        _draw_lines(axes, found)
+    top = max(axes.get_ylim()[1] for axes in all_axes)
+    for axes in all_axes:
+        axes.set_ylim(0, top)
+    return figure
+
+
+def _draw_lines(axes: Axes, found: Lines) -> None:
+    for line, (marker, colour) in zip(found.values(), cycle(product("os^D", COLOURS))):
+        means, deviations = [y.mean for y in line.values()], [y.deviation or 0 for y in line.values()]
+        axes.plot(list(line), means, marker=marker, markersize=5, color=colour)
+        axes.errorbar(list(line), means, deviations, fmt="none", color=colour, linewidth=1)
+    ticks = sorted({x for line in found.values() for x in line})
+    ticks = ticks[:: -(-len(ticks) // 10)]
+    axes.minorticks_off()
+    axes.set_xticks(ticks, [f"{tick:.4g}" if tick < 1e4 else f"{tick:.0f}" for tick in ticks])
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.grid(axis="y")
+    # Named outright, since a label that starts with an underscore would be left out.
+    names = [shortened(name, 70) for name in found]
+    below = -0.5 / (axes.get_position().height * axes.figure.bbox.height / DPI)
+    axes.legend(axes.get_lines(), names, loc="upper left", bbox_to_anchor=(0, below), borderaxespad=0)
+
+
+def _legend_height(found: Lines) -> float:
+    return 0.2 * len(found) + 0.1

@@ -1,0 +1,38 @@
+"""A report: the tables and plots that compare runs, as files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from synczsl.files import atomic_path, write_text
+from synczsl.reporting.comparison import Group
+from synczsl.reporting.comparison_tables import numeric_table, readable_tables
+from synczsl.reporting.tables import render
+
+NOTE = "Where a row has several runs, a cell is their mean ± sample standard deviation over splits and seeds."
+
+
+def write_report(keys: Sequence[str], groups: Sequence[Group], folder: Path) -> list[str]:
+    """The names of the files written. An earlier report's plot goes if these runs do not allow it."""
+    tables = readable_tables(keys, groups)
+    sections = [f"## {title}\n\n{render(header, rows, 'markdown')}" for title, header, rows in tables]
+    _, header, rows = numeric_table(keys, groups)
+    texts = {
+        "report.md": "\n".join([*sections, NOTE + "\n"]),
+        "report.csv": render(header, rows, "csv"),
+        "report.tex": "\n".join(
+            f"% {title}\n{render(header, rows, 'latex')}" for title, header, rows in tables
+        ),
+    }
+    for name, text in texts.items():
+        write_text(folder / name, text)
+
+    from synczsl.reporting.plots import draw_plots  # The tables need not wait for matplotlib.
+
+    plots = draw_plots(groups)
+    for name, content in plots.items():
+        if content is None:
+            (folder / name).unlink(missing_ok=True)
+        else:
+            with atomic_path(folder / name) as partial:
+                partial.write_bytes(content)
+    return [*texts, *filter(plots.get, plots)]
