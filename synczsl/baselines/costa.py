@@ -13,7 +13,7 @@ from synczsl.training.training_set import TrainingSet
 
 @dataclass(frozen=True)
 class COSTA(Method):
-    """w_c = Σ_k s_ck w_k over the seen classes' own one-versus-other classifiers, as the SynC paper runs it."""
+    """w_c = Σ_k s_ck w_k over the seen classes' one-versus-other classifiers, as the SynC paper runs it."""
 
     lam: Setting = None
     sigma: Setting = None

@@ -16,7 +16,8 @@ from synczsl.training.training_set import TrainingSet
 class ESZSL(Method):
     """M = (AᵀA + λI)⁻¹ Aᵀ (YᵀX / N) (XᵀX / N + γI)⁻¹, with one-hot labels Y.
 
-    Its paper writes Y as ±1. The descriptions cannot express that constant shift, and it cross-validates far worse.
+    Its paper writes Y as ±1. The descriptions cannot express that constant shift, and it
+    cross-validates far worse.
     """
 
     gamma: Setting = None

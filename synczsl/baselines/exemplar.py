@@ -56,6 +56,7 @@ class Exemplar(Method):
 
         kernel = _kernel(landmarks, landmarks, metrics, mix)
         ridge = hyper["ridge"] * (2 - kernel.mean()).clamp(min=1e-9)
+        ridge = ridge.clamp(min=1e-14 * len(kernel))  # Equal descriptions make the kernel singular.
         lengths = gram.diagonal().sqrt().clamp(min=1e-30)
         targets = torch.diag((lengths.mean() / lengths) ** evenness)
         regression = torch.linalg.solve(kernel + ridge * torch.diag(torch.ones_like(lengths)), targets)
@@ -116,7 +117,7 @@ class _Moments(NamedTuple):
         return cls(means.mean(0), (means - means.mean(0)) @ axes, variances.clamp(min=0), axes)
 
     def whitened(self, shrinkage: float) -> tuple[Tensor, Tensor]:
-        """The `gram` and `directions` of `NearestExemplar`. With one row a class there is nothing to whiten by."""
+        """The `gram` and `directions` of `NearestExemplar`. With one row a class, all variances are 0."""
         scaled = self.means / (self.variances + shrinkage * self.variances.mean() + 1e-12)
         return scaled @ self.means.T, scaled @ self.axes.T
 

@@ -35,7 +35,7 @@ class SeenUnseenCurve(NamedTuple):
         leads, right, is_seen, labels = rows[np.argsort(rows[:, 0], kind="stable")].T
         _, classes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
         shares = [side / sizes[classes] for side in (is_seen, 1 - is_seen)]
-        lost, won = (np.r_[0, np.cumsum(100 * right * share / share.sum())] for share in shares)
+        lost, won = (np.r_[0, np.cumsum(100 * right * share / (share.sum() or 1))] for share in shares)
         distinct = np.r_[True, leads[:-1] < leads[1:], True]
         return cls(np.r_[-np.inf, leads][distinct], (lost[-1] - lost)[distinct], won[distinct])
 

@@ -72,6 +72,8 @@ def _checked(model: Model) -> Model:
     """Score one row now, so that a file whose parts disagree fails here and by name."""
     if not len(model.classes) == len(model.descriptions) == len(model.seen):
         raise ValueError("its classes and descriptions differ in number")
+    if model.seen.dtype != torch.bool or not model.descriptions.isfinite().all():
+        raise ValueError("its table of classes has impossible values")
     if any(source.kind not in KINDS for source in model.space.sources):
         raise ValueError("it has an unknown kind of description")
     if not model.classifier_among([0])(model.descriptions.new_ones(1, model.feature_width)).isfinite().all():

@@ -26,7 +26,8 @@ def starting_weights(embeddings: Tensor, count: int, start: str, seed: int) -> T
         weights = seen[torch.randperm(classes, generator=generator, device="cpu")[:count].sort().values]
     else:
         weights = _kmeans(embeddings, count, generator)
-    return weights / (weights @ embeddings).norm(dim=1, keepdim=True).clamp(min=1e-12)
+    # Laid out as a checkpoint would give it back, since the layout decides how sums are rounded.
+    return weights.contiguous() / (weights @ embeddings).norm(dim=1, keepdim=True).clamp(min=1e-12)
 
 
 def _random_combinations(count: int, classes: int, generator: torch.Generator) -> Tensor:

@@ -29,7 +29,7 @@ class Source:
 
     @classmethod
     def fit(cls, kind: str, seen: Tensor, columns: Sequence[str] = ()) -> Self:
-        """The threshold is the global mean of the `seen` classes (S, width), so later classes cannot move it."""
+        """The threshold is the mean of all `seen` values (S, width), so later classes cannot move it."""
         return cls(kind, seen.shape[1], list(columns), float(seen.mean()) if kind == "binary" else None)
 
     def values(self, descriptions: Tensor) -> Tensor:

@@ -90,7 +90,7 @@ def minimize(
             continue
         figures = {"objective": value, "loss": value - penalty, "weight_penalty": penalty, "gap": gap}
         report(Progress("solve", search.iteration, None, figures))
-        # The gap bounds ‖Θ − Θ*‖² / ‖Θ‖² too. Under a large λ every small Θ is near the optimum in value alone.
+        # The gap bounds ‖Θ − Θ*‖² / ‖Θ‖² too. Under a large λ any small Θ is near optimal in value.
         settled = gap * abs(value) <= 10 * tolerance * max(penalty, 0.01 * abs(value))
         if (gap <= tolerance and settled) or out_of_steps:
             break
@@ -164,7 +164,7 @@ def _try_step(search: _Search, objective: Objective, direction: Tensor) -> None:
 
 
 def _best_stretch(objective: Objective, point: Point, step: Tensor) -> Tensor:
-    """The minimum of a parabola along `step`. Its extra half pass saves a squared hinge half its iterations."""
+    """The minimum of a parabola along `step`. This half pass halves a squared hinge's iterations."""
     slope = objective.dot(point.gradient, step)
     bend = objective.value(point.coefficients + step) - point.value - slope
     measurable = bend > 10 * torch.finfo(step.dtype).eps * point.value

@@ -1,4 +1,4 @@
-"""The objective of a regularised linear model, its gradient and its duality gap, in one pass over the rows."""
+"""A regularised linear model's objective, gradient and duality gap, in one pass over the rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.grad import conv2d_weight
 
 SPARSE_BELOW = 0.1  # the share of non-zeros under which summing rows beats a dense product
 
@@ -25,7 +26,7 @@ def _as_image(matrix: Tensor) -> Tensor:
 
 def scores(features: Tensor, weights: Tensor) -> Tensor:
     """X Wᵀ: (n, D), (S, D) → (n, S)."""
-    if not _worth_a_detour(features):
+    if features.ndim != 2 or not _worth_a_detour(features):
         return features @ weights.T
     return functional.conv2d(_as_image(features), weights[:, :, None, None])[0, :, 0].T
 
@@ -41,7 +42,7 @@ def weighted_sums(coefficients: Tensor, features: Tensor, *, mostly_zero: bool =
             rows, features, starts, mode="sum", per_sample_weights=coefficients[rows, classes]
         )
     shape = (coefficients.shape[1], features.shape[1], 1, 1)
-    return torch.nn.grad.conv2d_weight(_as_image(features), shape, _as_image(coefficients))[:, :, 0, 0]
+    return conv2d_weight(_as_image(features), shape, _as_image(coefficients))[:, :, 0, 0]
 
 
 def has_tensor_cores(features: Tensor) -> bool:
@@ -52,9 +53,13 @@ def has_tensor_cores(features: Tensor) -> bool:
 @contextmanager
 def precision(*, rough: bool) -> Iterator[None]:
     """Let CUDA multiply float32 matrices in TF32, or forbid it."""
-    before = torch.backends.cuda.matmul.allow_tf32
-    torch.backends.cuda.matmul.allow_tf32 = rough
+    matmul = torch.backends.cuda.matmul
+    # From torch 2.9 on, reading the older switch raises once anyone has used the newer.
+    is_newer = hasattr(matmul, "fp32_precision")
+    switch, value = ("fp32_precision", "tf32" if rough else "ieee") if is_newer else ("allow_tf32", rough)
+    before = getattr(matmul, switch)
+    setattr(matmul, switch, value)
     try:
         yield
     finally:
-        torch.backends.cuda.matmul.allow_tf32 = before
+        setattr(matmul, switch, before)

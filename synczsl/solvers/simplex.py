@@ -10,6 +10,7 @@ def project_on_simplex(rows: Tensor) -> Tensor:
 
 
 def by_sorting(rows: Tensor) -> Tensor:
+    rows = rows - rows.amax(1, keepdim=True)  # Beside huge values the 1 would be rounded away.
     counts = torch.arange(1, rows.shape[1] + 1, device=rows.device)
     thresholds = (rows.sort(descending=True).values.cumsum(1) - 1) / counts
     return (rows - thresholds.amax(1, keepdim=True)).clamp_(min=0)
@@ -17,7 +18,7 @@ def by_sorting(rows: Tensor) -> Tensor:
 
 def by_newton(rows: Tensor) -> Tensor:
     """Raise t from below (Michelot, 1986). Each round drops an entry from the support, or is the last."""
-    excess = (rows - (rows.amax(1, keepdim=True) - 1)).clamp_(min=0)
+    excess = (rows - rows.amax(1, keepdim=True)).add_(1).clamp_(min=0)
     signs = excess.sign()
     support = signs.sum(1, keepdim=True)
     for _ in range(rows.shape[1]):

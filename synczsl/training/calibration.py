@@ -29,7 +29,7 @@ def tune_seen_offset(method: Method, seen: TrainingSet, hyper: Hyperparameters, 
         step = replace(context.at(fold), warm={}, report=silent)
         if (state := step.checkpoint.load()) is None:
             held_out = (class_fold == fold) | ((row_fold == fold) & can_spare_a_row)
-            state = {"contests": _contests(method, seen, held_out, hyper, step)}
+            state = {"contests": _contests(method, seen, held_out, hyper, step.at("fit"))}
             step.checkpoint.save(state)
         rows = np.concatenate(ranks.gather(state["contests"].cpu().numpy()))
         rows[:, 3] += fold * seen.class_count  # A class is seen in one fold and unseen in another.

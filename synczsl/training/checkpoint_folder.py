@@ -46,6 +46,8 @@ class CheckpointFolder:
             return False
         try:
             stored = dict(json.loads(file.read_text(encoding="utf-8")))
+            if "format_version" not in stored:
+                raise ValueError("it does not say whose it is")
         except (ValueError, TypeError) as error:
             raise InputError(f"{self.folder} holds a damaged checkpoint: {error}. {way_out}") from error
         # A key that only one side has comes with another choice, or with a later release.

@@ -1,7 +1,7 @@
 """Hyper-parameters: left alone they are searched by default, a number fixes them, a list is searched."""
 
-import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
@@ -62,10 +62,11 @@ def powers(base: float, first: int, last: int, step: int = 1) -> list[float]:
 
 def number(key: str, value: object, within: tuple[float, float] | None = None) -> float:
     """`value`, if it is positive or else `within` the limits."""
-    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
-        result = float(value)
-        if within[0] <= result <= within[1] if within else 1e-30 <= result <= 1e30:
-            return result
+    if isinstance(value, Real) and not isinstance(value, bool):
+        least, most = within or (1e-30, 1e30)
+        with suppress(OverflowError):
+            if least <= float(value) <= most:
+                return float(value)
     expected = (
         f"a number from {within[0]:g} to {within[1]:g}" if within else "a positive number (1e-30 to 1e30)"
     )

@@ -43,7 +43,8 @@ def check_memory(
         bytes_needed(method, rows, width, classes, folds),
         min(ranks.gather(bytes_available(device))),
     )
-    need = f"Training on {rows:,} rows × {width:,} features of {classes:,} classes needs about {needed / GB:.1f} GB"
+    size = f"{rows:,} rows × {width:,} features of {classes:,} classes"
+    need = f"Training on {size} needs about {needed / GB:.1f} GB"
     if needed > available:
         raise InputError(
             f"{need} on {device}, and {available / GB:.1f} GB are free. "

@@ -38,7 +38,8 @@ def starting_values(stages: Sequence[Stage]) -> Hyperparameters:
 
 def select(stages: Sequence[Stage], score: Score) -> Selection:
     """The hyper-parameters with the highest `score`, and every trial made on the way."""
-    best, trials = starting_values(stages), []
+    best = starting_values(stages)
+    trials: list[Trial] = []
     open_stages = [stage for stage in stages[:-1] if any(len(axis.values) > 1 for axis in stage.axes)]
     doubts: dict[str, str] = {}
     for number, stage in enumerate([*open_stages, stages[-1]]):

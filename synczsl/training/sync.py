@@ -41,7 +41,8 @@ class SynC(Method):
         return [*stages, Stage(self, axes)] if (axes := self.phantom.axes()) else stages
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        return self.phantom.train(seen, as_loss(self.loss), hyper, context)
+        loss = seen.memo(self.loss, lambda: as_loss(self.loss).to(seen.rows.device))
+        return self.phantom.train(seen, loss, hyper, context)
 
     def working_numbers(self, rows: int, width: int, classes: int) -> int:
         return 0 if as_loss(self.loss).smooth else rows * classes

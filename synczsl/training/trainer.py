@@ -96,11 +96,10 @@ class Trainer:
         """The final fit. Its checkpoint's names are `kind/tensor` for the scorer, and `/name` for figures."""
         finished = context.checkpoint / "finished"
         if state := finished.load():
-            entries = [(*key.split("/"), tensor) for key, tensor in state.items()]
-            scorer = Scorer.kinds[max(kind for kind, _, _ in entries)]
-            figures = {name: float(tensor) for kind, name, tensor in entries if not kind}
-            return Fit(scorer(**{name: tensor for kind, name, tensor in entries if kind}), figures)
-        fit = self.method.fit(seen, hyper, context)
+            figures = {key[1:]: float(state.pop(key)) for key in list(state) if key.startswith("/")}
+            scorer = Scorer.kinds[next(iter(state)).rpartition("/")[0]]
+            return Fit(scorer(**{key.rpartition("/")[2]: tensor for key, tensor in state.items()}), figures)
+        fit = self.method.fit(seen, hyper, replace(context, warm={}))
         tensors = {f"{fit.scorer.kind}/{name}": tensor for name, tensor in fit.scorer.state_dict().items()}
         finished.save(
             tensors | {f"/{name}": seen.embeddings.new_tensor(x) for name, x in fit.figures.items()}

@@ -20,7 +20,8 @@ class Loss(nn.Module):
     def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
         """The loss and its gradient, by autograd. A true gradient leaves no slack in the duality gap."""
         if not len(scores):
-            return Tangent(*scores.new_zeros(3, 1), gradient=scores)
+            zero = scores.new_zeros(1)
+            return Tangent(zero, zero, zero, scores)
         with torch.enable_grad():
             scores = scores.detach().requires_grad_()
             value = self(scores, labels) * len(scores)
@@ -35,7 +36,7 @@ class _PlainLoss(Loss):
         self.module = module
 
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
-        return self.module.to(scores.device)(scores, labels)
+        return self.module(scores, labels)
 
 
 def as_loss(module: nn.Module) -> Loss:

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
+from synczsl.errors import InputError
 from synczsl.model.losses.base import Loss
 from synczsl.solvers.objective import Tangent
 from synczsl.solvers.simplex import project_on_simplex
@@ -24,7 +25,7 @@ class CrammerSinger(Loss):
         return (self.with_margins(scores, labels).amax(1) - scores.gather(1, labels[:, None])[:, 0]).mean()
 
     def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
-        """With v = z + Δ − z_y and G = p − e_y: max over the simplex of ⟨p, v⟩ − ‖G − anchor‖² / 2·sharpness."""
+        """max over the simplex of ⟨p, z + Δ − z_y⟩ − ‖G − anchor‖² / 2·sharpness, where G = p − e_y."""
         assert anchor is not None
         own, one = labels[:, None], scores.new_ones(len(scores), 1)
         violations = self.with_margins(scores, labels).sub_(scores.gather(1, own))
@@ -43,6 +44,8 @@ class StructuredCrammerSinger(CrammerSinger):
 
     def __init__(self, squared: bool = False) -> None:
         super().__init__()
+        if not isinstance(squared, bool):
+            raise InputError(f"loss.squared must be true or false, not {squared!r}.")
         self.squared = squared
 
     def for_classes(self, distances: Tensor) -> Loss:

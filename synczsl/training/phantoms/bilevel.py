@@ -39,7 +39,7 @@ class HeldOutLoss:
         self, seen: TrainingSet, loss: Loss, lam: float, start: Graph, homes: Tensor, context: Context
     ) -> None:
         self.embeddings, self.homes = seen.embeddings, homes.tolist()
-        key = "episodes", lam, context.seed
+        key = "episodes", loss, lam, context.seed
         self.episodes = seen.memo(key, lambda: _episodes(seen, loss, lam, context))
         # A hinge's scores are no log-odds: fix the temperature that suits the starting graph.
         temperatures = [2 ** (k / 2) for k in range(-4, 17)]
@@ -55,11 +55,16 @@ class HeldOutLoss:
                 range(len(self.homes))
             )
             similarities = graph._replace(phantoms=graph.phantoms[visible]).similarities(self.embeddings)
-            known = similarities[kept]
-            gram = known @ known.T + RIDGE * torch.eye(len(kept), dtype=known.dtype, device=known.device)
-            transfer = torch.linalg.solve(gram, known @ similarities[hidden].T).T
+            transfer = similarities[hidden] @ _ridge_inverse(similarities[kept])
             losses.append(mean_loss(responses, nn.CrossEntropyLoss(), temperature * transfer))
         return torch.stack(losses).mean()
+
+
+def _ridge_inverse(matrix: Tensor) -> Tensor:
+    """sᵀ (s sᵀ + RIDGE · I)⁻¹, by QR: forming s sᵀ would drown the result in rounding where s lacks rank."""
+    ridge = RIDGE**0.5 * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    basis, triangle = torch.linalg.qr(torch.cat([matrix.T, ridge]))
+    return torch.linalg.solve_triangular(triangle, basis[: matrix.shape[1]].T, upper=True).T
 
 
 def _episodes(seen: TrainingSet, loss: Loss, lam: float, context: Context) -> list[Episode]:

@@ -1,4 +1,4 @@
-"""A diagonal Mahalanobis metric between class embeddings, learned with the base classifiers (supplement B)."""
+"""A diagonal Mahalanobis metric on class embeddings, learned with the base classifiers (supplement B)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ class _PenalizedBases(FixedPhantoms):
 class LearnedMetric(FixedPhantoms):
     """min over M, V of mean ℓ(s(M) V x, y) + λ/2 ‖V‖² + J₀ · γ/2 ‖M − M₀‖² / ‖M₀‖², from M₀ = I / σ.
 
-    V is fitted on the first four fifths of the rows and M on the last four; J₀ is the loss there at the start.
+    V is fitted on the first four fifths of the rows and M on the last four; J₀ is the first loss there.
     With `bilevel`, M descends the loss on hidden classes instead, and V keeps the usual penalty on ‖W‖².
     """
 

@@ -1,0 +1,143 @@
+"""Small generated problems, and stand-ins for a checkpoint store, that the numerical tests share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import nn
+
+from synczsl.baselines import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar
+from synczsl.data.dataset import Dataset, Descriptions
+from synczsl.data.task import Task, make_task
+from synczsl.model.classifier import Model
+from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
+from synczsl.model.semantic import fit_space
+from synczsl.solvers.rows import Rows
+from synczsl.training.loading import load_rows
+from synczsl.training.method import Context
+from synczsl.training.phantoms.fixed import FixedPhantoms
+from synczsl.training.phantoms.learned import LearnedPhantoms
+from synczsl.training.phantoms.metric import LearnedMetric
+from synczsl.training.search import starting_values
+from synczsl.training.sync import SynC
+from synczsl.training.trainer import Stopwatch, Trainer, Tuner
+from synczsl.training.training_set import TrainingSet
+
+CPU = torch.device("cpu")
+LOSSES = {"ovo": OneVersusOther(), "cs": CrammerSinger(), "struct": StructuredCrammerSinger()}
+
+# Every method, loss and kind of phantom, with little left to search.
+_GIVEN = {"lam": 2**-8, "sigma": 1, "weight": 0.5}
+_LEARNED = {"ratio": 0.6, "eta": 0.01, "gamma": 0.1, "rounds": 2}
+METHODS = {
+    **{name: SynC(loss, **_GIVEN | {"sigma": [0.7, 1]}) for name, loss in LOSSES.items()},
+    "own loss": SynC(nn.CrossEntropyLoss(), **_GIVEN),
+    "subset": SynC(phantom=FixedPhantoms(0.6, "subset"), **_GIVEN),
+    "many phantoms": SynC(phantom=FixedPhantoms(1.5), **_GIVEN),
+    "learned": SynC(phantom=LearnedPhantoms(**_LEARNED), **_GIVEN),
+    "learned struct": SynC(LOSSES["struct"], LearnedPhantoms(**_LEARNED), **_GIVEN),
+    "learned bilevel": SynC(phantom=LearnedPhantoms(**_LEARNED, bilevel=True), **_GIVEN),
+    "metric": SynC(phantom=LearnedMetric(gamma=1, rounds=2), **_GIVEN),
+    "metric struct": SynC(LOSSES["struct"], LearnedMetric(gamma=1, rounds=2), **_GIVEN),
+    "metric bilevel": SynC(phantom=LearnedMetric(gamma=1, rounds=2, bilevel=True), **_GIVEN),
+    "ale": ALE(rate=9, epochs=[8, 16]),
+    "conse": ConSE(lam=2**-8, top=[2, 5]),
+    "costa": COSTA(**_GIVEN),
+    "dap": DAP(lam=2**-12),
+    "eszsl": ESZSL(gamma=2**-8, lam=[0.1, 1]),
+    "exemplar": Exemplar(shrinkage=1, sigma=1, ridge=0.1, power=0.7, balance=0.5, evenness=0.5, weight=0.5),
+    "iap": IAP(lam=2**-8),
+    "sje": SJE(lam=2**-8),
+}
+
+
+def unit(rows):
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.where(lengths > 0, lengths, 1)
+
+
+def draw(classes=6, rows=8, width=5, attributes=4, noise=0.3, seed=0):
+    """Features (classes · rows, width), labels, and descriptions. Class means are linear in these."""
+    random = np.random.default_rng(seed)
+    descriptions = random.random((classes, attributes)) ** 2
+    means = (unit(descriptions) - unit(descriptions).mean(0)) @ random.normal(size=(attributes, width))
+    labels = random.permutation(np.repeat(np.arange(classes), rows))
+    return means[labels] + noise * random.normal(size=(len(labels), width)), labels, descriptions
+
+
+def training_set(features, labels, descriptions, dtype=torch.float32):
+    embeddings = torch.from_numpy(unit(descriptions))
+    rows = Rows(torch.from_numpy(unit(features)).to(dtype), labels)
+    return TrainingSet(rows, embeddings, torch.ones_like(embeddings[:1]))
+
+
+def seen_classes(dtype=torch.float32, **sizes):
+    return training_set(*draw(**sizes), dtype)
+
+
+def arrays(seen):
+    """X in float64, the labels, and the embeddings."""
+    return seen.rows.features.double().numpy(), seen.rows.labels, seen.embeddings.numpy()
+
+
+def default_values(method, seen):
+    return starting_values(method.stages(seen.class_count, len(seen.masks)))
+
+
+@dataclass
+class Problem:
+    task: Task
+    features: np.ndarray
+
+    def __post_init__(self):
+        task = self.task
+        self.space, self.descriptions = fit_space(task.descriptions, task.seen_count, CPU)
+        rows = load_rows(self.features, task.train_rows, task.labels[task.train_rows], CPU)
+        embeddings = self.space.embed(self.descriptions[: task.seen_count])
+        self.seen = TrainingSet(rows, embeddings, self.space.masks(CPU))
+
+    def train(self, method, context=None, folds=2, scheme="classwise"):
+        trainer = Trainer(method, Tuner(scheme, folds), generalized=bool(len(self.task.test_seen_rows)))
+        trainer.check(self.seen.rows.labels, len(self.seen.masks))
+        return trainer.train(self.seen, context or Context(), Stopwatch())
+
+    def model(self, trained):
+        seen = torch.arange(len(self.descriptions), device=CPU) < self.task.seen_count
+        parts = self.space, self.task.classes, self.descriptions, seen, self.features.shape[1]
+        return Model(trained.fit.scorer, *parts, trained.selection.hyperparameters, trained.seen_offset)
+
+
+def zero_shot(seen=12, unseen=4, kinds=("attributes",), generalized=False, **sizes):
+    """Word vectors are a noisy, turned copy of the attributes."""
+    features, labels, values = draw(seen + unseen, **{"width": 8, "noise": 0.15} | sizes)
+    names, random = [f"class {number}" for number in range(len(values))], np.random.default_rng(1)
+    vectors = (values + 0.2 * random.normal(size=values.shape)) @ random.normal(size=(values.shape[1], 5))
+    sources = {kind: Descriptions(names, vectors if kind == "word_vectors" else values) for kind in kinds}
+    dataset = Dataset("generated", names, labels, np.arange(seen, seen + unseen))
+    return Problem(make_task(dataset, sources, generalized=generalized), features)
+
+
+class Killed(Exception):
+    pass
+
+
+class MemoryStore:
+    """Saves whenever it may, and dies just after save number `lives`."""
+
+    def __init__(self, lives=None):
+        self.states, self.saves, self.lives = {}, 0, lives
+
+    def load(self, key):
+        return {name: t.clone() for name, t in self.states[key].items()} if key in self.states else None
+
+    def save(self, key, state):
+        self.states[key] = {name: t.clone(memory_format=torch.contiguous_format) for name, t in state.items()}
+        self.saves += 1
+        if self.saves == self.lives:
+            raise Killed
+
+    def clear(self, key):
+        self.states.pop(key, None)
+
+    def is_due(self):
+        return True
