@@ -81,11 +81,11 @@ def relative_lines(groups: Sequence[Group]) -> Lines:
 
 
 def _name(settings: Mapping[str, Any]) -> str:
-    """Choices speak for themselves, and other settings need their key."""
+    """Choices speak for themselves, other settings need their key, and those left alone go unsaid."""
     details = [
         value if isinstance(value, str) and "." not in key else f"{key}={setting_text(value)}"
         for key, value in settings.items()
-        if key != "method"
+        if key != "method" and value is not None
     ]
     method = METHOD_NAMES.get(settings["method"], settings["method"])
     return f"{method} ({', '.join(details)})" if details else method
@@ -165,9 +165,8 @@ def _draw_lines(axes: Axes, found: Lines) -> None:
     axes.set_xticks(ticks, [f"{tick:.4g}" if tick < 1e4 else f"{tick:.0f}" for tick in ticks])
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(axis="y")
-    # Named outright, since a label that starts with an underscore would be left out.
-    names = [shortened(name, 70) for name in found]
-    below = -0.5 / (axes.get_position().height * axes.figure.bbox.height / DPI)
+    width, height = axes.bbox.size / DPI  # inches
+    names, below = [shortened(name, int(14 * width)) for name in found], -0.5 / height
     axes.legend(axes.get_lines(), names, loc="upper left", bbox_to_anchor=(0, below), borderaxespad=0)
 
 

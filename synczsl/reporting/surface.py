@@ -24,7 +24,7 @@ def surface_figure(trials: Sequence[Trial]) -> Figure | None:
         views += [(stage, names, len(varied) > len(names)) for names in shown]
     if not views:
         return None
-    figure, axes = panels(len(views), (3.9, 3.0), (0.9, 0.6, 0.75, 0.6))
+    figure, axes = panels(len(views), (3.9, 3.0), (0.85, 0.6, 0.95, 0.6))
     for own, (stage, names, hides_others) in zip(axes, views, strict=True):
         values, scores = best_scores(stage, names)
         (_draw_map if len(names) == 2 else _draw_line)(own, scores)

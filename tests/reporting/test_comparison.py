@@ -1,0 +1,62 @@
+import os
+
+import pytest
+
+from synczsl.reporting.comparison import find_runs, group_runs
+from synczsl.reporting.plots import lines, relative_lines
+from tests.reporting.helpers import results_of, save_runs
+
+
+def grouped(folder, *runs):
+    return group_runs(find_runs([save_runs(folder, *runs)]))
+
+
+def test_splits_and_seeds_share_a_row_though_suns_differ_by_a_class(tmp_path):
+    first = results_of("dataset=sun", seen_classes=145)
+    second = results_of("dataset=sun", "dataset.split=9", "seed=1", "device=cpu", seen_classes=146)
+    keys, (group,) = grouped(tmp_path, first, second)
+    assert (keys, len(group.results)) == (["method"], 2)
+
+
+@pytest.mark.parametrize(
+    ("override", "key"),
+    [
+        ("loss=struct", "loss"),
+        ("loss.lam=1e-3", "loss.lam"),
+        ("semantic.sigma=[1,2]", "semantic.sigma"),
+        ("phantom.start=kmeans", "phantom.start"),
+        ("tune=samplewise", "tune"),
+        ("solver.tolerance=0.1", "solver.tolerance"),
+        ("dataset.crop=false", "dataset.crop"),
+        ("dataset.split=0", "dataset.splits"),
+        ("loss._target_=mine.Loss", "loss._target_"),
+    ],
+)
+def test_any_other_difference_makes_a_row_and_is_named_once(tmp_path, override, key):
+    keys, groups = grouped(tmp_path, results_of("dataset=cub"), results_of("dataset=cub", override, "seed=1"))
+    assert (keys, len(groups)) == (["method", key], 2)
+
+
+def test_a_folder_whose_classes_changed_is_not_averaged(tmp_path):
+    keys, _ = grouped(tmp_path, results_of(), results_of("seed=1", seen_classes=100))
+    assert keys == ["method", "seen_classes"]
+
+
+def test_a_methods_or_a_data_sets_own_options_add_no_column(tmp_path):
+    runs = results_of("dataset=cub"), results_of("dataset=sun", "method=eszsl", seen_classes=100)
+    assert grouped(tmp_path, *runs)[0] == ["method"]
+
+
+def test_a_repeated_run_counts_once_and_the_newest_wins(tmp_path, caplog):
+    save_runs(tmp_path, results_of(accuracy=1), results_of(accuracy=2))
+    os.utime(tmp_path / "1" / "results.json", (0, 0))
+    assert [run.results["accuracy"] for run in find_runs([tmp_path, tmp_path / "0"])] == [1]
+    assert len(caplog.records) == 1
+
+
+def test_lines_join_the_runs_that_differ_in_x_alone(tmp_path):
+    cells = [("ovo", 1.0, 50), ("ovo", 0.5, 40), ("cs", 0.5, 10), ("cs", 0.2, 5)]
+    runs = [results_of(f"loss={loss}", f"phantom.ratio={x}", accuracy=y) for loss, x, y in cells]
+    _, groups = grouped(tmp_path, *runs)
+    assert lines(groups, "phantom.ratio")["glyphs: SynC (cs)"] == {0.2: (5, None), 0.5: (10, None)}
+    assert relative_lines(groups) == {"glyphs: SynC (ovo)": {0.5: (80, None), 1: (100, None)}}

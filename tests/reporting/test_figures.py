@@ -1,0 +1,72 @@
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+from sklearn.metrics import confusion_matrix
+
+from synczsl.evaluation.evaluate import Predictions
+from synczsl.model.scorer import Bilinear
+from synczsl.reporting.examples import choose_examples, nearest_seen
+from synczsl.reporting.figures import confusion
+from synczsl.reporting.qualitative import sheets
+from synczsl.reporting.surface import best_scores, surface_figure
+from synczsl.training.search import Trial
+from tests.reporting.helpers import SEEN, Swatches, outcome_of
+
+
+@pytest.fixture(scope="module")
+def outcome():
+    return outcome_of()
+
+
+def predicted(rows, winners, scores):
+    return Predictions(np.array(rows), np.array(winners)[:, None], np.array(scores)[:, None])
+
+
+def test_the_confusion_matrix_is_scikit_learns(outcome):
+    predictions = outcome.evaluation.predictions
+    truth = outcome.task.labels[predictions.rows]
+    expected = 100 * confusion_matrix(truth, predictions.classes[:, 0], normalize="true")
+    np.testing.assert_allclose(confusion(outcome.task, predictions), expected)
+
+
+def test_a_ragged_surface_keeps_its_holes_and_the_best_over_other_axes():
+    cells = [(1, 1, 1, 10), (1, 1, 2, 30), (1, 2, 1, 20), (2, 1, 1, 5)]
+    trials = [Trial(0, {"a": a, "b": b, "c": c}, score) for a, b, c, score in cells]
+    np.testing.assert_array_equal(best_scores(trials, ["a", "b"])[1], [[30, 20], [5, np.nan]])
+    later = [Trial(1, {"a": 1, "b": b, "c": 2}, 1) for b in (1, 2)]
+    labels = [(axes.get_xlabel(), axes.get_ylabel()) for axes in surface_figure(trials + later).axes]
+    assert labels == [("a", "b"), ("c", "accuracy (%)"), ("b", "accuracy (%)")]
+    assert surface_figure(trials[:1]) is None
+
+
+def test_examples_follow_the_scores(outcome):
+    # Rows 16 to 19 belong to class 4, and rows 20 to 23 to class 5.
+    predictions = predicted([16, 17, 18, 19, 20, 21], [4, 4, 5, 6, 4, 4], [1, 5, 2, 3, 4, 6])
+    assert choose_examples(outcome.task, predictions, 4) == ([5, 1, 4, 0], [5], [1], [3])
+    assert choose_examples(outcome.task, predictions, 6) == ([3], [3], [], [])
+
+
+@pytest.mark.parametrize(("winner", "is_marked"), [(4, False), (5, True)])
+def test_only_a_mistake_is_framed_in_red(outcome, winner, is_marked):
+    pages = dict(sheets(outcome.task, outcome.model, predicted([16], [winner], [1]), Swatches()))
+    for content in pages.values():
+        pixels = np.asarray(Image.open(io.BytesIO(content)))
+        assert ((pixels[..., 0] > 180) & (pixels[..., 1] < 80)).any() == is_marked
+
+
+def test_nearest_seen_classes_carry_the_graphs_weights_or_else_cosines(outcome):
+    unit = outcome.model.descriptions / outcome.model.descriptions.norm(dim=1, keepdim=True)
+    weights = softmax(-4 * cdist(unit[SEEN:], unit[:SEEN], "sqeuclidean"), axis=1)
+    cosines = 1 - cdist(unit[SEEN:], unit[:SEEN], "cosine")
+    bilinear = replace(outcome.model, scorer=Bilinear(matrix=torch.eye(5)))
+    for model, expected, word in ((outcome.model, weights, "weights"), (bilinear, cosines, "cosine")):
+        classes, values, meaning = nearest_seen(model)
+        np.testing.assert_array_equal(classes, np.argsort(-expected)[:, :3])
+        np.testing.assert_allclose(values, -np.sort(-expected)[:, :3])
+        assert word in meaning
