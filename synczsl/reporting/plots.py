@@ -165,7 +165,7 @@ def _draw_lines(axes: Axes, found: Lines) -> None:
     axes.set_xticks(ticks, [f"{tick:.4g}" if tick < 1e4 else f"{tick:.0f}" for tick in ticks])
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(axis="y")
-    width, height = axes.bbox.size / DPI  # inches
+    width, height = axes.bbox.width / DPI, axes.bbox.height / DPI  # inches
     names, below = [shortened(name, int(14 * width)) for name in found], -0.5 / height
     axes.legend(axes.get_lines(), names, loc="upper left", bbox_to_anchor=(0, below), borderaxespad=0)
 
