@@ -2,6 +2,7 @@
 # Past the paper: phantoms and metric, learned on hidden seen classes.
 defaults:
   - override /dataset: cub
+  - override /phantom: learned
 
 phantom:
   bilevel: true

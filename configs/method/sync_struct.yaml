@@ -1,4 +1,5 @@
+# @package _global_
 # method=sync loss=struct as one choice, so that a sweep can list it among other methods.
 defaults:
-  - sync
+  - sync@method
   - override /loss: struct

@@ -49,9 +49,12 @@ def explain(error: Exception, arguments: Sequence[str]) -> str:
             return (
                 f"The launcher {choice} is not installed. In the project's folder: pip install '.[{extra}]'"
             )
-        return f"{group}={choice} is not a choice.{_guess(choice, error.options)} Choose from {', '.join(error.options)}."
+        known = ", ".join(error.options)
+        return f"{group}={choice} is not a choice.{_guess(choice, error.options)} Choose from {known}."
     if unknown := re.match(r"Could not override '([^']+)'", text):
         return f"{unknown[1]} is not a setting.{_guess(unknown[1], _settings(arguments))} --help lists them."
+    if several := re.match(r"Ambiguous value for argument '(.+)'", text):
+        return f"{several[1]} has several values: add -m to sweep them, or write a list to search, as [1,2]."
     if "hydra.cc" in text:
         return (
             f"The command line cannot be read: {text.splitlines()[0]}. Quote odd values: \"key='a value'\"."

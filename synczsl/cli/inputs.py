@@ -33,9 +33,7 @@ def load_dataset(settings: Settings) -> Dataset:
         return build("dataset", config)
     dataset = build("dataset", config | {"use_images": features not in ("auto", "file")})
     if features == "file" and dataset.images:
-        raise InputError(
-            f"features=file needs labels.txt in {config['path']}, with each row's class on a line."
-        )
+        raise InputError(f"features=file needs labels.txt in {config['path']}.")
     if features == "auto" and not (dataset.stored_features or dataset.images):
         return build("dataset", config | {"use_images": True})
     return dataset

@@ -1,12 +1,11 @@
-"""The `synczsl` command, and the one place where an error becomes a message and an exit code."""
+"""The `synczsl` command."""
 
 import importlib
 import logging
-import os
 import sys
 from collections.abc import Sequence
 
-from synczsl.errors import InputError
+from synczsl.cli.exits import plain_exits
 
 COMMANDS = ("train", "predict", "report")
 USAGE = """usage: synczsl COMMAND ...
@@ -28,15 +27,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if command != "train":  # Hydra sets up its own.
         logging.basicConfig(format="%(message)s")
         logging.getLogger("synczsl").setLevel(logging.INFO)
-    try:
+    with plain_exits():
         importlib.import_module(f"synczsl.cli.{command}").main(rest)
-        sys.stdout.flush()
-    except InputError as error:
-        sys.exit(f"Error: {error}")
-    except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except OSError as error:
-        sys.exit(f"Error: {error.filename}: {error.strerror}." if error.filename else f"Error: {error}")
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        sys.exit(130)

@@ -122,7 +122,7 @@ def _task_labels(task: Task, features: Features) -> dict[str, Any]:
 
 def _training_results(trained: Trained, model: Model, task: Task) -> dict[str, Any]:
     terms = dict(trained.fit.figures)
-    certificate = {name: terms.pop(name) for name in ("objective", "gap") if name in terms}
+    certificate: dict[str, float] = {name: terms.pop(name) for name in ("objective", "gap") if name in terms}
     return {
         "cross_validation": trained.selection.score,
         "hyperparameters": trained.selection.hyperparameters,

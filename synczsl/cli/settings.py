@@ -10,6 +10,7 @@ from typing import Any
 
 import platformdirs
 from omegaconf import DictConfig, OmegaConf
+from torch import nn
 
 from synczsl.cli.configs import flattened
 from synczsl.errors import InputError
@@ -49,9 +50,11 @@ def build(group: str, settings: Mapping[str, Any]) -> Any:
     }
     try:
         target = pkgutil.resolve_name(settings["_target_"])
-        inspect.signature(target).bind(**arguments)
+        # A module with no __init__ of its own claims to take anything.
+        plain = getattr(target, "__init__", None) is nn.Module.__init__
+        (inspect.Signature() if plain else inspect.signature(target)).bind(**arguments)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise InputError(f"{group}._target_={settings['_target_']} cannot be built: {error}.") from error
+        raise InputError(f"{group}: {settings['_target_']} cannot be built: {error}.") from error
     return target(**arguments)
 
 

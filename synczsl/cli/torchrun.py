@@ -12,7 +12,7 @@ from synczsl.devices import choose_device
 
 @contextmanager
 def joined(arguments: Sequence[str]) -> Iterator[Sequence[str]]:
-    """Yield this rank's arguments: all ranks but the first keep Hydra's files and logs out of the run's folder."""
+    """Yield this rank's arguments: only the first rank lets Hydra write in the run's folder."""
     on_gpus = torch.cuda.is_available() and "device=cpu" not in arguments
     if on_gpus:
         torch.cuda.set_device(choose_device("cuda"))

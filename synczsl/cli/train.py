@@ -9,10 +9,12 @@ from pathlib import Path
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from synczsl.cli.configs import CONFIGS, explain, offer_torchvision_models
+from synczsl.cli.exits import plain_exits
 from synczsl.errors import InputError
 
 
@@ -20,8 +22,10 @@ def job(config: DictConfig) -> float | None:
     """One run. A sweeper gets its cross-validation score, never its test score."""
     from synczsl.cli.run import run
 
-    runtime = HydraConfig.get().runtime
-    return run(config, Path(runtime.output_dir), runtime.choices)["cross_validation"]
+    own = HydraConfig.get()
+    # In a sweep Hydra gets the error, so that it can name the job and let the others finish.
+    with nullcontext() if own.mode == RunMode.MULTIRUN else plain_exits():
+        return run(config, Path(own.runtime.output_dir), own.runtime.choices)["cross_validation"]
 
 
 def main(arguments: Sequence[str]) -> None:

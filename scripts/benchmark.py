@@ -1,0 +1,171 @@
+"""Time synczsl against scikit-learn's LinearSVC and plain autograd L-BFGS, on real CUB features.
+
+    SYNCZSL_DATA=... python scripts/benchmark.py fits     single fits at the reference settings
+    SYNCZSL_DATA=... python scripts/benchmark.py tuned    whole tuned runs, against the same grid from cold
+
+All get the same rows, the same threads and float32 data (liblinear makes its own float64 copy). The peers
+are told the optimum and stop within 1e-3 of it, at no cost for checking; synczsl has to prove its own gap.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+from unittest import mock
+
+import torch
+from hydra import compose, initialize_config_dir
+from peers import Problem, Timing, time_lbfgs, time_linear_svc
+
+from synczsl.cli import settings as configured
+from synczsl.cli.configs import CONFIGS
+from synczsl.cli.inputs import load_dataset
+from synczsl.cli.run import run
+from synczsl.data.task import describe, make_task
+from synczsl.methods import LOSSES
+from synczsl.model.semantic import fit_space
+from synczsl.reporting.tables import render
+from synczsl.solvers import products
+from synczsl.training import search
+from synczsl.training.folds import classwise
+from synczsl.training.linear import LAMS, fit_linear
+from synczsl.training.loading import load_rows
+from synczsl.training.method import Context
+from synczsl.training.training_set import TrainingSet
+
+T = TypeVar("T")
+CPU = torch.device("cpu")
+FITS = [("ovo", -20), ("ovo", -24), ("cs", -12), ("struct", -12)]
+REFERENCE_ROWS = [
+    "dataset=xlsa17",
+    "dataset.feature_file=${data_root}/cub/features.npy",
+    "dataset.label_file=${data_root}/cub/CUB_200_2011/images.txt",
+]
+
+
+def config_for(overrides: list[str]) -> Any:
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        return compose("train", overrides)
+
+
+def training_set(overrides: list[str]) -> TrainingSet:
+    config = config_for(overrides)
+    config.data_root = str(Path(config.data_root or configured.cache_folder()).resolve())
+    dataset = load_dataset(configured.plain_settings(config))
+    task = make_task(dataset, describe(dataset, ["attributes"]))
+    space, descriptions = fit_space(task.descriptions, task.seen_count, CPU)
+    rows = load_rows(dataset.stored_features(), task.train_rows, task.labels[task.train_rows], CPU)
+    return TrainingSet(rows, space.embed(descriptions[: task.seen_count]), space.masks(CPU))
+
+
+def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+    """The median of the times, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return sorted(seconds)[repeats // 2], result
+
+
+def problem_of(seen: TrainingSet, loss: str, lam: float, context: Context) -> Problem:
+    """The peers' target rests on a value that was reached, which is never below the optimum."""
+    reached = fit_linear(seen, LOSSES[loss](), lam, context).objective
+    bound = LOSSES[loss]().for_classes(seen.distances)
+    return Problem(seen.rows.features, seen.rows.owned_labels, loss, bound, lam, reached * (1 + 1e-3))
+
+
+def dense_work(work: Callable[[], object]) -> int:
+    """The floating-point operations that `work`'s matrix products would take if all were dense."""
+    with (
+        mock.patch.object(products, "scores", wraps=products.scores) as forward,
+        mock.patch.object(products, "weighted_sums", wraps=products.weighted_sums) as backward,
+    ):
+        work()
+    forwards = sum(call.args[0].numel() * len(call.args[1]) for call in forward.call_args_list)
+    return 2 * (
+        forwards + sum(call.args[0].numel() * call.args[1].shape[1] for call in backward.call_args_list)
+    )
+
+
+def single_fits(limit: float) -> None:
+    seen = training_set(REFERENCE_ROWS)
+    square = torch.randn(2048, 2048)
+    rate = 2 * 2048**3 / min(timed(lambda f=f: f(square, square), 5)[0] for f in (torch.mm, products.scores))
+    print(f"{len(seen.rows):,} rows, {torch.get_num_threads()} threads, matmul at {rate / 1e9:.0f} GFLOP/s")
+    table = []
+    for loss, exponent in FITS:
+        lam = 2.0**exponent
+        problem = problem_of(seen, loss, lam, Context(tolerance=2e-5, max_iterations=3000))
+
+        def fit(loss: str = loss, lam: float = lam) -> float:  # A fresh set has no spectrum: set-up is timed.
+            return fit_linear(replace(seen), LOSSES[loss](), lam, Context()).objective
+
+        seconds, objective = timed(fit, repeats=3)
+        assert objective <= problem.target
+        peers = [time_linear_svc(problem, limit), time_lbfgs(problem, limit)]
+        ratio, share = min(peer.seconds for peer in peers if peer) / seconds, dense_work(fit) / seconds / rate
+        shown = [str(peer or "no such loss") for peer in peers]
+        table.append([loss, f"2^{exponent}", f"{seconds:.2f} s", *shown, f"{ratio:.1f}×", f"{share:.0%}"])
+    print(
+        render(["loss", "λ", "synczsl", "LinearSVC", "L-BFGS", "ratio", "of matmul rate"], table, "markdown")
+    )
+
+
+def cold_grid(fold: TrainingSet, loss: str, limit: float) -> Timing:
+    """One fold's λ grid, each λ by the faster peer. A fit that is cut off counts only as long as it ran.
+
+    Smaller λ only get harder, so after two cut-offs in a row the rest count as `limit` each.
+    """
+    context, total, cut_offs = Context(tolerance=3e-4), 0.0, 0
+    for lam in LAMS:
+        best = Timing(limit, finished=False)
+        if cut_offs < 2:
+            problem = problem_of(fold, loss, lam, context)
+            best = time_lbfgs(problem, limit)
+            other = time_linear_svc(problem, best.seconds)
+            best = other if other and other.finished and other.seconds < best.seconds else best
+        total, cut_offs = total + best.seconds, 0 if best.finished else cut_offs + 1
+        print(f"  {loss}, λ = {lam:.1e}: {best}", file=sys.stderr, flush=True)
+    return Timing(total, finished=cut_offs == 0)
+
+
+def tuned_runs(limit: float, losses: list[str]) -> None:
+    seen = training_set(["dataset=cub"])
+    fold, table = seen.subset(classwise(seen.rows.labels, 5, 0) != 0), []
+    for loss in losses:
+        overrides = ["dataset=cub", f"loss={loss}", "device=cpu"]
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "synczsl", "train", *overrides, f"hydra.run.dir={folder}"]
+            seconds, _ = timed(
+                lambda command=command: subprocess.run(command, check=True, capture_output=True)
+            )
+            accuracy = json.loads(Path(folder, "results.json").read_text())["accuracy"]
+            with mock.patch.object(search, "is_past_peak", return_value=False):
+                full = run(config_for(overrides), Path(folder), {})["accuracy"]
+        one_fold = cold_grid(fold, loss, limit)
+        peer = one_fold._replace(seconds=5 * one_fold.seconds)
+        ratio = f"{'' if peer.finished else '> '}{peer.seconds / seconds:.0f}×"
+        table.append([loss, f"{seconds:.1f} s", str(peer), ratio, f"{accuracy:.1f}", f"{full:.1f}"])
+    header = ["loss", "whole run", "faster peer, 5 folds", "ratio", "accuracy", "with the full grid"]
+    print(render(header, table, "markdown"))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("part", nargs="?", choices=["fits", "tuned"], help="default: both")
+    parser.add_argument("--limit", type=float, default=20, help="seconds after which a peer's fit is cut off")
+    parser.add_argument("--losses", nargs="+", choices=list(LOSSES), default=list(LOSSES), help="for tuned")
+    options = parser.parse_args()
+    if options.part != "tuned":
+        single_fits(options.limit)
+    if options.part != "fits":
+        tuned_runs(options.limit, options.losses)

@@ -1,0 +1,92 @@
+"""The solvers that synczsl is timed against, each brought to the same objective value."""
+
+import multiprocessing
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from sklearn.svm import LinearSVC
+from torch import Tensor, nn
+
+
+class Problem(NamedTuple):
+    features: Tensor
+    labels: Tensor
+    name: str
+    loss: nn.Module
+    lam: float
+    target: float  # the objective value that counts as solved
+
+    def objective(self, weights: Tensor) -> Tensor:
+        return self.loss(self.features @ weights.T, self.labels) + self.lam / 2 * weights.square().sum()
+
+
+class Timing(NamedTuple):
+    seconds: float
+    finished: bool
+
+    def __str__(self) -> str:
+        return f"{'' if self.finished else '> '}{self.seconds:.1f} s"
+
+
+class _StopError(Exception):
+    pass
+
+
+def time_lbfgs(problem: Problem, limit: float) -> Timing:
+    """torch.optim.LBFGS with its strong Wolfe search, stopped at its first value on target."""
+    classes = int(problem.labels.max()) + 1
+    weights = torch.zeros(classes, problem.features.shape[1], requires_grad=True)
+    # The default tolerances would end the search early, since these objectives are small numbers.
+    optimizer = torch.optim.LBFGS(
+        [weights],
+        max_iter=10**6,
+        tolerance_grad=0,
+        tolerance_change=0,
+        history_size=20,
+        line_search_fn="strong_wolfe",
+    )
+    start, values = time.perf_counter(), []
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        value = problem.objective(weights)
+        values.append(value.item())
+        if values[-1] <= problem.target or time.perf_counter() - start > limit:
+            raise _StopError
+        value.backward()
+        return value
+
+    with suppress(_StopError):
+        optimizer.step(closure)
+    return Timing(time.perf_counter() - start, values[-1] <= problem.target)
+
+
+def time_linear_svc(problem: Problem, limit: float) -> Timing | None:
+    """The one fit with the loosest tolerance that is on target. liblinear can use only one thread."""
+    if problem.name == "struct":
+        return None
+    rows, classes = len(problem.labels), int(problem.labels.max()) + 1
+    if problem.name == "ovo":
+        settings = {"C": 1 / (problem.lam * rows * classes), "dual": True}
+    else:
+        settings = {"C": 1 / (problem.lam * rows), "multi_class": "crammer_singer"}
+    for tolerance in (1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4):
+        model = LinearSVC(fit_intercept=False, tol=tolerance, max_iter=10**6, random_state=0, **settings)
+        with multiprocessing.get_context("fork").Pool(1) as pool:  # so that it can be cut off
+            pending = pool.apply_async(_fit, (model, problem.features.numpy(), problem.labels.numpy()))
+            try:
+                seconds, weights = pending.get(limit + 0.3)
+            except multiprocessing.TimeoutError:
+                return Timing(limit, finished=False)
+        if problem.objective(torch.tensor(weights, dtype=torch.float32)) <= problem.target:
+            return Timing(seconds, finished=True)
+    return Timing(seconds, finished=False)
+
+
+def _fit(model: LinearSVC, features: np.ndarray, labels: np.ndarray) -> tuple[float, np.ndarray]:
+    start = time.perf_counter()
+    model.fit(features, labels)
+    return time.perf_counter() - start, model.coef_

@@ -1,0 +1,93 @@
+"""Features, labels and descriptions that a Python caller hands over, checked."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from synczsl.data.dataset import Descriptions
+from synczsl.data.descriptions import select_descriptions
+from synczsl.data.names import listed
+from synczsl.errors import InputError
+
+Label = str | int
+
+
+def _as_array(values: Any) -> np.ndarray:
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    return np.asarray(values)
+
+
+def as_matrix(values: Any, name: str, dtype: type = np.float32, width: int | None = None) -> np.ndarray:
+    try:
+        with np.errstate(over="ignore"):
+            array = _as_array(values)
+            matrix = array.astype(
+                dtype, casting="unsafe" if array.dtype == object else "same_kind", copy=False
+            )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a dense matrix of real numbers: {error}.") from error
+    if matrix.ndim != 2 or not matrix.size:
+        raise InputError(f"{name} must be a matrix with rows and columns, but has shape {matrix.shape}.")
+    if width not in (None, matrix.shape[1]):
+        raise InputError(f"{name} has {matrix.shape[1]} columns, but the model takes {width}.")
+    if not (finite := np.isfinite(matrix).all(axis=1)).all():
+        raise InputError(f"{name}, row {finite.argmin()}: a value is not finite.")
+    return matrix
+
+
+def _as_labels(values: Any, name: str) -> list[Label]:
+    array = values if isinstance(values, list | tuple) else np.atleast_1d(_as_array(values)).tolist()
+    labels = [label.item() if hasattr(label, "item") else label for label in array]
+    labels = [int(label) if isinstance(label, float) and label.is_integer() else label for label in labels]
+    if odd := [label for label in labels if not isinstance(label, Label)]:
+        raise InputError(f"{name} must be strings or whole numbers, not {odd[0]!r}.")
+    return labels
+
+
+def _as_descriptions(given: Any) -> tuple[list[Label], Descriptions]:
+    """From {label: vector}, a data frame indexed by label, or a matrix whose row c describes the label c."""
+    columns = [str(column) for column in given.columns] if hasattr(given, "columns") else []
+    if isinstance(given, Mapping):
+        labels = _as_labels(list(given), "The keys of descriptions")
+        values = as_matrix([_as_array(vector) for vector in given.values()], "descriptions", np.float64)
+    else:
+        values = as_matrix(given, "descriptions", np.float64)
+        labels = _as_labels(getattr(given, "index", None) if columns else range(len(values)), "The index")
+    names = list(map(str, labels))
+    if len(set(names)) < len(names):
+        raise InputError(
+            f"descriptions names {listed({name for name in names if names.count(name) > 1})} twice."
+        )
+    return labels, Descriptions(names, values, columns or [str(k + 1) for k in range(values.shape[1])])
+
+
+def as_labelled_rows(X: Any, y: Any) -> tuple[np.ndarray, list[Label]]:
+    features, labels = as_matrix(X, "X"), _as_labels(y, "y")
+    if len(features) != len(labels):
+        raise InputError(f"X has {len(features):,} rows, but y has {len(labels):,} labels.")
+    return features, labels
+
+
+def as_sources(given: Any, count: int) -> tuple[list[Label], list[Descriptions]]:
+    """The classes, and their descriptions by each of `count` sources."""
+    if count > 1 and not (isinstance(given, list | tuple) and len(given) == count):
+        raise InputError("descriptions must be a pair: the attributes, and the word vectors.")
+    (labels, first), *others = map(_as_descriptions, given if count > 1 else [given])
+    return labels, [
+        first,
+        *(select_descriptions(other, first.classes, "descriptions") for _, other in others),
+    ]
+
+
+def has_names(columns: Sequence[str]) -> bool:
+    """Columns that are only numbered go by position."""
+    return not all(column.isdecimal() for column in columns)
+
+
+def label_array(labels: Sequence[Label]) -> np.ndarray:
+    """NumPy would turn the numbers among strings into strings."""
+    return np.array(labels, dtype=object if len(set(map(type, labels))) > 1 else None)

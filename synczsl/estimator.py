@@ -1,0 +1,166 @@
+"""The Python interface, in scikit-learn's manner, on arrays or tensors."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor, nn
+
+from synczsl.data.arrays import as_labelled_rows, as_matrix, as_sources, has_names, label_array
+from synczsl.data.dataset import Descriptions
+from synczsl.data.descriptions import align_columns, check_distinct
+from synczsl.data.names import listed
+from synczsl.data.streaming import stream
+from synczsl.devices import choose_device
+from synczsl.errors import InputError
+from synczsl.methods import named_method
+from synczsl.model.classifier import Model, SynthesizedClassifier
+from synczsl.model.file import load_model, save_model
+from synczsl.model.semantic import KINDS, fit_space
+from synczsl.solvers.rows import block_rows
+from synczsl.training.grid import Setting, one_of, whole_number
+from synczsl.training.loading import load_rows
+from synczsl.training.memory import check_memory
+from synczsl.training.method import Context
+from synczsl.training.trainer import Stopwatch, Trainer, Tuner
+from synczsl.training.training_set import TrainingSet
+
+
+class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
+    """Classifies among classes that have a description but no training rows.
+
+    The arguments are the config's choices of the same names. `options` holds the other keys under `method.`
+    or, for SynC, `phantom.`. A hyper-parameter left None is cross-validated, and a list is searched.
+
+    Descriptions are {label: vector}, a data frame indexed by label, or a matrix whose row c describes the
+    label c; for `semantic="combined"`, a pair of these.
+    """
+
+    def __init__(
+        self,
+        method: str = "sync",
+        *,
+        loss: str | nn.Module = "ovo",
+        phantom: str = "fixed",
+        semantic: str = "attributes",
+        lam: Setting = None,
+        sigma: Setting = None,
+        options: Mapping[str, Any] | None = None,
+        tune: str = "classwise",
+        folds: int = 5,
+        generalized: bool = False,
+        device: str = "auto",
+        seed: int = 0,
+    ) -> None:
+        self.method, self.loss, self.phantom, self.semantic = method, loss, phantom, semantic
+        self.lam, self.sigma, self.options = lam, sigma, options
+        self.tune, self.folds, self.generalized = tune, folds, generalized
+        self.device, self.seed = device, seed
+
+    def fit(self, X: Any, y: Any, descriptions: Any) -> Self:
+        """Learn from features X (N, D) with labels y (N,). Described classes that y lacks are the unseen."""
+        one_of("semantic", self.semantic, (*KINDS, "combined"))
+        given = {
+            name: value for name, value in (("lam", self.lam), ("sigma", self.sigma)) if value is not None
+        }
+        method = named_method(self.method, self.loss, self.phantom, given | dict(self.options or {}))
+        trainer = Trainer(method, Tuner(self.tune, self.folds), self.generalized)
+        device, context = choose_device(self.device), Context(seed=whole_number("seed", self.seed, 0))
+        kinds = ["attributes", "word_vectors"] if self.semantic == "combined" else [self.semantic]
+        (features, labels), (classes, sources) = as_labelled_rows(X, y), as_sources(descriptions, len(kinds))
+        trained_on = set(labels)
+        if undescribed := trained_on.difference(classes):
+            raise InputError(
+                f"descriptions has nothing for the labels {listed(sorted(map(str, undescribed)))}."
+            )
+
+        order = sorted(range(len(classes)), key=lambda place: classes[place] not in trained_on)
+        classes, count = [classes[place] for place in order], len(trained_on)
+        names = list(map(str, classes))
+        ordered = {
+            k: Descriptions(names, s.values[order], s.columns) for k, s in zip(kinds, sources, strict=True)
+        }
+        space, values = fit_space(ordered, count, device)
+        check_distinct(names[count:], values[count:].cpu().numpy(), "descriptions, unseen classes")
+        places = {label: place for place, label in enumerate(classes)}
+        numbered = np.array([places[label] for label in labels])
+        trainer.check(numbered, len(kinds))
+        check_memory(trainer.method, len(features), features.shape[1], count, self.folds, device)
+
+        rows = load_rows(features, np.arange(len(features)), numbered, device)
+        trained = trainer.train(
+            TrainingSet(rows, space.embed(values[:count]), space.masks(device)), context, Stopwatch()
+        )
+        seen = torch.arange(len(classes), device=device) < count
+        hyper, score = trained.selection.hyperparameters, trained.selection.score
+        self.cv_score_ = None if score is None else score / 100
+        model = Model(
+            trained.fit.scorer, space, classes, values, seen, rows.width, hyper, trained.seen_offset
+        )
+        model.method = self.method
+        return self._adopt(model)
+
+    def decision_function(self, X: Any, descriptions: Any = None) -> np.ndarray:
+        """Scores (n, C) for `classes_`, or else for the classes in `descriptions`, in their order."""
+        return np.concatenate([scores.cpu().numpy() for scores in self._scores(X, descriptions)])
+
+    def predict(self, X: Any, descriptions: Any = None) -> np.ndarray:
+        """Labels (n,) from `classes_`, or else from the classes in `descriptions`."""
+        best = np.concatenate([scores.argmax(1).cpu().numpy() for scores in self._scores(X, descriptions)])
+        if descriptions is None:
+            return self.classes_[best]
+        return label_array(as_sources(descriptions, len(self._model.space.sources))[0])[best]
+
+    def score(self, X: Any, y: Any, descriptions: Any = None) -> float:
+        """Per-class accuracy, from 0 to 1."""
+        features, labels = as_labelled_rows(X, y)
+        truth = np.array(labels, dtype=object)
+        right = self.predict(features, descriptions).astype(object) == truth
+        return float(np.mean([right[truth == label].mean() for label in dict.fromkeys(labels)]))
+
+    def to_module(self, descriptions: Any = None) -> SynthesizedClassifier:
+        """`decision_function` as an `nn.Module`, which can follow a backbone in an `nn.Sequential`."""
+        check_is_fitted(self)
+        model = self._model
+        if descriptions is None:
+            return model.classifier_among(model.candidates())
+        classes, sources = as_sources(descriptions, len(model.space.sources))
+        parts = []
+        for given, source in zip(sources, model.space.sources, strict=True):
+            if has_names(given.columns) and has_names(source.columns):
+                given = align_columns(given, source.columns, "descriptions")
+            parts.append(as_matrix(given.values, "descriptions", np.float64, source.width))
+        check_distinct(sources[0].classes, np.hstack(parts), "descriptions")
+        trained_on = {label for label, seen in zip(model.classes, model.seen.tolist(), strict=True) if seen}
+        seen = model.seen.new_tensor([label in trained_on for label in classes])
+        return model.classifier(model.descriptions.new_tensor(np.hstack(parts)), seen)
+
+    def save(self, path: Path | str) -> None:
+        """Write the model in the format that `synczsl train` writes and `synczsl predict` reads."""
+        check_is_fitted(self)
+        save_model(self._model, Path(path))
+
+    @classmethod
+    def load(cls, path: Path | str, device: str = "auto") -> Self:
+        """Open a model file or a run's folder, to predict with."""
+        model = load_model(Path(path), choose_device(device))
+        return cls(model.method, generalized=model.seen_offset is not None, device=device)._adopt(model)
+
+    def _adopt(self, model: Model) -> Self:
+        self._model, self.n_features_in_, self.hyperparameters_ = (
+            model,
+            model.feature_width,
+            model.hyperparameters,
+        )
+        self.classes_ = label_array([model.classes[place] for place in model.candidates()])
+        return self
+
+    def _scores(self, X: Any, descriptions: Any) -> Iterator[Tensor]:
+        classifier = self.to_module(descriptions)
+        features, device = as_matrix(X, "X", width=self.n_features_in_), classifier.weight.device
+        size = block_rows(len(classifier.weight), device)
+        return (classifier(block) for _, block in stream(features, np.arange(len(features)), size, device))

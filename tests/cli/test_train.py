@@ -1,0 +1,164 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from synczsl.cli import configs, settings
+from synczsl.cli import train as command
+from tests.cli.commands import QUICK, REPO, refusal, results_in, synczsl, train, write_folder
+from tests.data.miniature import serve_cub
+
+GROUPS = ["dataset", "features", "semantic", "loss", "phantom", "method", "tune", "experiment", "launcher"]
+
+
+@pytest.mark.parametrize("choice", [f"{group}={name}" for group in GROUPS for name in configs.choices(group)])
+def test_every_config_composes_into_a_trainer_with_something_to_tune(choice):
+    with initialize_config_dir(str(configs.CONFIGS), version_base="1.3"):
+        config = compose("train", [choice])
+    trainer = settings.build_trainer(OmegaConf.to_container(config, resolve=True))
+    assert trainer.method.stages(20, len(config.semantic.sources))[0].axes
+
+
+def test_the_default_run_needs_no_data_and_leaves_its_files(tmp_path, capsys):
+    results = train(tmp_path, "dataset.images_per_class=8", f"data_root={tmp_path / 'nothing'}")
+    assert results["accuracy"] > 60
+    assert results["gap"] <= 1e-3
+    assert {"tune", "train"} <= set(results["seconds"])
+    assert set(results["hyperparameters"]) == {"lam", "sigma"}
+    assert {"model.safetensors", "train.log", "figures"} <= {path.name for path in tmp_path.iterdir()}
+    assert list(tmp_path.glob("events.out.tfevents.*"))
+    assert not (tmp_path / "checkpoint").exists()
+    assert str(tmp_path) in capsys.readouterr().out
+
+
+def test_a_number_fixes_a_hyperparameter_and_a_list_is_searched(small, tmp_path):
+    chosen = train(tmp_path, *small, "loss.lam=0.003", "semantic.sigma=[0.001,1.5]")["hyperparameters"]
+    assert chosen == {"lam": 0.003, "sigma": 1.5}
+    assert "edge" in (tmp_path / "train.log").read_text(encoding="utf-8")
+
+
+def test_a_sweeper_is_given_the_cross_validation_score(small, tmp_path, monkeypatch):
+    returned, job = [], command.job
+    monkeypatch.setattr(command, "job", lambda config: returned.append(job(config)))
+    synczsl("train", "-m", *small, *QUICK, "loss=ovo,struct", f"hydra.sweep.dir={tmp_path}")
+    runs = [results_in(tmp_path / number) for number in "01"]
+    assert returned == [run["cross_validation"] for run in runs] != [run["accuracy"] for run in runs]
+
+
+def test_unseen_rows_change_nothing_that_is_learned(tmp_path):
+    arguments = [*write_folder(tmp_path / "data"), "generalized=true", "method=exemplar", "tune.folds=2"]
+    first = train(tmp_path / "first", *arguments)
+    features = np.load(tmp_path / "data" / "features.npy")
+    features[-60:] = np.random.default_rng(1).normal(size=features[-60:].shape)
+    np.save(tmp_path / "data" / "features.npy", features)
+    second = train(tmp_path / "second", *arguments)
+    assert second["accuracy"] < first["accuracy"]
+    assert len({(tmp_path / run / "model.safetensors").read_bytes() for run in ("first", "second")}) == 1
+
+
+def test_unseen_classes_with_no_rows_still_give_a_model_and_a_score(tmp_path):
+    data = write_folder(tmp_path / "data")
+    np.save(tmp_path / "data" / "features.npy", np.load(tmp_path / "data" / "features.npy")[:-60])
+    labels = tmp_path / "data" / "labels.txt"
+    labels.write_text("\n".join(labels.read_text().split()[:-60]))
+    results = train(tmp_path / "run", *data, *QUICK, "generalized=true")
+    assert results["accuracy"] is None
+    assert results["cross_validation"] > 30
+    assert (tmp_path / "run" / "model.safetensors").exists()
+
+
+def test_a_loss_with_only_a_forward_trains(small, tmp_path):
+    assert train(tmp_path, *small, *QUICK, "loss._target_=torch.nn.CrossEntropyLoss")["gap"] <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ("loss.lamb=1", "Did you mean loss.lam?"),
+        ("datset=cub", "Did you mean dataset?"),
+        ("loss=strct", "Did you mean struct?"),
+        ("features=resnet5000", "features=resnet5000 is not a choice"),
+        ("+loss.margin=2", "margin"),
+        ("loss._target_=nowhere.Loss", "nowhere"),
+        ("loss.lam=0", "loss.lam must be a positive number"),
+        ("loss.lam=[1e-3,-1]", "not -1"),
+        ("loss.lam=[]", "loss.lam must be"),
+        ("loss.lam=small", "not 'small'"),
+        ("loss.lam=1,2", "-m"),
+        ("loss=struct loss.squared=maybe", "loss.squared must be"),
+        ("semantic.sigma=nan", "semantic.sigma must be"),
+        ("semantic=combined semantic.weight=2", "from 0 to 1"),
+        ("semantic.path=words.vec", "would go unused"),
+        ("phantom.ratio=0", "phantom.ratio must be"),
+        ("seed=-1", "seed must be"),
+        ("generalized=maybe", "generalized must be"),
+        ("device=tpu", "device=tpu must be"),
+        ("device=cuda:99", "PyTorch sees"),
+        ("tune.folds=10", "18 seen classes are too few for 10"),
+        ("tune.folds=0", "give a number to loss.lam, semantic.sigma"),
+        ("classes.seen=30", "at most 24"),
+        ("features=file", "features.path has no value"),
+        ("features=gradients", "has no images folder"),
+        ("dataset.path=/nowhere", "/nowhere"),
+        ("dataset.path=a(b", "cannot be read"),
+        ("loss", "cannot be read"),
+    ],
+)
+def test_bad_input_gets_one_line_that_names_the_cause(small, tmp_path, overrides, words):
+    assert words in refusal("train", *small, *overrides.split(), f"hydra.run.dir={tmp_path}")
+    assert not (tmp_path / "results.json").exists()
+
+
+def test_missing_data_is_named(tmp_path):
+    message = refusal("train", "dataset=awa", f"data_root={tmp_path}", f"hydra.run.dir={tmp_path / 'run'}")
+    assert str(tmp_path / "awa") in message
+
+
+def test_a_setting_that_the_method_ignores_is_warned_of(small, tmp_path):
+    train(tmp_path, *small, *QUICK, "method=iap")
+    assert "semantic.sigma is set, but has no effect" in (tmp_path / "train.log").read_text(encoding="utf-8")
+
+
+def test_any_torchvision_model_is_a_choice_of_features(capsys):
+    synczsl("train", "features=mobilenet_v3_small", "--cfg", "job", "--package", "features")
+    assert "name: mobilenet_v3_small" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("arguments", [[], ["train"], ["predict"], ["report"]])
+def test_help_does_not_wait_for_torch(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "synczsl", *arguments, "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=REPO)
+    assert "synczsl" in done.stdout
+    assert not [
+        line for line in done.stderr.splitlines() if line.endswith(("| torch", " torch", " matplotlib"))
+    ]
+
+
+def cub_from(served, folder):
+    overrides = [f"dataset.{key}='{value}'" for key, value in served.items()]
+    return [
+        "train",
+        "dataset=cub",
+        f"data_root={folder / 'root'}",
+        *overrides,
+        f"hydra.run.dir={folder / 'run'}",
+    ]
+
+
+def test_bare_cub_downloads_unpacks_crops_extracts_and_trains(tmp_path, googlenet):
+    with serve_cub() as served:
+        synczsl(*cub_from(served, tmp_path))
+    results = results_in(tmp_path / "run")
+    assert results["run"]["features"] == "googlenet"
+    assert results["accuracy"] >= 50  # Chance is 25.
+    assert len(list((tmp_path / "root" / "cub" / "CUB_200_2011" / "images").glob("*/*.jpg"))) == 60
+
+
+@pytest.mark.parametrize("fault", ["cut_off", "wrong_checksum"])
+def test_a_bad_download_of_cub_is_named_and_unpacks_nothing(tmp_path, fault):
+    with serve_cub(**{fault: True}) as served:
+        assert "CUB_200_2011.tgz" in refusal(*cub_from(served, tmp_path))
+    assert not list((tmp_path / "root").rglob("CUB_200_2011*[!k]"))

@@ -1,0 +1,127 @@
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import balanced_accuracy_score
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import StandardScaler
+
+from synczsl import InputError, ZeroShotClassifier
+from synczsl.methods import METHODS
+from tests.cli.commands import code_blocks
+
+random = np.random.default_rng(0)
+DESCRIPTIONS = random.random((20, 8))
+Y = random.permutation(np.repeat(np.arange(20), random.integers(6, 12, 20)))
+X = (DESCRIPTIONS[Y] - 0.5) @ random.normal(size=(8, 16)) + 0.3 * random.normal(size=(len(Y), 16))
+SEEN = Y % 5 != 0
+
+
+def quick(**settings):
+    return ZeroShotClassifier(**{"lam": 1e-3, "sigma": 1, "folds": 0} | settings)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return quick().fit(X[SEEN], Y[SEEN], DESCRIPTIONS)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_beats_chance_and_survives_its_file(method, tmp_path):
+    model = ZeroShotClassifier(method, folds=2).fit(X[SEEN], Y[SEEN], DESCRIPTIONS)
+    assert model.score(X[~SEEN], Y[~SEEN]) > 0.4
+    model.save(tmp_path / "model.safetensors")
+    loaded = ZeroShotClassifier.load(tmp_path / "model.safetensors")
+    np.testing.assert_allclose(loaded.decision_function(X), model.decision_function(X), rtol=1e-5, atol=1e-5)
+    assert loaded.hyperparameters_ == model.hyperparameters_
+
+
+def test_it_chooses_among_the_described_classes_that_had_no_rows(fitted):
+    assert fitted.classes_.tolist() == [0, 5, 10, 15]
+    np.testing.assert_array_equal(fitted.predict(X), fitted.classes_[fitted.decision_function(X).argmax(1)])
+    expected = balanced_accuracy_score(Y[~SEEN], fitted.predict(X[~SEEN]))
+    assert fitted.score(X[~SEEN], Y[~SEEN]) == pytest.approx(expected)
+
+
+def test_tensors_and_named_classes_give_what_arrays_and_numbers_do(fitted):
+    named = {f"class {label}": torch.tensor(row) for label, row in enumerate(DESCRIPTIONS)}
+    model = quick().fit(torch.tensor(X[SEEN], requires_grad=True), [f"class {y}" for y in Y[SEEN]], named)
+    assert model.predict(torch.tensor(X)).tolist() == [f"class {label}" for label in fitted.predict(X)]
+
+
+def test_a_model_does_not_depend_on_the_classes_that_it_meets_later(fitted):
+    seen_only = {label: DESCRIPTIONS[label] for label in range(20) if label % 5}
+    later = {label: DESCRIPTIONS[label] for label in fitted.classes_}
+    scores = quick().fit(X[SEEN], Y[SEEN], seen_only).decision_function(X, later)
+    np.testing.assert_allclose(scores, fitted.decision_function(X), atol=1e-6)
+
+
+def test_a_data_frame_goes_by_its_index_and_its_column_names(fitted):
+    class Frame(SimpleNamespace):
+        def __array__(self, dtype=None, copy=None):
+            return self.values
+
+    columns, labels = list("abcdefgh"), np.arange(20)[::-1]
+    model = quick().fit(X[SEEN], Y[SEEN], Frame(values=DESCRIPTIONS[::-1], index=labels, columns=columns))
+    later = Frame(values=DESCRIPTIONS[::5, ::-1], index=fitted.classes_, columns=columns[::-1])
+    np.testing.assert_array_equal(model.predict(X[~SEEN], later), fitted.predict(X[~SEEN]))
+
+
+def test_the_module_sits_on_a_backbone_and_leaves_the_model_alone(fitted):
+    backbone, before = torch.nn.Linear(3, 16), fitted.decision_function(X)
+    scores = torch.nn.Sequential(backbone, fitted.to_module())(torch.ones(2, 3))
+    np.testing.assert_allclose(
+        scores.detach(), fitted.decision_function(backbone(torch.ones(2, 3))), atol=1e-6
+    )
+    scores.sum().backward()
+    assert backbone.weight.grad.any()
+    fitted.to_module().half()
+    np.testing.assert_array_equal(fitted.decision_function(X), before)
+
+
+def test_it_clones_and_ends_a_pipeline(fitted):
+    with pytest.raises(NotFittedError):
+        clone(fitted).predict(X)
+    pipeline = Pipeline([("scale", StandardScaler()), ("zsl", clone(fitted))])
+    assert pipeline.fit(X[SEEN], Y[SEEN], zsl__descriptions=DESCRIPTIONS).score(X[~SEEN], Y[~SEEN]) > 0.6
+
+
+def test_options_reach_the_phantoms_and_the_mix_of_sources():
+    model = quick(semantic="combined", options={"ratio": 0.5, "weight": 0.25}, generalized=True)
+    model.fit(X[SEEN], Y[SEEN], (DESCRIPTIONS, DESCRIPTIONS[:, :3] - 0.5))
+    scorer = model.to_module().scorer
+    assert (len(scorer.bases), scorer.mix.tolist(), len(model.classes_)) == (8, [0.25, 0.75], 20)
+
+
+@pytest.mark.parametrize(
+    ("act", "words"),
+    [
+        (lambda _: quick().fit(X, Y[1:], DESCRIPTIONS), "labels"),
+        (lambda _: quick().fit(X * np.inf, Y, DESCRIPTIONS), "row 0: a value is not finite"),
+        (lambda _: quick().fit(X, Y + 0.5, DESCRIPTIONS), "strings or whole numbers"),
+        (lambda _: quick().fit(X, Y[:, None], DESCRIPTIONS), "strings or whole numbers"),
+        (lambda _: quick().fit(X, Y + 1, DESCRIPTIONS), "nothing for the labels '20'"),
+        (lambda _: quick().fit(X, Y, {0: [1], 1: [1, 2]}), "dense matrix"),
+        (lambda _: quick(method="magic").fit(X, Y, DESCRIPTIONS), "method must be one of"),
+        (lambda _: quick(method="eszsl").fit(X, Y, DESCRIPTIONS), "no setting 'sigma'"),
+        (lambda _: quick(semantic="combined").fit(X, Y, DESCRIPTIONS), "a pair"),
+        (lambda model: model.predict(X[0]), "must be a matrix"),
+        (lambda model: model.predict(X[:, 1:]), "15 columns, but the model takes 16"),
+        (lambda model: model.predict(X, DESCRIPTIONS[:, 1:]), "7 columns, but the model takes 8"),
+    ],
+)
+def test_bad_input_is_named(fitted, act, words):
+    with pytest.raises(InputError, match=words):
+        act(fitted)
+
+
+def test_the_manuals_example_runs_without_hydra(tmp_path):
+    code = "".join(code_blocks("docs/predict.md", "python")) + "import sys; assert 'hydra' not in sys.modules"
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "[24 25 26 27 28 29] [24 24 24]" in done.stdout

@@ -1,0 +1,51 @@
+"""The package as a whole: its layers, and the wheel."""
+
+import ast
+import json
+import os
+import subprocess
+import sys
+import zipfile
+
+from hatchling.builders.wheel import WheelBuilder
+
+from tests.cli.commands import REPO
+
+# Each may import only from those before it.
+LAYERS = [
+    *("errors", "files", "progress", "ranks", "checkpoint", "devices"),
+    *("data", "features", "solvers", "model", "evaluation", "training", "baselines"),
+    *("methods", "estimator", "reporting", "cli"),
+]
+
+
+def imported_by(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            module = [node.module] if isinstance(node, ast.ImportFrom) else []
+            yield from (".".join([*module, alias.name]).split(".") for alias in node.names)
+
+
+def test_imports_point_one_way_and_only_the_commands_know_hydra():
+    for file in (REPO / "synczsl").rglob("*.py"):
+        layer = file.relative_to(REPO / "synczsl").parts[0].removesuffix(".py")
+        for package, *inner in imported_by(file) if not layer.startswith("__") else ():
+            assert layer == "cli" or package not in ("hydra", "omegaconf", "argparse"), file
+            assert package != "synczsl" or LAYERS.index(inner[0]) <= LAYERS.index(layer), file
+
+
+def test_the_wheel_trains_away_from_the_checkout(tmp_path):
+    (wheel,) = WheelBuilder(str(REPO)).build(directory=str(tmp_path), versions=["standard"])
+    zipfile.ZipFile(wheel).extractall(tmp_path / "site")
+    code = "from synczsl.cli import configs, main; print(configs.CONFIGS); main.main()"
+    small = ["dataset.classes=20", "dataset.images_per_class=4", "hydra.run.dir=run"]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    done = subprocess.run(
+        [sys.executable, "-c", code, "train", *small],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.startswith(str(tmp_path / "site" / "synczsl" / "configs")), done.stderr
+    assert json.loads((tmp_path / "run" / "results.json").read_text(encoding="utf-8"))["accuracy"] > 20
