@@ -1,12 +1,13 @@
 """Linear classifiers W, free or constrained to W = s V, warm-started from the fit before."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from synczsl.model.losses import Loss
+from synczsl.progress import silent
 from synczsl.solvers.certified import minimize
 from synczsl.solvers.objective import Objective
 from synczsl.training.grid import powers
@@ -14,6 +15,7 @@ from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
 
 LAMS = powers(2, -9, -24)
+HARD_FROM_COLD = 2.0**-17  # Under this λ, rows few enough to be separable are reached along the path.
 RANK_TOLERANCE = 1e-11  # Past this condition number float64 no longer gives W back from V.
 LARGEST_KEPT_ANCHOR = 2**25  # Each fold keeps its own, so past this size multipliers start from zero.
 
@@ -71,6 +73,12 @@ def fit_linear(
     if synthesis is None and not with_gradient and "free" in warm and float(warm["free"][0]) == lam:
         _, objective_value, gap, iterations, penalty = warm["free"].tolist()
         return LinearFit(warm["weights"], objective_value, gap, int(iterations), penalty)
+
+    if not warm and lam < HARD_FROM_COLD and len(seen.rows) <= 2 * seen.rows.width:
+        rough = replace(context.at("path"), tolerance=max(context.tolerance, 1e-2), report=silent)
+        for larger in (value for value in LAMS if value > lam):
+            step = rough.at(larger)
+            fit_linear(seen, loss, larger, step, synthesis, penalize_bases=penalize_bases, outputs=outputs)
 
     objective = Objective(seen.rows, loss.for_classes(seen.distances), features.new_full((outputs, 1), lam))
     start = warm.get("weights", features.new_zeros(outputs, seen.rows.width))

@@ -15,7 +15,7 @@ from synczsl.solvers import products, rows
 from synczsl.training.checkpoint_folder import CheckpointFolder
 from synczsl.training.linear import Synthesis, fit_linear
 from synczsl.training.method import Context
-from tests.problems import CPU, LOSSES, Killed, MemoryStore, arrays, seen_classes
+from tests.problems import CPU, LOSSES, Killed, MemoryStore, arrays, draw, seen_classes, training_set
 from tests.solvers import oracle
 
 TINY = {"classes": 4, "rows": 4, "width": 3}
@@ -84,6 +84,14 @@ def test_running_out_of_iterations_is_warned_of_and_converging_is_not(caplog):
     assert fit.iterations == 2
     assert fit.gap > 1e-3
     assert "ran out of iterations (solver.max_iterations)" in caplog.text
+
+
+@pytest.mark.parametrize(("loss", "lam"), [("ovo", 2**-24), ("struct", 2**-19)])
+def test_a_few_separable_rows_are_certified_under_a_tiny_lambda_from_cold(caplog, loss, lam):
+    features, labels, descriptions = draw(classes=10, rows=10, width=512, attributes=12, noise=1)
+    seen = training_set(np.maximum(features + 1, 0), labels, descriptions)
+    assert fit_linear(seen, LOSSES[loss], lam, Context()).gap <= 1e-3
+    assert not caplog.records
 
 
 class LeastSquares(Loss):
