@@ -24,6 +24,7 @@ from hydra import compose, initialize_config_dir
 from peers import Problem, Timing, time_lbfgs, time_linear_svc
 
 from synczsl.cli import settings as configured
+from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.configs import CONFIGS
 from synczsl.cli.inputs import load_dataset
 from synczsl.cli.run import run
@@ -165,6 +166,7 @@ if __name__ == "__main__":
     parser.add_argument("--limit", type=float, default=20, help="seconds after which a peer's fit is cut off")
     parser.add_argument("--losses", nargs="+", choices=list(LOSSES), default=list(LOSSES), help="for tuned")
     options = parser.parse_args()
+    keep_freed_memory()  # as the command does, and for the peers too
     if options.part != "tuned":
         single_fits(options.limit)
     if options.part != "fits":

@@ -40,6 +40,7 @@ def time_lbfgs(problem: Problem, limit: float) -> Timing:
     classes = int(problem.labels.max()) + 1
     weights = torch.zeros(classes, problem.features.shape[1], requires_grad=True)
     # The default tolerances would end the search early, since these objectives are small numbers.
+    # Of the history sizes 5, 10, 20 and 100, 20 was the fastest.
     optimizer = torch.optim.LBFGS(
         [weights],
         max_iter=10**6,

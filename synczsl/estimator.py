@@ -89,7 +89,9 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         places = {label: place for place, label in enumerate(classes)}
         numbered = np.array([places[label] for label in labels])
         trainer.check(numbered, len(kinds))
-        check_memory(trainer.method, len(features), features.shape[1], count, self.folds, device)
+        check_memory(
+            trainer.method, len(features), features.shape[1], count, trainer.tuner.fold_count, device
+        )
 
         rows = load_rows(features, np.arange(len(features)), numbered, device)
         trained = trainer.train(

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
 from synczsl.model.losses import Loss
 from synczsl.model.scorer import Scorer
 from synczsl.solvers import products
+from synczsl.solvers.objective import Tangent
 from synczsl.solvers.rows import Rows
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import fit_linear
@@ -22,7 +24,7 @@ class DAP(Method):
     lam: Setting = None
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        return [Stage(self, [axis("loss.lam", self.lam, powers(2, -13, -28), is_path=True)])]
+        return [Stage(self, [axis("loss.lam", self.lam, powers(2, -17, -30), is_path=True)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         threshold, present, prior = binary_attributes(seen.embeddings)
@@ -45,7 +47,8 @@ def binary_attributes(embeddings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 class AttributeLogistic(Loss):
     """The mean over attributes of the logistic loss, against those `present` (S, A) in the row's class."""
 
-    stiffness = 1.0
+    separable = True
+    stiffness = 0.3
 
     def __init__(self, present: Tensor) -> None:
         super().__init__()
@@ -53,6 +56,11 @@ class AttributeLogistic(Loss):
 
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
         return functional.binary_cross_entropy_with_logits(scores, self.present[labels])
+
+    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
+        present, attributes = self.present[labels], scores.shape[1]
+        value = functional.softplus(scores * (1 - 2 * present)).sum(0) / attributes
+        return Tangent(value, value, torch.zeros_like(value), (scores.sigmoid() - present) / attributes)
 
 
 class DirectAttributes(Scorer, kind="dap"):

@@ -126,7 +126,4 @@ def _formatted(predictions: list[Prediction], style: str) -> str:
         for prediction in predictions
         for rank, guess in enumerate(prediction["top"], 1)
     ]
-    return (
-        render(["input", "rank", "class", "score"], rows, "csv" if style == "csv" else "text").rstrip("\n")
-        + "\n"
-    )
+    return render(["input", "rank", "class", "score"], rows, "csv" if style == "csv" else "text")

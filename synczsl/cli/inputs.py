@@ -27,7 +27,7 @@ class Features:
 
 
 def load_dataset(settings: Settings) -> Dataset:
-    """A user's folder may hold both labelled features and photos; the choice of features picks the rows."""
+    """A user's folder may hold both features and photos; the choice of features picks the rows."""
     config, features = settings["dataset"], settings["features"]["name"]
     if config["_target_"] != f"{load_folder.__module__}.load_folder":
         return build("dataset", config)
@@ -50,8 +50,8 @@ def load_features(dataset: Dataset, settings: Settings, device: torch.device, re
         config = OmegaConf.to_container(OmegaConf.load(CONFIGS / "features" / f"{dataset.backbone}.yaml"))
     if dataset.images is None:
         raise InputError(
-            f"{dataset.name} has no images to extract {config['name']} features from. Put features.npy in its "
-            "folder and leave features unset, or name a file with features=file features.path=FILE."
+            f"{dataset.name} has no images to extract {config['name']} features from. Put features.npy in "
+            "its folder and leave features unset, or name a file with features=file features.path=FILE."
         )
     backbone, images = Backbone.from_config(config), dataset.images()
     rows = extract(

@@ -1,9 +1,9 @@
 """`synczsl report`: tables and plots from finished runs. It needs no torch."""
 
-import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+from synczsl.cli.exits import Parser
 from synczsl.errors import InputError
 from synczsl.reporting.comparison import find_runs, group_runs
 from synczsl.reporting.comparison_tables import readable_tables
@@ -26,8 +26,8 @@ def main(arguments: Sequence[str]) -> None:
     show(f"Saved in {printable(str(out))}: {', '.join(written)}\n")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def _parser() -> Parser:
+    parser = Parser(
         prog="synczsl report",
         description="Compare runs in Markdown, CSV and LaTeX tables, and draw the plots that they allow. "
         "Runs that differ only in split or seed are averaged.",

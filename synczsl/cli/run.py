@@ -58,7 +58,7 @@ def run(config: DictConfig, folder: Path, choices: Mapping[str, str]) -> dict[st
             features = load_features(dataset, settings, device, output.report)
             width = features.rows.shape[1]
             check_memory(
-                trainer.method, len(task.train_rows), width, task.seen_count, trainer.tuner.folds, device
+                trainer.method, len(task.train_rows), width, task.seen_count, trainer.tuner.fold_count, device
             )
             rows = load_rows(features.rows, task.train_rows, task.labels[task.train_rows], device)
 

@@ -13,6 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.configs import CONFIGS, explain, offer_torchvision_models
 from synczsl.cli.exits import plain_exits
 from synczsl.errors import InputError
@@ -22,6 +23,7 @@ def job(config: DictConfig) -> float | None:
     """One run. A sweeper gets its cross-validation score, never its test score."""
     from synczsl.cli.run import run
 
+    keep_freed_memory()
     own = HydraConfig.get()
     # In a sweep Hydra gets the error, so that it can name the job and let the others finish.
     with nullcontext() if own.mode == RunMode.MULTIRUN else plain_exits():

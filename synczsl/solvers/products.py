@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.nn.grad import conv2d_weight
 
-SPARSE_BELOW = 0.1  # the share of non-zeros under which summing rows beats a dense product
+SPARSE_BELOW = 0.08  # the share of non-zeros under which summing rows beats a dense product
 
 
 def _worth_a_detour(features: Tensor) -> bool:
@@ -41,8 +41,8 @@ def weighted_sums(coefficients: Tensor, features: Tensor, *, mostly_zero: bool =
         return functional.embedding_bag(
             rows, features, starts, mode="sum", per_sample_weights=coefficients[rows, classes]
         )
-    shape = (coefficients.shape[1], features.shape[1], 1, 1)
-    return conv2d_weight(_as_image(features), shape, _as_image(coefficients))[:, :, 0, 0]
+    shape = (features.shape[1], coefficients.shape[1], 1, 1)  # Xᵀ G is the faster way round.
+    return conv2d_weight(_as_image(coefficients), shape, _as_image(features))[:, :, 0, 0].T.contiguous()
 
 
 def has_tensor_cores(features: Tensor) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from synczsl.checkpoint import State
 from synczsl.model.losses import Loss
 from synczsl.progress import silent
 from synczsl.solvers.certified import minimize
@@ -66,13 +67,12 @@ def fit_linear(
     In the singular basis of s the constraint only drops coordinates, and ‖V‖² only reweights them. If s
     has full row rank the constraint is void, so one solve serves every σ.
     """
-    features, warm = seen.rows.features, context.warm
-    outputs = outputs or seen.class_count
-    if synthesis and len(synthesis.gains) == outputs and not penalize_bases:
+    warm, loss = context.warm, loss.for_classes(seen.distances)
+    if synthesis and len(synthesis.gains) == seen.class_count and not penalize_bases:
         synthesis = None
     if synthesis is None and not with_gradient and "free" in warm and float(warm["free"][0]) == lam:
-        _, objective_value, gap, iterations, penalty = warm["free"].tolist()
-        return LinearFit(warm["weights"], objective_value, gap, int(iterations), penalty)
+        _, value, gap, iterations, penalty = warm["free"].tolist()
+        return LinearFit(warm["weights"], value, gap, int(iterations), penalty)
 
     if not warm and lam < HARD_FROM_COLD and len(seen.rows) <= 2 * seen.rows.width:
         rough = replace(context.at("path"), tolerance=max(context.tolerance, 1e-2), report=silent)
@@ -80,17 +80,9 @@ def fit_linear(
             step = rough.at(larger)
             fit_linear(seen, loss, larger, step, synthesis, penalize_bases=penalize_bases, outputs=outputs)
 
-    objective = Objective(seen.rows, loss.for_classes(seen.distances), features.new_full((outputs, 1), lam))
-    start = warm.get("weights", features.new_zeros(outputs, seen.rows.width))
-    if synthesis:
-        stiffening = synthesis.gains**-2 if penalize_bases else torch.ones_like(synthesis.gains)
-        objective.penalties = (lam * stiffening).clamp(max=1e15).to(features)[:, None]
-        objective.basis = synthesis.basis.to(features)
-        start = objective.basis.T @ start
-        if penalize_bases:  # The last fit may be far too large along directions that are now stiff.
-            start = start * (objective.penalties * start.square().sum(1, keepdim=True) < 1)
-    if not loss.smooth:
-        objective.anchor = warm["anchor"].clone() if "anchor" in warm else _no_anchor(seen, outputs)
+    free = _free_objective(seen, loss, lam, outputs, warm)
+    start = warm.get("weights", seen.rows.features.new_zeros(len(free.penalties), seen.rows.width))
+    objective, start = _constrained(free, start, synthesis, penalize_bases) if synthesis else (free, start)
     solution = minimize(
         objective,
         seen.spectrum,
@@ -108,14 +100,36 @@ def fit_linear(
     warm.clear()
     warm["weights"] = weights
     if synthesis is None:
-        warm["free"] = features.new_tensor([lam, *figures], dtype=torch.float64)
-    if objective.anchor is not None and len(seen.rows) * outputs <= LARGEST_KEPT_ANCHOR:
-        warm["anchor"] = objective.anchor
-    if not with_gradient:
-        return LinearFit(weights, *figures)
-    free = Objective(seen.rows, objective.loss, features.new_full((outputs, 1), lam), None, objective.anchor)
-    return LinearFit(weights, *figures, free.at(weights, solution.sharpness).gradient)
+        warm["free"] = weights.new_tensor([lam, *figures], dtype=torch.float64)
+    if free.anchor is not None and len(seen.rows) * len(weights) <= LARGEST_KEPT_ANCHOR:
+        warm["anchor"] = free.anchor
+    gradient = free.at(weights, solution.sharpness).gradient if with_gradient else None
+    return LinearFit(weights, *figures, gradient)
 
 
-def _no_anchor(seen: TrainingSet, outputs: int) -> Tensor:
-    return seen.rows.features.new_zeros(len(seen.rows.owned), outputs)
+def _free_objective(seen: TrainingSet, loss: Loss, lam: float, outputs: int | None, warm: State) -> Objective:
+    """λ is meant for the whole training set. A fold's mean has fewer terms, so there λ grows to match.
+
+    Each term then weighs as much against the penalty as it will in the final fit, as with the paper's sum.
+    """
+    features, count = seen.rows.features, outputs or seen.class_count
+    share = seen.row_share * (seen.class_share if loss.separable and outputs is None else 1)
+    anchor = None
+    if not loss.smooth:
+        anchor = (
+            warm["anchor"].clone() if "anchor" in warm else features.new_zeros(len(seen.rows.owned), count)
+        )
+    return Objective(seen.rows, loss, features.new_full((count, 1), lam / share), None, anchor)
+
+
+def _constrained(
+    free: Objective, weights: Tensor, synthesis: Synthesis, penalize_bases: bool
+) -> tuple[Objective, Tensor]:
+    """The objective in the singular basis of s, and `weights` as a start there."""
+    basis, penalties = synthesis.basis.to(weights), free.penalties[: len(synthesis.gains)]
+    start = basis.T @ weights
+    if penalize_bases:
+        penalties = (penalties / synthesis.gains[:, None] ** 2).clamp(max=1e15).to(weights)
+        # The last fit may be far too large along directions that are now stiff.
+        start = start * (penalties * start.square().sum(1, keepdim=True) < 1)
+    return replace(free, penalties=penalties, basis=basis), start

@@ -39,12 +39,10 @@ def bytes_available(device: torch.device) -> float:
 def check_memory(
     method: Method, rows: int, width: int, classes: int, folds: int, device: torch.device
 ) -> None:
-    needed, available = (
-        bytes_needed(method, rows, width, classes, folds),
-        min(ranks.gather(bytes_available(device))),
-    )
+    needed = bytes_needed(method, rows, width, classes, folds)
+    available = min(ranks.gather(bytes_available(device)))
     size = f"{rows:,} rows × {width:,} features of {classes:,} classes"
-    need = f"Training on {size} needs about {needed / GB:.1f} GB"
+    need = f"Training on {size} needs about {max(needed / GB, 0.1):.1f} GB"
     if needed > available:
         raise InputError(
             f"{need} on {device}, and {available / GB:.1f} GB are free. "

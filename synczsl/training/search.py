@@ -15,6 +15,8 @@ MOST_WIDENINGS = 5
 SHORTEST_PATH = 7  # Crammer-Singer dips at large λ before its real peak; by now it is rising again.
 CLEAR_FALL = 0.5  # points of accuracy
 PATIENCE = 4  # steps without a new best, after which any fall is clear enough
+MOST_CONTENDERS = 6
+CLOSE = 1.0  # points of accuracy
 
 Score = Callable[[Method, list[Hyperparameters]], list[float]]
 
@@ -36,8 +38,11 @@ def starting_values(stages: Sequence[Stage]) -> Hyperparameters:
     return {axis.name: axis.start for stage in stages for axis in stage.axes}
 
 
-def select(stages: Sequence[Stage], score: Score) -> Selection:
-    """The hyper-parameters with the highest `score`, and every trial made on the way."""
+def select(stages: Sequence[Stage], score: Score, second_opinions: Sequence[Score] = ()) -> Selection:
+    """The hyper-parameters with the highest `score`; `second_opinions` help to settle a close race.
+
+    The trials and the winner's score are those of `score` alone, so that they compare between runs.
+    """
     best = starting_values(stages)
     trials: list[Trial] = []
     open_stages = [stage for stage in stages[:-1] if any(len(axis.values) > 1 for axis in stage.axes)]
@@ -46,12 +51,13 @@ def select(stages: Sequence[Stage], score: Score) -> Selection:
         search = _StageSearch(number, stage, best, score)
         search.walk_grid()
         search.widen()
-        best, trials = search.best.hyperparameters, [*trials, *search.trials]
-        doubts |= {axis.key: axis.name if search.past_edge(axis) else "" for axis in stage.axes}
+        winner = search.run_off(second_opinions)
+        best, trials = winner.hyperparameters, [*trials, *search.trials]
+        doubts |= {axis.key: axis.name if search.past_edge(axis, winner) else "" for axis in stage.axes}
     for key, name in doubts.items():
         if name:
             log.warning("The best %s, %.3g, is on the edge of the values tried; try more.", key, best[name])
-    return Selection(best, search.best.score, trials)
+    return Selection(best, winner.score, trials)
 
 
 def is_past_peak(scores: Sequence[float]) -> bool:
@@ -66,15 +72,11 @@ class _StageSearch:
         self.number, self.stage, self.given, self.score = number, stage, given, score
         self.trials: list[Trial] = []
 
-    @property
-    def best(self) -> Trial:
+    def merit(self, trial: Trial, other_scores: Sequence[float] = ()) -> tuple[float, float]:
         """A tie goes to the values nearest those that the stage was given."""
-
-        def remoteness(trial: Trial) -> float:
-            pairs = ((value, self.given[name]) for name, value in trial.hyperparameters.items())
-            return sum(abs(value - given) / (value + given) for value, given in pairs if value != given)
-
-        return max(self.trials, key=lambda trial: (round(trial.score, 6), -remoteness(trial)))
+        pairs = ((value, self.given[name]) for name, value in trial.hyperparameters.items())
+        remoteness = sum(abs(value - given) / (value + given) for value, given in pairs if value != given)
+        return round(trial.score + sum(other_scores), 6), -remoteness
 
     def run(self, candidates: list[Hyperparameters]) -> float:
         scores = self.score(self.stage.method, candidates)
@@ -93,16 +95,30 @@ class _StageSearch:
 
     def widen(self) -> None:
         for _ in range(MOST_WIDENINGS):
-            steps = [(axis, self.past_edge(axis)) for axis in self.stage.axes if axis.widens]
-            beyond = [self.best.hyperparameters | {axis.name: value} for axis, value in steps if value]
+            best = max(self.trials, key=self.merit)
+            steps = [(axis, self.past_edge(axis, best)) for axis in self.stage.axes if axis.widens]
+            beyond = [best.hyperparameters | {axis.name: value} for axis, value in steps if value]
             if not beyond:
                 return
             self.run(beyond)
 
-    def past_edge(self, axis: Axis) -> float | None:
-        """The next value outwards, if the best is the first or last tried on `axis`."""
+    def run_off(self, second_opinions: Sequence[Score]) -> Trial:
+        """Which classes happen to share a fold moves a score by more than the leaders lie apart."""
+        leaders = sorted(self.trials, key=self.merit, reverse=True)[:MOST_CONTENDERS]
+        close = [
+            trial for trial in self.trials if trial in leaders and trial.score >= leaders[0].score - CLOSE
+        ]
+        if len(close) == 1:
+            return leaders[0]
+        others = [
+            score(self.stage.method, [trial.hyperparameters for trial in close]) for score in second_opinions
+        ]
+        return max(zip(close, *others, strict=True), key=lambda row: self.merit(row[0], row[1:]))[0]
+
+    def past_edge(self, axis: Axis, leader: Trial) -> float | None:
+        """The next value outwards, if the `leader`'s is the first or last tried on `axis`."""
         tried = sorted({trial.hyperparameters[axis.name] for trial in self.trials})
-        best = self.best.hyperparameters[axis.name]
+        best = leader.hyperparameters[axis.name]
         if len(tried) == 1 or best in axis.ends or best not in (tried[0], tried[-1]):
             return None
         neighbour = tried[1] if best == tried[0] else tried[-2]

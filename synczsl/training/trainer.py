@@ -44,12 +44,23 @@ class Tuner:
     scheme: str = "classwise"
     folds: int = 5  # 0 skips cross-validation, where every hyper-parameter is given
     tolerance: float = 1e-2  # a gap that is enough to rank hyper-parameters
+    repeats: int = 2  # partitions into folds; all but the first only settle a close race
 
     def __post_init__(self) -> None:
         one_of("tune.scheme", self.scheme, SCHEMES)
         number("tune.tolerance", self.tolerance, (1e-12, 0.5))
         if self.folds != 0:
             whole_number("tune.folds", self.folds, 2)
+        whole_number("tune.repeats", self.repeats, 1)
+
+    @property
+    def fold_count(self) -> int:
+        return self.folds * self.repeats
+
+    def partitions(self, labels: np.ndarray, seed: int) -> list[np.ndarray]:
+        """Each row's fold, for each repeat. Runs with neighbouring seeds share none of them."""
+        seeds = [seed, *np.random.SeedSequence(seed).generate_state(self.repeats - 1).tolist()]
+        return [assign_folds(self.scheme, labels, self.folds, own) for own in seeds]
 
 
 @dataclass(frozen=True)
@@ -89,8 +100,11 @@ class Trainer:
         stages = self.method.stages(seen.class_count, len(seen.masks))
         if not self.tuner.folds:
             return Selection(starting_values(stages), None)
-        folds = assign_folds(self.tuner.scheme, seen.rows.labels, self.tuner.folds, context.seed)
-        return select(stages, CrossValidation(seen, folds, context))
+        first, *others = (
+            CrossValidation(seen, folds, context.at(number))
+            for number, folds in enumerate(self.tuner.partitions(seen.rows.labels, context.seed))
+        )
+        return select(stages, first, others)
 
     def _fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         """The final fit. Its checkpoint's names are `kind/tensor` for the scorer, and `/name` for figures."""

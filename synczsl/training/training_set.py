@@ -23,6 +23,8 @@ class TrainingSet:
     rows: Rows
     embeddings: Tensor
     masks: Tensor  # (K, A): which columns belong to each semantic source
+    row_share: float = 1.0  # of the whole training set, where this is a part of it
+    class_share: float = 1.0
     _memos: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -54,4 +56,6 @@ class TrainingSet:
         """The rows where `keep` (N,) is true, and the classes that they have, renumbered in order."""
         classes = np.unique(self.rows.labels[keep])
         rows = self.rows.subset(keep, np.searchsorted(classes, self.rows.labels))
-        return TrainingSet(rows, self.embeddings[classes.tolist()], self.masks)
+        row_share = self.row_share * len(rows) / len(self.rows)
+        class_share = self.class_share * len(classes) / self.class_count
+        return TrainingSet(rows, self.embeddings[classes.tolist()], self.masks, row_share, class_share)

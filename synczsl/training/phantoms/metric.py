@@ -100,7 +100,9 @@ def _overlapping_folds(seen: TrainingSet, seed: int) -> tuple[TrainingSet, Train
     """All folds but the last, and all but the first. Both keep every class's place, with rows or without."""
     folds = samplewise(seen.rows.labels, FOLDS, seed)
     early, late = (seen.rows.subset(folds != left_out) for left_out in (FOLDS - 1, 0))
-    return replace(seen, rows=early), replace(seen, rows=late)
+    return replace(seen, rows=early, row_share=seen.row_share * len(early) / len(seen.rows)), replace(
+        seen, rows=late
+    )
 
 
 def _descend(objective: Callable[[Tensor], Tensor], metrics: Tensor, reach: float) -> Round:
