@@ -21,6 +21,7 @@ import psutil
 import torch
 from torch.nn import functional
 
+from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.settings import cache_folder
 from synczsl.data.formats.features import open_features
 from synczsl.data.formats.hierarchy import read_edges
@@ -63,12 +64,14 @@ def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts in KiB.
 
 
-def fit(folder: Path, labels: np.ndarray, loss: str) -> list[str]:
-    method, ticks = SynC(LOSSES[loss]()), []
+def fit(folder: Path, labels: np.ndarray, options: argparse.Namespace) -> list[str]:
+    method, ticks = SynC(LOSSES[options.loss]()), []
     rows = load_rows(open_features(folder), np.arange(len(labels)), labels, CPU)
     seen, start = TrainingSet(rows, SPACE.embed(world(SEEN)[0]), SPACE.masks(CPU)), time.perf_counter()
-    context = Context(report=lambda _: ticks.append(time.perf_counter()))
-    figures = method.fit(seen, {"lam": LAMS[loss], "sigma": 1}, context).figures
+    context = Context(
+        max_iterations=options.max_iterations, report=lambda _: ticks.append(time.perf_counter())
+    )
+    figures = method.fit(seen, {"lam": LAMS[options.loss], "sigma": 1}, context).figures
     stated = bytes_needed(method, len(labels), WIDTH, SEEN, folds=0) / 1e9
     times = f"{np.diff(ticks).mean():.2f} s", f"{time.perf_counter() - start:.0f} s"
     return [
@@ -80,7 +83,7 @@ def fit(folder: Path, labels: np.ndarray, loss: str) -> list[str]:
     ]
 
 
-def score(folder: Path, labels: np.ndarray, _: str) -> list[str]:
+def score(folder: Path, labels: np.ndarray, _: argparse.Namespace) -> list[str]:
     home = Path(os.environ.get("SYNCZSL_DATA") or cache_folder()) / "imagenet"
     scenarios = {name: (home / file).read_text().split() for name, file in SCENARIOS.items()}
     # The paper's count: the lists' classes, less some of those beyond three hops.
@@ -114,6 +117,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["fit", "score"])
     parser.add_argument("rows", type=int, nargs="+")
     parser.add_argument("--loss", choices=list(LOSSES), default="ovo")
+    parser.add_argument("--max-iterations", type=int, default=1000)
     options = parser.parse_args()
     work, classes, header = {
         "fit": (fit, SEEN, ["iterations", "gap", "per iteration", "whole fit", "stated need", "peak"]),
@@ -124,8 +128,8 @@ if __name__ == "__main__":
         labels, spawn = np.arange(count) * classes // count, multiprocessing.get_context("spawn")
         with (
             tempfile.TemporaryDirectory() as folder,
-            ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool,
+            ProcessPoolExecutor(1, spawn, keep_freed_memory, max_tasks_per_child=1) as pool,
         ):
             pool.submit(write_shards, Path(folder), labels, classes).result()
-            table.append([f"{count:,}", *pool.submit(work, Path(folder), labels, options.loss).result()])
+            table.append([f"{count:,}", *pool.submit(work, Path(folder), labels, options).result()])
     print(render(["rows", *header], table, "markdown"))

@@ -25,7 +25,7 @@ def as_matrix(values: Any, name: str, dtype: type = np.float32, width: int | Non
     try:
         with np.errstate(over="ignore"):
             array = _as_array(values)
-            matrix = array.astype(
+            matrix: np.ndarray = array.astype(
                 dtype, casting="unsafe" if array.dtype == object else "same_kind", copy=False
             )
     except (TypeError, ValueError) as error:

@@ -97,7 +97,7 @@ def undisturbed(small, tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize(("place", "nth"), [("tune/1", 9), ("train/rounds", 2), ("train/2/1/solve", 2)])
+@pytest.mark.parametrize(("place", "nth"), [("tune/0/1", 9), ("train/rounds", 2), ("train/2/1/solve", 2)])
 def test_a_killed_run_resumes_to_the_same_result(small, undisturbed, tmp_path, place, nth):
     done = python(
         "-c", DOOMED, place, nth, int(signal.SIGKILL), *small, *LEARNED, f"hydra.run.dir={tmp_path}"

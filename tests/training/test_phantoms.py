@@ -132,9 +132,8 @@ def test_the_held_out_loss_is_that_of_a_model_trained_without_the_hidden_classes
     held_out, graph = held_out_loss(seen, 1)
     for kept, hidden, _ in held_out.episodes:
         inside = np.isin(labels, kept)
-        _, weights = oracle.optimum(
-            "ovo", x[inside], np.searchsorted(kept, labels[inside]), a[kept], HYPER["lam"]
-        )
+        lam = HYPER["lam"] * (len(x) * 8) / (inside.sum() * len(kept))  # the same weight for each pair
+        _, weights = oracle.optimum("ovo", x[inside], np.searchsorted(kept, labels[inside]), a[kept], lam)
         s = oracle.similarities(a, a[kept], oracle.median(a))
         scores = held_out.temperature * x[~inside] @ (s[hidden] @ np.linalg.solve(s[kept], weights)).T
         own = np.searchsorted(hidden, labels[~inside])

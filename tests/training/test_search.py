@@ -48,6 +48,18 @@ def test_a_default_grid_widens_to_a_peak_beyond_either_edge(caplog, peak):
     assert not caplog.records
 
 
+def test_a_second_opinion_settles_a_close_race_and_only_that():
+    first, second, asked = {1: 40, 2: 50, 4: 49.5, 8: 48.5}, {2: 45, 4: 47}, []
+
+    def ask(_, tries):
+        asked.extend(each["x"] for each in tries)
+        return [second[each["x"]] for each in tries]
+
+    stages = [Stage(None, [axis("m.x", list(first), [])])]
+    selection = select(stages, lambda _, tries: [first[each["x"]] for each in tries], [ask])
+    assert (selection.hyperparameters, selection.score, asked) == ({"x": 4}, 49.5, [2, 4])
+
+
 def test_widening_gives_up_with_a_warning(caplog):
     assert search(lambda x: x, [axis("m.x", None, [1, 2, 4])]).score == 4 * 2**MOST_WIDENINGS
     assert "on the edge" in caplog.text

@@ -1,0 +1,48 @@
+"""Files as released versions wrote them, spelt out. These must open in every later release."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from safetensors.numpy import save_file
+
+from synczsl import ZeroShotClassifier
+
+EYE, ONE = np.eye(2), np.ones(1)
+NEAR = 1 / (1 + math.exp(-2))  # a softmax over squared distances of 0 and 2
+ATTRIBUTES = {"threshold": np.array(0.5), "prior": np.full(2, 0.5)}
+EXEMPLAR = {"landmarks": EYE[None], "metrics": np.ones((1, 2)), "mix": ONE, "power": np.array(1.0)}
+EXEMPLAR |= {"regression": np.linalg.inv(1 + EYE + math.exp(-2) * (1 - EYE)), "gram": EYE, "directions": EYE}
+EXEMPLAR |= {"centre": np.zeros(2), "typical_length": np.array(1.0), "evenness": np.array(0.0)}
+# Each kind of scorer's tensors, and its scores for the features (1, 0) against the descriptions (1, 0), (0, 1).
+VERSION_1 = {
+    "graph": ({"phantoms": EYE, "metrics": np.ones((1, 2)), "mix": ONE, "bases": EYE}, [NEAR, 1 - NEAR]),
+    "bilinear": ({"matrix": 3 * EYE}, [3, 0]),
+    "exemplar": (EXEMPLAR, [0.5, -0.5]),
+    "conse": ({"weights": EYE, "embeddings": EYE, "places": np.arange(1)}, [1, 0]),
+    "dap": ({"weights": np.array([[2.0, 0, 1], [0, 2, -1]]), **ATTRIBUTES}, [3, -1]),
+    "iap": ({"weights": EYE, "present": EYE, **ATTRIBUTES}, [1, -1]),
+}
+
+
+@pytest.mark.parametrize("kind", VERSION_1)
+def test_a_version_1_model_opens_and_scores_as_it_did(kind, tmp_path):
+    tensors, scores = VERSION_1[kind]
+    header = {
+        "format_version": 1,
+        "scorer": kind,
+        "sources": [{"kind": "attributes", "width": 2, "columns": ["a", "b"], "threshold": None}],
+        "classes": ["old", "new"],
+        "feature_width": 2,
+        "hyperparameters": {"lam": 0.5},
+        "seen_offset": 0.25,
+        "backbone": None,
+        "method": "sync",
+    }
+    stored = {f"scorer.{name}": tensor for name, tensor in tensors.items()}
+    stored |= {"descriptions": 7 * EYE, "seen": np.array([True, False])}
+    save_file(stored, tmp_path / "model.safetensors", {"synczsl": json.dumps(header)})
+    model = ZeroShotClassifier.load(tmp_path)
+    assert (model.classes_.tolist(), model.hyperparameters_) == (["old", "new"], {"lam": 0.5})
+    np.testing.assert_allclose(model.decision_function([[4, 0]]), [[scores[0] - 0.25, scores[1]]], atol=1e-6)
