@@ -30,14 +30,15 @@ from synczsl.cli.inputs import load_dataset
 from synczsl.cli.run import run
 from synczsl.data.task import describe, make_task
 from synczsl.methods import LOSSES
-from synczsl.model.semantic import fit_space
 from synczsl.reporting.tables import render
 from synczsl.solvers import products
 from synczsl.training import search
 from synczsl.training.folds import classwise
 from synczsl.training.linear import LAMS, fit_linear
-from synczsl.training.loading import load_rows
 from synczsl.training.method import Context
+from synczsl.training.plan import Plan
+from synczsl.training.sync import SynC
+from synczsl.training.trainer import Trainer
 from synczsl.training.training_set import TrainingSet
 
 T = TypeVar("T")
@@ -60,9 +61,7 @@ def training_set(overrides: list[str]) -> TrainingSet:
     config.data_root = str(Path(config.data_root or configured.cache_folder()).resolve())
     dataset = load_dataset(configured.plain_settings(config))
     task = make_task(dataset, describe(dataset, ["attributes"]))
-    space, descriptions = fit_space(task.descriptions, task.seen_count, CPU)
-    rows = load_rows(dataset.stored_features(), task.train_rows, task.labels[task.train_rows], CPU)
-    return TrainingSet(rows, space.embed(descriptions[: task.seen_count]), space.masks(CPU))
+    return Plan(Trainer(SynC()), task, CPU).training_set(dataset.stored_features())
 
 
 def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:

@@ -16,6 +16,8 @@ def choose_device(name: str | torch.device) -> torch.device:
         return torch.device("cpu")
     if kind != "cuda" or (number and not number.isdecimal()):
         raise InputError(f"device={name} must be auto, cpu, cuda or cuda:N.")
+    if number and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
+        raise InputError(f"device={name} would put every rank on one GPU. Use device=cuda.")
     index, count = int(number or os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
     if index >= count:
         raise InputError(f"device={name} needs CUDA GPU {index}, but PyTorch sees {count}. Use device=cpu.")

@@ -1,33 +1,29 @@
 """The Python interface, in scikit-learn's manner, on arrays or tensors."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
-from synczsl.data.arrays import as_labelled_rows, as_matrix, as_sources, has_names, label_array
-from synczsl.data.dataset import Descriptions
+from synczsl.data.arrays import as_labelled_rows, as_matrix, as_sources, as_task, has_names, label_array
 from synczsl.data.descriptions import align_columns, check_distinct
-from synczsl.data.names import listed
 from synczsl.data.streaming import stream
 from synczsl.devices import choose_device
 from synczsl.errors import InputError
 from synczsl.methods import named_method
 from synczsl.model.classifier import Model, SynthesizedClassifier
-from synczsl.model.file import load_model, save_model
-from synczsl.model.semantic import KINDS, fit_space
+from synczsl.model.file import FILE_NAME, load_model, save_model
+from synczsl.model.semantic import KINDS
 from synczsl.solvers.rows import block_rows
 from synczsl.training.grid import Setting, one_of, whole_number
-from synczsl.training.loading import load_rows
-from synczsl.training.memory import check_memory
 from synczsl.training.method import Context
+from synczsl.training.plan import Plan
 from synczsl.training.trainer import Stopwatch, Trainer, Tuner
-from synczsl.training.training_set import TrainingSet
 
 
 class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
@@ -71,40 +67,12 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         trainer = Trainer(method, Tuner(self.tune, self.folds), self.generalized)
         device, context = choose_device(self.device), Context(seed=whole_number("seed", self.seed, 0))
         kinds = ["attributes", "word_vectors"] if self.semantic == "combined" else [self.semantic]
-        (features, labels), (classes, sources) = as_labelled_rows(X, y), as_sources(descriptions, len(kinds))
-        trained_on = set(labels)
-        if undescribed := trained_on.difference(classes):
-            raise InputError(
-                f"descriptions has nothing for the labels {listed(sorted(map(str, undescribed)))}."
-            )
-
-        order = sorted(range(len(classes)), key=lambda place: classes[place] not in trained_on)
-        classes, count = [classes[place] for place in order], len(trained_on)
-        names = list(map(str, classes))
-        ordered = {
-            k: Descriptions(names, s.values[order], s.columns) for k, s in zip(kinds, sources, strict=True)
-        }
-        space, values = fit_space(ordered, count, device)
-        check_distinct(names[count:], values[count:].cpu().numpy(), "descriptions, unseen classes")
-        places = {label: place for place, label in enumerate(classes)}
-        numbered = np.array([places[label] for label in labels])
-        trainer.check(numbered, len(kinds))
-        check_memory(
-            trainer.method, len(features), features.shape[1], count, trainer.tuner.fold_count, device
-        )
-
-        rows = load_rows(features, np.arange(len(features)), numbered, device)
-        trained = trainer.train(
-            TrainingSet(rows, space.embed(values[:count]), space.masks(device)), context, Stopwatch()
-        )
-        seen = torch.arange(len(classes), device=device) < count
-        hyper, score = trained.selection.hyperparameters, trained.selection.score
-        self.cv_score_ = None if score is None else score / 100
-        model = Model(
-            trained.fit.scorer, space, classes, values, seen, rows.width, hyper, trained.seen_offset
-        )
-        model.method = self.method
-        return self._adopt(model)
+        features, labels = as_labelled_rows(X, y)
+        classes, task = as_task(labels, descriptions, kinds)
+        plan = Plan(trainer, task, device)
+        trained = trainer.train(plan.training_set(features), context, Stopwatch())
+        self.cv_score_ = None if trained.selection.score is None else trained.selection.score / 100
+        return self._adopt(replace(plan.model(trained, features.shape[1], self.method), classes=classes))
 
     def decision_function(self, X: Any, descriptions: Any = None) -> np.ndarray:
         """Scores (n, C) for `classes_`, or else for the classes in `descriptions`, in their order."""
@@ -113,15 +81,17 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     def predict(self, X: Any, descriptions: Any = None) -> np.ndarray:
         """Labels (n,) from `classes_`, or else from the classes in `descriptions`."""
         best = np.concatenate([scores.argmax(1).cpu().numpy() for scores in self._scores(X, descriptions)])
-        if descriptions is None:
-            return self.classes_[best]
-        return label_array(as_sources(descriptions, len(self._model.space.sources))[0])[best]
+        return self._candidates(descriptions)[best]
 
     def score(self, X: Any, y: Any, descriptions: Any = None) -> float:
         """Per-class accuracy, from 0 to 1."""
         features, labels = as_labelled_rows(X, y)
         truth = np.array(labels, dtype=object)
         right = self.predict(features, descriptions).astype(object) == truth
+        if strangers := set(labels).difference(self._candidates(descriptions).tolist()):
+            raise InputError(
+                f"y has the labels {sorted(strangers, key=str)[:8]}, which are not among the candidates."
+            )
         return float(np.mean([right[truth == label].mean() for label in dict.fromkeys(labels)]))
 
     def to_module(self, descriptions: Any = None) -> SynthesizedClassifier:
@@ -144,7 +114,7 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     def save(self, path: Path | str) -> None:
         """Write the model in the format that `synczsl train` writes and `synczsl predict` reads."""
         check_is_fitted(self)
-        save_model(self._model, Path(path))
+        save_model(self._model, Path(path, FILE_NAME) if Path(path).is_dir() else Path(path))
 
     @classmethod
     def load(cls, path: Path | str, device: str = "auto") -> Self:
@@ -160,6 +130,11 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         )
         self.classes_ = label_array([model.classes[place] for place in model.candidates()])
         return self
+
+    def _candidates(self, descriptions: Any) -> np.ndarray:
+        if descriptions is None:
+            return self.classes_
+        return label_array(as_sources(descriptions, len(self._model.space.sources))[0])
 
     def _scores(self, X: Any, descriptions: Any) -> Iterator[Tensor]:
         classifier = self.to_module(descriptions)

@@ -28,6 +28,8 @@ def named_method(name: str, loss: str | nn.Module, phantom: str, settings: Mappi
     """`settings` are the method's own, and for SynC those of its phantoms too."""
     one_of("method", name, list(METHODS))
     given = dict(settings)
+    if misplaced := given.keys() & {"loss", "phantom"}:
+        raise InputError(f"{listed(sorted(misplaced))} is an argument of its own, not one of the options.")
     if name == "sync":
         one_of("phantom", phantom, list(PHANTOMS))
         if not isinstance(loss, nn.Module):

@@ -39,5 +39,10 @@ def gather(value: T) -> list[T]:
 
 
 def wait() -> None:
-    if count() > 1:
-        dist.barrier()
+    """Until every rank is here. Unlike a barrier, this never touches a GPU."""
+    gather(None)
+
+
+def agreed(value: T) -> T:
+    """The first rank's `value`: machines may round differently, but must all take the same branch."""
+    return gather(value)[0]

@@ -84,6 +84,11 @@ def test_the_module_sits_on_a_backbone_and_leaves_the_model_alone(fitted):
     np.testing.assert_array_equal(fitted.decision_function(X), before)
 
 
+def test_labels_that_look_one_based_are_warned_of(caplog):
+    quick().fit(X[Y < 15], Y[Y < 15] + 1, DESCRIPTIONS)
+    assert "off by one" in caplog.text
+
+
 def test_it_clones_and_ends_a_pipeline(fitted):
     with pytest.raises(NotFittedError):
         clone(fitted).predict(X)
@@ -110,6 +115,12 @@ def test_options_reach_the_phantoms_and_the_mix_of_sources():
         (lambda _: quick(method="magic").fit(X, Y, DESCRIPTIONS), "method must be one of"),
         (lambda _: quick(method="eszsl").fit(X, Y, DESCRIPTIONS), "no setting 'sigma'"),
         (lambda _: quick(semantic="combined").fit(X, Y, DESCRIPTIONS), "a pair"),
+        (lambda _: quick(options={"loss": "cs"}).fit(X, Y, DESCRIPTIONS), "an argument of its own"),
+        (
+            lambda _: quick(loss=torch.nn.CrossEntropyLoss(reduction="none")).fit(X, Y, DESCRIPTIONS),
+            "its mean",
+        ),
+        (lambda model: model.score(X, Y), "not among the candidates"),
         (lambda model: model.predict(X[0]), "must be a matrix"),
         (lambda model: model.predict(X[:, 1:]), "15 columns, but the model takes 16"),
         (lambda model: model.predict(X, DESCRIPTIONS[:, 1:]), "7 columns, but the model takes 8"),

@@ -7,7 +7,7 @@ from synczsl.model.losses import OneVersusOther
 from synczsl.training.grid import Hyperparameters, Setting, axis
 from synczsl.training.linear import LAMS, fit_linear
 from synczsl.training.method import Context, Fit, Method, Stage
-from synczsl.training.phantoms.fixed import graph_to, sigma_axis, weight_axes
+from synczsl.training.similarity import graph_to, sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet
 
 

@@ -33,8 +33,8 @@ class DAP(Method):
         linear = fit_linear(padded, loss, hyper["lam"], context, outputs=present.shape[1])
         return Fit(DirectAttributes(weights=linear.weights, threshold=threshold, prior=prior), linear.figures)
 
-    def working_numbers(self, rows: int, width: int, classes: int) -> int:
-        return 9 * rows * width  # Each fold pads its own copy.
+    def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
+        return (folds + 1) * rows * width  # Each fold pads its own copy.
 
 
 def binary_attributes(embeddings: Tensor) -> tuple[Tensor, Tensor, Tensor]:

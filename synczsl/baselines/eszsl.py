@@ -35,8 +35,8 @@ class ESZSL(Method):
         left, gains, right = seen.memo("svd", lambda: torch.linalg.svd(seen.embeddings, full_matrices=False))
         return Fit(Bilinear(matrix=(right.T * gains / (gains**2 + hyper["lam"])) @ left.T @ weights))
 
-    def working_numbers(self, rows: int, width: int, classes: int) -> int:
-        return 20 * width**2
+    def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
+        return (2 * folds + 10) * width**2
 
 
 def _diagonalised(seen: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:

@@ -16,7 +16,7 @@ from synczsl.model.semantic import median_distance, squared_distances
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.moments import class_means, within_class_covariance
-from synczsl.training.phantoms.fixed import sigma_axis, source_mix, weight_axes
+from synczsl.training.similarity import sigma_axis, source_mix, weight_axes
 from synczsl.training.training_set import TrainingSet
 
 
@@ -76,8 +76,8 @@ class Exemplar(Method):
             )
         )
 
-    def working_numbers(self, rows: int, width: int, classes: int) -> int:
-        return 20 * width**2
+    def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
+        return (2 * folds + 10) * width**2
 
 
 class NearestExemplar(Scorer, kind="exemplar"):

@@ -27,5 +27,5 @@ class SJE(Method):
         linear = fit_linear(seen, CrammerSinger(), hyper["lam"], context, synthesis, penalize_bases=True)
         return Fit(Bilinear(matrix=synthesis.inverse @ linear.weights.double()), linear.figures)
 
-    def working_numbers(self, rows: int, width: int, classes: int) -> int:
+    def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return rows * classes

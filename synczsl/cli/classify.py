@@ -1,6 +1,7 @@
 """What `synczsl predict` does: inputs to features, features to ranked classes, and those to text."""
 
 import json
+import logging
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -14,6 +15,7 @@ import torch
 import synczsl.baselines  # noqa: F401  (defines the scorers that a model file may hold)
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.formats.features import FEATURE_SUFFIXES, open_features
+from synczsl.data.names import find_names
 from synczsl.data.photos import PhotoFiles, find_photos
 from synczsl.data.streaming import stream
 from synczsl.devices import choose_device
@@ -21,12 +23,14 @@ from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.extract import extract
 from synczsl.files import write_text
-from synczsl.model.classifier import Model
+from synczsl.model.classifier import Model, SynthesizedClassifier
 from synczsl.model.file import load_model
 from synczsl.model.new_classes import read_new_classes
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.reporting.tables import render, show
 from synczsl.solvers.rows import block_rows
+
+log = logging.getLogger(__name__)
 
 Prediction = dict[str, Any]
 
@@ -35,15 +39,7 @@ Prediction = dict[str, Any]
 def classify(options: Namespace) -> None:
     device = choose_device(options.device)
     model = load_model(options.run, device)
-    classes: Sequence[str | int]
-    if options.classes:
-        classes, descriptions, seen = read_new_classes(model, options.classes, options.word_vectors)
-        classifier = model.classifier(descriptions, seen)
-    else:
-        places = model.candidates(None if options.among is None else options.among == "all")
-        if not places:
-            raise InputError(f"{options.run} has no unseen classes; describe some with --classes FILE.")
-        classes, classifier = [model.classes[place] for place in places], model.classifier_among(places)
+    classes, classifier = _candidates(model, options)
 
     predictions: list[Prediction] = []
     for names, features in _features(model, options, device):
@@ -61,6 +57,25 @@ def classify(options: Namespace) -> None:
         show(f"Wrote the predictions for {len(predictions):,} inputs to {options.out}.\n")
     else:
         show(text)
+
+
+def _candidates(model: Model, options: Namespace) -> tuple[list[str | int], SynthesizedClassifier]:
+    """The model's own classes; or those of --classes, which --among adds the model's own to."""
+    places = model.candidates(None if options.among is None else options.among == "all")
+    names: Sequence[str] = []
+    descriptions, seen = model.descriptions[:0], model.seen[:0]
+    if options.classes:
+        names, descriptions, seen = read_new_classes(model, options.classes, options.word_vectors)
+        described_anew = find_names(names, list(map(str, model.classes)), str(options.classes)).values()
+        places = sorted(set(places) - set(described_anew)) if options.among else []
+    classes = [*names, *(model.classes[place] for place in places)]
+    if not classes:
+        raise InputError(f"{options.run} has no unseen classes; describe some with --classes FILE.")
+    if len(classes) == 1:
+        log.warning("%r is the only class to choose from; --among all adds the others.", classes[0])
+    return classes, model.classifier(
+        torch.cat([descriptions, model.descriptions[places]]), torch.cat([seen, model.seen[places]])
+    )
 
 
 def _files(inputs: Sequence[Path]) -> Iterator[Path]:

@@ -52,7 +52,7 @@ def explain(error: Exception, arguments: Sequence[str]) -> str:
         known = ", ".join(error.options)
         return f"{group}={choice} is not a choice.{_guess(choice, error.options)} Choose from {known}."
     if unknown := re.match(r"Could not override '([^']+)'", text):
-        return f"{unknown[1]} is not a setting.{_guess(unknown[1], _settings(arguments))} --help lists them."
+        return _unknown_key(unknown[1], arguments)
     if several := re.match(r"Ambiguous value for argument '(.+)'", text):
         return f"{several[1]} has several values: add -m to sweep them, or write a list to search, as [1,2]."
     if "hydra.cc" in text:
@@ -68,13 +68,23 @@ def _guess(word: str, known: Sequence[str]) -> str:
     )
 
 
-def _settings(arguments: Sequence[str]) -> list[str]:
-    """The keys that exist under the groups chosen in `arguments`."""
-    groups = [folder.name for folder in CONFIGS.iterdir() if folder.is_dir()]
+def _unknown_key(key: str, arguments: Sequence[str]) -> str:
+    """Most keys exist under only some of a group's choices."""
+    groups, group = [folder.name for folder in CONFIGS.iterdir() if folder.is_dir()], key.partition(".")[0]
     chosen = [text.split(",")[0] for text in arguments if text.partition("=")[0] in groups]
+    if key in (known := _keys(chosen)):
+        return f"While {group} is swept, write ++{key}=... to set this key."
+    if owners := [f"{group}={name}" for name in choices(group) if key in _keys([f"{group}={name}"])]:
+        return f"{key} is a setting of {' or '.join(owners)}; add that choice."
+    known = [*groups, *(name for name in known if not name.endswith("_"))]
+    within = [name for name in known if name.endswith(f".{key}")]
+    return f"{key} is not a setting.{_guess(within[0] if within else key, known)} --help lists them."
+
+
+def _keys(overrides: list[str]) -> list[str]:
     try:
         with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            config: Any = OmegaConf.to_container(compose("train", chosen))
+            config: Any = OmegaConf.to_container(compose("train", overrides))
     except HydraException:
-        return groups
-    return [*groups, *(key for key, _ in flattened(config))]
+        return []
+    return [key for key, _ in flattened(config)]

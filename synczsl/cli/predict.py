@@ -17,7 +17,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("inputs", type=Path, nargs="+", metavar="INPUT", help="images, folders of images, or feature files")
     add("--classes", type=Path, metavar="FILE", help="the classes to choose among, met before or not")
     add("--word-vectors", type=Path, metavar="FILE", help="vectors for the names in --classes")
-    add("--among", choices=("unseen", "all"), help="default: all if trained with generalized=true")
+    add(
+        "--among", choices=("unseen", "all"), help="the model's own classes to include, even beside --classes"
+    )
     add(
         "--top", type=int, default=5, metavar="K", help="how many classes to give for each input (default: 5)"
     )
@@ -34,15 +36,14 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
     if options.top < 1:
         raise InputError(f"--top must be at least 1, not {options.top}.")
-    if options.classes and options.among:
-        raise InputError("--classes and --among both choose the classes; give one of them.")
     if options.word_vectors and not options.classes:
         raise InputError("--word-vectors describes the names in --classes FILE; give that too.")
     options.format = options.format or (FORMATS.get(options.out.suffix.lower()) if options.out else "table")
     if options.format is None:
         raise InputError(f"--out {options.out}: end it in {', '.join(FORMATS)}, or give --format.")
     if options.out and options.out.exists():
-        read = [options.run, *options.inputs, options.classes, options.word_vectors, options.weights]
+        read = [options.run, options.run / "model.safetensors", options.run / "results.json"]
+        read += [*options.inputs, options.classes, options.word_vectors, options.weights]
         if options.out.is_dir() or any(
             path and path.exists() and options.out.samefile(path) for path in read
         ):

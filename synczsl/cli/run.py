@@ -1,7 +1,6 @@
 """One run: dataset → features → task → tune → train → model → evaluate → report."""
 
 import hashlib
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -19,22 +18,20 @@ from synczsl.devices import choose_device
 from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
-from synczsl.model.semantic import fit_space
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.training.checkpoint_folder import CheckpointFolder
-from synczsl.training.loading import load_rows
-from synczsl.training.memory import check_memory
+from synczsl.training.plan import Plan
 from synczsl.training.trainer import Stopwatch, Trained
 from synczsl.training.training_set import TrainingSet
-
-log = logging.getLogger(__name__)
 
 
 def run(config: DictConfig, folder: Path, choices: Mapping[str, str]) -> dict[str, Any]:
     """Write the run's files in `folder`, and return what its results.json holds."""
-    settings, folder, seconds = configured.plain_settings(config), ranks.gather(folder)[0], Stopwatch()
+    settings, folder, seconds = configured.plain_settings(config), ranks.agreed(folder), Stopwatch()
     device = choose_device(settings["device"])
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
     trainer, context = configured.build_trainer(settings), configured.build_context(settings)
     trainer.method.stages(2, len(settings["semantic"]["sources"]))  # A bad value fails before any download.
     configured.warn_of_unused(settings, choices)
@@ -52,40 +49,18 @@ def run(config: DictConfig, folder: Path, choices: Mapping[str, str]) -> dict[st
                 seen_count=settings["classes"]["seen"],
                 unseen_count=settings["classes"]["unseen"],
             )
-            trainer.check(task.labels[task.train_rows], len(task.descriptions))
-            space, descriptions = fit_space(task.descriptions, task.seen_count, device)
+            plan = Plan(trainer, task, device)
         with seconds.stage("features"):
             features = load_features(dataset, settings, device, output.report)
-            width = features.rows.shape[1]
-            check_memory(
-                trainer.method, len(task.train_rows), width, task.seen_count, trainer.tuner.fold_count, device
-            )
-            rows = load_rows(features.rows, task.train_rows, task.labels[task.train_rows], device)
+            seen = plan.training_set(features.rows)
 
-        seen = TrainingSet(rows, space.embed(descriptions[: task.seen_count]), space.masks(device))
-        store = CheckpointFolder(
-            folder / "checkpoint", configured.identity(settings) | {"data": _digest(seen)}, device
-        )
-        try:
-            trained = trainer.train(
-                seen, replace(context, report=output.report, checkpoint=Checkpoint(store)), seconds
-            )
-        except KeyboardInterrupt:
-            log.warning("To resume, repeat the command with hydra.run.dir=%s", folder)
-            raise
-        del rows, seen
-        model = Model(
-            trained.fit.scorer,
-            space,
-            task.classes,
-            descriptions,
-            seen=torch.arange(len(task.classes), device=device) < task.seen_count,
-            feature_width=width,
-            hyperparameters=trained.selection.hyperparameters,
-            seen_offset=trained.seen_offset,
-            backbone=features.backbone.to_dict() if features.backbone else None,
-            method=labels["method"],
-        )
+        identity = configured.identity(settings) | {"data": _digest(seen)}
+        store = CheckpointFolder(folder / "checkpoint", identity, device)
+        context = replace(context, report=output.report, checkpoint=Checkpoint(store))
+        trained = trainer.train(seen, context, seconds)
+        del seen
+        model = plan.model(trained, features.rows.shape[1], labels["method"])
+        model.backbone = features.backbone.to_dict() if features.backbone else None
         output.save_model(model)
 
         with seconds.stage("evaluate"):

@@ -12,6 +12,7 @@ import platformdirs
 from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
+from synczsl.cli.arguments import PATH_KEYS
 from synczsl.cli.configs import flattened
 from synczsl.errors import InputError
 from synczsl.model.semantic import KINDS
@@ -75,21 +76,23 @@ def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
     """A warning and no error, since one sweep may hold methods that use a setting and others that do not."""
     method, semantic = settings["method"], settings["semantic"]
     unused = {
-        "loss.lam": settings["loss"].get("lam") is not None and "lam" not in method,
+        "loss.lam": settings["loss"].get("lam") not in (None, method.get("lam")),
         "semantic.sigma": semantic["sigma"] is not None and "sigma" not in method,
         "semantic.weight": semantic["weight"] is not None
         and ("weight" not in method or len(semantic["sources"]) < 2),
         "loss": choices.get("loss", "ovo") != "ovo" and "loss" not in method,
         "phantom": (choices.get("phantom", "fixed"), settings["phantom"]["ratio"]) != ("fixed", 1)
         and "phantom" not in method,
+        "phantom.start": settings["phantom"]["start"] in ("subset", "kmeans")
+        and settings["phantom"]["ratio"] >= 1,
     }
     for key in filter(unused.get, unused):
-        log.warning("%s is set, but has no effect on this method and semantic space.", key)
+        log.warning("%s is set, but has no effect beside the other settings.", key)
 
 
 def identity(settings: Settings) -> dict[str, Any]:
-    """The settings that a result depends on."""
-    incidental = ("device", "data_root", "dataset.root", "features.batch_size", "features.workers")
+    """The settings that a result depends on. Files count by their content, so they may move."""
+    incidental = ("device", "dataset.root", "features.batch_size", "features.workers", *PATH_KEYS)
     return {key: value for key, value in flattened(settings) if key not in incidental}
 
 

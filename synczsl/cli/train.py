@@ -1,9 +1,10 @@
 """`synczsl train`: Hydra around `run`. Nothing heavy is imported before a job starts."""
 
 import os
+import shlex
 import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
 import hydra
@@ -14,9 +15,14 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from synczsl.cli.allocator import keep_freed_memory
+from synczsl.cli.arguments import for_hydra
 from synczsl.cli.configs import CONFIGS, explain, offer_torchvision_models
 from synczsl.cli.exits import plain_exits
 from synczsl.errors import InputError
+
+
+def has_several_ranks() -> bool:
+    return int(os.environ.get("WORLD_SIZE", "1")) > 1
 
 
 def job(config: DictConfig) -> float | None:
@@ -25,21 +31,27 @@ def job(config: DictConfig) -> float | None:
 
     keep_freed_memory()
     own = HydraConfig.get()
-    # In a sweep Hydra gets the error, so that it can name the job and let the others finish.
-    with nullcontext() if own.mode == RunMode.MULTIRUN else plain_exits():
-        return run(config, Path(own.runtime.output_dir), own.runtime.choices)["cross_validation"]
+    folder, is_sweep = Path(own.runtime.output_dir), own.mode == RunMode.MULTIRUN
+    # Given the error, Hydra names the job and goes on with the sweep; ranks would then fall out of step.
+    with nullcontext() if is_sweep and not has_several_ranks() else plain_exits():
+        try:
+            return run(config, folder, own.runtime.choices)["cross_validation"]
+        except KeyboardInterrupt:
+            if (folder / "checkpoint").exists():
+                where = f"hydra.sweep.dir={folder.parent}" if is_sweep else f"hydra.run.dir={folder}"
+                print(f"To resume, repeat the command with {shlex.quote(where)}", file=sys.stderr)
+            raise
 
 
 def main(arguments: Sequence[str]) -> None:
     offer_torchvision_models(arguments)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then hands errors on, instead of printing a traceback.
-    launch = nullcontext(arguments)
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        from synczsl.cli.torchrun import joined
+    with ExitStack() as stack:
+        sys.argv[1:] = for_hydra(arguments)
+        if has_several_ranks():
+            from synczsl.cli.torchrun import joined
 
-        launch = joined(arguments)  # type: ignore[assignment]
-    with launch as own_arguments:
-        sys.argv[1:] = own_arguments
+            sys.argv[1:] = stack.enter_context(joined(sys.argv[1:]))
         try:
             hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
         except (HydraException, OmegaConfBaseException) as error:

@@ -1,5 +1,6 @@
 """Features, labels and descriptions that a Python caller hands over, checked."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 import torch
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.descriptions import select_descriptions
+from synczsl.data.descriptions import check_distinct, select_descriptions
 from synczsl.data.names import listed
+from synczsl.data.task import Task
 from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
 
 Label = str | int
 
@@ -81,6 +85,28 @@ def as_sources(given: Any, count: int) -> tuple[list[Label], list[Descriptions]]
         first,
         *(select_descriptions(other, first.classes, "descriptions") for _, other in others),
     ]
+
+
+def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) -> tuple[list[Label], Task]:
+    """The classes, the seen ones first, and the task in which every row trains."""
+    (classes, sources), seen = as_sources(descriptions, len(kinds)), set(labels)
+    if undescribed := seen.difference(classes):
+        raise InputError(f"descriptions has nothing for the labels {listed(sorted(map(str, undescribed)))}.")
+    if isinstance(descriptions, np.ndarray | torch.Tensor) and seen == set(range(1, len(seen) + 1)):
+        log.warning(
+            "The labels start at 1, but row 0 of descriptions describes the label 0. Is y off by one?"
+        )
+
+    order = sorted(range(len(classes)), key=lambda place: classes[place] not in seen)
+    places = {classes[old]: new for new, old in enumerate(order)}
+    names, rows = list(map(str, places)), np.arange(len(labels))
+    ordered = [Descriptions(names, source.values[order], source.columns) for source in sources]
+    values = np.hstack([source.values for source in ordered])
+    check_distinct(names[len(seen) :], values[len(seen) :], "descriptions, unseen classes")
+    numbered = np.array([places[label] for label in labels])
+    return list(places), Task(
+        names, len(seen), dict(zip(kinds, ordered, strict=True)), numbered, rows, rows[:0], rows[:0]
+    )
 
 
 def has_names(columns: Sequence[str]) -> bool:

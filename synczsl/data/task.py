@@ -26,7 +26,7 @@ class Task:
     labels: np.ndarray  # (N,) into `classes`; −1 where a row's class takes no part
     train_rows: np.ndarray
     test_rows: np.ndarray  # of unseen classes
-    test_seen_rows: np.ndarray  # empty unless generalized
+    test_seen_rows: np.ndarray  # empty unless generalized, with unseen rows to compete with
 
 
 def describe(dataset: Dataset, kinds: Sequence[str], path: str | None = None) -> dict[str, Descriptions]:
@@ -87,7 +87,13 @@ def make_task(
     labels, classes = place[dataset.labels], [dataset.classes[index] for index in order]
     is_seen = (labels >= 0) & (labels < len(seen))
     train_rows, test_seen_rows = np.sort(trainable[is_seen[trainable]]), trainable[:0]
-    if generalized:
+    if len(unseen) == 1 and not generalized:
+        log.warning(
+            "With one unseen class every prediction is that class. Add more, or set generalized=true."
+        )
+    if (
+        generalized and (labels >= len(seen)).any()
+    ):  # With no unseen rows nothing is tested, so all can train.
         test_seen_rows = (
             _hold_out(train_rows, labels, seed) if published is None else published[is_seen[published]]
         )

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+LABEL = 3  # the column of `contests`
+
 
 def contests(scores: Tensor, labels: Tensor, seen: Tensor) -> Tensor:
     """All that an offset on the `seen` (C,) classes' `scores` (n, C) can change: (n, 4).

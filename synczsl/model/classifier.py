@@ -33,6 +33,8 @@ class SynthesizedClassifier(nn.Module):
         self.register_buffer("bias", (bias if offsets is None else bias - offsets).float())
 
     def forward(self, features: Tensor) -> Tensor:
+        if features.ndim == 4 and features.shape[2:] == (1, 1):  # as a pooling layer leaves them
+            features = features.flatten(1)
         return self.scorer.score(unit_rows(features.to(self.weight.dtype)), self.weight, self.bias)
 
 

@@ -20,7 +20,7 @@ def read_new_classes(
 ) -> tuple[Sequence[str], Tensor, Tensor]:
     """Names, descriptions (C, A) as the model takes them, and which of the classes it was trained on (C,).
 
-    `file` is a table of attributes, or for a model of word vectors alone a list of names.
+    `file` is a table of attributes, or for a model of word vectors alone it may be a list of names.
     """
     kinds = {source.kind for source in model.space.sources}
     if "word_vectors" in kinds and not word_vectors:
@@ -30,7 +30,8 @@ def read_new_classes(
         )
     if "word_vectors" not in kinds and word_vectors:
         raise InputError(f"{word_vectors} is of no use: the model describes classes by attributes alone.")
-    table = read_attributes(file) if kinds != {"word_vectors"} else None
+    is_table = kinds != {"word_vectors"} or file.suffix.lower() in (".csv", ".tsv", ".xlsx")
+    table = read_attributes(file) if is_table else None
     names = table.classes if table else read_name_list(file)
     match_one_to_one(names, names, str(file))
 

@@ -66,6 +66,8 @@ def fit_space(
     for kind, given in descriptions.items():
         parts.append(torch.tensor(given.values, dtype=torch.float64, device=device))
         sources.append(Source.fit(kind, parts[-1][:seen_count], given.columns))
+        if kind != "word_vectors":
+            _warn_of_a_dominant_column(parts[-1][:seen_count], given.columns)
         if kind == "binary":
             cut = sources[-1].values(parts[-1][seen_count:]).cpu().numpy()
             try:
@@ -73,6 +75,15 @@ def fit_space(
             except InputError as error:  # Their continuous attributes differ, so the data are not at fault.
                 log.warning("%s", error)
     return SemanticSpace(sources), torch.cat(parts, dim=1)
+
+
+def _warn_of_a_dominant_column(values: Tensor, columns: Sequence[str]) -> None:
+    shares = functional.normalize(values).square().mean(0)
+    if len(columns) > 2 and shares.max() > 0.9:
+        log.warning(
+            "The attribute %r is on a far larger scale than the others, and drowns them. Rescale it.",
+            columns[int(shares.argmax())],
+        )
 
 
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class EventFile:
     """Replaces the events in `folder`. A `resumed` run keeps its curves so far, and repeats no step."""
 
     def __init__(self, folder: Path, resumed: bool) -> None:
-        earlier = sorted(folder.glob(f"{PREFIX}*"))
+        earlier = sorted(folder.glob(f"{PREFIX}*.synczsl"))
         self.path = folder / f"{PREFIX}{time.time():.6f}.synczsl"
         self.last_steps: dict[str, int] = {}
         self.size, self.failed = 0, False

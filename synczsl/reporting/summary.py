@@ -8,6 +8,7 @@ from synczsl.reporting.tables import render
 
 def summarize(results: dict[str, Any]) -> str:
     run, accuracy, score = results["run"], results["accuracy"], results["cross_validation"]
+    among = ", among the seen classes" if run["tune"] == "samplewise" else ""
     rows = [
         [
             "accuracy",
@@ -15,7 +16,7 @@ def summarize(results: dict[str, Any]) -> str:
             if accuracy is None
             else f"{accuracy:.2f} %, per class, among {run['unseen_classes']} unseen classes",
         ],
-        ["cross-validation", "skipped" if score is None else f"{score:.2f} %"],
+        ["cross-validation", "skipped" if score is None else f"{score:.2f} %{among}"],
     ]
     if generalized := results.get("generalized"):
         for name in ("calibrated", "uncalibrated"):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from synczsl import ranks
 from synczsl.checkpoint import FORGETFUL, Checkpoint, State
 from synczsl.progress import Progress, Report, silent
 from synczsl.solvers import products
@@ -145,7 +146,8 @@ def _status(search: _Search, objective: Objective) -> list[float]:
     value, penalty = point.value.sum(), (objective.penalties * point.coefficients.square()).sum() / 2
     gap = (value - search.lower_bound.sum()).clamp(min=0) / value.abs().clamp(min=1e-30)
     stalled = search.step_size.max() < SMALLEST_STEP
-    return torch.stack([value, penalty, gap, point.slack.sum() > point.residual.sum(), stalled]).tolist()
+    status = torch.stack([value, penalty, gap, point.slack.sum() > point.residual.sum(), stalled])
+    return (ranks.total(status) / ranks.count()).tolist()  # the same on every rank, to the last bit
 
 
 def _try_step(search: _Search, objective: Objective, direction: Tensor) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from synczsl import ranks
+
 TRIES = 5
 
 
@@ -26,7 +28,7 @@ def proximal_step(
     for _ in range(TRIES):
         moved = point - reach * unit * gradient
         candidate = moved.sign() * (moved.abs() - reach * unit * l1_weight).clamp(min=0)
-        if objective(candidate) < value:
+        if ranks.agreed(objective(candidate) < value):
             return candidate, min(1.5 * reach, 0.5)
         reach /= 3
     return point, reach

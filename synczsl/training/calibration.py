@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from synczsl import ranks
-from synczsl.evaluation.generalized import SeenUnseenCurve, contests
+from synczsl.evaluation.generalized import LABEL, SeenUnseenCurve, contests
 from synczsl.progress import Progress, silent
 from synczsl.training.folds import classwise, samplewise
 from synczsl.training.grid import Hyperparameters
@@ -32,7 +32,7 @@ def tune_seen_offset(method: Method, seen: TrainingSet, hyper: Hyperparameters, 
             state = {"contests": _contests(method, seen, held_out, hyper, step.at("fit"))}
             step.checkpoint.save(state)
         rows = np.concatenate(ranks.gather(state["contests"].cpu().numpy()))
-        rows[:, 3] += fold * seen.class_count  # A class is seen in one fold and unseen in another.
+        rows[:, LABEL] += fold * seen.class_count  # A class is seen in one fold and unseen in another.
         found.append(rows)
         context.report(Progress("calibrate", fold + 1, folds))
     return SeenUnseenCurve.of(np.concatenate(found)).best_offset()

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import re
 import shutil
 import time
 from collections.abc import Mapping
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 SECONDS_BETWEEN_SAVES = 60.0
+OWN_NAMES = re.compile(r"(\.partial-\w+-)?identity\.json|staging|discarded|[0-9a-f]{16}-\d{9}|\.DS_Store")
 
 
 class CheckpointFolder:
@@ -42,6 +44,12 @@ class CheckpointFolder:
 
     def _check(self, identity: dict[str, Any]) -> bool:
         file, way_out = self.folder / "identity.json", "Choose another hydra.run.dir, or delete that folder."
+        if foreign := sorted(
+            path.name for path in self.folder.glob("*") if not OWN_NAMES.fullmatch(path.name)
+        ):
+            raise InputError(
+                f"{self.folder} holds {foreign[0]}, which no run wrote. Choose another hydra.run.dir."
+            )
         if not file.exists():
             return False
         try:
@@ -90,7 +98,7 @@ class CheckpointFolder:
             self._discard(older)
         ranks.wait()
         ended = time.monotonic()
-        self.due_at = ended + max(SECONDS_BETWEEN_SAVES, 10 * (ended - began) * bool(SECONDS_BETWEEN_SAVES))
+        self.due_at = ended + max(SECONDS_BETWEEN_SAVES, 10 * (ended - began))
 
     def clear(self, key: str) -> None:
         if ranks.index() == 0:
@@ -104,7 +112,7 @@ class CheckpointFolder:
             shutil.rmtree(save.rename(self.folder / "discarded"))
 
     def is_due(self) -> bool:
-        return ranks.gather(time.monotonic() >= self.due_at)[0]
+        return ranks.agreed(time.monotonic() >= self.due_at)
 
     def remove(self) -> None:
         """Once the run's results are written."""

@@ -24,7 +24,7 @@ def bytes_needed(method: Method, rows: int, width: int, classes: int, folds: int
     features = 4 * own * width
     each_fold = min(features, 2 * COPY_BELOW_BYTES) + 200 * classes**2
     solver = 4 * 40 * classes * width
-    return features + 4 * method.working_numbers(own, width, classes) + folds * each_fold + solver
+    return features + 4 * method.working_numbers(own, width, classes, folds) + folds * each_fold + solver
 
 
 def bytes_available(device: torch.device) -> float:

@@ -51,6 +51,6 @@ class Method(ABC):
     @abstractmethod
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit: ...
 
-    def working_numbers(self, rows: int, width: int, classes: int) -> int:
-        """How many float32 numbers a fit holds beside the features, where that grows with N or D²."""
+    def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
+        """How many float32 numbers tuning holds beside the features, where that grows with N or D²."""
         return 0

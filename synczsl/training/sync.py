@@ -8,7 +8,8 @@ from synczsl.model.losses import OneVersusOther, as_loss
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import LAMS
 from synczsl.training.method import Context, Fit, Method, Stage
-from synczsl.training.phantoms.fixed import FixedPhantoms, sigma_axis, weight_axes
+from synczsl.training.phantoms.fixed import FixedPhantoms
+from synczsl.training.similarity import sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet
 
 
@@ -44,5 +45,5 @@ class SynC(Method):
         loss = seen.memo(self.loss, lambda: as_loss(self.loss).to(seen.rows.device))
         return self.phantom.train(seen, loss, hyper, context)
 
-    def working_numbers(self, rows: int, width: int, classes: int) -> int:
+    def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return 0 if as_loss(self.loss).smooth else rows * classes

@@ -45,6 +45,10 @@ def test_new_classes_are_matched_by_column_name(run, data, predict, tmp_path):
     known = predict(run, data / "features.npy", "--top", 99)[0]
     new = predict(run, data / "features.npy", "--classes", tmp_path / "new.csv")[0]
     assert new == pytest.approx({"griffin": known[table.classes[-2]], "phoenix": known[table.classes[-1]]})
+    both = predict(
+        run, data / "features.npy", "--classes", tmp_path / "new.csv", "--among", "unseen", "--top", 99
+    )
+    assert both[0] == pytest.approx(known | new, abs=1e-5)
 
 
 @pytest.mark.parametrize("semantic", ["word_vectors", "combined"])
@@ -112,6 +116,7 @@ def test_a_class_named_like_a_formula_stays_text_in_csv(run, data, tmp_path):
         ("RUN wide.npy --out result.xlsx", "--format"),
         ("RUN wide.npy --classes few.csv", "lacks the columns 'trait f'"),
         ("RUN wide.npy --classes few.csv --out few.csv", "one of the inputs"),
+        ("RUN wide.npy --out RUN/model.safetensors --format csv", "one of the inputs"),
         ("RUN wide.npy --classes twins.csv", "equal descriptions"),
     ],
 )

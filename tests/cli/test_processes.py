@@ -12,14 +12,14 @@ from safetensors.torch import load_file
 
 from tests.cli.commands import QUICK, REPO, refusal, results_in, synczsl, train, write_folder
 
-# Sends itself a signal just after its nth save. With no time between saves, solves save at every iteration.
+# Sends itself a signal just after its nth save. Its solves save at every iteration.
 DOOMED = """
 import itertools, os, sys
 from synczsl.cli.main import main
 from synczsl.training import checkpoint_folder as module
 
 _, place, nth, number, *overrides = sys.argv
-module.SECONDS_BETWEEN_SAVES = 0
+module.CheckpointFolder.is_due = lambda self: True
 save, saves = module.CheckpointFolder.save, itertools.count(1)
 
 def save_and_die(self, key, state):

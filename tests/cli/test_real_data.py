@@ -26,6 +26,13 @@ def test_the_tuned_run_reaches_its_figure(real_data, tmp_path, overrides, figure
     assert train(tmp_path, f"data_root={real_data}", *overrides.split())[figure] >= least
 
 
+def test_combined_sources_cross_validate_no_worse_than_either(real_data, tmp_path):
+    awa = [f"data_root={real_data}", "dataset=awa", "loss.lam=2e-6"]
+    kinds = ("combined", "attributes", "word_vectors")
+    combined, *alone = (train(tmp_path, *awa, f"semantic={kind}")["cross_validation"] for kind in kinds)
+    assert combined >= max(alone)
+
+
 @pytest.mark.parametrize("method", ["sync", "conse"])
 def test_the_imagenet_protocol_runs_on_the_sample(real_data, tmp_path, method):
     sample = [f"data_root={real_data}", "dataset=imagenet", f"dataset.path={real_data}/imagenet/sample"]

@@ -8,7 +8,17 @@ from omegaconf import OmegaConf
 
 from synczsl.cli import configs, settings
 from synczsl.cli import train as command
-from tests.cli.commands import QUICK, REPO, refusal, results_in, synczsl, train, write_folder
+from synczsl.data.formats.attributes import read_attributes
+from tests.cli.commands import (
+    QUICK,
+    REPO,
+    refusal,
+    results_in,
+    synczsl,
+    train,
+    write_attributes,
+    write_folder,
+)
 from tests.data.miniature import serve_cub
 
 GROUPS = ["dataset", "features", "semantic", "loss", "phantom", "method", "tune", "experiment", "launcher"]
@@ -66,6 +76,7 @@ def test_unseen_classes_with_no_rows_still_give_a_model_and_a_score(tmp_path):
     labels.write_text("\n".join(labels.read_text().split()[:-60]))
     results = train(tmp_path / "run", *data, *QUICK, "generalized=true")
     assert results["accuracy"] is None
+    assert "Training on 180 rows" in (tmp_path / "run" / "train.log").read_text(encoding="utf-8")
     assert results["cross_validation"] > 30
     assert (tmp_path / "run" / "model.safetensors").exists()
 
@@ -79,6 +90,9 @@ def test_a_loss_with_only_a_forward_trains(small, tmp_path):
     [
         ("loss.lamb=1", "Did you mean loss.lam?"),
         ("datset=cub", "Did you mean dataset?"),
+        ("lam=1", "Did you mean loss.lam?"),
+        ("phantom.eta=1", "a setting of phantom=learned"),
+        ("-m phantom=learned,metric phantom.rounds=1", "++phantom.rounds"),
         ("loss=strct", "Did you mean struct?"),
         ("features=resnet5000", "features=resnet5000 is not a choice"),
         ("+loss.margin=2", "margin"),
@@ -103,13 +117,42 @@ def test_a_loss_with_only_a_forward_trains(small, tmp_path):
         ("features=file", "features.path has no value"),
         ("features=gradients", "has no images folder"),
         ("dataset.path=/nowhere", "/nowhere"),
-        ("dataset.path=a(b", "cannot be read"),
+        ("loss.lam=a(b", "cannot be read"),
         ("loss", "cannot be read"),
     ],
 )
 def test_bad_input_gets_one_line_that_names_the_cause(small, tmp_path, overrides, words):
-    assert words in refusal("train", *small, *overrides.split(), f"hydra.run.dir={tmp_path}")
+    flags, rest = ["-m"] * overrides.startswith("-m"), overrides.removeprefix("-m").split()
+    assert words in refusal("train", *flags, *small, *rest, f"hydra.run.dir={tmp_path}")
     assert not (tmp_path / "results.json").exists()
+
+
+@pytest.mark.parametrize("name", ["café (2024), v2", "2024.10", "Ann's birds"])
+def test_ordinary_paths_need_no_quotes_of_hydras(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_folder(tmp_path / name)
+    synczsl("train", "-m", "dataset=folder", f"dataset.path={name}", *QUICK, f"hydra.run.dir=runs/{name}")
+    assert results_in(tmp_path / "runs" / name / "0")["run"]["dataset"] == name
+
+
+def test_a_run_deletes_no_file_that_is_not_its_own(small, tmp_path):
+    theirs = [tmp_path / "events.out.tfevents.1.other", tmp_path / "checkpoint" / "epoch10.pt"]
+    theirs[0].write_text("theirs")
+    train(tmp_path, *small, *QUICK)
+    theirs[1].parent.mkdir()
+    theirs[1].write_text("theirs")
+    assert "epoch10.pt" in refusal("train", *small, *QUICK, f"hydra.run.dir={tmp_path}")
+    assert [file.read_text() for file in theirs] == ["theirs", "theirs"]
+
+
+def test_an_attribute_that_drowns_the_others_is_named(tmp_path):
+    data = write_folder(tmp_path / "data")
+    table = read_attributes(tmp_path / "data" / "attributes.csv")
+    write_attributes(
+        tmp_path / "data" / "attributes.csv", table.classes, table.values * [1, 1, 1000, 1, 1, 1]
+    )
+    train(tmp_path, *data, *QUICK)
+    assert "'trait c' is on a far larger scale" in (tmp_path / "train.log").read_text(encoding="utf-8")
 
 
 def test_missing_data_is_named(tmp_path):

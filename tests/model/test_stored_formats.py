@@ -15,7 +15,7 @@ ATTRIBUTES = {"threshold": np.array(0.5), "prior": np.full(2, 0.5)}
 EXEMPLAR = {"landmarks": EYE[None], "metrics": np.ones((1, 2)), "mix": ONE, "power": np.array(1.0)}
 EXEMPLAR |= {"regression": np.linalg.inv(1 + EYE + math.exp(-2) * (1 - EYE)), "gram": EYE, "directions": EYE}
 EXEMPLAR |= {"centre": np.zeros(2), "typical_length": np.array(1.0), "evenness": np.array(0.0)}
-# Each kind of scorer's tensors, and its scores for the features (1, 0) against the descriptions (1, 0), (0, 1).
+# Each scorer's tensors, and its scores for the features (1, 0) against the descriptions (1, 0), (0, 1).
 VERSION_1 = {
     "graph": ({"phantoms": EYE, "metrics": np.ones((1, 2)), "mix": ONE, "bases": EYE}, [NEAR, 1 - NEAR]),
     "bilinear": ({"matrix": 3 * EYE}, [3, 0]),

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from synczsl.errors import InputError
 from synczsl.solvers.objective import Tangent
 
 
@@ -25,6 +26,10 @@ class Loss(nn.Module):
         with torch.enable_grad():
             scores = scores.detach().requires_grad_()
             value = self(scores, labels) * len(scores)
+            if value.numel() != 1:
+                raise InputError(
+                    f"A loss must return its mean over the rows, not shape {tuple(value.shape)}."
+                )
             (gradient,) = torch.autograd.grad(value, scores)
         value = value.detach().reshape(1)
         return Tangent(value, value, torch.zeros_like(value), gradient)

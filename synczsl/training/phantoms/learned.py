@@ -13,8 +13,9 @@ from synczsl.training.grid import Axis, Hyperparameters, Setting, axis, one_of, 
 from synczsl.training.linear import Synthesis, fit_linear
 from synczsl.training.method import Context, Fit
 from synczsl.training.phantoms.bilevel import HeldOutLoss
-from synczsl.training.phantoms.fixed import FixedPhantoms, graph_to, synthesized
+from synczsl.training.phantoms.fixed import FixedPhantoms, synthesized
 from synczsl.training.phantoms.rounds import Round, alternate, quiet
+from synczsl.training.similarity import graph_to
 from synczsl.training.training_set import TrainingSet
 
 
@@ -37,9 +38,9 @@ class LearnedPhantoms(FixedPhantoms):
         one_of("phantom.bilevel", self.bilevel, (False, True))
 
     def axes(self) -> list[Axis]:
-        """Zero, which switches a penalty off, is allowed. Each value costs whole runs, so none is added."""
-        eta = axis("phantom.eta", self.eta, [0.001, 0.01, 0.1], within=(0, 1e6))
-        return [eta, axis("phantom.gamma", self.gamma, [0.01, 0.1, 1], within=(0, 1e6))]
+        """Larger weights pin the phantoms down. Each value costs whole runs, so the grids never widen."""
+        eta = axis("phantom.eta", self.eta, [0.0003, 0.001, 0.003], within=(0, 1e6))
+        return [eta, axis("phantom.gamma", self.gamma, [0.0001, 0.001, 0.01], within=(0, 1e6))]
 
     def train(self, seen: TrainingSet, loss: Loss, hyper: Hyperparameters, context: Context) -> Fit:
         start = self.starting_weights(seen, context.seed)

@@ -1,0 +1,36 @@
+"""Making a command line mean to Hydra what it means to the person who typed it."""
+
+import os
+from collections.abc import Sequence
+
+PATH_KEYS = (
+    *("data_root", "dataset.path", "dataset.feature_file", "dataset.label_file"),
+    *("features.path", "features.weights", "semantic.path", "hydra.run.dir", "hydra.sweep.dir"),
+)
+
+
+def for_hydra(arguments: Sequence[str]) -> list[str]:
+    """Paths are quoted, and a sweep that was given only a run's folder uses that."""
+    result = [_quoted(text) for text in arguments]
+    folders = [text for text in result if text.startswith("hydra.run.dir=")]
+    if folders and not any(text.startswith("hydra.sweep.dir=") for text in result):
+        return with_overrides(result, [folders[-1].replace("run", "sweep", 1)])
+    return result
+
+
+def with_overrides(arguments: Sequence[str], more: Sequence[str]) -> list[str]:
+    """Hydra wants its overrides in one unbroken row, and lets the last of two win."""
+    end = max(
+        (place + 1 for place, text in enumerate(arguments) if "=" in text and text[0] != "-"), default=0
+    )
+    return [*arguments[:end], *more, *arguments[end:]]
+
+
+def _quoted(text: str) -> str:
+    """Hydra's grammar refuses `café` and `Birds (2024)`, and reads `2024.10` as a number."""
+    key, _, value = text.partition("=")
+    if key.lstrip("+") not in PATH_KEYS or value in ("", "null") or value[0] in "'\"":
+        return text
+    is_one_path = key.startswith("hydra.") or "${" in value or os.path.lexists(value)
+    paths = map(os.path.expanduser, [value] if is_one_path else value.split(","))  # Commas make a sweep.
+    return f"{key}=" + ",".join("'" + path.rstrip("\\").replace("'", "\\'") + "'" for path in paths)
