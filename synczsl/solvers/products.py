@@ -19,7 +19,8 @@ def _as_image(matrix: Tensor) -> Tensor:
     """(n, channels) as a channels-last image one pixel high.
 
     A 1 × 1 convolution is a matrix product that torch hands to oneDNN, which in the same float32
-    is twice as fast as the MKL behind `@` on AMD processors.
+    is twice as fast as the MKL behind `@` on AMD processors. Dilating a 1 × 1 kernel changes
+    nothing, but keeps torch from falling back to MKL on a single thread.
     """
     return matrix.contiguous()[None, None].permute(0, 3, 1, 2)
 
@@ -28,7 +29,7 @@ def scores(features: Tensor, weights: Tensor) -> Tensor:
     """X Wᵀ: (n, D), (S, D) → (n, S)."""
     if features.ndim != 2 or not _worth_a_detour(features):
         return features @ weights.T
-    return functional.conv2d(_as_image(features), weights[:, :, None, None])[0, :, 0].T
+    return functional.conv2d(_as_image(features), weights[:, :, None, None], dilation=2)[0, :, 0].T
 
 
 def weighted_sums(coefficients: Tensor, features: Tensor, *, mostly_zero: bool = False) -> Tensor:
@@ -42,7 +43,9 @@ def weighted_sums(coefficients: Tensor, features: Tensor, *, mostly_zero: bool =
             rows, features, starts, mode="sum", per_sample_weights=coefficients[rows, classes]
         )
     shape = (features.shape[1], coefficients.shape[1], 1, 1)  # Xᵀ G is the faster way round.
-    return conv2d_weight(_as_image(coefficients), shape, _as_image(features))[:, :, 0, 0].T.contiguous()
+    return conv2d_weight(_as_image(coefficients), shape, _as_image(features), dilation=2)[
+        :, :, 0, 0
+    ].T.contiguous()
 
 
 def has_tensor_cores(features: Tensor) -> bool:

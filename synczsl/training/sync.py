@@ -25,15 +25,12 @@ class SynC(Method):
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
         """λ and σ first, with the phantoms held still; then what their learning needs (supplement A.1)."""
-        lams, sigma = LAMS, sigma_axis(self.sigma)
+        lam, sigma = axis("loss.lam", self.lam, LAMS, is_path=True), sigma_axis(self.sigma)
+        weight, still = weight_axes(self.weight, sources), replace(self, phantom=self.phantom.held_still())
         if self.phantom.penalizes_bases:
-            # ‖V‖ grows fast with σ, which makes λ smaller. No two σ share a solve, so the grid is coarser.
-            lams, sigma = powers(2, -15, -33, 2), sigma_axis(self.sigma, (-4, -3, -2, -1))
-        lam, weight = axis("loss.lam", self.lam, lams, is_path=True), weight_axes(self.weight, sources)
-
-        still = replace(self, phantom=self.phantom.held_still())
-        if self.phantom.penalizes_bases:
-            stages = [Stage(still, [lam, sigma]), *[Stage(still, weight)] * len(weight)]
+            # V is far larger than W, so λ is smaller. No two σ share a solve, so each axis is searched alone.
+            lam = axis("loss.lam", self.lam, powers(2, -17, -37, 2), is_path=True)
+            stages = [Stage(still, [each]) for each in (lam, sigma_axis(self.sigma, range(-2, 3)), *weight)]
         elif self.phantom.count(classes) < classes:
             unconstrained = replace(self, phantom=FixedPhantoms())
             stages = [Stage(unconstrained, [lam, sigma, *weight]), Stage(still, [sigma])]
