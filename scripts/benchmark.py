@@ -2,19 +2,20 @@
 
     SYNCZSL_DATA=... python scripts/benchmark.py fits     single fits at the reference settings
     SYNCZSL_DATA=... python scripts/benchmark.py tuned    whole tuned runs, against the same grid from cold
+    SYNCZSL_DATA=... python scripts/benchmark.py grid     their accuracy, against that of the full grid
 
 All get the same rows, the same threads and float32 data (liblinear makes its own float64 copy). The peers
 are told the optimum and stop within 1e-3 of it, at no cost for checking; synczsl has to prove its own gap.
 """
 
 import argparse
-import json
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 from unittest import mock
@@ -102,7 +103,7 @@ def single_fits(limit: float) -> None:
     table = []
     for loss, exponent in FITS:
         lam = 2.0**exponent
-        problem = problem_of(seen, loss, lam, Context(tolerance=2e-5, max_iterations=3000))
+        problem = problem_of(seen, loss, lam, Context(tolerance=5e-5, max_iterations=3000))
 
         def fit(loss: str = loss, lam: float = lam) -> float:  # A fresh set has no spectrum: set-up is timed.
             return fit_linear(replace(seen), LOSSES[loss](), lam, Context()).objective
@@ -113,9 +114,7 @@ def single_fits(limit: float) -> None:
         ratio, share = min(peer.seconds for peer in peers if peer) / seconds, dense_work(fit) / seconds / rate
         shown = [str(peer or "no such loss") for peer in peers]
         table.append([loss, f"2^{exponent}", f"{seconds:.2f} s", *shown, f"{ratio:.1f}×", f"{share:.0%}"])
-    print(
-        render(["loss", "λ", "synczsl", "LinearSVC", "L-BFGS", "ratio", "of matmul rate"], table, "markdown")
-    )
+    print(render(["loss", "λ", "synczsl", "LinearSVC", "L-BFGS", "ratio", "of matmul rate"], table, "text"))
 
 
 def cold_grid(fold: TrainingSet, loss: str, limit: float) -> Timing:
@@ -140,33 +139,43 @@ def tuned_runs(limit: float, losses: list[str]) -> None:
     seen = training_set(["dataset=cub"])
     fold, table = seen.subset(classwise(seen.rows.labels, 5, 0) != 0), []
     for loss in losses:
-        overrides = ["dataset=cub", f"loss={loss}", "device=cpu"]
         with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-m", "synczsl", "train", *overrides, f"hydra.run.dir={folder}"]
-            seconds, _ = timed(
-                lambda command=command: subprocess.run(command, check=True, capture_output=True)
-            )
-            accuracy = json.loads(Path(folder, "results.json").read_text())["accuracy"]
-            with mock.patch.object(search, "is_past_peak", return_value=False):
-                full = run(config_for(overrides), Path(folder), {})["accuracy"]
-        one_fold = cold_grid(fold, loss, limit)
+            overrides = ["dataset=cub", f"loss={loss}", "device=cpu", f"hydra.run.dir={folder}"]
+            command = [sys.executable, "-m", "synczsl", "train", *overrides]
+            seconds, _ = timed(partial(subprocess.run, command, check=True, capture_output=True))
+        one_fold = cold_grid(replace(fold, row_share=1, class_share=1), loss, limit)
         peer = one_fold._replace(seconds=5 * one_fold.seconds)
-        ratio = f"{'' if peer.finished else '> '}{peer.seconds / seconds:.0f}×"
-        table.append([loss, f"{seconds:.1f} s", str(peer), ratio, f"{accuracy:.1f}", f"{full:.1f}"])
-    header = ["loss", "whole run", "faster peer, 5 folds", "ratio", "accuracy", "with the full grid"]
-    print(render(header, table, "markdown"))
+        ratio = f"{'' if peer.finished else '> '}{peer.seconds / seconds:.1f}×"
+        table.append([loss, f"{seconds:.1f} s", str(peer), ratio])
+    print(render(["loss", "whole run", "faster peer, 5 folds", "ratio"], table, "text"))
+
+
+def full_grids(losses: list[str]) -> None:
+    """What stopping the path early costs. The cap only bites far past the peak, where solves take minutes."""
+    table = []
+    for loss in losses:
+        config = config_for(["dataset=cub", f"loss={loss}", "solver.max_iterations=150"])
+        with tempfile.TemporaryDirectory() as folder:
+            short = run(config, Path(folder), {})["accuracy"]
+            with mock.patch.object(search, "is_past_peak", return_value=False):
+                table.append([loss, f"{short:.2f}", f"{run(config, Path(folder), {})['accuracy']:.2f}"])
+    print(render(["loss", "accuracy", "with the full grid"], table, "text"))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", nargs="?", choices=["fits", "tuned"], help="default: both")
+    parser.add_argument("part", nargs="?", choices=["fits", "tuned", "grid"], help="default: all")
     parser.add_argument("--limit", type=float, default=20, help="seconds after which a peer's fit is cut off")
-    parser.add_argument("--losses", nargs="+", choices=list(LOSSES), default=list(LOSSES), help="for tuned")
+    parser.add_argument(
+        "--losses", nargs="+", choices=list(LOSSES), default=list(LOSSES), help="not for fits"
+    )
     options = parser.parse_args()
     keep_freed_memory()  # as the command does, and for the peers too
-    if options.part != "tuned":
+    if options.part in (None, "fits"):
         single_fits(options.limit)
-    if options.part != "fits":
+    if options.part in (None, "tuned"):
         tuned_runs(options.limit, options.losses)
+    if options.part in (None, "grid"):
+        full_grids(options.losses)

@@ -39,20 +39,10 @@ def time_lbfgs(problem: Problem, limit: float) -> Timing:
     """torch.optim.LBFGS with its strong Wolfe search, stopped at its first value on target."""
     classes = int(problem.labels.max()) + 1
     weights = torch.zeros(classes, problem.features.shape[1], requires_grad=True)
-    # The default tolerances would end the search early, since these objectives are small numbers.
-    # Of the history sizes 5, 10, 20 and 100, 20 was the fastest.
-    optimizer = torch.optim.LBFGS(
-        [weights],
-        max_iter=10**6,
-        tolerance_grad=0,
-        tolerance_change=0,
-        history_size=20,
-        line_search_fn="strong_wolfe",
-    )
     start, values = time.perf_counter(), []
 
     def closure() -> Tensor:
-        optimizer.zero_grad()
+        weights.grad = None
         value = problem.objective(weights)
         values.append(value.item())
         if values[-1] <= problem.target or time.perf_counter() - start > limit:
@@ -60,8 +50,13 @@ def time_lbfgs(problem: Problem, limit: float) -> Timing:
         value.backward()
         return value
 
+    # The default tolerances would end the search early, since these objectives are small numbers.
+    # Of the history sizes 5, 10, 20 and 100, 20 was the fastest.
+    settings = {"tolerance_grad": 0, "tolerance_change": 0, "history_size": 20, "max_iter": 10**6}
     with suppress(_StopError):
-        optimizer.step(closure)
+        while True:  # If its line search gives up on a kink, it is nudged off and started again.
+            torch.optim.LBFGS([weights], line_search_fn="strong_wolfe", **settings).step(closure)
+            weights.data += 1e-4 * torch.randn_like(weights)
     return Timing(time.perf_counter() - start, values[-1] <= problem.target)
 
 

@@ -1,11 +1,14 @@
 """`synczsl train`: Hydra around `run`. Nothing heavy is imported before a job starts."""
 
+import gc
 import os
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -25,12 +28,21 @@ def has_several_ranks() -> bool:
     return int(os.environ.get("WORLD_SIZE", "1")) > 1
 
 
-def job(config: DictConfig) -> float | None:
-    """One run. A sweeper gets its cross-validation score, never its test score."""
+@cache
+def _load_run() -> Callable[..., dict[str, Any]]:
+    """Importing torch makes many objects that never die; sweeping them for garbage costs a second."""
+    gc.disable()
     from synczsl.cli.run import run
 
+    gc.freeze()
+    gc.enable()
     keep_freed_memory()
-    own = HydraConfig.get()
+    return run
+
+
+def job(config: DictConfig) -> float | None:
+    """One run. A sweeper gets its cross-validation score, never its test score."""
+    run, own = _load_run(), HydraConfig.get()
     folder, is_sweep = Path(own.runtime.output_dir), own.mode == RunMode.MULTIRUN
     # Given the error, Hydra names the job and goes on with the sweep; ranks would then fall out of step.
     with nullcontext() if is_sweep and not has_several_ranks() else plain_exits():
