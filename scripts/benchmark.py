@@ -142,7 +142,7 @@ def tuned_runs(limit: float, losses: list[str]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             overrides = ["dataset=cub", f"loss={loss}", "device=cpu", f"hydra.run.dir={folder}"]
             command = [sys.executable, "-m", "synczsl", "train", *overrides]
-            seconds, _ = timed(partial(subprocess.run, command, check=True, capture_output=True))
+            seconds, _ = timed(partial(subprocess.run, command, check=True, capture_output=True), repeats=3)
         one_fold = cold_grid(replace(fold, row_share=1, class_share=1), loss, limit)
         peer = one_fold._replace(seconds=5 * one_fold.seconds)
         ratio = f"{'' if peer.finished else '> '}{peer.seconds / seconds:.1f}×"
