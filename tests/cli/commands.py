@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import re
+import subprocess
 import sys
 from pathlib import Path
 from unittest import mock
@@ -30,6 +31,13 @@ def synczsl(*arguments):
         finally:
             for handler in root.handlers:
                 handler.close()
+
+
+def python(*arguments, threads=1):
+    """In a process of its own."""
+    settings = {"OMP_NUM_THREADS": str(threads), "OMP_WAIT_POLICY": "PASSIVE", "GLOO_SOCKET_IFNAME": "lo"}
+    command, environment = [sys.executable, *map(str, arguments)], os.environ | settings
+    return subprocess.run(command, capture_output=True, text=True, env=environment, cwd=REPO, timeout=600)
 
 
 def refusal(*arguments):

@@ -3,14 +3,12 @@
 import errno
 import os
 import signal
-import subprocess
-import sys
 
 import pytest
 import torch
 from safetensors.torch import load_file
 
-from tests.cli.commands import QUICK, REPO, refusal, results_in, synczsl, train, write_folder
+from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, train, write_folder
 
 # Sends itself a signal just after its nth save. Its solves save at every iteration.
 DOOMED = """
@@ -30,12 +28,6 @@ def save_and_die(self, key, state):
 module.CheckpointFolder.save = save_and_die
 main(["train", *overrides])
 """
-
-
-def python(*arguments):
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, env=environment, cwd=REPO, timeout=300)
 
 
 def torchrun(*arguments):
