@@ -7,7 +7,7 @@ import torch
 
 from synczsl import ranks
 from synczsl.evaluation.generalized import LABEL, SeenUnseenCurve, contests
-from synczsl.progress import Progress, silent
+from synczsl.progress import Progress
 from synczsl.training.folds import classwise, samplewise
 from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Method
@@ -26,7 +26,7 @@ def tune_seen_offset(method: Method, seen: TrainingSet, hyper: Hyperparameters, 
     can_spare_a_row = np.bincount(labels)[labels] > 1
     found = []
     for fold in range(folds):
-        step = replace(context.at(fold), warm={}, report=silent)
+        step = replace(context.quietly_at(fold), warm={})
         if (state := step.checkpoint.load()) is None:
             held_out = (class_fold == fold) | ((row_fold == fold) & can_spare_a_row)
             state = {"contests": _contests(method, seen, held_out, hyper, step.at("fit"))}

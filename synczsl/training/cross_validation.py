@@ -18,10 +18,12 @@ class Fold:
     """One split. Its checkpoint holds the scores that it has given, and the warm start that they left."""
 
     def __init__(self, seen: TrainingSet, held_out: np.ndarray, context: Context) -> None:
-        self.training, self.validation = seen.subset(~held_out), seen.subset(held_out)
+        self.training = seen.subset(~held_out)
         if np.isin(seen.rows.labels[held_out], seen.rows.labels[~held_out]).any():
             # Sample-wise: all classes compete, even those too small to have a row in this fold.
             self.validation = TrainingSet(seen.rows.subset(held_out), seen.embeddings, seen.masks)
+        else:
+            self.validation = seen.subset(held_out)
         saved = context.checkpoint.load() or {}
         self.scores: list[float] = saved.pop("scores").tolist() if saved else []
         self.context = replace(context, warm=saved, report=silent)

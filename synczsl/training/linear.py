@@ -8,7 +8,6 @@ from torch import Tensor
 
 from synczsl.checkpoint import State
 from synczsl.model.losses import Loss
-from synczsl.progress import silent
 from synczsl.solvers.certified import minimize
 from synczsl.solvers.objective import Objective
 from synczsl.training.grid import powers
@@ -75,7 +74,7 @@ def fit_linear(
         return LinearFit(warm["weights"], value, gap, int(iterations), penalty)
 
     if not warm and lam < HARD_FROM_COLD and len(seen.rows) <= 2 * seen.rows.width:
-        rough = replace(context.at("path"), tolerance=max(context.tolerance, 1e-2), report=silent)
+        rough = replace(context.quietly_at("path"), tolerance=max(context.tolerance, 1e-2))
         for larger in (value for value in LAMS if value > lam):
             step = rough.at(larger)
             fit_linear(seen, loss, larger, step, synthesis, penalize_bases=penalize_bases, outputs=outputs)

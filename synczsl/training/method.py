@@ -27,6 +27,10 @@ class Context:
         """The same, with the checkpoint of one `step` of the work."""
         return replace(self, checkpoint=self.checkpoint / step)
 
+    def quietly_at(self, step: object) -> "Context":
+        """For an inner `step`, whose progress nobody should see."""
+        return replace(self.at(step), report=silent)
+
 
 @dataclass(frozen=True)
 class Fit:

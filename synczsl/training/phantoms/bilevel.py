@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from synczsl.model.graph import Graph
 from synczsl.model.losses import Loss
-from synczsl.progress import silent
 from synczsl.solvers import products
 from synczsl.solvers.rows import Rows
 from synczsl.training.folds import classwise
@@ -71,7 +70,7 @@ def _episodes(seen: TrainingSet, loss: Loss, lam: float, context: Context) -> li
     labels, count = seen.rows.labels, max(2, min(EPISODES, seen.class_count // 2))
     folds, episodes = classwise(labels, count, context.seed), []
     for fold in range(count):
-        inner = replace(context.at(f"episode {fold}"), warm={}, report=silent)
+        inner = replace(context.quietly_at(f"episode {fold}"), warm={})
         weights = fit_linear(seen.subset(folds != fold), loss, lam, inner).weights
         rows = seen.subset(folds == fold).rows
         scores = torch.cat(

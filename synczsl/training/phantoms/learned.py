@@ -14,7 +14,7 @@ from synczsl.training.linear import Synthesis, fit_linear
 from synczsl.training.method import Context, Fit
 from synczsl.training.phantoms.bilevel import HeldOutLoss
 from synczsl.training.phantoms.fixed import FixedPhantoms, synthesized
-from synczsl.training.phantoms.rounds import Round, alternate, quiet
+from synczsl.training.phantoms.rounds import Round, alternate
 from synczsl.training.similarity import graph_to
 from synczsl.training.training_set import TrainingSet
 
@@ -69,7 +69,7 @@ class _Problem:
         self.held_out = None
         if bilevel:
             self.held_out = HeldOutLoss(seen, loss, hyper["lam"], self.graph(start), start.argmax(1), context)
-        first = float(self.fitted(start, quiet(context).at("start")))
+        first = float(self.fitted(start, context.quietly_at("start")))
         self.eta, self.gamma = (hyper[name] * first / len(start) for name in ("eta", "gamma"))
         context.report(Progress("round", 0, None, self.figures(start, first)))
 

@@ -16,7 +16,7 @@ from synczsl.training.linear import LinearFit, Synthesis, fit_linear
 from synczsl.training.method import Context, Fit
 from synczsl.training.phantoms.bilevel import HeldOutLoss
 from synczsl.training.phantoms.fixed import FixedPhantoms, synthesized
-from synczsl.training.phantoms.rounds import Round, alternate, mean_loss, quiet
+from synczsl.training.phantoms.rounds import Round, alternate, mean_loss
 from synczsl.training.training_set import TrainingSet
 
 FOLDS = 5
@@ -78,7 +78,7 @@ class LearnedMetric(FixedPhantoms):
             return lambda graph: mean_loss(late.rows, bound, graph.similarities(seen.embeddings) @ bases)
 
         inner = replace(context, warm={})  # These solves see other rows than the last one does.
-        first_loss = float(outer_loss(start.metrics, quiet(inner).at("start"))(start))
+        first_loss = float(outer_loss(start.metrics, inner.quietly_at("start"))(start))
         stiffness = hyper["gamma"] * first_loss / float(start.metrics.square().sum())
 
         def penalty(metrics: Tensor) -> Tensor:
@@ -100,9 +100,8 @@ def _overlapping_folds(seen: TrainingSet, seed: int) -> tuple[TrainingSet, Train
     """All folds but the last, and all but the first. Both keep every class's place, with rows or without."""
     folds = samplewise(seen.rows.labels, FOLDS, seed)
     early, late = (seen.rows.subset(folds != left_out) for left_out in (FOLDS - 1, 0))
-    return replace(seen, rows=early, row_share=seen.row_share * len(early) / len(seen.rows)), replace(
-        seen, rows=late
-    )
+    early_share = seen.row_share * len(early) / len(seen.rows)
+    return replace(seen, rows=early, row_share=early_share), replace(seen, rows=late)
 
 
 def _descend(objective: Callable[[Tensor], Tensor], metrics: Tensor, reach: float) -> Round:

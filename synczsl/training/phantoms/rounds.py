@@ -1,7 +1,6 @@
 """The outer loop that learned phantoms and the learned metric share."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -33,17 +32,13 @@ def alternate(
         context.warm.clear()
         context.warm.update(state)
     for number in range(int(done) + 1, rounds + 1):
-        variable, reach, figures = step(variable, reach, quiet(context).at(number))
+        variable, reach, figures = step(variable, reach, context.quietly_at(number))
         # A fit that nobody watches is one of many in a fold, which saves for itself.
         if context.report is not silent or checkpoint.is_due():
             place = variable.new_tensor([reach, number])
             checkpoint.save({**context.warm, "variable": variable, "place": place})
         context.report(Progress("round", number, rounds, figures))
     return variable
-
-
-def quiet(context: Context) -> Context:
-    return replace(context, report=silent)
 
 
 def mean_loss(rows: Rows, loss: Loss | torch.nn.Module, weights: Tensor) -> Tensor:
