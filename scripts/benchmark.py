@@ -30,17 +30,17 @@ from synczsl.cli.configs import CONFIGS
 from synczsl.cli.inputs import load_dataset
 from synczsl.cli.run import run
 from synczsl.data.task import describe, make_task
-from synczsl.methods import LOSSES
+from synczsl.methods.by_name import LOSSES
+from synczsl.methods.sync.method import SynC
+from synczsl.pipeline.plan import Plan
+from synczsl.pipeline.trainer import Trainer
 from synczsl.reporting.tables import render
 from synczsl.solvers import products
-from synczsl.training import search
-from synczsl.training.folds import classwise
 from synczsl.training.linear import LAMS, fit_linear
 from synczsl.training.method import Context
-from synczsl.training.plan import Plan
-from synczsl.training.sync import SynC
-from synczsl.training.trainer import Trainer
 from synczsl.training.training_set import TrainingSet
+from synczsl.tuning import search
+from synczsl.tuning.folds import classwise
 
 T = TypeVar("T")
 CPU = torch.device("cpu")

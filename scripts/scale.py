@@ -23,20 +23,20 @@ from torch.nn import functional
 
 from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.settings import cache_folder
+from synczsl.data.datasets.imagenet import SCENARIOS
 from synczsl.data.formats.features import open_features
 from synczsl.data.formats.hierarchy import read_edges
-from synczsl.data.imagenet import SCENARIOS
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import evaluate
-from synczsl.methods import LOSSES
+from synczsl.methods.by_name import LOSSES
+from synczsl.methods.sync.method import SynC
 from synczsl.model.classifier import Model
 from synczsl.model.scorer import Bilinear
 from synczsl.model.semantic import SemanticSpace, Source
+from synczsl.pipeline.loading import load_rows
+from synczsl.pipeline.memory import bytes_needed
 from synczsl.reporting.tables import render
-from synczsl.training.loading import load_rows
-from synczsl.training.memory import bytes_needed
 from synczsl.training.method import Context
-from synczsl.training.sync import SynC
 from synczsl.training.training_set import TrainingSet
 
 WIDTH, SEEN, UNSEEN, WORDS, SHARD = 1024, 1000, 20_345, 500, 16_000

@@ -1,13 +1,17 @@
 """Zero-shot learning by synthesized classifiers."""
 
+import sys
 from typing import TYPE_CHECKING, Any
 
 from synczsl.errors import InputError
+from synczsl.moved import MovedModules
 
 if TYPE_CHECKING:
     from synczsl.estimator import ZeroShotClassifier
 
 __all__ = ["InputError", "ZeroShotClassifier"]
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -13,17 +13,17 @@ from torch import Tensor, nn
 from synczsl.data.arrays import as_labelled_rows, as_matrix, as_sources, as_task, has_names, label_array
 from synczsl.data.descriptions import align_columns, check_distinct
 from synczsl.data.streaming import stream
-from synczsl.devices import choose_device
 from synczsl.errors import InputError
-from synczsl.methods import named_method
+from synczsl.methods.by_name import named_method
 from synczsl.model.classifier import Model, SynthesizedClassifier
 from synczsl.model.file import FILE_NAME, load_model, save_model
 from synczsl.model.semantic import KINDS
+from synczsl.pipeline.plan import Plan
+from synczsl.pipeline.trainer import Stopwatch, Trainer, Tuner
+from synczsl.runtime.devices import choose_device
 from synczsl.solvers.rows import block_rows
 from synczsl.training.grid import Setting, one_of, whole_number
 from synczsl.training.method import Context
-from synczsl.training.plan import Plan
-from synczsl.training.trainer import Stopwatch, Trainer, Tuner
 
 
 class ZeroShotClassifier(ClassifierMixin, BaseEstimator):

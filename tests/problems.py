@@ -6,22 +6,22 @@ import numpy as np
 import torch
 from torch import nn
 
-from synczsl.baselines import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.task import Task, make_task
+from synczsl.methods import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar
+from synczsl.methods.sync.fixed import FixedPhantoms
+from synczsl.methods.sync.learned import LearnedPhantoms
+from synczsl.methods.sync.method import SynC
+from synczsl.methods.sync.metric import LearnedMetric
 from synczsl.model.classifier import Model
 from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
 from synczsl.model.semantic import fit_space
+from synczsl.pipeline.loading import load_rows
+from synczsl.pipeline.trainer import Stopwatch, Trainer, Tuner
 from synczsl.solvers.rows import Rows
-from synczsl.training.loading import load_rows
 from synczsl.training.method import Context
-from synczsl.training.phantoms.fixed import FixedPhantoms
-from synczsl.training.phantoms.learned import LearnedPhantoms
-from synczsl.training.phantoms.metric import LearnedMetric
-from synczsl.training.search import starting_values
-from synczsl.training.sync import SynC
-from synczsl.training.trainer import Stopwatch, Trainer, Tuner
 from synczsl.training.training_set import TrainingSet
+from synczsl.tuning.search import starting_values
 
 CPU = torch.device("cpu")
 LOSSES = {"ovo": OneVersusOther(), "cs": CrammerSinger(), "struct": StructuredCrammerSinger()}

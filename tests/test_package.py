@@ -13,9 +13,8 @@ from tests.cli.commands import REPO
 
 # Each may import only from those before it.
 LAYERS = [
-    *("errors", "files", "progress", "ranks", "checkpoint", "devices"),
-    *("data", "features", "solvers", "model", "evaluation", "training", "baselines"),
-    *("methods", "estimator", "reporting", "cli"),
+    *("errors", "moved", "runtime", "data", "features", "solvers", "model", "evaluation"),
+    *("training", "tuning", "methods", "pipeline", "estimator", "reporting", "cli"),
 ]
 
 

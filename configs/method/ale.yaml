@@ -1,3 +1,3 @@
-_target_: synczsl.baselines.ALE
+_target_: synczsl.methods.ALE
 rate: null  # of SGD
 epochs: null

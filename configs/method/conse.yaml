@@ -1,3 +1,3 @@
-_target_: synczsl.baselines.ConSE
+_target_: synczsl.methods.ConSE
 lam: ${loss.lam}
 top: null  # T, the number of seen classes that are combined

@@ -1,4 +1,4 @@
-_target_: synczsl.baselines.COSTA
+_target_: synczsl.methods.COSTA
 lam: ${loss.lam}
 sigma: ${semantic.sigma}
 weight: ${semantic.weight}

@@ -1,2 +1,2 @@
-_target_: synczsl.baselines.DAP
+_target_: synczsl.methods.DAP
 lam: ${loss.lam}

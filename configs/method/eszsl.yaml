@@ -1,3 +1,3 @@
-_target_: synczsl.baselines.ESZSL
+_target_: synczsl.methods.ESZSL
 gamma: null  # the ridge on the features' side
 lam: ${loss.lam}  # and on the descriptions' side

@@ -1,4 +1,4 @@
-_target_: synczsl.baselines.Exemplar
+_target_: synczsl.methods.Exemplar
 shrinkage: null  # of the within-class covariance
 ridge: null      # of the kernel regression
 power: null      # 0.5 to 1: the descriptions' signed power

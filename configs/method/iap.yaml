@@ -1,2 +1,2 @@
-_target_: synczsl.baselines.IAP
+_target_: synczsl.methods.IAP
 lam: ${loss.lam}

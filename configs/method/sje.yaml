@@ -1,2 +1,2 @@
-_target_: synczsl.baselines.SJE
+_target_: synczsl.methods.SJE
 lam: ${loss.lam}

@@ -1,4 +1,4 @@
-_target_: synczsl.training.sync.SynC
+_target_: synczsl.methods.SynC
 loss: ${loss}
 phantom: ${phantom}
 lam: ${loss.lam}

@@ -1,3 +1,3 @@
-_target_: synczsl.training.phantoms.fixed.FixedPhantoms
+_target_: synczsl.methods.sync.fixed.FixedPhantoms
 ratio: 1.0   # phantoms per seen class
 start: auto  # or subset, kmeans, combinations

@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 import torch
 
-import synczsl.baselines  # noqa: F401  (defines the scorers that a model file may hold)
+import synczsl.methods  # noqa: F401  (defines the scorers that a model file may hold)
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.formats.features import FEATURE_SUFFIXES, open_features
 from synczsl.data.names import find_names
 from synczsl.data.photos import PhotoFiles, find_photos
 from synczsl.data.streaming import stream
-from synczsl.devices import choose_device
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.extract import extract
-from synczsl.files import write_text
 from synczsl.model.classifier import Model, SynthesizedClassifier
 from synczsl.model.file import load_model
 from synczsl.model.new_classes import read_new_classes
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.reporting.tables import render, show
+from synczsl.runtime.devices import choose_device
+from synczsl.runtime.files import write_text
 from synczsl.solvers.rows import block_rows
 
 log = logging.getLogger(__name__)

@@ -10,12 +10,13 @@ from omegaconf import OmegaConf
 from synczsl.cli.configs import CONFIGS
 from synczsl.cli.settings import Settings, build, cache_folder
 from synczsl.data.dataset import Dataset, FeatureRows, Images
-from synczsl.data.folder import load_folder
+from synczsl.data.datasets.folder import load_folder
 from synczsl.data.formats.features import open_features
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.extract import extract
-from synczsl.progress import Report
+from synczsl.moved import current_target
+from synczsl.runtime.progress import Report
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Features:
 def load_dataset(settings: Settings) -> Dataset:
     """A user's folder may hold both features and photos; the choice of features picks the rows."""
     config, features = settings["dataset"], settings["features"]["name"]
-    if config["_target_"] != f"{load_folder.__module__}.load_folder":
+    if current_target(config["_target_"]) != f"{load_folder.__module__}.load_folder":
         return build("dataset", config)
     dataset = build("dataset", config | {"use_images": features not in ("auto", "file")})
     if features == "file" and dataset.images:

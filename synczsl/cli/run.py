@@ -9,20 +9,20 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from synczsl import ranks
-from synczsl.checkpoint import Checkpoint
 from synczsl.cli import settings as configured
 from synczsl.cli.inputs import Features, load_dataset, load_features
 from synczsl.data.task import Task, describe, make_task
-from synczsl.devices import choose_device
 from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
+from synczsl.pipeline.plan import Plan
+from synczsl.pipeline.trainer import Stopwatch, Trained
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.run_folder import RunFolder
-from synczsl.training.checkpoint_folder import CheckpointFolder
-from synczsl.training.plan import Plan
-from synczsl.training.trainer import Stopwatch, Trained
+from synczsl.runtime import ranks
+from synczsl.runtime.checkpoint import Checkpoint
+from synczsl.runtime.checkpoint_folder import CheckpointFolder
+from synczsl.runtime.devices import choose_device
 from synczsl.training.training_set import TrainingSet
 
 

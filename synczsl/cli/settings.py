@@ -16,9 +16,9 @@ from synczsl.cli.arguments import PATH_KEYS
 from synczsl.cli.configs import flattened
 from synczsl.errors import InputError
 from synczsl.model.semantic import KINDS
+from synczsl.pipeline.trainer import Trainer, Tuner
 from synczsl.training.grid import number, whole_number
 from synczsl.training.method import Context
-from synczsl.training.trainer import Trainer, Tuner
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl import ranks
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.streaming import stream
 from synczsl.data.task import Task
@@ -16,7 +15,8 @@ from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
 from synczsl.evaluation.generalized import SeenUnseenCurve, contests
 from synczsl.evaluation.ranking import RankingMetrics
 from synczsl.model.classifier import Model, SynthesizedClassifier
-from synczsl.progress import Progress, Report, silent
+from synczsl.runtime import ranks
+from synczsl.runtime.progress import Progress, Report, silent
 from synczsl.solvers.rows import block_rows
 
 MOST_DETAILED_CLASSES = 200  # Past this no figure could show each class, and no row's prediction is kept.

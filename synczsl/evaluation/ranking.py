@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl import ranks
 from synczsl.evaluation.hierarchy import correct_sets
+from synczsl.runtime import ranks
 
 FLAT_KS = (1, 2, 5, 10, 20)
 HIERARCHICAL_KS = (2, 5, 10, 20)

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
-from synczsl import ranks
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
-from synczsl.files import atomic_path
+from synczsl.runtime import ranks
+from synczsl.runtime.files import atomic_path
 
 log = logging.getLogger(__name__)
 

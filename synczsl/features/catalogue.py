@@ -15,8 +15,8 @@ from torch import nn
 
 from synczsl.errors import InputError
 from synczsl.features.weights import checked_file, file_digest, load_state, read_state
-from synczsl.files import atomic_path
-from synczsl.progress import Progress, Report, silent
+from synczsl.runtime.files import atomic_path
+from synczsl.runtime.progress import Progress, Report, silent
 
 log = logging.getLogger(__name__)
 

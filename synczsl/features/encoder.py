@@ -13,7 +13,7 @@ from synczsl.errors import InputError
 from synczsl.features import catalogue, module
 from synczsl.features.backbone import Backbone
 from synczsl.features.gradients import GradientHistograms
-from synczsl.progress import Report, silent
+from synczsl.runtime.progress import Report, silent
 
 
 class Encoder(nn.Module):

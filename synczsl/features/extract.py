@@ -17,7 +17,7 @@ from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.cache import ChunkCache
 from synczsl.features.encoder import Encoder, frame
-from synczsl.progress import Progress, Report, silent
+from synczsl.runtime.progress import Progress, Report, silent
 
 log = logging.getLogger(__name__)
 

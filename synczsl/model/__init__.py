@@ -1,1 +1,1 @@
-"""Semantic spaces, the similarity graph, losses, the synthesized classifier and its file."""
+"""What is saved: semantic spaces, the similarity graph, losses, the synthesized classifier and its file."""

@@ -11,10 +11,10 @@ from safetensors.torch import save
 from torch import Tensor
 
 from synczsl.errors import InputError
-from synczsl.files import atomic_path
 from synczsl.model.classifier import Model
 from synczsl.model.scorer import Scorer
 from synczsl.model.semantic import KINDS, SemanticSpace, Source
+from synczsl.runtime.files import atomic_path
 
 FILE_NAME = "model.safetensors"
 FORMAT_VERSION = 1

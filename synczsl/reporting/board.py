@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from synczsl.files import write_text
 from synczsl.model.classifier import Model
 from synczsl.model.graph import GraphSynthesis
 from synczsl.reporting.events import EventFile
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.results import metrics, ranking_metrics
 from synczsl.reporting.tables import printable
+from synczsl.runtime.files import write_text
 
 PROJECTOR_FILES = CONFIG, VECTORS, LABELS = (
     "projector_config.pbtxt",

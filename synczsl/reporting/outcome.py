@@ -8,7 +8,7 @@ from synczsl.data.dataset import Images
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import Evaluation
 from synczsl.model.classifier import Model
-from synczsl.training.search import Trial
+from synczsl.tuning.search import Trial
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from synczsl.methods import METHODS
 from synczsl.reporting.canvas import (
     BLUE,
     GREEN,
@@ -32,9 +33,6 @@ DPI = 160
 MOST_BARS = 60
 COLOURS = (BLUE, ORANGE, GREEN, RED, "#805ad5", MUTED)
 BAR_COLOURS = {"sync": BLUE, "exemplar": ORANGE}
-METHOD_NAMES = {"sync": "SynC", "conse": "ConSE", "exemplar": "Exemplar"} | {
-    name: name.upper() for name in ("dap", "iap", "ale", "sje", "eszsl", "costa")
-}
 ACCURACY = "accuracy on unseen classes (%)"
 
 
@@ -87,7 +85,8 @@ def _name(settings: Mapping[str, Any]) -> str:
         for key, value in settings.items()
         if key != "method" and value is not None
     ]
-    method = METHOD_NAMES.get(settings["method"], settings["method"])
+    name = settings["method"]
+    method = METHODS[name].__name__ if name in METHODS else name
     return f"{method} ({', '.join(details)})" if details else method
 
 

@@ -5,7 +5,7 @@ import sys
 
 from tqdm import tqdm
 
-from synczsl.progress import Progress
+from synczsl.runtime.progress import Progress
 
 
 class ProgressBars:

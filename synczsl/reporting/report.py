@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from synczsl.files import atomic_path, write_text
 from synczsl.reporting.comparison import Group
 from synczsl.reporting.comparison_tables import numeric_table, readable_tables
 from synczsl.reporting.tables import render
+from synczsl.runtime.files import atomic_path, write_text
 
 NOTE = "Where a row has several runs, a cell is their mean ± sample standard deviation over splits and seeds."
 

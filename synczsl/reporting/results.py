@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from synczsl.errors import InputError
-from synczsl.files import write_text
+from synczsl.runtime.files import write_text
 
 FILE_NAME = "results.json"
 FORMAT_VERSION = 1

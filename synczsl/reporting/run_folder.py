@@ -4,17 +4,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from synczsl import ranks
-from synczsl.files import atomic_path
 from synczsl.model import file as model_file
 from synczsl.model.classifier import Model
-from synczsl.progress import Progress
 from synczsl.reporting import board, results
 from synczsl.reporting.events import CURVES, EventFile
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.reporting.summary import summarize
 from synczsl.reporting.tables import printable, show
+from synczsl.runtime import ranks
+from synczsl.runtime.files import atomic_path
+from synczsl.runtime.progress import Progress
 
 FIGURES = (
     "cross_validation.png",

@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from synczsl.reporting.canvas import BLUE, FAINT, RED, panels
-from synczsl.training.search import Trial
+from synczsl.tuning.search import Trial
 
 MOST_TICKS = 7
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from synczsl import ranks
-from synczsl.checkpoint import FORGETFUL, Checkpoint, State
-from synczsl.progress import Progress, Report, silent
+from synczsl.runtime import ranks
+from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State
+from synczsl.runtime.progress import Progress, Report, silent
 from synczsl.solvers import products
 from synczsl.solvers.curvature import Pair, Spectrum, newton_step, remember
 from synczsl.solvers.objective import Objective, Point

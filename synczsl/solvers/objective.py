@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from synczsl import ranks
+from synczsl.runtime import ranks
 from synczsl.solvers import products
 from synczsl.solvers.rows import Rows
 

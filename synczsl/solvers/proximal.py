@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from synczsl import ranks
+from synczsl.runtime import ranks
 
 TRIES = 5
 

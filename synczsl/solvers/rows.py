@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl import ranks
+from synczsl.runtime import ranks
 
 COPY_BELOW_BYTES = 2**28  # A smaller subset is copied once; a larger one is gathered on each visit.
 

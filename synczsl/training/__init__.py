@@ -1,1 +1,1 @@
-"""The alternating trainer and cross-validation."""
+"""What a method is, and the parts that methods are built from."""

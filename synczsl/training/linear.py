@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from synczsl.checkpoint import State
 from synczsl.model.losses import Loss
+from synczsl.runtime.checkpoint import State
 from synczsl.solvers.certified import minimize
 from synczsl.solvers.objective import Objective
 from synczsl.training.grid import powers

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from synczsl.checkpoint import FORGETFUL, Checkpoint, State
 from synczsl.model.scorer import Scorer
-from synczsl.progress import Report, silent
+from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State
+from synczsl.runtime.progress import Report, silent
 from synczsl.training.grid import Axis, Hyperparameters
 from synczsl.training.training_set import TrainingSet
 

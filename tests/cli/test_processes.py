@@ -14,7 +14,7 @@ from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, trai
 DOOMED = """
 import itertools, os, sys
 from synczsl.cli.main import main
-from synczsl.training import checkpoint_folder as module
+from synczsl.runtime import checkpoint_folder as module
 
 _, place, nth, number, *overrides = sys.argv
 module.CheckpointFolder.is_due = lambda self: True
@@ -127,5 +127,5 @@ def test_a_full_disk_leaves_no_part_of_the_model_and_loses_no_work(small, tmp_pa
         message = refusal("train", *small, *QUICK, f"hydra.run.dir={tmp_path}")
     assert f"{tmp_path / 'model.safetensors'}: No space left on device" in message
     assert not list(tmp_path.rglob("*model.safetensors"))
-    monkeypatch.setattr("synczsl.training.sync.SynC.fit", None)  # Fitting again would fail.
+    monkeypatch.setattr("synczsl.methods.sync.method.SynC.fit", None)  # Fitting again would fail.
     assert train(tmp_path, *small, *QUICK)["accuracy"] > 30

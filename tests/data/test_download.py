@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from synczsl.data import download
-from synczsl.data.download import Archive, fetch
+from synczsl.data.published import download
+from synczsl.data.published.download import Archive, fetch
 from synczsl.errors import InputError
 from tests.data.miniature import WRONG_CHECKSUM, md5, serve, tar_of, write_files, zip_of
 

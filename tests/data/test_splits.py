@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from synczsl.data.splits import listed_split, rotating_split
+from synczsl.data.published.splits import listed_split, rotating_split
 from synczsl.errors import InputError
 
 CLASSES = ["001.Grizzly_Bear", "002.Seal", "003.Bat"]

@@ -7,8 +7,8 @@ from scipy.io import loadmat, savemat
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.task import describe, make_task
 from synczsl.errors import InputError
+from tests.data.datasets.test_xlsa17 import COUNTS
 from tests.data.miniature import load
-from tests.data.test_xlsa17 import COUNTS
 
 NAMES = list("abcdef")
 DATASET = Dataset(

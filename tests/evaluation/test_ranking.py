@@ -6,8 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from synczsl import ranks
 from synczsl.evaluation.ranking import RankingMetrics
+from synczsl.runtime import ranks
 from tests.evaluation.oracle import correct, hops
 
 

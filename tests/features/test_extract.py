@@ -93,8 +93,9 @@ def test_jobs_that_share_a_cache_divide_the_work(tmp_path):
 
 RANK = """
 import sys, pathlib, numpy, torch.distributed
-from synczsl import ranks
-from synczsl.features.extract import Backbone, extract
+from synczsl.runtime import ranks
+from synczsl.features.extract import Backbone
+from synczsl.features.extract import extract
 from tests.features.helpers import CPU, Noise
 
 rank, folder, images = int(sys.argv[1]), pathlib.Path(sys.argv[2]), Noise(1024)

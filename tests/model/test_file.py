@@ -8,9 +8,9 @@ from safetensors.torch import load, save
 
 from synczsl.errors import InputError
 from synczsl.model.file import FILE_NAME, load_model, save_model
+from synczsl.pipeline.trainer import Trained
 from synczsl.training.method import Context
-from synczsl.training.search import Selection
-from synczsl.training.trainer import Trained
+from synczsl.tuning.search import Selection
 from tests.problems import CPU, METHODS, default_values, zero_shot
 
 

@@ -5,9 +5,9 @@ from scipy.spatial.distance import cdist
 from torch import nn
 
 from synczsl.data.dataset import Descriptions
+from synczsl.methods.sync.starts import STARTS, starting_weights
 from synczsl.model.classifier import unit_rows
 from synczsl.model.graph import Graph
-from synczsl.model.phantoms import STARTS, starting_weights
 from synczsl.model.semantic import fit_space, median_distance
 from tests.problems import CPU, METHODS, seen_classes, unit, zero_shot
 from tests.solvers import oracle

@@ -15,7 +15,7 @@ from synczsl.model.graph import GraphSynthesis
 from synczsl.model.semantic import SemanticSpace, Source
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.results import write_results
-from synczsl.training.search import Trial
+from synczsl.tuning.search import Trial
 
 CLASSES = ["ant", "bee", "cat", "dog\tfox", "$\\frac{$", "熊猫", "x" * 200]
 SEEN = 4

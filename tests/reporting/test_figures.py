@@ -15,7 +15,7 @@ from synczsl.reporting.examples import choose_examples, nearest_seen
 from synczsl.reporting.figures import confusion
 from synczsl.reporting.qualitative import sheets
 from synczsl.reporting.surface import best_scores, surface_figure
-from synczsl.training.search import Trial
+from synczsl.tuning.search import Trial
 from tests.reporting.helpers import SEEN, Swatches, outcome_of
 
 

@@ -14,11 +14,11 @@ from tensorboard.plugins.hparams.backend_context import Context
 from tensorboard.plugins.projector.projector_plugin import ProjectorPlugin
 from werkzeug.test import Client
 
-from synczsl import ranks
-from synczsl.progress import Progress
 from synczsl.reporting import figures
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.reporting.summary import summarize
+from synczsl.runtime import ranks
+from synczsl.runtime.progress import Progress
 from tests.reporting.helpers import Swatches, curve, outcome_of, ranking, read_events, results_of
 
 

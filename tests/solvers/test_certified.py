@@ -9,10 +9,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 from torch import nn
 
-from synczsl.checkpoint import Checkpoint
 from synczsl.model.losses import Loss, as_loss
+from synczsl.runtime.checkpoint import Checkpoint
+from synczsl.runtime.checkpoint_folder import CheckpointFolder
 from synczsl.solvers import products, rows
-from synczsl.training.checkpoint_folder import CheckpointFolder
 from synczsl.training.linear import Synthesis, fit_linear
 from synczsl.training.method import Context
 from tests.problems import CPU, LOSSES, Killed, MemoryStore, arrays, draw, seen_classes, training_set

@@ -1,0 +1,1 @@
+"""What published data sets share: downloads, archives, official text files and splits."""

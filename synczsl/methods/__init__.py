@@ -1,0 +1,25 @@
+"""The registry of methods. Importing it also defines every scorer that a model file may hold."""
+
+from synczsl.methods.baselines.ale import ALE
+from synczsl.methods.baselines.conse import ConSE
+from synczsl.methods.baselines.costa import COSTA
+from synczsl.methods.baselines.dap import DAP
+from synczsl.methods.baselines.eszsl import ESZSL
+from synczsl.methods.baselines.iap import IAP
+from synczsl.methods.baselines.sje import SJE
+from synczsl.methods.exemplar import Exemplar
+from synczsl.methods.sync.method import SynC
+from synczsl.training.method import Method
+
+# By the names of their files in configs/method/.
+METHODS: dict[str, type[Method]] = {
+    "sync": SynC,
+    "exemplar": Exemplar,
+    "ale": ALE,
+    "conse": ConSE,
+    "costa": COSTA,
+    "dap": DAP,
+    "eszsl": ESZSL,
+    "iap": IAP,
+    "sje": SJE,
+}

@@ -1,0 +1,43 @@
+"""Methods by the names that the configs give them, for callers that have no config."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+from torch import nn
+
+from synczsl.data.names import listed
+from synczsl.errors import InputError
+from synczsl.methods import METHODS
+from synczsl.methods.sync.fixed import FixedPhantoms
+from synczsl.methods.sync.learned import LearnedPhantoms
+from synczsl.methods.sync.metric import LearnedMetric
+from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
+from synczsl.training.grid import one_of
+from synczsl.training.method import Method
+
+LOSSES: dict[str, Any] = {"ovo": OneVersusOther, "cs": CrammerSinger, "struct": StructuredCrammerSinger}
+PHANTOMS: dict[str, Any] = {"fixed": FixedPhantoms, "learned": LearnedPhantoms, "metric": LearnedMetric}
+
+
+def named_method(name: str, loss: str | nn.Module, phantom: str, settings: Mapping[str, Any]) -> Method:
+    """`settings` are the method's own, and for SynC those of its phantoms too."""
+    one_of("method", name, list(METHODS))
+    given = dict(settings)
+    if misplaced := given.keys() & {"loss", "phantom"}:
+        raise InputError(f"{listed(sorted(misplaced))} is an argument of its own, not one of the options.")
+    if name == "sync":
+        one_of("phantom", phantom, list(PHANTOMS))
+        if not isinstance(loss, nn.Module):
+            one_of("loss", loss, list(LOSSES))
+            loss = LOSSES[loss]()
+        own = {
+            field.name: given.pop(field.name) for field in fields(PHANTOMS[phantom]) if field.name in given
+        }
+        given |= {"loss": loss, "phantom": PHANTOMS[phantom](**own)}
+    elif (loss, phantom) != ("ovo", "fixed"):
+        raise InputError(f"loss and phantom belong to SynC; the method {name} has neither.")
+    if unknown := given.keys() - inspect.signature(METHODS[name]).parameters.keys():
+        raise InputError(f"The method {name} has no setting {listed(sorted(unknown))}.")
+    return METHODS[name](**given)

@@ -1,0 +1,1 @@
+"""From a task to a model: load the rows, tune, fit and calibrate."""

@@ -1,1 +1,0 @@
-"""How SynC places its phantom classes: fixed, learned, or under a learned metric."""

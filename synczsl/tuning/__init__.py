@@ -1,0 +1,1 @@
+"""Choosing hyper-parameters on seen classes alone: folds, cross-validation and the search."""

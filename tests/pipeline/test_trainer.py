@@ -1,0 +1,109 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from sklearn.metrics import balanced_accuracy_score
+
+from synczsl.errors import InputError
+from synczsl.evaluation.evaluate import evaluate
+from synczsl.methods import ESZSL
+from synczsl.methods.sync.method import SynC
+from synczsl.model.scorer import Bilinear
+from synczsl.pipeline import memory
+from synczsl.pipeline.trainer import Trainer, Tuner
+from synczsl.training.method import Context, Fit
+from synczsl.tuning.calibration import tune_seen_offset
+from synczsl.tuning.cross_validation import CrossValidation
+from synczsl.tuning.folds import SCHEMES, assign_folds
+from tests.problems import CPU, LOSSES, METHODS, arrays, seen_classes, training_set, zero_shot
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_cross_validation_score_is_that_of_a_plain_loop(scheme):
+    seen, hyper, expected = seen_classes(classes=9, noise=0.6), {"gamma": 0.01, "lam": 0.1}, []
+    x, labels, a = arrays(seen)
+    folds = assign_folds(scheme, labels, 3, 0)
+    for fold in range(3):
+        out = folds == fold
+        (kept, own), rivals = np.unique(labels[~out], return_inverse=True), np.unique(labels[out])
+        matrix = ESZSL().fit(training_set(x[~out], own, a[kept]), hyper, Context()).scorer.matrix.numpy()
+        predictions = rivals[(x[out] @ (a[rivals] @ matrix).T).argmax(1)]
+        expected.append(100 * balanced_accuracy_score(labels[out], predictions))
+    assert CrossValidation(seen, folds, Context())(ESZSL(), [hyper]) == pytest.approx([np.mean(expected)])
+
+
+def test_combined_sources_cross_validate_no_worse_than_either_alone():
+    def score(*kinds, weight=None):
+        method = SynC(lam=[2**-6, 2**-10], sigma=[0.5, 1, 2], weight=weight)
+        return zero_shot(kinds=kinds, noise=0.4).train(method).selection.score
+
+    both, alone = ("attributes", "word_vectors"), [score("attributes"), score("word_vectors")]
+    assert [score(*both, weight=1), score(*both, weight=0)] == pytest.approx(alone)
+    assert score(*both) >= max(alone)
+
+
+def test_test_rows_have_no_say_in_training():
+    problem = zero_shot(generalized=True)
+    features = problem.features.copy()
+    features[np.r_[problem.task.test_rows, problem.task.test_seen_rows]] = np.nan
+    first, second = (p.train(METHODS["struct"]) for p in (problem, replace(problem, features=features)))
+    assert (first.selection, first.seen_offset) == (second.selection, second.seen_offset)
+    assert torch.equal(first.fit.scorer.bases, second.fit.scorer.bases)
+
+
+def test_a_context_used_twice_carries_nothing_from_one_training_to_the_next():
+    context, method = Context(), METHODS["costa"]
+    zero_shot(seed=1).train(method, context)
+    assert zero_shot().train(method, context).fit.figures == zero_shot().train(method).fit.figures
+
+
+class Favouring:
+    """On one-hot features a class scores 1 on its own rows, and 3 more everywhere if it was trained on."""
+
+    def fit(self, seen, hyper, context):
+        return Fit(Bilinear(matrix=torch.eye(10) + 3 * seen.embeddings.sum(0)[:, None]))
+
+
+def test_calibration_finds_a_known_bias_towards_seen_classes():
+    labels = np.repeat(range(10), 5)
+    seen = training_set(np.eye(10)[labels], labels, np.eye(10))
+    assert tune_seen_offset(Favouring(), seen, {}, Context()) == pytest.approx(3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(6))
+def test_calibration_with_a_single_spare_row_is_finite(seed):
+    labels = np.array([0, 1, 2, 2])
+    seen = training_set(np.eye(10)[labels], labels, np.eye(10)[:3])
+    assert np.isfinite(tune_seen_offset(Favouring(), seen, {}, Context(seed=seed)))
+
+
+def test_calibration_raises_the_harmonic_mean_on_test_rows():
+    problem = zero_shot(30, 8, generalized=True, rows=20, width=24, attributes=12, noise=0.4)
+    model = problem.model(problem.train(SynC(lam=2**-12, sigma=0.7), folds=0))
+    results = evaluate(model, problem.task, problem.features).results["generalized"]
+    assert results["calibrated"]["harmonic_mean"] > results["uncalibrated"]["harmonic_mean"] + 5
+
+
+@pytest.mark.parametrize(
+    ("trainer", "labels", "message"),
+    [
+        (Trainer(SynC()), [0, 0], "needs 2 seen classes"),
+        (Trainer(SynC(), generalized=True), [0, 1, 1], "needs 3 seen classes"),
+        (Trainer(SynC(lam=1), Tuner(folds=0)), [0, 1], "give a number to semantic.sigma"),
+        (Trainer(SynC(), generalized=True), range(10), "needs spare rows"),
+        (Trainer(SynC(lam=-1)), range(10), "loss.lam must be"),
+    ],
+)
+def test_what_cannot_work_is_refused_from_the_labels_alone(trainer, labels, message):
+    with pytest.raises(InputError, match=message):
+        trainer.check(np.array(labels), 1)
+
+
+def test_training_that_cannot_fit_in_memory_is_refused_with_its_need(monkeypatch):
+    monkeypatch.setattr(memory, "bytes_available", lambda _: 10e9)
+    imagenet = 1_280_000, 1024, 1000, 0, CPU
+    memory.check_memory(SynC(), *imagenet)
+    with pytest.raises(InputError, match=r"needs about 10\.5 GB on cpu, and 10\.0 GB are free"):
+        memory.check_memory(SynC(LOSSES["cs"]), *imagenet)
