@@ -17,9 +17,9 @@ MOVED = {
     "synczsl.data.sun": "synczsl.data.datasets.sun",
     "synczsl.data.xlsa17": "synczsl.data.datasets.xlsa17",
     "synczsl.training.phantoms": "synczsl.methods.sync",
-    "synczsl.training.phantoms.fixed": "synczsl.methods.sync.fixed",
-    "synczsl.training.phantoms.learned": "synczsl.methods.sync.learned",
-    "synczsl.training.phantoms.metric": "synczsl.methods.sync.metric",
+    "synczsl.training.phantoms.fixed": "synczsl.methods.sync.phantoms",
+    "synczsl.training.phantoms.learned": "synczsl.methods.sync.phantoms",
+    "synczsl.training.phantoms.metric": "synczsl.methods.sync.phantoms",
     "synczsl.training.sync": "synczsl.methods",
 }
 

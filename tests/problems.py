@@ -9,10 +9,8 @@ from torch import nn
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.task import Task, make_task
 from synczsl.methods import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar
-from synczsl.methods.sync.fixed import FixedPhantoms
-from synczsl.methods.sync.learned import LearnedPhantoms
 from synczsl.methods.sync.method import SynC
-from synczsl.methods.sync.metric import LearnedMetric
+from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.model.classifier import Model
 from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
 from synczsl.model.semantic import fit_space

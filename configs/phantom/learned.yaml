@@ -1,7 +1,7 @@
-# Phantoms as learned sparse combinations of the seen classes. Use it with ratio below 1, or with bilevel.
+# Phantoms as sparse combinations of the seen classes, learned by the paper's objective. It needs a ratio below 1.
 defaults: [fixed, _self_]
-_target_: synczsl.methods.sync.learned.LearnedPhantoms
+_target_: synczsl.methods.sync.phantoms.LearnedPhantoms
 eta: null       # the weight of the L1 penalty
 gamma: null     # the weight that holds phantoms near unit length
 rounds: 10
-bilevel: false  # true descends the loss on hidden seen classes
+bilevel: false  # true descends the loss on hidden seen classes instead

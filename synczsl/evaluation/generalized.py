@@ -36,10 +36,12 @@ class SeenUnseenCurve(NamedTuple):
         """From all `contests`."""
         leads, right, is_seen, labels = rows[np.argsort(rows[:, 0], kind="stable")].T
         _, classes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-        shares = [side / sizes[classes] for side in (is_seen, 1 - is_seen)]
-        lost, won = (np.r_[0, np.cumsum(100 * right * share / (share.sum() or 1))] for share in shares)
+        # As the offset passes a row's lead, that row goes over from the seen side to the unseen.
+        seen_lost = _running_accuracy(right, is_seen / sizes[classes])
+        unseen_won = _running_accuracy(right, (1 - is_seen) / sizes[classes])
+        seen_left = seen_lost[-1] - seen_lost
         distinct = np.r_[True, leads[:-1] < leads[1:], True]
-        return cls(np.r_[-np.inf, leads][distinct], (lost[-1] - lost)[distinct], won[distinct])
+        return cls(np.r_[-np.inf, leads][distinct], seen_left[distinct], unseen_won[distinct])
 
     def at(self, offset: float) -> dict[str, float]:
         place = np.searchsorted(self.leads, offset, side="right") - 1
@@ -55,6 +57,12 @@ class SeenUnseenCurve(NamedTuple):
         """The middle of the range of offsets with the highest harmonic mean."""
         place = int(np.clip(harmonic_mean(self.seen, self.unseen).argmax(), 1, len(self.leads) - 1))
         return float(self.leads[place : place + 2].mean())
+
+
+def _running_accuracy(right: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(n + 1,): what the `right` ones among the first 0, 1, …, n rows hold of all `weights`, in percent."""
+    points = 100 * right * weights / (weights.sum() or 1)
+    return np.r_[0, np.cumsum(points)]
 
 
 def harmonic_mean(seen: np.ndarray | float, unseen: np.ndarray | float) -> np.ndarray:

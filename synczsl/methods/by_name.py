@@ -1,8 +1,8 @@
 """Methods by the names that the configs give them, for callers that have no config."""
 
 import inspect
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from torch import nn
@@ -10,15 +10,18 @@ from torch import nn
 from synczsl.data.names import listed
 from synczsl.errors import InputError
 from synczsl.methods import METHODS
-from synczsl.methods.sync.fixed import FixedPhantoms
-from synczsl.methods.sync.learned import LearnedPhantoms
-from synczsl.methods.sync.metric import LearnedMetric
+from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
 from synczsl.training.grid import one_of
 from synczsl.training.method import Method
 
 LOSSES: dict[str, Any] = {"ovo": OneVersusOther, "cs": CrammerSinger, "struct": StructuredCrammerSinger}
-PHANTOMS: dict[str, Any] = {"fixed": FixedPhantoms, "learned": LearnedPhantoms, "metric": LearnedMetric}
+PHANTOMS: dict[str, Any] = {
+    "fixed": FixedPhantoms,
+    "learned": LearnedPhantoms,
+    "bilevel": partial(LearnedPhantoms, bilevel=True),
+    "metric": LearnedMetric,
+}
 
 
 def named_method(name: str, loss: str | nn.Module, phantom: str, settings: Mapping[str, Any]) -> Method:
@@ -27,17 +30,19 @@ def named_method(name: str, loss: str | nn.Module, phantom: str, settings: Mappi
     given = dict(settings)
     if misplaced := given.keys() & {"loss", "phantom"}:
         raise InputError(f"{listed(sorted(misplaced))} is an argument of its own, not one of the options.")
-    if name == "sync":
+    if "phantom" in _parameters(METHODS[name]):
         one_of("phantom", phantom, list(PHANTOMS))
         if not isinstance(loss, nn.Module):
             one_of("loss", loss, list(LOSSES))
             loss = LOSSES[loss]()
-        own = {
-            field.name: given.pop(field.name) for field in fields(PHANTOMS[phantom]) if field.name in given
-        }
-        given |= {"loss": loss, "phantom": PHANTOMS[phantom](**own)}
+        of_phantoms = {key: given.pop(key) for key in _parameters(PHANTOMS[phantom]) & given.keys()}
+        given |= {"loss": loss, "phantom": PHANTOMS[phantom](**of_phantoms)}
     elif (loss, phantom) != ("ovo", "fixed"):
         raise InputError(f"loss and phantom belong to SynC; the method {name} has neither.")
-    if unknown := given.keys() - inspect.signature(METHODS[name]).parameters.keys():
+    if unknown := given.keys() - _parameters(METHODS[name]):
         raise InputError(f"The method {name} has no setting {listed(sorted(unknown))}.")
     return METHODS[name](**given)
+
+
+def _parameters(kind: Callable[..., object]) -> set[str]:
+    return set(inspect.signature(kind).parameters)

@@ -5,19 +5,19 @@ embedding by kernel ridge regression, and choose the class whose predicted mean 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from synczsl.model.graph import lengths_of
 from synczsl.model.scorer import Scorer
-from synczsl.model.semantic import median_distance, squared_distances
+from synczsl.model.semantic import signed_power, squared_distances
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
+from synczsl.training.memo import remembered
 from synczsl.training.method import Context, Fit, Method, Stage
-from synczsl.training.moments import class_means, within_class_covariance
-from synczsl.training.similarity import sigma_axis, source_mix, weight_axes
+from synczsl.training.similarity import balanced_metrics, sigma_axis, source_mix, transform_axes, weight_axes
 from synczsl.training.training_set import TrainingSet
+from synczsl.training.whitening import scatter_of
 
 
 @dataclass(frozen=True)
@@ -37,22 +37,17 @@ class Exemplar(Method):
             axis("method.ridge", self.ridge, [0.01, 0.03, 0.1, 0.3, 1]),
         ]
         transforms = [
-            axis("method.power", self.power, [0.5, 0.7, 1], within=(0.5, 1)),
-            axis("method.balance", self.balance, [0, 0.5, 1], within=(0, 1)),
+            *transform_axes(self.power, self.balance),
             axis("method.evenness", self.evenness, [0, 0.5, 1], within=(0, 1)),
             *weight_axes(self.weight, sources),
         ]
         return [Stage(self, regression), Stage(self, transforms), Stage(self, regression)]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        moments = seen.memo("within", lambda: _Moments.of(seen))
-        gram, directions = seen.memo(
-            ("white", hyper["shrinkage"]), lambda: moments.whitened(hyper["shrinkage"])
-        )
+        gram, directions = _whitened_means(seen, hyper["shrinkage"])
         power, evenness = gram.new_tensor(hyper["power"]), gram.new_tensor(hyper["evenness"])
-        key = "kernel", hyper["power"], hyper["balance"]
-        landmarks, metrics = seen.memo(key, lambda: _kernel_geometry(seen, power, hyper["balance"]))
-        metrics, mix = metrics / hyper["sigma"], source_mix(seen, hyper)
+        landmarks, metrics = _kernel_geometry(seen, hyper["power"], hyper["balance"])
+        metrics, mix = metrics / hyper["sigma"], source_mix(seen.embeddings, hyper.get("weight"))
 
         kernel = _kernel(landmarks, landmarks, metrics, mix)
         ridge = hyper["ridge"] * (2 - kernel.mean()).clamp(min=1e-9)
@@ -70,8 +65,8 @@ class Exemplar(Method):
                 regression=regression,
                 gram=gram,
                 directions=directions,
-                centre=moments.centre,
-                typical_length=_lengths(fitted, gram).mean(),
+                centre=scatter_of(seen).centre,
+                typical_length=lengths_of(fitted, gram).mean(),
                 evenness=evenness,
             )
         )
@@ -95,53 +90,31 @@ class NearestExemplar(Scorer, kind="exemplar"):
     evenness: Tensor
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
-        transformed = _transformed(embeddings, self.metrics > 0, self.power)
+        transformed = signed_power(embeddings, self.metrics > 0, self.power)
         shares = _kernel(transformed, self.landmarks, self.metrics, self.mix) @ self.regression
         # Regression shortens the exemplars it is least sure of, and those would attract every row.
-        lengths = _lengths(shares, self.gram)
+        lengths = lengths_of(shares, self.gram)
         stretch = (self.typical_length / lengths) ** self.evenness
         weights = stretch[:, None] * shares @ self.directions
         return weights, -weights @ self.centre - (stretch * lengths).square() / 2
 
 
-class _Moments(NamedTuple):
-    centre: Tensor
-    means: Tensor  # (S, D): centred, in the eigenbasis
-    variances: Tensor
-    axes: Tensor  # (D, D)
-
-    @classmethod
-    def of(cls, seen: TrainingSet) -> "_Moments":
-        means, _ = class_means(seen.rows, seen.class_count)
-        variances, axes = torch.linalg.eigh(within_class_covariance(seen.rows, means))
-        return cls(means.mean(0), (means - means.mean(0)) @ axes, variances.clamp(min=0), axes)
-
-    def whitened(self, shrinkage: float) -> tuple[Tensor, Tensor]:
-        """The `gram` and `directions` of `NearestExemplar`. With one row a class, all variances are 0."""
-        scaled = self.means / (self.variances + shrinkage * self.variances.mean() + 1e-12)
-        return scaled @ self.means.T, scaled @ self.axes.T
+@remembered
+def _whitened_means(seen: TrainingSet, shrinkage: float) -> tuple[Tensor, Tensor]:
+    """The `gram` and `directions` of `NearestExemplar`."""
+    scatter = scatter_of(seen)
+    scaled = scatter.means / scatter.shrunk(shrinkage)
+    return scaled @ scatter.means.T, scaled @ scatter.axes.T
 
 
-def _transformed(embeddings: Tensor, masks: Tensor, power: Tensor) -> Tensor:
-    """(C, A) → (K, C, A): each source's signed power, at unit length."""
-    return functional.normalize(masks[:, None] * embeddings.sign() * embeddings.abs() ** power, dim=-1)
-
-
-def _kernel_geometry(seen: TrainingSet, power: Tensor, balance: float) -> tuple[Tensor, Tensor]:
-    landmarks, metrics = _transformed(seen.embeddings, seen.masks, power), []
-    for own, mask in zip(landmarks, seen.masks, strict=True):
-        variances = own.var(0, correction=0)
-        floor = 0.1 * variances.sum() / mask.sum() + 1e-30  # keeps a near-constant column from taking over
-        scales = mask * (variances / floor + 1) ** (-balance / 2)
-        metrics.append(scales / median_distance(scales * own))
-    return landmarks, torch.stack(metrics)
+@remembered
+def _kernel_geometry(seen: TrainingSet, power: float, balance: float) -> tuple[Tensor, Tensor]:
+    """The `landmarks` of `NearestExemplar`, and its `metrics` at σ = 1."""
+    landmarks = signed_power(seen.embeddings, seen.masks, seen.embeddings.new_tensor(power))
+    return landmarks, balanced_metrics(landmarks.sum(0), seen.masks, balance)
 
 
 def _kernel(left: Tensor, right: Tensor, metrics: Tensor, mix: Tensor) -> Tensor:
     """1 + Σ_k mix_k exp(−‖M_k (l − r)‖²): (K, C, A), (K, S, A) → (C, S)."""
     distances = squared_distances(metrics[:, None] * left, metrics[:, None] * right)
     return 1 + torch.einsum("k,kcs->cs", mix, (-distances).exp())
-
-
-def _lengths(shares: Tensor, gram: Tensor) -> Tensor:
-    return torch.linalg.vecdot(shares @ gram, shares).clamp(min=1e-30).sqrt()

@@ -27,8 +27,7 @@ def save_model(model: Model, path: Path) -> None:
         "scorer": model.scorer.kind,
         "sources": [asdict(source) for source in model.space.sources],
     }
-    tensors = {f"scorer.{name}": tensor for name, tensor in model.scorer.state_dict().items()}
-    tensors |= {"descriptions": model.descriptions, "seen": model.seen}
+    tensors = model.scorer.stored() | {"descriptions": model.descriptions, "seen": model.seen}
     own = {
         name: tensor.cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
     }
@@ -59,13 +58,10 @@ def load_model(path: Path, device: torch.device) -> Model:
 
 
 def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
-    descriptions, seen = tensors.pop("descriptions"), tensors.pop("seen")
-    scorer = Scorer.kinds[header["scorer"]](
-        **{name.removeprefix("scorer."): t for name, t in tensors.items()}
-    )
+    scorer = Scorer.restored(header["scorer"], tensors)
     space = SemanticSpace([Source(**source) for source in header["sources"]])
     fields = {name: header[name] for name in PLAIN_FIELDS}
-    return Model(scorer, space, descriptions=descriptions, seen=seen, **fields)
+    return Model(scorer, space, descriptions=tensors["descriptions"], seen=tensors["seen"], **fields)
 
 
 def _checked(model: Model) -> Model:

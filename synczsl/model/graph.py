@@ -23,7 +23,7 @@ class Graph(NamedTuple):
         return torch.einsum("k,kcr->cr", self.mix, by_source)
 
 
-class GraphSynthesis(Scorer, kind="graph"):
+class GraphScorer(Scorer, kind="graph"):
     """w_c = Σ_r s_cr v_r. In float64, because under a wide σ large bases cancel each other."""
 
     phantoms: Tensor
@@ -37,3 +37,8 @@ class GraphSynthesis(Scorer, kind="graph"):
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
         return self.graph.similarities(embeddings) @ self.bases, None
+
+
+def lengths_of(shares: Tensor, gram: Tensor) -> Tensor:
+    """(C,): the lengths of mixes, by `shares` (C, S), of vectors whose inner products are `gram` (S, S)."""
+    return torch.linalg.vecdot(shares @ gram, shares).clamp(min=1e-30).sqrt()

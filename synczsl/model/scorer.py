@@ -1,9 +1,11 @@
 """What every method learns: a way to make a linear classifier from a class's embedding."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 from torch import Tensor, nn
 
+from synczsl.runtime.checkpoint import State, nested, part
 from synczsl.solvers import products
 
 
@@ -25,6 +27,15 @@ class Scorer(nn.Module):
         super().__init__()
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
+
+    def stored(self) -> State:
+        """Its tensors, by the names that model files and checkpoints give them."""
+        return nested("scorer", self.state_dict())
+
+    @staticmethod
+    def restored(kind: str, tensors: Mapping[str, Tensor]) -> "Scorer":
+        """The scorer of this `kind` that was `stored` among `tensors`."""
+        return Scorer.kinds[kind](**part(tensors, "scorer"))
 
     def encode(self, features: Tensor) -> Tensor:
         """(n, D) → (n, E)."""

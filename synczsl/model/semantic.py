@@ -86,6 +86,11 @@ def _warn_of_a_dominant_column(values: Tensor, columns: Sequence[str]) -> None:
         )
 
 
+def signed_power(embeddings: Tensor, masks: Tensor, power: Tensor) -> Tensor:
+    """(C, A) → (K, C, A): each source's sign(a) |a|^power, at unit length. `masks` are (K, A)."""
+    return functional.normalize(masks[:, None] * embeddings.sign() * embeddings.abs() ** power, dim=-1)
+
+
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:
     """‖l_i − r_j‖²: (..., C, A), (..., R, A) → (..., C, R)."""
     norms = left.square().sum(-1, keepdim=True) + right.square().sum(-1).unsqueeze(-2)

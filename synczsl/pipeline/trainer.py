@@ -11,6 +11,7 @@ import torch
 
 from synczsl.errors import InputError
 from synczsl.model.scorer import Scorer
+from synczsl.runtime.checkpoint import as_plain, as_tensor
 from synczsl.training.grid import Hyperparameters, number, one_of, whole_number
 from synczsl.training.method import Context, Fit, Method
 from synczsl.training.training_set import TrainingSet
@@ -107,15 +108,13 @@ class Trainer:
         return select(stages, first, others)
 
     def _fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        """The final fit. Its checkpoint's names are `kind/tensor` for the scorer, and `/name` for figures."""
+        """The final fit, unless a checkpoint holds it."""
         finished = context.checkpoint / "finished"
         if state := finished.load():
-            figures = {key[1:]: float(state.pop(key)) for key in list(state) if key.startswith("/")}
-            scorer = Scorer.kinds[next(iter(state)).rpartition("/")[0]]
-            return Fit(scorer(**{key.rpartition("/")[2]: tensor for key, tensor in state.items()}), figures)
-        fit = self.method.fit(seen, hyper, replace(context, warm={}))
-        tensors = {f"{fit.scorer.kind}/{name}": tensor for name, tensor in fit.scorer.state_dict().items()}
-        finished.save(
-            tensors | {f"/{name}": seen.embeddings.new_tensor(x) for name, x in fit.figures.items()}
-        )
-        return fit
+            facts = as_plain(state["facts"])
+            return Fit(Scorer.restored(facts.pop("kind"), state), **facts)
+        fit = self.method.fit(seen, hyper, replace(context, saves_each_round=True))
+        figures = {name: float(value) for name, value in fit.figures.items()}
+        facts = {"figures": figures, "gap_covers": fit.gap_covers, "warnings": list(fit.warnings)}
+        finished.save(fit.scorer.stored() | {"facts": as_tensor({"kind": fit.scorer.kind, **facts})})
+        return Fit(fit.scorer, **facts)  # with no warm start, which may hold on to the rows

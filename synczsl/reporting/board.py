@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.model.classifier import Model
-from synczsl.model.graph import GraphSynthesis
+from synczsl.model.graph import GraphScorer
 from synczsl.reporting.events import EventFile
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.results import metrics, ranking_metrics
@@ -46,7 +46,7 @@ def write_projector(folder: Path, model: Model) -> None:
     embeddings, seen = model.space.embed(model.descriptions).cpu().numpy(), model.seen.cpu().numpy()
     names = np.array([printable(str(name)) for name in model.classes])
     kinds = {"seen": (names[seen], embeddings[seen]), "unseen": (names[~seen], embeddings[~seen])}
-    if isinstance(model.scorer, GraphSynthesis):
+    if isinstance(model.scorer, GraphScorer):
         phantoms = model.scorer.phantoms.cpu().numpy()
         kinds["phantom"] = np.array([f"phantom {place + 1}" for place in range(len(phantoms))]), phantoms
 

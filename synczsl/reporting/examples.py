@@ -9,7 +9,7 @@ from torch.nn import functional
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import Predictions
 from synczsl.model.classifier import Model
-from synczsl.model.graph import GraphSynthesis
+from synczsl.model.graph import GraphScorer
 
 TOP_IMAGES = 5
 NEAREST_CLASSES = 3
@@ -36,7 +36,7 @@ def nearest_seen(model: Model) -> tuple[np.ndarray, np.ndarray, str]:
     """Each unseen class's nearest seen classes (U, 3), how near each is (U, 3), and what that number is."""
     embeddings = model.space.embed(model.descriptions)
     seen, unseen = embeddings[model.seen], embeddings[~model.seen]
-    if isinstance(model.scorer, GraphSynthesis):
+    if isinstance(model.scorer, GraphScorer):
         graph = model.scorer.graph
         nearness = graph._replace(phantoms=seen).similarities(unseen)
         are_phantoms = graph.phantoms.shape == seen.shape and torch.allclose(graph.phantoms, seen)

@@ -1,14 +1,12 @@
 """The paper's plots, from groups of runs."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import cycle, product
-from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from synczsl.methods import METHODS
 from synczsl.reporting.canvas import (
     BLUE,
     GREEN,
@@ -63,8 +61,7 @@ def lines(groups: Sequence[Group], key: str, metric: str = "accuracy") -> Lines:
     for group in groups:
         x, scores = group.settings.get(key), estimates(map(metrics, group.results))
         if isinstance(x, int | float) and metric in scores:
-            others = {name: value for name, value in group.settings.items() if name != key}
-            found[f"{group.dataset}: {_name(others)}"][x] = scores[metric]
+            found[f"{group.dataset}: {_name(group, without=key)}"][x] = scores[metric]
     return {name: dict(sorted(line.items())) for name, line in found.items() if len(line) > 1}
 
 
@@ -78,15 +75,21 @@ def relative_lines(groups: Sequence[Group]) -> Lines:
     return relative
 
 
-def _name(settings: Mapping[str, Any]) -> str:
+def _title(group: Group) -> str:
+    """The method's name, in the capitals of its class if that has the same name: ConSE for conse."""
+    name = group.settings["method"]
+    class_name = str(group.results[0]["config"]["method"].get("_target_")).rpartition(".")[2]
+    return class_name if class_name.lower() == name else name
+
+
+def _name(group: Group, without: str = "") -> str:
     """Choices speak for themselves, other settings need their key, and those left alone go unsaid."""
     details = [
         value if isinstance(value, str) and "." not in key else f"{key}={setting_text(value)}"
-        for key, value in settings.items()
-        if key != "method" and value is not None
+        for key, value in group.settings.items()
+        if key not in ("method", without) and value is not None
     ]
-    name = settings["method"]
-    method = METHODS[name].__name__ if name in METHODS else name
+    method = _title(group)
     return f"{method} ({', '.join(details)})" if details else method
 
 
@@ -95,8 +98,8 @@ def _bars(groups: Sequence[Group]) -> Figure | None:
     colours = {}
     for group in groups:
         if accuracy := estimates(map(metrics, group.results)).get("accuracy"):
-            by_dataset[group.dataset][_name(group.settings)] = accuracy
-            colours[_name(group.settings)] = BAR_COLOURS.get(group.settings["method"], GREY)
+            by_dataset[group.dataset][_name(group)] = accuracy
+            colours[_name(group)] = BAR_COLOURS.get(group.settings["method"], GREY)
     longest = max(map(len, by_dataset.values()), default=0)
     if not 2 <= longest <= MOST_BARS:
         return None
@@ -139,7 +142,7 @@ def _breakdown(groups: Sequence[Group]) -> Figure | None:
         for (kind, part), scores in ranking_estimates(group).items():
             hits = {float(name[4:]): score for name, score in scores.items() if name.startswith("hit@")}
             if kind == "breakdown" and hits:
-                parts[part][f"{group.dataset}: {_name(group.settings)}"] = hits
+                parts[part][f"{group.dataset}: {_name(group)}"] = hits
     if not parts:
         return None
     below = 0.6 + max(map(_legend_height, parts.values()))

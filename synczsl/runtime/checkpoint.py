@@ -1,11 +1,34 @@
 """What numerical code knows of checkpoints: named sets of tensors that may outlive the process."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 State = dict[str, Tensor]
+
+
+def nested(name: str, tensors: Mapping[str, Tensor]) -> State:
+    """`tensors` as the part `name` of a larger state."""
+    return {f"{name}.{key}": tensor for key, tensor in tensors.items()}
+
+
+def part(state: Mapping[str, Tensor], name: str) -> State:
+    """What `nested` put in `state` under `name`."""
+    prefix = f"{name}."
+    return {key.removeprefix(prefix): tensor for key, tensor in state.items() if key.startswith(prefix)}
+
+
+def as_tensor(plain: Any) -> Tensor:
+    """Plain values as the bytes of their JSON, since a state holds nothing but tensors."""
+    return torch.tensor(list(json.dumps(plain).encode()), dtype=torch.uint8, device="cpu")
+
+
+def as_plain(tensor: Tensor) -> Any:
+    return json.loads(bytes(tensor.tolist()))
 
 
 class Store(Protocol):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from synczsl.runtime import ranks
-from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State
+from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State, nested, part
 from synczsl.runtime.progress import Progress, Report, silent
 from synczsl.solvers import products
 from synczsl.solvers.curvature import Pair, Spectrum, newton_step, remember
@@ -52,17 +52,21 @@ class _Search:
     pairs: list[Pair] = field(default_factory=list)
 
     def state(self) -> State:
-        numbers = self.lower_bound.new_tensor([self.sharpness, self.rough, self.iteration])
-        tensors = [numbers, self.step_size, self.lower_bound, *self.point, *sum(self.pairs, ())]
-        return {str(place): tensor for place, tensor in enumerate(tensors)}
+        counters = self.lower_bound.new_tensor([self.sharpness, self.rough, self.iteration])
+        state = {"counters": counters, "step_size": self.step_size, "lower_bound": self.lower_bound}
+        state |= nested("point", self.point._asdict())
+        for age, pair in enumerate(self.pairs):
+            state |= nested(f"pair {age}", pair._asdict())
+        return state
 
     @classmethod
     def from_state(cls, state: State) -> "_Search":
-        numbers, step_size, lower_bound, *rest = (state[str(place)] for place in range(len(state)))
-        sharpness, rough, iteration = numbers.tolist()
-        size = len(Point._fields)
-        pairs = [Pair(*rest[start : start + 3]) for start in range(size, len(rest), 3)]
-        return cls(Point(*rest[:size]), step_size, lower_bound, sharpness, bool(rough), int(iteration), pairs)
+        sharpness, rough, iteration = state["counters"].tolist()
+        point = Point(**part(state, "point"))
+        search = cls(point, state["step_size"], state["lower_bound"], sharpness, bool(rough), int(iteration))
+        while pair := part(state, f"pair {len(search.pairs)}"):
+            search.pairs.append(Pair(**pair))
+        return search
 
 
 def minimize(

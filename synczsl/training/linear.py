@@ -1,4 +1,4 @@
-"""Linear classifiers W, free or constrained to W = s V, warm-started from the fit before."""
+"""Linear classifiers W, free or constrained to W = s V."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,41 +7,61 @@ import torch
 from torch import Tensor
 
 from synczsl.model.losses import Loss
-from synczsl.runtime.checkpoint import State
 from synczsl.solvers.certified import minimize
 from synczsl.solvers.objective import Objective
 from synczsl.training.grid import powers
-from synczsl.training.method import Context
+from synczsl.training.method import Context, WarmStart
 from synczsl.training.training_set import TrainingSet
 
 LAMS = powers(2, -9, -24)
 HARD_FROM_COLD = 2.0**-17  # Under this λ, rows few enough to be separable are reached along the path.
+PATH_TOLERANCE = 1e-2
 RANK_TOLERANCE = 1e-11  # Past this condition number float64 no longer gives W back from V.
 LARGEST_KEPT_ANCHOR = 2**25  # Each fold keeps its own, so past this size multipliers start from zero.
 
 
-class Synthesis(NamedTuple):
-    """s = basis · diag(gains) · backᵀ, the singular value decomposition of an (S, R) matrix of rank r."""
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The classifiers that an (S, R) matrix s of rank r can make, by its singular value decomposition."""
 
-    basis: Tensor  # (S, r)
-    gains: Tensor  # (r,)
+    basis: Tensor  # (S, r): the left singular vectors
+    gains: Tensor  # (r,): the singular values
     inverse: Tensor  # pinv(s), (R, S)
 
     @classmethod
-    def of(cls, matrix: Tensor) -> "Synthesis":
+    def of(cls, matrix: Tensor) -> "Span":
         basis, gains, back = torch.linalg.svd(matrix.detach(), full_matrices=False)
         rank = int((gains > RANK_TOLERANCE * gains[0]).sum())
         basis, gains = basis[:, :rank], gains[:rank]
         return cls(basis, gains, (back[:rank].T / gains) @ basis.T)
 
+    @property
+    def rank(self) -> int:
+        return len(self.gains)
 
-@dataclass(frozen=True)
+
+class _Question(NamedTuple):
+    """All that a certificate is a statement about. The set, the loss and the span compare by identity."""
+
+    seen: TrainingSet
+    loss: Loss
+    lam: float
+    span: Span | None
+    penalize_bases: bool
+    outputs: int | None
+    tolerance: float
+    max_iterations: int
+
+
+@dataclass(frozen=True, eq=False)
 class LinearFit:
     weights: Tensor  # W (S, D)
     objective: float
     gap: float
     iterations: int
     weight_penalty: float
+    question: _Question
+    anchor: Tensor | None = None  # a kinked loss's multipliers, unless they are too many to keep
     gradient: Tensor | None = None  # of the objective in W, constraint aside
 
     @property
@@ -49,86 +69,123 @@ class LinearFit:
         terms = {"loss": self.objective - self.weight_penalty, "weight_penalty": self.weight_penalty}
         return {"objective": self.objective, "gap": self.gap, "iterations": self.iterations, **terms}
 
+    @property
+    def warm(self) -> WarmStart:
+        return _Solved(self)
+
+
+class _Solved(dict[str, Tensor]):
+    """A warm start that knows its fit, so that the very same question need not be solved twice."""
+
+    def __init__(self, fit: LinearFit) -> None:
+        super().__init__(weights=fit.weights)
+        if fit.anchor is not None:
+            self["anchor"] = fit.anchor
+        self.fit = fit
+
 
 def fit_linear(
     seen: TrainingSet,
     loss: Loss,
     lam: float,
     context: Context,
-    synthesis: Synthesis | None = None,
+    span: Span | None = None,
     *,
+    start: WarmStart | None = None,
     penalize_bases: bool = False,
-    with_gradient: bool = False,
     outputs: int | None = None,
+    with_gradient: bool = False,
 ) -> LinearFit:
-    """Minimise mean ℓ(W x, y) + λ/2 ‖W‖², or + λ/2 ‖V‖² with `penalize_bases`, over W = s V.
+    """Minimise mean ℓ(W x, y) + λ/2 ‖W‖² over W (S, D). No argument is changed.
 
-    In the singular basis of s the constraint only drops coordinates, and ‖V‖² only reweights them. If s
-    has full row rank the constraint is void, so one solve serves every σ.
+    span: constrains W = s V. In the singular basis of s that only drops coordinates, so if s has full row
+        rank the constraint is void, and one solve serves every σ.
+    start: the `warm` of an earlier fit. Whatever that fit was of, the certificate is of this problem.
+    penalize_bases: penalise ‖V‖² in place of ‖W‖², which only reweights those coordinates.
+    outputs: the number of W's rows, for a loss that scores something other than the classes.
+    with_gradient: take one more pass, for the objective's gradient in an unconstrained W.
     """
-    warm, loss = context.warm, loss.for_classes(seen.distances)
-    if synthesis and len(synthesis.gains) == seen.class_count and not penalize_bases:
-        synthesis = None
-    if synthesis is None and not with_gradient and "free" in warm and float(warm["free"][0]) == lam:
-        _, value, gap, iterations, penalty = warm["free"].tolist()
-        return LinearFit(warm["weights"], value, gap, int(iterations), penalty)
+    if span and span.rank == seen.class_count and not penalize_bases:
+        span = None
+    question = _Question(
+        seen, loss, lam, span, penalize_bases, outputs, context.tolerance, context.max_iterations
+    )
+    if isinstance(start, _Solved) and start.fit.question == question and not with_gradient:
+        return start.fit
+    if not start and lam < HARD_FROM_COLD and len(seen.rows) <= 2 * seen.rows.width:
+        start = _along_the_path(question, context.quietly_at("path"))
+    return _solve(question, start or {}, context, with_gradient)
 
-    if not warm and lam < HARD_FROM_COLD and len(seen.rows) <= 2 * seen.rows.width:
-        rough = replace(context.quietly_at("path"), tolerance=max(context.tolerance, 1e-2))
-        for larger in (value for value in LAMS if value > lam):
-            step = rough.at(larger)
-            fit_linear(seen, loss, larger, step, synthesis, penalize_bases=penalize_bases, outputs=outputs)
 
-    free = _free_objective(seen, loss, lam, outputs, warm)
-    start = warm.get("weights", seen.rows.features.new_zeros(len(free.penalties), seen.rows.width))
-    objective, start = _constrained(free, start, synthesis, penalize_bases) if synthesis else (free, start)
+def _along_the_path(question: _Question, context: Context) -> WarmStart:
+    """A start for `question`, from rough solves at each larger λ."""
+    start: WarmStart = {}
+    tolerance = max(question.tolerance, PATH_TOLERANCE)
+    for lam in LAMS:
+        if lam > question.lam:
+            start = _solve(question._replace(lam=lam, tolerance=tolerance), start, context.at(lam)).warm
+    return start
+
+
+def _solve(question: _Question, start: WarmStart, context: Context, with_gradient: bool = False) -> LinearFit:
+    seen = question.seen
+    free = _free_objective(question, start)
+    objective, first = free, _taken(start, "weights", (len(free.penalties), seen.rows.width), seen)
+    if question.span:
+        objective, first = _constrained(free, first, question.span, question.penalize_bases)
     solution = minimize(
         objective,
         seen.spectrum,
-        start,
-        tolerance=context.tolerance,
-        max_iterations=context.max_iterations,
+        first,
+        tolerance=question.tolerance,
+        max_iterations=question.max_iterations,
         report=context.report,
         checkpoint=context.checkpoint / "solve",
     )
 
     theta = solution.coefficients
     weights = theta if objective.basis is None else objective.basis @ theta
-    penalty = float((objective.penalties * theta.square()).sum()) / 2
-    figures = solution.objective, solution.gap, solution.iterations, penalty
-    warm.clear()
-    warm["weights"] = weights
-    if synthesis is None:
-        warm["free"] = weights.new_tensor([lam, *figures], dtype=torch.float64)
-    if free.anchor is not None and len(seen.rows) * len(weights) <= LARGEST_KEPT_ANCHOR:
-        warm["anchor"] = free.anchor
-    gradient = free.at(weights, solution.sharpness).gradient if with_gradient else None
-    return LinearFit(weights, *figures, gradient)
+    return LinearFit(
+        weights,
+        solution.objective,
+        solution.gap,
+        solution.iterations,
+        weight_penalty=float((objective.penalties * theta.square()).sum()) / 2,
+        question=question,
+        anchor=free.anchor if len(seen.rows) * len(weights) <= LARGEST_KEPT_ANCHOR else None,
+        gradient=free.at(weights, solution.sharpness).gradient if with_gradient else None,
+    )
 
 
-def _free_objective(seen: TrainingSet, loss: Loss, lam: float, outputs: int | None, warm: State) -> Objective:
+def _taken(start: WarmStart, name: str, shape: tuple[int, int], seen: TrainingSet) -> Tensor:
+    """A copy of that part of `start`; zeros if it has none of this `shape`."""
+    if name in start and start[name].shape == shape:
+        return start[name].to(seen.rows.features, copy=True)
+    return seen.rows.features.new_zeros(shape)
+
+
+def _free_objective(question: _Question, start: WarmStart) -> Objective:
     """λ is meant for the whole training set. A fold's mean has fewer terms, so there λ grows to match.
 
     Each term then weighs as much against the penalty as it will in the final fit, as with the paper's sum.
     """
-    features, count = seen.rows.features, outputs or seen.class_count
-    share = seen.row_share * (seen.class_share if loss.separable and outputs is None else 1)
-    anchor = None
-    if not loss.smooth:
-        anchor = (
-            warm["anchor"].clone() if "anchor" in warm else features.new_zeros(len(seen.rows.owned), count)
-        )
-    return Objective(seen.rows, loss, features.new_full((count, 1), lam / share), None, anchor)
+    seen = question.seen
+    loss, count = question.loss.for_classes(seen.distances), question.outputs or seen.class_count
+    has_a_term_per_class = loss.separable and question.outputs is None
+    share = seen.row_share * (seen.class_share if has_a_term_per_class else 1)
+    penalties = seen.rows.features.new_full((count, 1), question.lam / share)
+    anchor = None if loss.smooth else _taken(start, "anchor", (len(seen.rows.owned), count), seen)
+    return Objective(seen.rows, loss, penalties, None, anchor)
 
 
 def _constrained(
-    free: Objective, weights: Tensor, synthesis: Synthesis, penalize_bases: bool
+    free: Objective, weights: Tensor, span: Span, penalize_bases: bool
 ) -> tuple[Objective, Tensor]:
     """The objective in the singular basis of s, and `weights` as a start there."""
-    basis, penalties = synthesis.basis.to(weights), free.penalties[: len(synthesis.gains)]
+    basis, penalties = span.basis.to(weights), free.penalties[: span.rank]
     start = basis.T @ weights
     if penalize_bases:
-        penalties = (penalties / synthesis.gains[:, None] ** 2).clamp(max=1e15).to(weights)
+        penalties = (penalties / span.gains[:, None] ** 2).clamp(max=1e15).to(weights)
         # The last fit may be far too large along directions that are now stiff.
         start = start * (penalties * start.square().sum(1, keepdim=True) < 1)
     return replace(free, penalties=penalties, basis=basis), start

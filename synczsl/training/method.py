@@ -1,15 +1,20 @@
 """The interface behind which SynC and every other method is tuned, trained and saved."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from torch import Tensor
+
 from synczsl.model.scorer import Scorer
-from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State
+from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint
 from synczsl.runtime.progress import Report, silent
 from synczsl.training.grid import Axis, Hyperparameters
 from synczsl.training.training_set import TrainingSet
+
+# Where a fit may begin. It changes how long the fit takes, and never which problem is solved.
+WarmStart = Mapping[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,8 @@ class Context:
     max_iterations: int = 1000
     report: Report = silent
     checkpoint: Checkpoint = FORGETFUL
-    warm: State = field(default_factory=dict)  # what a fit leaves for the next one on the same rows
+    warm: WarmStart = field(default_factory=dict)  # an earlier `Fit.warm`; to be read, not changed
+    saves_each_round: bool = False  # true of the final fit; a fold saves after many fits at once
 
     def at(self, step: object) -> "Context":
         """The same, with the checkpoint of one `step` of the work."""
@@ -31,11 +37,17 @@ class Context:
         """For an inner `step`, whose progress nobody should see."""
         return replace(self.at(step), report=silent)
 
+    def starting_from(self, warm: WarmStart) -> "Context":
+        return replace(self, warm=warm)
+
 
 @dataclass(frozen=True)
 class Fit:
     scorer: Scorer
     figures: dict[str, float] = field(default_factory=dict)  # such as the objective and its gap
+    warm: WarmStart = field(default_factory=dict)  # where the next fit on these rows may begin
+    gap_covers: str = ""  # what the gap certifies, if that is less than the whole model
+    warnings: Sequence[str] = ()  # shown if this is the final fit
 
 
 class Stage(NamedTuple):

@@ -1,11 +1,15 @@
-"""The hyper-parameters of the similarity between classes, for every method that has one."""
+"""The similarity between classes and its hyper-parameters, for every method that has one."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from synczsl.model.graph import Graph
-from synczsl.training.grid import Axis, Hyperparameters, Setting, axis
+from synczsl.model.semantic import median_distance
+from synczsl.training.grid import Axis, Setting, axis
+from synczsl.training.memo import remembered
 from synczsl.training.training_set import TrainingSet
 
 
@@ -20,9 +24,44 @@ def weight_axes(setting: Setting, sources: int) -> list[Axis]:
     return [axis("semantic.weight", setting, shares, within=(0, 1))] if sources > 1 else []
 
 
-def source_mix(seen: TrainingSet, hyper: Hyperparameters) -> Tensor:
-    return seen.embeddings.new_tensor([hyper["weight"], 1 - hyper["weight"]] if "weight" in hyper else [1])
+def transform_axes(power: Setting, balance: Setting) -> list[Axis]:
+    return [
+        axis("method.power", power, [0.5, 0.7, 1], within=(0.5, 1)),
+        axis("method.balance", balance, [0, 0.5, 1], within=(0, 1)),
+    ]
 
 
-def graph_to(phantoms: Tensor, seen: TrainingSet, hyper: Hyperparameters) -> Graph:
-    return Graph(phantoms, seen.metrics / hyper["sigma"], source_mix(seen, hyper))
+def source_mix(embeddings: Tensor, weight: float | None) -> Tensor:
+    """Each source's share, (K,). Only two sources have a `weight`."""
+    return embeddings.new_tensor([1] if weight is None else [weight, 1 - weight])
+
+
+def balanced_metrics(embeddings: Tensor, masks: Tensor, balance: float) -> Tensor:
+    """(K, A): each source's diagonal metric, under which the median distance of `embeddings` (S, A) is 1.
+
+    A `balance` of 0 weighs all columns alike, and 1 standardises them.
+    """
+    metrics = []
+    for mask in masks:
+        variances = (mask * embeddings).var(0, correction=0)
+        floor = 0.1 * variances.sum() / mask.sum() + 1e-30  # keeps a near-constant column from taking over
+        scales = mask * (variances / floor + 1) ** (-balance / 2)
+        metrics.append(scales / median_distance(scales * embeddings))
+    return torch.stack(metrics)
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Where the seen classes lie, and how distances between classes are measured."""
+
+    embeddings: Tensor  # (S, A), of unit length
+    metrics: Tensor  # (K, A), at σ = 1
+
+    def graph(self, phantoms: Tensor, sigma: float, weight: float | None) -> Graph:
+        return Graph(phantoms, self.metrics / sigma, source_mix(self.embeddings, weight))
+
+
+@remembered
+def plain_geometry(seen: TrainingSet) -> Geometry:
+    """The paper's: the embeddings as they are, and Euclidean distances."""
+    return Geometry(seen.embeddings, balanced_metrics(seen.embeddings, seen.masks, 0))

@@ -1,19 +1,14 @@
 """All that a method may learn from: the seen classes' rows and embeddings."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from synczsl.model.semantic import median_distance, squared_distances
 from synczsl.solvers.curvature import Spectrum, leading_spectrum
 from synczsl.solvers.rows import Rows
-
-T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -25,7 +20,6 @@ class TrainingSet:
     masks: Tensor  # (K, A): which columns belong to each semantic source
     row_share: float = 1.0  # of the whole training set, where this is a part of it
     class_share: float = 1.0
-    _memos: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def class_count(self) -> int:
@@ -40,17 +34,6 @@ class TrainingSet:
         """(S, S), in units of their median."""
         distances = squared_distances(self.embeddings, self.embeddings).sqrt().fill_diagonal_(0)
         return distances / median_distance(self.embeddings)
-
-    @cached_property
-    def metrics(self) -> Tensor:
-        """(K, A): each source's diagonal metric at σ = m, its median distance."""
-        return torch.stack([mask / median_distance(mask * self.embeddings) for mask in self.masks])
-
-    def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """`compute()`, which must depend only on this set and `key`, kept for the next hyper-parameters."""
-        if key not in self._memos:
-            self._memos[key] = compute()
-        return self._memos[key]
 
     def subset(self, keep: np.ndarray) -> "TrainingSet":
         """The rows where `keep` (N,) is true, and the classes that they have, renumbered in order."""

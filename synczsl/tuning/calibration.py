@@ -1,7 +1,5 @@
 """The seen classes' offset for generalized zero-shot learning, tuned on the seen classes alone."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 
@@ -26,7 +24,7 @@ def tune_seen_offset(method: Method, seen: TrainingSet, hyper: Hyperparameters, 
     can_spare_a_row = np.bincount(labels)[labels] > 1
     found = []
     for fold in range(folds):
-        step = replace(context.quietly_at(fold), warm={})
+        step = context.quietly_at(fold).starting_from({})
         if (state := step.checkpoint.load()) is None:
             held_out = (class_fold == fold) | ((row_fold == fold) & can_spare_a_row)
             state = {"contests": _contests(method, seen, held_out, hyper, step.at("fit"))}

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
 from synczsl.model.scorer import Scorer
+from synczsl.runtime.checkpoint import nested, part
 from synczsl.runtime.progress import Progress, silent
 from synczsl.training.grid import Hyperparameters
-from synczsl.training.method import Context, Method
+from synczsl.training.method import Context, Method, WarmStart
 from synczsl.training.training_set import TrainingSet
 
 
@@ -25,20 +25,21 @@ class Fold:
         else:
             self.validation = seen.subset(held_out)
         saved = context.checkpoint.load() or {}
-        self.scores: list[float] = saved.pop("scores").tolist() if saved else []
-        self.context = replace(context, warm=saved, report=silent)
+        self.scores: list[float] = saved["scores"].tolist() if saved else []
+        self.warm: WarmStart = part(saved, "warm")
+        self.context = replace(context, report=silent)
         self.asked = 0
 
     def accuracies(self, method: Method, candidates: list[Hyperparameters]) -> list[float]:
         first, self.asked = self.asked, self.asked + len(candidates)
         if self.asked > len(self.scores):
-            fits = (
-                method.fit(self.training, hyper, self.context.at(trial))
-                for trial, hyper in enumerate(candidates, first)
-            )
-            scores = torch.stack([self._accuracy(fit.scorer) for fit in fits])
-            self.scores += scores.tolist()
-            self.context.checkpoint.save({**self.context.warm, "scores": scores.new_tensor(self.scores)})
+            for trial, hyper in enumerate(candidates, first):
+                fit = method.fit(self.training, hyper, self.context.at(trial).starting_from(self.warm))
+                self.warm = fit.warm
+                self.scores.append(float(self._accuracy(fit.scorer)))
+            self.warm = dict(self.warm)
+            scores = self.training.embeddings.new_tensor(self.scores)
+            self.context.checkpoint.save(nested("warm", self.warm) | {"scores": scores})
         return self.scores[first : self.asked]
 
     def _accuracy(self, scorer: Scorer) -> Tensor:

@@ -12,10 +12,11 @@ from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, trai
 
 # Sends itself a signal just after its nth save. Its solves save at every iteration.
 DOOMED = """
-import itertools, os, sys
+import itertools, os, signal, sys
 from synczsl.cli.main import main
 from synczsl.runtime import checkpoint_folder as module
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
 _, place, nth, number, *overrides = sys.argv
 module.CheckpointFolder.is_due = lambda self: True
 save, saves = module.CheckpointFolder.save, itertools.count(1)
@@ -127,5 +128,5 @@ def test_a_full_disk_leaves_no_part_of_the_model_and_loses_no_work(small, tmp_pa
         message = refusal("train", *small, *QUICK, f"hydra.run.dir={tmp_path}")
     assert f"{tmp_path / 'model.safetensors'}: No space left on device" in message
     assert not list(tmp_path.rglob("*model.safetensors"))
-    monkeypatch.setattr("synczsl.methods.sync.method.SynC.fit", None)  # Fitting again would fail.
+    monkeypatch.setattr("synczsl.methods.SynC.fit", None)  # Fitting again would fail.
     assert train(tmp_path, *small, *QUICK)["accuracy"] > 30

@@ -110,7 +110,11 @@ def test_ale_descends_the_weighted_ranking_loss():
 def test_ale_carried_on_from_earlier_epochs_equals_a_cold_start_and_spares_the_earlier_fit():
     seen, context = training_set(*draw(rows=50)), Context()
     settings = [{"rate": rate, "epochs": epochs} for rate, epochs in [(3, 1), (3, 3), (3, 2), (9, 4)]]
-    warm = [ALE().fit(seen, hyper, context).scorer.matrix for hyper in settings]
+    warm = []
+    for hyper in settings:
+        fit = ALE().fit(seen, hyper, context)
+        context = context.starting_from(fit.warm)
+        warm.append(fit.scorer.matrix)
     for hyper, matrix in zip(settings, warm, strict=True):
         assert torch.equal(matrix, ALE().fit(seen, hyper, Context()).scorer.matrix)
 

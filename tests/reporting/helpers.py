@@ -11,7 +11,7 @@ from synczsl.cli.configs import CONFIGS
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
-from synczsl.model.graph import GraphSynthesis
+from synczsl.model.graph import GraphScorer
 from synczsl.model.semantic import SemanticSpace, Source
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.results import write_results
@@ -65,7 +65,7 @@ def outcome_of(*overrides, generalized=False, images=None, tested=True):
     descriptions = torch.rand(len(CLASSES), 5, generator=random, dtype=torch.float64)
     space, seen = SemanticSpace([Source("attributes", 5)]), torch.arange(len(CLASSES)) < SEEN
     phantoms = space.embed(descriptions[:SEEN])
-    scorer = GraphSynthesis(
+    scorer = GraphScorer(
         phantoms=phantoms, metrics=phantoms.new_full((1, 5), 2), mix=phantoms.new_ones(1), bases=phantoms
     )
     model = Model(scorer, space, CLASSES, descriptions, seen, 5, seen_offset=0.1)

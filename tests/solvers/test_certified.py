@@ -13,7 +13,7 @@ from synczsl.model.losses import Loss, as_loss
 from synczsl.runtime.checkpoint import Checkpoint
 from synczsl.runtime.checkpoint_folder import CheckpointFolder
 from synczsl.solvers import products, rows
-from synczsl.training.linear import Synthesis, fit_linear
+from synczsl.training.linear import Span, fit_linear
 from synczsl.training.method import Context
 from tests.problems import CPU, LOSSES, Killed, MemoryStore, arrays, draw, seen_classes, training_set
 from tests.solvers import oracle
@@ -52,7 +52,7 @@ def test_a_constrained_fit_reaches_scipys_optimum(loss, phantoms, penalize_bases
         LOSSES[loss],
         0.01,
         Context(tolerance=1e-5),
-        Synthesis.of(torch.from_numpy(synthesis)),
+        Span.of(torch.from_numpy(synthesis)),
         penalize_bases=penalize_bases,
     )
     assert fit.objective == pytest.approx(best, rel=2e-5)
@@ -70,7 +70,7 @@ def test_the_certificate_brackets_the_optimum_wherever_a_solve_stops(loss, seed,
     seen, lam, penalize = seen_classes(**TINY, seed=seed), 2.0**exponent, phantoms == 4
     matrix = np.random.default_rng(seed).dirichlet(np.ones(phantoms), size=4) if phantoms else np.eye(4)
     best, _ = oracle.optimum(loss, *arrays(seen), lam, matrix, penalize)
-    synthesis, context = Synthesis.of(torch.from_numpy(matrix)), Context(max_iterations=steps)
+    synthesis, context = Span.of(torch.from_numpy(matrix)), Context(max_iterations=steps)
     fit = fit_linear(seen, LOSSES[loss], lam, context, synthesis, penalize_bases=penalize)
     rounding = 1e-6
     assert fit.objective * (1 - fit.gap) - rounding <= best <= fit.objective + rounding

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from synczsl.model.scorer import Bilinear
 from synczsl.runtime import ranks
+from synczsl.runtime.checkpoint import State
 from synczsl.runtime.progress import Progress
 from synczsl.solvers.rows import Rows
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
@@ -30,25 +31,25 @@ class ALE(Method):
         return [Stage(self, [axis("method.rate", self.rate, powers(3, 1, 3)), epochs])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        rate, epochs, embeddings = (
-            hyper["rate"],
-            round(hyper["epochs"]),
-            seen.embeddings.to(seen.rows.features),
-        )
+        rate, epochs = hyper["rate"], round(hyper["epochs"])
+        embeddings = seen.embeddings.to(seen.rows.features)
         matrix, done = embeddings.new_zeros(embeddings.shape[1], seen.rows.width), 0
         if earlier := context.checkpoint.load() or context.warm:
             earlier_rate, earlier_epochs = earlier["reached"].tolist()
             if earlier_rate == rate and earlier_epochs <= epochs:
                 matrix, done = earlier["matrix"].clone(), int(earlier_epochs)
+
+        def after(epoch: int) -> State:
+            return {"matrix": matrix, "reached": seen.embeddings.new_tensor([rate, epoch])}
+
         for epoch in range(done + 1, epochs + 1):
             for features, labels in batches(seen.rows, (context.seed, epoch)):
                 pull = ranking_gradient(features @ matrix.T @ embeddings.T, labels) @ embeddings
                 matrix -= rate / BATCH_SIZE * ranks.total(pull.T @ features)
-            context.warm.update(matrix=matrix, reached=seen.embeddings.new_tensor([rate, epoch]))
             context.report(Progress("epoch", epoch, epochs))
             if context.checkpoint.is_due():
-                context.checkpoint.save(context.warm)
-        return Fit(Bilinear(matrix=matrix))
+                context.checkpoint.save(after(epoch))
+        return Fit(Bilinear(matrix=matrix), warm=after(epochs))
 
 
 def ranking_gradient(scores: Tensor, labels: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from synczsl.model.losses import Logistic
+from synczsl.model.losses import LOGISTIC
 from synczsl.model.scorer import Scorer
 from synczsl.solvers import products
 from synczsl.training.grid import Hyperparameters, Setting, axis
@@ -28,12 +28,11 @@ class ConSE(Method):
         return [Stage(self, [axis("loss.lam", self.lam, LAMS, is_path=True), top.ending_at(classes)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        linear = fit_linear(seen, Logistic(), hyper["lam"], context)
+        linear = fit_linear(seen, LOGISTIC, hyper["lam"], context, start=context.warm)
         places = torch.arange(min(round(hyper["top"]), seen.class_count), device=seen.rows.device)
         embeddings = seen.embeddings.to(linear.weights)
-        return Fit(
-            ConvexCombination(weights=linear.weights, embeddings=embeddings, places=places), linear.figures
-        )
+        scorer = ConvexCombination(weights=linear.weights, embeddings=embeddings, places=places)
+        return Fit(scorer, linear.figures, linear.warm)
 
 
 class ConvexCombination(Scorer, kind="conse"):

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 
-from synczsl.model.graph import GraphSynthesis
+from synczsl.model.graph import GraphScorer
 from synczsl.model.losses import OneVersusOther
 from synczsl.training.grid import Hyperparameters, Setting, axis
 from synczsl.training.linear import LAMS, fit_linear
 from synczsl.training.method import Context, Fit, Method, Stage
-from synczsl.training.similarity import graph_to, sigma_axis, weight_axes
+from synczsl.training.similarity import plain_geometry, sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet
+
+LOSS = OneVersusOther()  # Every σ shares a solve, if it has the very same loss.
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class COSTA(Method):
         return [Stage(self, [lam, sigma_axis(self.sigma, range(-7, 4)), *weight_axes(self.weight, sources)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        linear = fit_linear(seen, OneVersusOther(), hyper["lam"], context)
-        graph = graph_to(seen.embeddings, seen, hyper)
-        return Fit(GraphSynthesis(**graph._asdict(), bases=linear.weights.double()), linear.figures)
+        linear = fit_linear(seen, LOSS, hyper["lam"], context, start=context.warm)
+        graph = plain_geometry(seen).graph(seen.embeddings, hyper["sigma"], hyper.get("weight"))
+        scorer = GraphScorer(**graph._asdict(), bases=linear.weights.double())
+        return Fit(scorer, linear.figures, linear.warm)

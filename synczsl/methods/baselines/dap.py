@@ -13,6 +13,7 @@ from synczsl.solvers.objective import Tangent
 from synczsl.solvers.rows import Rows
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import fit_linear
+from synczsl.training.memo import remembered
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.training_set import TrainingSet
 
@@ -28,10 +29,11 @@ class DAP(Method):
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         threshold, present, prior = binary_attributes(seen.embeddings)
-        padded = seen.memo("intercept", lambda: replace(seen, rows=_with_constant(seen.rows)))
-        loss = AttributeLogistic(present.to(seen.rows.features))
-        linear = fit_linear(padded, loss, hyper["lam"], context, outputs=present.shape[1])
-        return Fit(DirectAttributes(weights=linear.weights, threshold=threshold, prior=prior), linear.figures)
+        loss, attributes = AttributeLogistic(present.to(seen.rows.features)), present.shape[1]
+        padded = _with_constant(seen)
+        linear = fit_linear(padded, loss, hyper["lam"], context, start=context.warm, outputs=attributes)
+        scorer = DirectAttributes(weights=linear.weights, threshold=threshold, prior=prior)
+        return Fit(scorer, linear.figures, linear.warm)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return (folds + 1) * rows * width  # Each fold pads its own copy.
@@ -78,5 +80,8 @@ class DirectAttributes(Scorer, kind="dap"):
         return present, -present @ self.prior.logit()
 
 
-def _with_constant(rows: Rows) -> Rows:
-    return Rows(functional.pad(rows.take(slice(None))[0], (0, 1), value=1), rows.labels, rows.owned)
+@remembered
+def _with_constant(seen: TrainingSet) -> TrainingSet:
+    features, _ = seen.rows.take(slice(None))
+    padded = functional.pad(features, (0, 1), value=1)
+    return replace(seen, rows=Rows(padded, seen.rows.labels, seen.rows.owned))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from synczsl.model.scorer import Bilinear
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
+from synczsl.training.memo import remembered
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.moments import class_means, within_class_covariance
 from synczsl.training.training_set import TrainingSet
@@ -28,17 +29,28 @@ class ESZSL(Method):
         return [Stage(self, [gamma, axis("loss.lam", self.lam, powers(2, -8, 4))])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        targets, variances, axes = seen.memo("features", lambda: _diagonalised(seen))
-        weights = seen.memo(
-            ("ridge", hyper["gamma"]), lambda: targets / (variances + hyper["gamma"]) @ axes.T
-        )
-        left, gains, right = seen.memo("svd", lambda: torch.linalg.svd(seen.embeddings, full_matrices=False))
-        return Fit(Bilinear(matrix=(right.T * gains / (gains**2 + hyper["lam"])) @ left.T @ weights))
+        weights = _ridge_weights(seen, hyper["gamma"])
+        left, gains, right = _decomposed_embeddings(seen)
+        ridge_inverse = (right.T * gains / (gains**2 + hyper["lam"])) @ left.T
+        return Fit(Bilinear(matrix=ridge_inverse @ weights))
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return (2 * folds + 10) * width**2
 
 
+@remembered
+def _decomposed_embeddings(seen: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
+    return torch.linalg.svd(seen.embeddings, full_matrices=False)
+
+
+@remembered
+def _ridge_weights(seen: TrainingSet, gamma: float) -> Tensor:
+    """(YᵀX / N) (XᵀX / N + γI)⁻¹, (S, D)."""
+    targets, variances, axes = _diagonalised(seen)
+    return targets / (variances + gamma) @ axes.T
+
+
+@remembered
 def _diagonalised(seen: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
     """YᵀX / N (S, D) in the eigenbasis of XᵀX / N, with its eigenvalues and eigenvectors."""
     means, counts = class_means(seen.rows, seen.class_count)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from synczsl.methods.baselines.dap import DirectAttributes, binary_attributes
-from synczsl.model.losses import Logistic
+from synczsl.model.losses import LOGISTIC
 from synczsl.solvers import products
 from synczsl.training.grid import Hyperparameters, Setting, axis
 from synczsl.training.linear import LAMS, fit_linear
@@ -24,9 +24,9 @@ class IAP(Method):
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         threshold, present, prior = binary_attributes(seen.embeddings)
-        linear = fit_linear(seen, Logistic(), hyper["lam"], context)
+        linear = fit_linear(seen, LOGISTIC, hyper["lam"], context, start=context.warm)
         scorer = IndirectAttributes(weights=linear.weights, present=present, threshold=threshold, prior=prior)
-        return Fit(scorer, linear.figures)
+        return Fit(scorer, linear.figures, linear.warm)
 
 
 class IndirectAttributes(DirectAttributes, kind="iap"):

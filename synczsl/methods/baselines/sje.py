@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from synczsl.model.losses import CrammerSinger
 from synczsl.model.scorer import Bilinear
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.linear import Synthesis, fit_linear
+from synczsl.training.linear import Span, fit_linear
+from synczsl.training.memo import remembered
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.training_set import TrainingSet
 
@@ -23,9 +24,16 @@ class SJE(Method):
         return [Stage(self, [axis("loss.lam", self.lam, powers(2, -10, -24), is_path=True)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        synthesis = seen.memo("embeddings", lambda: Synthesis.of(seen.embeddings))
-        linear = fit_linear(seen, CrammerSinger(), hyper["lam"], context, synthesis, penalize_bases=True)
-        return Fit(Bilinear(matrix=synthesis.inverse @ linear.weights.double()), linear.figures)
+        span = _span_of_embeddings(seen)
+        linear = fit_linear(
+            seen, CrammerSinger(), hyper["lam"], context, span, start=context.warm, penalize_bases=True
+        )
+        return Fit(Bilinear(matrix=span.inverse @ linear.weights.double()), linear.figures, linear.warm)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return rows * classes
+
+
+@remembered
+def _span_of_embeddings(seen: TrainingSet) -> Span:
+    return Span.of(seen.embeddings)

@@ -1,81 +1,148 @@
-"""A truly bilevel outer objective: how well a graph synthesizes classifiers for classes hidden from it."""
+"""Learning the graph by what it is for: making classifiers for classes that are hidden from it."""
 
+import math
 from dataclasses import replace
-from typing import NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn import functional
 
-from synczsl.methods.sync.rounds import mean_loss
+from synczsl.evaluation.likelihood import best_sharpness
+from synczsl.methods.sync.episodes import Episode, Episodes
+from synczsl.methods.sync.learned import length_errors, sparsity
+from synczsl.methods.sync.outer import OuterObjective, Round
+from synczsl.methods.sync.problem import Bases, Problem
 from synczsl.model.graph import Graph
-from synczsl.model.losses import Loss
-from synczsl.solvers import products
-from synczsl.solvers.rows import Rows
+from synczsl.runtime import ranks
+from synczsl.runtime.checkpoint import State, nested, part
+from synczsl.solvers.proximal import adam_step
 from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
-from synczsl.training.training_set import TrainingSet
-from synczsl.tuning.folds import classwise
 
-EPISODES = 4
-RIDGE = 1e-12  # keeps the solve differentiable where s loses rank
-
-
-class Episode(NamedTuple):
-    kept: list[int]
-    hidden: list[int]
-    responses: Rows  # the hidden classes' rows, as the kept classes' free classifiers score them
+STEPS_PER_ROUND = 10
+FIRST_RIDGE = 0.3  # where the method has none of its own
+LOG_RATE = 0.01  # for σ, the ridge and the sharpness
+PULL = 1.3  # of each phantom back to its start, for each seen class
 
 
-class HeldOutLoss:
-    """The cross-entropy among hidden classes of W_hidden = s_hidden V, where V solves s_kept V ≈ W_kept.
+class PhantomWeights:
+    """β, under 1/R · (η ‖β‖₁ + γ/2 Σ_r (‖b_r‖² − 1)²) + PULL/S · Σ_r ‖b_r − its start‖².
 
-    W_kept is the unconstrained optimum, so for R ≥ S this V is the exact inner solution; otherwise it
-    is the nearest that the constraint allows. Phantoms that start on a hidden class are hidden with it.
+    The pull grows with R, because many phantoms could fit the seen classes' noise.
+    """
+
+    def __init__(self, problem: Problem, beta: Tensor) -> None:
+        phantoms, classes = beta.shape
+        self.problem, self.start = problem, beta
+        self.rate = 0.6 / classes  # A step on β moves b in proportion to S.
+        self.l1_weight = problem.hyper["eta"] / phantoms
+
+    def graph(self, beta: Tensor) -> Graph:
+        return self.problem.graph(beta)
+
+    def penalty(self, beta: Tensor) -> Tensor:
+        embeddings = self.problem.geometry.embeddings
+        off_length = length_errors(beta @ embeddings).mean()
+        moved = ((beta - self.start) @ embeddings).square().sum() / len(embeddings)
+        return self.problem.hyper["gamma"] / 2 * off_length + PULL * moved
+
+    def figures(self, beta: Tensor) -> dict[str, float]:
+        return {"beta_sparsity": sparsity(beta)}
+
+
+class MetricFactors:
+    """M / M₀, entry by entry, under γ/2 ‖M − M₀‖² / ‖M₀‖²."""
+
+    rate, l1_weight = 0.02, 0.0
+
+    def __init__(self, problem: Problem, beta: Tensor) -> None:
+        self.first, self.gamma = problem.graph(beta), problem.hyper["gamma"]
+        self.start = torch.ones_like(self.first.metrics)
+
+    def graph(self, factors: Tensor) -> Graph:
+        return self.first._replace(metrics=factors * self.first.metrics)
+
+    def penalty(self, factors: Tensor) -> Tensor:
+        squares = self.first.metrics.square()
+        return self.gamma / 2 * ((factors - 1).square() * squares).sum() / squares.sum()
+
+    def figures(self, factors: Tensor) -> dict[str, float]:
+        return {}
+
+
+class HiddenClassLoss(OuterObjective):
+    """The cross-entropy among hidden classes, in units of its first value J₀, plus the variable's penalty.
+
+    The free classifiers W are solved once. Each step hides a random fifth of the classes, solves V from the
+    others' W under a ridge, and descends through that solve: on the variable, and on the logarithms of σ, the
+    ridge and the scores' sharpness. The last V has that ridge too; without it the learning does harm.
     """
 
     def __init__(
-        self, seen: TrainingSet, loss: Loss, lam: float, start: Graph, homes: Tensor, context: Context
+        self, problem: Problem, variable: PhantomWeights | MetricFactors, rounds: int, context: Context
     ) -> None:
-        self.embeddings, self.homes = seen.embeddings, homes.tolist()
-        key = "episodes", loss, lam, context.seed
-        self.episodes = seen.memo(key, lambda: _episodes(seen, loss, lam, context))
-        # A hinge's scores are no log-odds: fix the temperature that suits the starting graph.
-        temperatures = [2 ** (k / 2) for k in range(-4, 17)]
-        self.temperature = min(temperatures, key=lambda value: float(self._loss(start, value)))
+        self.problem, self.variable, self.steps = problem, variable, rounds * STEPS_PER_ROUND
+        self.free = fit_linear(problem.seen, problem.loss, problem.hyper["lam"], context, start=context.warm)
+        self.episodes = Episodes(problem, self.free.weights, context.seed)
 
-    def __call__(self, graph: Graph) -> Tensor:
-        return self._loss(graph, self.temperature)
+        ridge = variable.start.new_tensor(problem.ridge or FIRST_RIDGE)
+        scores, labels = self.episodes.scores(self.episodes.draw(0), variable.graph(variable.start), ridge)
+        sharpness, first_loss = best_sharpness([(scores, labels)], whole=True)
+        self.unit = max(first_loss, 0.1)  # Classes that are already told apart need no large steps.
+        learned = {
+            "variable": variable.start,
+            "log_widening": ridge.new_zeros(()),
+            "log_ridge": ridge.log(),
+            "log_sharpness": ridge.new_tensor(math.log(sharpness)),
+        }
+        self.names = list(learned)
+        self.start = Round(learned, {}, self.figures(learned))
 
-    def _loss(self, graph: Graph, temperature: float) -> Tensor:
-        losses = []
-        for kept, hidden, responses in self.episodes:
-            visible = [r for r, home in enumerate(self.homes) if home not in hidden] or list(
-                range(len(self.homes))
-            )
-            similarities = graph._replace(phantoms=graph.phantoms[visible]).similarities(self.embeddings)
-            transfer = similarities[hidden] @ _ridge_inverse(similarities[kept])
-            losses.append(mean_loss(responses, nn.CrossEntropyLoss(), temperature * transfer))
-        return torch.stack(losses).mean()
+    def graph(self, state: State) -> Graph:
+        graph = self.variable.graph(state["variable"])
+        return graph._replace(metrics=graph.metrics / state["log_widening"].exp())
 
+    def on_hidden(self, state: State, episode: Episode) -> tuple[Tensor, Tensor]:
+        """The cross-entropy, and the accuracy in percent."""
+        scores, labels = self.episodes.scores(episode, self.graph(state), state["log_ridge"].exp())
+        loss = functional.cross_entropy(state["log_sharpness"].exp() * scores, labels)
+        return loss, 100 * (scores.argmax(1) == labels).to(loss).mean()
 
-def _ridge_inverse(matrix: Tensor) -> Tensor:
-    """sᵀ (s sᵀ + RIDGE · I)⁻¹, by QR: forming s sᵀ would drown the result in rounding where s lacks rank."""
-    ridge = RIDGE**0.5 * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-    basis, triangle = torch.linalg.qr(torch.cat([matrix.T, ridge]))
-    return torch.linalg.solve_triangular(triangle, basis[: matrix.shape[1]].T, upper=True).T
+    def step(self, state: State, number: int) -> tuple[State, Tensor]:
+        """The state after step `number`, counted from 1, and that episode's loss and accuracy (2,)."""
+        with torch.enable_grad():
+            leaves = {name: state[name].detach().requires_grad_() for name in self.names}
+            loss, accuracy = self.on_hidden(leaves, self.episodes.draw(number))
+            objective = loss / self.unit + self.variable.penalty(leaves["variable"])
+            gradients = torch.autograd.grad(objective, list(leaves.values()))
 
+        after, decay = {}, 1 - (number - 1) / self.steps
+        for name, gradient in zip(self.names, gradients, strict=True):
+            gradient = ranks.total(gradient) / ranks.count()  # Machines may round differently.
+            is_variable = name == "variable"
+            rate = self.variable.rate if is_variable else LOG_RATE
+            l1_weight = self.variable.l1_weight if is_variable else 0
+            moments = part(state, name)
+            after[name], moments = adam_step(state[name], gradient, moments, number, decay * rate, l1_weight)
+            after |= nested(name, moments)
+        return after, torch.stack([loss.detach(), accuracy])
 
-def _episodes(seen: TrainingSet, loss: Loss, lam: float, context: Context) -> list[Episode]:
-    labels, count = seen.rows.labels, max(2, min(EPISODES, seen.class_count // 2))
-    folds, episodes = classwise(labels, count, context.seed), []
-    for fold in range(count):
-        inner = replace(context.quietly_at(f"episode {fold}"), warm={})
-        weights = fit_linear(seen.subset(folds != fold), loss, lam, inner).weights
-        rows = seen.subset(folds == fold).rows
-        scores = torch.cat(
-            [products.scores(rows.take(block)[0], weights) for block in rows.slices(len(weights))]
-        )
-        kept, hidden = (np.unique(labels[side]).tolist() for side in (folds != fold, folds == fold))
-        episodes.append(Episode(kept, hidden, Rows(scores, rows.labels, rows.owned)))
-    return episodes
+    def round(self, state: State, number: int, context: Context) -> Round:
+        done, outcomes = (number - 1) * STEPS_PER_ROUND, []
+        for step in range(done + 1, done + STEPS_PER_ROUND + 1):
+            state, outcome = self.step(state, step)
+            outcomes.append(outcome)
+        loss, accuracy = torch.stack(outcomes).mean(0).tolist()
+        return Round(state, {}, {"outer_loss": loss, "held_out_accuracy": accuracy} | self.figures(state))
+
+    def figures(self, state: State) -> dict[str, float]:
+        sigma = self.problem.hyper["sigma"] * float(state["log_widening"].exp())
+        ridge = float(state["log_ridge"].exp())
+        return {"sigma": sigma, "ridge": ridge} | self.variable.figures(state["variable"])
+
+    def finish(self, state: State, context: Context) -> Bases:
+        figures = self.figures(state)
+        smoothed = replace(self.problem, ridge=figures["ridge"])
+        bases = smoothed.bases(self.graph(state), context.starting_from(self.free.warm))
+        # The next fit begins with the free classifiers again.
+        return replace(bases, warm=self.free.warm, outer_figures=figures)

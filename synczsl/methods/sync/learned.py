@@ -1,123 +1,98 @@
-"""Phantom embeddings learned as sparse combinations of the seen classes, b = β a (section 3.2)."""
+"""The paper's objective for phantoms that are sparse combinations of the seen classes (section 3.2)."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from synczsl.methods.sync.bilevel import HeldOutLoss
-from synczsl.methods.sync.fixed import FixedPhantoms, synthesized
-from synczsl.methods.sync.rounds import Round, alternate
-from synczsl.model.graph import Graph
-from synczsl.model.losses import Loss
-from synczsl.runtime.progress import Progress
+from synczsl.methods.sync.outer import FIRST_REACH, OuterObjective, Round
+from synczsl.methods.sync.problem import Bases, Problem
+from synczsl.runtime.checkpoint import State
 from synczsl.solvers.proximal import proximal_step
-from synczsl.training.grid import Axis, Hyperparameters, Setting, axis, one_of, whole_number
-from synczsl.training.linear import Synthesis, fit_linear
-from synczsl.training.method import Context, Fit
-from synczsl.training.similarity import graph_to
-from synczsl.training.training_set import TrainingSet
+from synczsl.training.linear import Span, fit_linear
+from synczsl.training.method import Context, WarmStart
 
 
-@dataclass(frozen=True)
-class LearnedPhantoms(FixedPhantoms):
-    """min over β of J(β) + J₀/R · (η ‖β‖₁ + γ/2 Σ_r (‖b_r‖² − 1)²).
+class PhantomObjective(OuterObjective):
+    """min over β of J(β) + J₀/R · (η ‖β‖₁ + γ/2 Σ_r (‖b_r‖² − 1)²), with b = β a.
 
-    J is the objective at the best V, or with `bilevel` the loss on hidden classes. Its value J₀ at the start
-    is the unit of η and γ, so that one grid suits every loss.
+    J is the training objective at the best V. Its value J₀ at the start is the unit of η and γ, so that one
+    grid suits every loss.
     """
 
-    eta: Setting = None
-    gamma: Setting = None
-    rounds: int = 10
-    bilevel: bool = False
+    def __init__(self, problem: Problem, beta: Tensor, context: Context) -> None:
+        self.problem = problem
+        first, warm = self.fitted(beta, context)
+        self.eta = problem.hyper["eta"] * float(first) / len(beta)
+        self.gamma = problem.hyper["gamma"] * float(first) / len(beta)
+        state = {"variable": beta, "reach": beta.new_tensor(FIRST_REACH)}
+        self.start = Round(state, warm, self.figures(beta, float(first)))
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        whole_number("phantom.rounds", self.rounds, 1)
-        one_of("phantom.bilevel", self.bilevel, (False, True))
-
-    def axes(self) -> list[Axis]:
-        """Larger weights pin the phantoms down. Each value costs whole runs, so the grids never widen."""
-        eta = axis("phantom.eta", self.eta, [0.0003, 0.001, 0.003], within=(0, 1e6))
-        return [eta, axis("phantom.gamma", self.gamma, [0.0001, 0.001, 0.01], within=(0, 1e6))]
-
-    def train(self, seen: TrainingSet, loss: Loss, hyper: Hyperparameters, context: Context) -> Fit:
-        start = self.starting_weights(seen, context.seed)
-        problem = _Problem(seen, loss, hyper, start, context, self.bilevel)
-        beta = alternate(start, self.rounds, problem.round, context)
-        graph = problem.graph(beta)
-        synthesis = Synthesis.of(graph.similarities(seen.embeddings))
-        linear = fit_linear(seen, loss, hyper["lam"], context, synthesis)
-        figures = linear.figures | problem.figures(beta, linear.objective)
-        if self.bilevel:  # The penalties belong to the outer objective alone.
-            figures["objective"] = linear.objective
-        return Fit(synthesized(graph, synthesis, linear), figures)
-
-
-class _Problem:
-    def __init__(
-        self,
-        seen: TrainingSet,
-        loss: Loss,
-        hyper: Hyperparameters,
-        start: Tensor,
-        context: Context,
-        bilevel: bool,
-    ) -> None:
-        self.seen, self.loss, self.hyper = seen, loss, hyper
-        self.held_out = None
-        if bilevel:
-            self.held_out = HeldOutLoss(seen, loss, hyper["lam"], self.graph(start), start.argmax(1), context)
-        first = float(self.fitted(start, context.quietly_at("start")))
-        self.eta, self.gamma = (hyper[name] * first / len(start) for name in ("eta", "gamma"))
-        context.report(Progress("round", 0, None, self.figures(start, first)))
-
-    def graph(self, beta: Tensor) -> Graph:
-        return graph_to(beta @ self.seen.embeddings, self.seen, self.hyper)
-
-    def fitted(self, beta: Tensor, context: Context) -> Tensor:
+    def fitted(self, beta: Tensor, context: Context) -> tuple[Tensor, WarmStart]:
         """J(β). At the best V its gradient is that of the objective with V held still (Danskin's theorem)."""
-        if self.held_out:
-            return self.held_out(self.graph(beta))
-        similarities = self.graph(beta).similarities(self.seen.embeddings)
-        synthesis, lam = Synthesis.of(similarities), self.hyper["lam"]
-        linear = fit_linear(self.seen, self.loss, lam, context, synthesis, with_gradient=beta.requires_grad)
-        if linear.gradient is None:
-            return beta.new_tensor(linear.objective)
+        problem = self.problem
+        similarities = problem.similarities(problem.graph(beta))
+        span = Span.of(similarities)
+        linear = fit_linear(
+            problem.seen,
+            problem.loss,
+            problem.hyper["lam"],
+            context,
+            span,
+            start=context.warm,
+            with_gradient=beta.requires_grad,
+        )
+        if not beta.requires_grad or linear.gradient is None:
+            return beta.new_tensor(linear.objective), linear.warm
         # Within the span of s the gradient is only the solver's error, which large bases would magnify.
         gradient = linear.gradient.double()
-        gradient = gradient - synthesis.basis @ (synthesis.basis.T @ gradient)
-        pull = gradient @ (synthesis.inverse @ linear.weights.double()).T
-        return linear.objective + (pull * (similarities - similarities.detach())).sum()
+        gradient = gradient - span.basis @ (span.basis.T @ gradient)
+        bases = span.inverse @ linear.weights.double()
+        pull_on_similarities = gradient @ bases.T
+        zero_with_that_gradient = (pull_on_similarities * (similarities - similarities.detach())).sum()
+        return linear.objective + zero_with_that_gradient, linear.warm
 
     def norm_penalty(self, beta: Tensor) -> Tensor:
-        return self.gamma / 2 * ((beta @ self.seen.embeddings).square().sum(1) - 1).square().sum()
+        return self.gamma / 2 * length_errors(beta @ self.problem.geometry.embeddings).sum()
 
     def figures(self, beta: Tensor, fitted: float) -> dict[str, float]:
         l1, norm = self.eta * float(beta.abs().sum()), float(self.norm_penalty(beta))
-        zeros = float((beta == 0).double().mean())
-        return {
-            "objective": fitted + l1 + norm,
-            "l1_penalty": l1,
-            "norm_penalty": norm,
-            "beta_sparsity": zeros,
-        }
+        penalties = {"l1_penalty": l1, "norm_penalty": norm}
+        return {"objective": fitted + l1 + norm, **penalties, "beta_sparsity": sparsity(beta)}
 
-    def round(self, beta: Tensor, reach: float, context: Context) -> Round:
+    def round(self, state: State, number: int, context: Context) -> Round:
         """A proximal step on β, judged with V solved for again, so that the objective can only fall."""
+        beta = state["variable"]
         with torch.enable_grad():
             leaf = beta.detach().requires_grad_()
-            fitted = self.fitted(leaf, context.at("gradient"))
+            fitted, warm = self.fitted(leaf, context.at("gradient"))
             (gradient,) = torch.autograd.grad(fitted + self.norm_penalty(leaf), leaf)
-        tried, warm = [self.figures(beta, float(fitted.detach()))], dict(context.warm)
+        before = latest = Round(state, warm, self.figures(beta, float(fitted.detach())))
+        tries = 0
 
         def objective(candidate: Tensor) -> float:
-            tried.append(self.figures(candidate, float(self.fitted(candidate, context.at(len(tried))))))
-            return tried[-1]["objective"]
+            nonlocal latest, tries
+            tries += 1
+            fitted, warm = self.fitted(candidate, context.at(tries).starting_from(latest.warm))
+            latest = Round(state, warm, self.figures(candidate, float(fitted)))
+            return latest.figures["objective"]
 
-        moved, reach = proximal_step(beta, gradient, tried[0]["objective"], reach, objective, self.eta)
-        if moved is beta:
-            context.warm.clear()
-            context.warm.update(warm)
-        return Round(moved, reach, tried[0 if moved is beta else -1])
+        value, reach = before.figures["objective"], float(state["reach"])
+        moved, reach = proximal_step(beta, gradient, value, reach, objective, self.eta)
+        kept = before if moved is beta else latest
+        return kept._replace(state={"variable": moved, "reach": beta.new_tensor(reach)})
+
+    def finish(self, state: State, context: Context) -> Bases:
+        beta = state["variable"]
+        bases = self.problem.bases(self.problem.graph(beta), context)
+        return replace(bases, outer_figures=self.figures(beta, bases.linear.objective))
+
+
+def length_errors(phantoms: Tensor) -> Tensor:
+    """(‖b_r‖² − 1)², (R,)."""
+    return (phantoms.square().sum(1) - 1).square()
+
+
+def sparsity(beta: Tensor) -> float:
+    """The share of exact zeros."""
+    return float((beta == 0).double().mean())

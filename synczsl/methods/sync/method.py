@@ -1,15 +1,18 @@
-"""Synthesized Classifiers for Zero-Shot Learning (Changpinyo, Chao, Gong and Sha, CVPR 2016)."""
+"""The method of the paper: what is tuned, and what a fit is."""
 
 from dataclasses import dataclass, field, replace
 
 from torch import nn
 
-from synczsl.methods.sync.fixed import FixedPhantoms
-from synczsl.model.losses import OneVersusOther, as_loss
+from synczsl.methods.sync.phantoms import FixedPhantoms, Phantoms
+from synczsl.methods.sync.problem import Problem
+from synczsl.model.graph import GraphScorer
+from synczsl.model.losses import Loss, OneVersusOther, as_loss
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import LAMS
+from synczsl.training.memo import remembered
 from synczsl.training.method import Context, Fit, Method, Stage
-from synczsl.training.similarity import sigma_axis, weight_axes
+from synczsl.training.similarity import plain_geometry, sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet
 
 
@@ -18,29 +21,41 @@ class SynC(Method):
     """min over V of mean ℓ(W x, y) + λ/2 ‖W‖², with W = s V; `phantom` says how s is made or learned."""
 
     loss: nn.Module = field(default_factory=OneVersusOther)
-    phantom: FixedPhantoms = field(default_factory=FixedPhantoms)
+    phantom: Phantoms = field(default_factory=FixedPhantoms)
     lam: Setting = None
     sigma: Setting = None
     weight: Setting = None
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
         """λ and σ first, with the phantoms held still; then what their learning needs (supplement A.1)."""
-        lam, sigma = axis("loss.lam", self.lam, LAMS, is_path=True), sigma_axis(self.sigma)
-        weight, still = weight_axes(self.weight, sources), replace(self, phantom=self.phantom.held_still())
+        stages = self.still_stages(classes, sources)
+        if learning_axes := self.phantom.axes():
+            stages.append(Stage(self, learning_axes))
+        return stages
+
+    def still_stages(self, classes: int, sources: int) -> list[Stage]:
+        still = replace(self, phantom=self.phantom.held_still())
+        weight = weight_axes(self.weight, sources)
         if self.phantom.penalizes_bases:
             # V is far larger than W, so λ is smaller. No two σ share a solve, so each axis is searched alone.
             lam = axis("loss.lam", self.lam, powers(2, -17, -37, 2), is_path=True)
-            stages = [Stage(still, [each]) for each in (lam, sigma_axis(self.sigma, range(-2, 3)), *weight)]
-        elif self.phantom.count(classes) < classes:
-            unconstrained = replace(self, phantom=FixedPhantoms())
-            stages = [Stage(unconstrained, [lam, sigma, *weight]), Stage(still, [sigma])]
-        else:
-            stages = [Stage(still, [lam, sigma, *weight])]
-        return [*stages, Stage(self, axes)] if (axes := self.phantom.axes()) else stages
+            return [Stage(still, [each]) for each in (lam, sigma_axis(self.sigma, range(-2, 3)), *weight)]
+        lam, sigma = axis("loss.lam", self.lam, LAMS, is_path=True), sigma_axis(self.sigma)
+        if self.phantom.count(classes) >= classes:
+            return [Stage(still, [lam, sigma, *weight])]
+        unconstrained = replace(self, phantom=FixedPhantoms())  # where all σ share one solve
+        return [Stage(unconstrained, [lam, sigma, *weight]), Stage(still, [sigma])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        loss = seen.memo(self.loss, lambda: as_loss(self.loss).to(seen.rows.device))
-        return self.phantom.train(seen, loss, hyper, context)
+        loss = loss_for(seen, self.loss)
+        problem = Problem(seen, plain_geometry(seen), loss, hyper, self.phantom.penalizes_bases)
+        bases = self.phantom.train(problem, context)
+        return Fit(GraphScorer(**bases.graph._asdict(), bases=bases.matrix), bases.figures, bases.warm)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return 0 if as_loss(self.loss).smooth else rows * classes
+
+
+@remembered
+def loss_for(seen: TrainingSet, module: nn.Module) -> Loss:
+    return as_loss(module).to(seen.rows.device)

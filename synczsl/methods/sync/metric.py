@@ -1,21 +1,19 @@
-"""A diagonal Mahalanobis metric on class embeddings, learned with the base classifiers (supplement B)."""
+"""The paper's objective for a diagonal Mahalanobis metric on class embeddings (supplement B)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from synczsl.methods.sync.bilevel import HeldOutLoss
-from synczsl.methods.sync.fixed import FixedPhantoms, synthesized
-from synczsl.methods.sync.rounds import Round, alternate, mean_loss
-from synczsl.model.graph import Graph
+from synczsl.methods.sync.outer import FIRST_REACH, OuterObjective, Round
+from synczsl.methods.sync.problem import Bases, Problem
 from synczsl.model.losses import Loss
+from synczsl.runtime.checkpoint import State
 from synczsl.solvers.proximal import proximal_step
-from synczsl.training.grid import Axis, Hyperparameters, Setting, axis, one_of, powers, whole_number
-from synczsl.training.linear import LinearFit, Synthesis, fit_linear
-from synczsl.training.method import Context, Fit
+from synczsl.solvers.rows import Rows
+from synczsl.training.memo import remembered
+from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.folds import samplewise
 
@@ -23,95 +21,82 @@ FOLDS = 5
 STEPS_PER_ROUND = 3
 
 
-@dataclass(frozen=True)
-class _PenalizedBases(FixedPhantoms):
-    penalizes_bases: ClassVar[bool] = True
-
-
-@dataclass(frozen=True)
-class LearnedMetric(FixedPhantoms):
+class MetricObjective(OuterObjective):
     """min over M, V of mean ℓ(s(M) V x, y) + λ/2 ‖V‖² + J₀ · γ/2 ‖M − M₀‖² / ‖M₀‖², from M₀ = I / σ.
 
     V is fitted on the first four fifths of the rows and M on the last four; J₀ is the first loss there.
-    With `bilevel`, M descends the loss on hidden classes instead, and V keeps the usual penalty on ‖W‖².
     """
 
-    gamma: Setting = None
-    rounds: int = 5
-    bilevel: bool = False
+    def __init__(self, problem: Problem, beta: Tensor, context: Context) -> None:
+        self.problem, self.graph, self.warm_for_all_rows = problem, problem.graph(beta), context.warm
+        early, self.late = overlapping_folds(problem.seen, context.seed)
+        self.early_problem = replace(problem, seen=early, ridge=0)
+        self.loss = problem.loss.for_classes(problem.seen.distances)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        whole_number("phantom.rounds", self.rounds, 1)
-        one_of("phantom.bilevel", self.bilevel, (False, True))
+        metrics = self.graph.metrics
+        bases = self.early_problem.bases(self.graph, context.starting_from({}))
+        first_loss = float(self.late_loss(metrics, bases.matrix))
+        self.stiffness = problem.hyper["gamma"] * first_loss / float(metrics.square().sum())
+        self.start = Round({"variable": metrics, "reach": metrics.new_tensor(FIRST_REACH)}, bases.warm)
 
-    @property
-    def penalizes_bases(self) -> bool:  # type: ignore[override]
-        return not self.bilevel
+    def late_loss(self, metrics: Tensor, bases: Tensor) -> Tensor:
+        similarities = self.problem.similarities(self.graph._replace(metrics=metrics))
+        return mean_loss(self.late, self.loss, similarities @ bases)
 
-    def held_still(self) -> FixedPhantoms:
-        return (FixedPhantoms if self.bilevel else _PenalizedBases)(self.ratio, self.start)
+    def penalty(self, metrics: Tensor) -> Tensor:
+        return self.stiffness / 2 * (metrics - self.graph.metrics).square().sum()
 
-    def axes(self) -> list[Axis]:
-        return [axis("phantom.gamma", self.gamma, powers(10, 1, -2))]
+    def round(self, state: State, number: int, context: Context) -> Round:
+        """Solve for V, then take a few gradient steps on M."""
+        metrics, reach = state["variable"], float(state["reach"])
+        bases = self.early_problem.bases(self.graph._replace(metrics=metrics), context)
+        matrix = bases.matrix
 
-    def train(self, seen: TrainingSet, loss: Loss, hyper: Hyperparameters, context: Context) -> Fit:
-        start, lam = self.starting_graph(seen, hyper, context.seed), hyper["lam"]
+        def objective(candidate: Tensor) -> Tensor:
+            return self.late_loss(candidate, matrix) + self.penalty(candidate)
 
-        def fit_bases(graph: Graph, data: TrainingSet, context: Context) -> tuple[Synthesis, LinearFit]:
-            synthesis = Synthesis.of(graph.similarities(seen.embeddings))
-            return synthesis, fit_linear(
-                data, loss, lam, context, synthesis, penalize_bases=self.penalizes_bases
-            )
+        for _ in range(STEPS_PER_ROUND):
+            metrics, reach = _descend(objective, metrics, reach)
+        state = {"variable": metrics, "reach": metrics.new_tensor(reach)}
+        return Round(state, bases.warm, {"objective": float(objective(metrics))})
 
-        if self.bilevel:
-            homes = self.starting_weights(seen, context.seed).argmax(1)
-            held_out = HeldOutLoss(seen, loss, lam, start, homes, context)
-        else:
-            early, late = seen.memo(("overlap", context.seed), lambda: _overlapping_folds(seen, context.seed))
-
-        def outer_loss(metrics: Tensor, context: Context) -> Callable[[Graph], Tensor]:
-            if self.bilevel:
-                return held_out
-            graph, bound = start._replace(metrics=metrics), loss.for_classes(seen.distances)
-            bases = synthesized(graph, *fit_bases(graph, early, context)).bases
-            return lambda graph: mean_loss(late.rows, bound, graph.similarities(seen.embeddings) @ bases)
-
-        inner = replace(context, warm={})  # These solves see other rows than the last one does.
-        first_loss = float(outer_loss(start.metrics, inner.quietly_at("start"))(start))
-        stiffness = hyper["gamma"] * first_loss / float(start.metrics.square().sum())
-
-        def penalty(metrics: Tensor) -> Tensor:
-            return stiffness / 2 * (metrics - start.metrics).square().sum()
-
-        def step(metrics: Tensor, reach: float, context: Context) -> Round:
-            data_term = outer_loss(metrics, context)
-            return _descend(lambda m: data_term(start._replace(metrics=m)) + penalty(m), metrics, reach)
-
-        graph = start._replace(metrics=alternate(start.metrics, self.rounds, step, inner))
-        synthesis, linear = fit_bases(graph, seen, context)
-        figures = linear.figures | {"metric_penalty": float(penalty(graph.metrics))}
-        if not self.bilevel:
-            figures["objective"] += figures["metric_penalty"]
-        return Fit(synthesized(graph, synthesis, linear), figures)
+    def finish(self, state: State, context: Context) -> Bases:
+        metrics = state["variable"]
+        graph = self.graph._replace(metrics=metrics)
+        bases = self.problem.bases(graph, context.starting_from(self.warm_for_all_rows))
+        penalty = float(self.penalty(metrics))
+        figures = {"metric_penalty": penalty, "objective": bases.linear.objective + penalty}
+        return replace(bases, outer_figures=figures)
 
 
-def _overlapping_folds(seen: TrainingSet, seed: int) -> tuple[TrainingSet, TrainingSet]:
+@remembered
+def overlapping_folds(seen: TrainingSet, seed: int) -> tuple[TrainingSet, Rows]:
     """All folds but the last, and all but the first. Both keep every class's place, with rows or without."""
     folds = samplewise(seen.rows.labels, FOLDS, seed)
-    early, late = (seen.rows.subset(folds != left_out) for left_out in (FOLDS - 1, 0))
+    early, late = seen.rows.subset(folds != FOLDS - 1), seen.rows.subset(folds != 0)
     early_share = seen.row_share * len(early) / len(seen.rows)
-    return replace(seen, rows=early, row_share=early_share), replace(seen, rows=late)
+    return replace(seen, rows=early, row_share=early_share), late
 
 
-def _descend(objective: Callable[[Tensor], Tensor], metrics: Tensor, reach: float) -> Round:
-    """A few gradient steps. Outside a source's columns M and its gradient are both zero."""
-    for _ in range(STEPS_PER_ROUND):
-        with torch.enable_grad():
-            leaf = metrics.detach().requires_grad_()
-            value = objective(leaf)
-            (gradient,) = torch.autograd.grad(value, leaf)
-        metrics, reach = proximal_step(
-            metrics, gradient, float(value.detach()), reach, lambda m: float(objective(m))
-        )
-    return Round(metrics, reach, {"objective": float(objective(metrics))})
+def _descend(objective: Callable[[Tensor], Tensor], metrics: Tensor, reach: float) -> tuple[Tensor, float]:
+    """One gradient step. Outside a source's columns M and its gradient are both zero."""
+    with torch.enable_grad():
+        leaf = metrics.detach().requires_grad_()
+        value = objective(leaf)
+        (gradient,) = torch.autograd.grad(value, leaf)
+    return proximal_step(metrics, gradient, float(value.detach()), reach, lambda m: float(objective(m)))
+
+
+def mean_loss(rows: Rows, loss: Loss, weights: Tensor) -> Tensor:
+    """mean ℓ(W x, y), differentiable in `weights` (S, D), with no graph held beyond one block."""
+    leaf = weights.detach().to(rows.features).requires_grad_(weights.requires_grad)
+
+    def value_and_gradient(features: Tensor, labels: Tensor) -> Tensor:
+        total = loss(features @ leaf.T, labels) * len(labels) if len(labels) else 0 * leaf.sum()
+        gradient = torch.autograd.grad(total, leaf) if leaf.requires_grad else ()
+        return torch.cat([total.detach().reshape(1), *(part.flatten() for part in gradient)]).double()
+
+    means = rows.total(value_and_gradient, len(weights)) / len(rows)
+    if not weights.requires_grad:
+        return means[0]
+    return means[0] + (means[1:] * (weights - weights.detach()).flatten()).sum()

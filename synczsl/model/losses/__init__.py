@@ -2,7 +2,15 @@
 
 from synczsl.model.losses.base import Loss, as_loss
 from synczsl.model.losses.crammer_singer import CrammerSinger, StructuredCrammerSinger
-from synczsl.model.losses.logistic import Logistic
+from synczsl.model.losses.logistic import LOGISTIC, Logistic
 from synczsl.model.losses.one_versus_other import OneVersusOther
 
-__all__ = ["CrammerSinger", "Logistic", "Loss", "OneVersusOther", "StructuredCrammerSinger", "as_loss"]
+__all__ = [
+    "LOGISTIC",
+    "CrammerSinger",
+    "Logistic",
+    "Loss",
+    "OneVersusOther",
+    "StructuredCrammerSinger",
+    "as_loss",
+]

@@ -11,3 +11,6 @@ class Logistic(Loss):
 
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
         return functional.cross_entropy(scores, labels)
+
+
+LOGISTIC = Logistic()  # Fits share a solve only if they have the very same loss.

@@ -1,0 +1,70 @@
+"""Episodes of zero-shot learning among the seen classes: some are hidden, and made from the others."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from synczsl.methods.sync.problem import Problem, smoothed_inverse
+from synczsl.model.graph import Graph, lengths_of
+from synczsl.runtime import ranks
+from synczsl.solvers import products
+from synczsl.solvers.rows import Rows
+
+HIDDEN_SHARE = 0.2
+MOST_ROWS = 50  # of each class; more would cost time and teach the graph little
+
+
+class Episode(NamedTuple):
+    hidden: list[int]
+    kept: list[int]
+
+
+class Episodes:
+    """Every synthesized classifier is a mix of the free classifiers W (S, D), so a row matters only through
+    its S scores under W. An episode therefore never touches a feature.
+    """
+
+    def __init__(self, problem: Problem, weights: Tensor, seed: int) -> None:
+        self.problem, self.seed = problem, seed
+        self.responses = _responses(problem.seen.rows, weights, seed)
+        self.gram = weights.double() @ weights.double().T
+
+    def draw(self, number: int) -> Episode:
+        classes = len(self.responses)
+        count = max(2, round(HIDDEN_SHARE * classes))
+        order = np.random.default_rng([self.seed, number]).permutation(classes).tolist()
+        return Episode(hidden=order[:count], kept=order[count:] or order)  # Two classes cannot spare any.
+
+    def scores(self, episode: Episode, graph: Graph, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """The scores (n, H) of the hidden classes' rows among those classes, and their labels (n,).
+
+        V is solved from the kept classes alone. The scores are differentiable in `graph` and `ridge`.
+        """
+        hidden, kept = episode
+        similarities = self.problem.similarities(graph)
+        inverse = smoothed_inverse(similarities[kept], graph, ridge)
+        # Centring moves all of a row's scores alike, but it matters to the classifiers' lengths.
+        shares = (similarities[hidden] - similarities[kept].mean(0)) @ inverse
+        if self.problem.unit_classifiers:
+            shares = shares / lengths_of(shares, self.gram[kept][:, kept])[:, None]
+        responses = self.responses[hidden][:, :, kept]
+        labels = torch.arange(len(hidden), device=shares.device).repeat_interleave(responses.shape[1])
+        return responses.flatten(0, 1) @ shares.to(responses).T, labels
+
+
+def _responses(rows: Rows, weights: Tensor, seed: int) -> Tensor:
+    """(S, n, S), on every rank: W x for n random rows of each class. A small class repeats its rows."""
+    sizes = np.bincount(rows.labels)
+    shuffled = np.random.default_rng(seed).permutation(len(rows))
+    count = min(sizes.max(), MOST_ROWS)
+    by_class = [shuffled[rows.labels[shuffled] == label] for label in range(len(sizes))]
+    chosen = np.concatenate([np.resize(own, count) for own in by_class])
+
+    is_ours = np.isin(chosen, rows.owned)
+    places = torch.as_tensor(np.searchsorted(rows.owned, chosen[is_ours]), device=rows.device)
+    features, _ = rows.take(places)
+    responses = weights.new_zeros(len(chosen), len(weights))
+    responses[torch.as_tensor(is_ours, device=rows.device)] = products.scores(features, weights)
+    return ranks.total(responses).view(len(sizes), count, -1)

@@ -1,0 +1,50 @@
+"""The loop that learns a graph: rounds of steps on β or M, in turn with the base classifiers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from synczsl.methods.sync.problem import Bases
+from synczsl.runtime.checkpoint import State, nested, part
+from synczsl.runtime.progress import Progress
+from synczsl.training.method import Context, WarmStart
+
+FIRST_REACH = 0.1  # of a backtracking step, as a share of its variable's length
+
+
+class Round(NamedTuple):
+    """Where the learning stands, where the next solve may begin, and what to plot."""
+
+    state: State
+    warm: WarmStart
+    figures: Mapping[str, float] = {}
+
+
+class OuterObjective(ABC):
+    """What the graph descends. All that changes from round to round is passed in and returned."""
+
+    start: Round
+
+    @abstractmethod
+    def round(self, state: State, number: int, context: Context) -> Round:
+        """Round `number`, counted from 1."""
+
+    @abstractmethod
+    def finish(self, state: State, context: Context) -> Bases:
+        """The base classifiers of the graph that was learned."""
+
+
+def alternate(objective: OuterObjective, rounds: int, context: Context) -> Bases:
+    checkpoint, done = context.checkpoint / "rounds", 0
+    state, warm, figures = objective.start
+    context.report(Progress("round", 0, rounds, figures))
+    if saved := checkpoint.load():
+        state, warm, done = part(saved, "state"), part(saved, "warm"), int(saved["done"])
+    for number in range(done + 1, rounds + 1):
+        state, warm, figures = objective.round(state, number, context.quietly_at(number).starting_from(warm))
+        warm = dict(warm)  # No more than a checkpoint holds, so that a resumed run takes the same steps.
+        if context.saves_each_round or checkpoint.is_due():
+            place = {"done": state["variable"].new_tensor(number)}
+            checkpoint.save(nested("state", state) | nested("warm", warm) | place)
+        context.report(Progress("round", number, rounds, figures))
+    return objective.finish(state, context.starting_from(warm))

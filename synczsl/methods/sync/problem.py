@@ -1,0 +1,95 @@
+"""The inner problem: base classifiers V for a given graph (section 3.2)."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from synczsl.model.graph import Graph
+from synczsl.model.losses import Loss
+from synczsl.training.grid import Hyperparameters
+from synczsl.training.linear import LinearFit, Span, fit_linear
+from synczsl.training.method import Context, WarmStart
+from synczsl.training.similarity import Geometry
+from synczsl.training.training_set import TrainingSet
+
+JITTER = 1e-11  # Phantoms that coincide would make the smoothed system singular.
+
+
+@dataclass(frozen=True)
+class Bases:
+    """V = `inverse` W: the base classifiers from which `graph` makes the seen classes' classifiers W."""
+
+    graph: Graph
+    inverse: Tensor  # (R, S)
+    linear: LinearFit
+    warm: WarmStart
+    outer_figures: dict[str, float] = field(default_factory=dict)  # of learning the graph
+
+    @property
+    def matrix(self) -> Tensor:
+        """V (R, D)."""
+        return self.inverse @ self.linear.weights.double()
+
+    @property
+    def figures(self) -> dict[str, float]:
+        return self.linear.figures | self.outer_figures
+
+
+@dataclass(frozen=True)
+class Problem:
+    """min over V of mean ℓ(W x, y) + λ/2 ‖W‖², with W = s V, for whichever graph gives s."""
+
+    seen: TrainingSet
+    geometry: Geometry
+    loss: Loss
+    hyper: Hyperparameters
+    penalizes_bases: bool = False  # whether λ weighs ‖V‖² instead
+    ridge: float = 0.0  # smooths the step from W back to V; 0 is the paper's V = pinv(s) W
+    unit_classifiers: bool = False  # whether classifiers will be centred and scaled to unit length
+
+    def graph(self, beta: Tensor) -> Graph:
+        """The graph to the phantoms b = β a, for β (R, S)."""
+        phantoms = beta @ self.geometry.embeddings
+        return self.geometry.graph(phantoms, self.hyper["sigma"], self.hyper.get("weight"))
+
+    def similarities(self, graph: Graph) -> Tensor:
+        """The seen classes' s, (S, R)."""
+        return graph.similarities(self.geometry.embeddings)
+
+    def constrains(self, graph: Graph) -> bool:
+        """Whether the solve needs the span of s. From R = S on any W will do, and a ridge needs no rank."""
+        return len(graph.phantoms) < self.seen.class_count or self.penalizes_bases or not self.ridge
+
+    def bases(self, graph: Graph, context: Context, span: Span | None = None) -> Bases:
+        """The solution for `graph`, from `context.warm`. `span` spares decomposing its s again."""
+        if span is None and self.constrains(graph):
+            span = Span.of(self.similarities(graph))
+        linear = fit_linear(
+            self.seen,
+            self.loss,
+            self.hyper["lam"],
+            context,
+            span,
+            start=context.warm,
+            penalize_bases=self.penalizes_bases,
+        )
+        if span and not self.ridge:
+            inverse = span.inverse
+        else:
+            inverse = smoothed_inverse(self.similarities(graph), graph, self.ridge)
+        return Bases(graph, inverse, linear, linear.warm)
+
+
+def smoothed_inverse(similarities: Tensor, graph: Graph, ridge: Tensor | float) -> Tensor:
+    """(sᵀs + ρ kᵀ)⁻¹ sᵀ: (C, R) → (R, C), differentiable. It takes classifiers W to bases V with s V ≈ W.
+
+    k (R, R) holds the phantoms' similarities to each other, and ρ = `ridge` · (mean diagonal of k − 1 / R).
+    This is kernel ridge regression with the phantoms as landmarks. If they are the classes, it is (s + ρI)⁻¹.
+    """
+    among_phantoms = graph.similarities(graph.phantoms)
+    count = len(among_phantoms)
+    strength = ridge * (among_phantoms.diagonal().mean() - 1 / count)
+    system = similarities.T @ similarities + strength * among_phantoms.T
+    jitter = JITTER * system.diagonal().mean() * torch.eye(count, dtype=system.dtype, device=system.device)
+    return torch.linalg.solve(system + jitter, similarities.T)
