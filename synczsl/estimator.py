@@ -1,6 +1,8 @@
 """The Python interface, in scikit-learn's manner, on arrays or tensors."""
 
+import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -19,21 +21,67 @@ from synczsl.model.classifier import Model, SynthesizedClassifier
 from synczsl.model.file import FILE_NAME, load_model, save_model
 from synczsl.model.semantic import KINDS
 from synczsl.pipeline.plan import Plan
-from synczsl.pipeline.trainer import Stopwatch, Trainer, Tuner
+from synczsl.pipeline.trainer import Stopwatch, Trainer
 from synczsl.runtime.devices import choose_device
 from synczsl.solvers.rows import block_rows
 from synczsl.training.grid import Setting, one_of, whole_number
 from synczsl.training.method import Context
+from synczsl.tuning.tuner import Tuner
+
+# The config keys that have an argument of their own. All others are among the options.
+ARGUMENTS = {"loss.lam": "lam", "semantic.sigma": "sigma", "tune.scheme": "tune"}
+ARGUMENTS |= {"tune.folds": "folds", "tune.criterion": "criterion"}
+CONFIG_KEY = re.compile(r"(?<![\w'])(?:loss|semantic|tune|method|phantom)\.([a-z_]+)")
+
+
+@contextmanager
+def _naming_arguments() -> Iterator[None]:
+    """Errors name config keys, which a Python caller has never seen."""
+    try:
+        yield
+    except InputError as error:
+        message = CONFIG_KEY.sub(lambda key: ARGUMENTS.get(key[0], f"options[{key[1]!r}]"), str(error))
+        error.args = (message,)
+        raise
 
 
 class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     """Classifies among classes that have a description but no training rows.
 
-    The arguments are the config's choices of the same names. `options` holds the other keys under `method.`
-    or, for SynC, `phantom.`. A hyper-parameter left None is cross-validated, and a list is searched.
+    Parameters
+    ----------
+    method : "sync" (the paper's), "sync_plus", "exemplar", or a baseline such as "eszsl".
+    loss : "ovo", "cs", "struct", or a module from scores and labels to their mean loss. For SynC.
+    phantom : "fixed", "bilevel", "learned" or "metric". For SynC.
+    semantic : "attributes", "binary", "word_vectors", or "combined" for a pair of descriptions.
+    lam, sigma : the penalty's weight and the similarity's width. None is cross-validated, a number is
+        fixed, and a list is searched.
+    options : the method's and the phantoms' other settings, such as {"ratio": 0.2}.
+    tune : "classwise" folds share no class; "samplewise" folds share all.
+    folds : their number; 0 skips cross-validation, where every hyper-parameter is given.
+    criterion : what chooses the hyper-parameters: the held-out "likelihood", or "accuracy".
+    generalized : whether the seen classes are candidates too, under a tuned offset.
+    device : "auto", "cpu", "cuda" or "cuda:N".
+    seed : fixes every random choice.
 
+    Attributes
+    ----------
+    classes_ : the labels that `predict` chooses from.
+    hyperparameters_ : the values that were used.
+    cv_score_, cv_error_, cv_chance_ : after `fit`, their cross-validation accuracy, its standard error and
+        the chance level, from 0 to 1; None if `folds` is 0.
+    n_features_in_ : the width of X.
+
+    Examples
+    --------
     Descriptions are {label: vector}, a data frame indexed by label, or a matrix whose row c describes the
-    label c; for `semantic="combined"`, a pair of these.
+    label c.
+
+    >>> described = {"horse": [1, 0], "tiger": [0, 1], "zebra": [1, 0.8], "cat": [0.1, 1]}
+    >>> model = ZeroShotClassifier(lam=0.01, sigma=1, folds=0)
+    >>> model = model.fit([[1, 0], [0, 1]], ["horse", "tiger"], described)
+    >>> model.predict([[0.9, 0.5], [0.1, 0.9]]).tolist()
+    ['zebra', 'cat']
     """
 
     def __init__(
@@ -48,15 +96,17 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         options: Mapping[str, Any] | None = None,
         tune: str = "classwise",
         folds: int = 5,
+        criterion: str = "likelihood",
         generalized: bool = False,
         device: str = "auto",
         seed: int = 0,
     ) -> None:
         self.method, self.loss, self.phantom, self.semantic = method, loss, phantom, semantic
         self.lam, self.sigma, self.options = lam, sigma, options
-        self.tune, self.folds, self.generalized = tune, folds, generalized
-        self.device, self.seed = device, seed
+        self.tune, self.folds, self.criterion = tune, folds, criterion
+        self.generalized, self.device, self.seed = generalized, device, seed
 
+    @_naming_arguments()
     def fit(self, X: Any, y: Any, descriptions: Any) -> Self:
         """Learn from features X (N, D) with labels y (N,). Described classes that y lacks are the unseen."""
         one_of("semantic", self.semantic, (*KINDS, "combined"))
@@ -64,14 +114,18 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
             name: value for name, value in (("lam", self.lam), ("sigma", self.sigma)) if value is not None
         }
         method = named_method(self.method, self.loss, self.phantom, given | dict(self.options or {}))
-        trainer = Trainer(method, Tuner(self.tune, self.folds), self.generalized)
+        trainer = Trainer(method, Tuner(self.tune, self.folds, criterion=self.criterion), self.generalized)
         device, context = choose_device(self.device), Context(seed=whole_number("seed", self.seed, 0))
         kinds = ["attributes", "word_vectors"] if self.semantic == "combined" else [self.semantic]
         features, labels = as_labelled_rows(X, y)
         classes, task = as_task(labels, descriptions, kinds)
         plan = Plan(trainer, task, device)
         trained = trainer.train(plan.training_set(features), context, Stopwatch())
-        self.cv_score_ = None if trained.selection.score is None else trained.selection.score / 100
+        self.cv_score_ = self.cv_error_ = self.cv_chance_ = None
+        if validation := trained.selection.validation:
+            self.cv_score_ = validation.accuracy / 100
+            self.cv_error_ = validation.standard_error / 100
+            self.cv_chance_ = validation.chance / 100
         return self._adopt(replace(plan.model(trained, features.shape[1], self.method), classes=classes))
 
     def decision_function(self, X: Any, descriptions: Any = None) -> np.ndarray:

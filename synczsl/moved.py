@@ -1,10 +1,12 @@
 """Modules that released configs name, and that have moved since. Importing an old name gives the new code."""
 
 import importlib
+from collections.abc import Mapping
 from functools import partial
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 MOVED = {
     "synczsl.baselines": "synczsl.methods",
@@ -30,6 +32,14 @@ def current_target(target: str) -> str:
     return MOVED.get(module, module) + dot + name
 
 
+def with_current_targets(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Flat `settings` that an earlier release may have stored, so that they compare with this one's."""
+    return {
+        key: current_target(str(value)) if key.endswith("_target_") else value
+        for key, value in settings.items()
+    }
+
+
 class MovedModules(MetaPathFinder, Loader):
     """Makes each old name an empty module that hands every look-up on to the new one."""
 
@@ -37,5 +47,10 @@ class MovedModules(MetaPathFinder, Loader):
         return ModuleSpec(name, self, is_package=True) if name in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        successor = importlib.import_module(MOVED[module.__name__])
-        vars(module)["__getattr__"] = partial(getattr, successor)
+        vars(module)["__getattr__"] = partial(_look_up, module.__name__)
+
+
+def _look_up(old_module: str, name: str) -> Any:
+    if f"{old_module}.{name}" in MOVED:
+        return importlib.import_module(f"{old_module}.{name}")
+    return getattr(importlib.import_module(MOVED[old_module]), name)

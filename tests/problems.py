@@ -8,18 +8,17 @@ from torch import nn
 
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.task import Task, make_task
-from synczsl.methods import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar
+from synczsl.methods import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar, SynCPlus
 from synczsl.methods.sync.method import SynC
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
-from synczsl.model.classifier import Model
 from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
-from synczsl.model.semantic import fit_space
-from synczsl.pipeline.loading import load_rows
-from synczsl.pipeline.trainer import Stopwatch, Trainer, Tuner
+from synczsl.pipeline.plan import Plan
+from synczsl.pipeline.trainer import Stopwatch, Trainer
 from synczsl.solvers.rows import Rows
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.search import starting_values
+from synczsl.tuning.tuner import Tuner
 
 CPU = torch.device("cpu")
 LOSSES = {"ovo": OneVersusOther(), "cs": CrammerSinger(), "struct": StructuredCrammerSinger()}
@@ -27,6 +26,7 @@ LOSSES = {"ovo": OneVersusOther(), "cs": CrammerSinger(), "struct": StructuredCr
 # Every method, loss and kind of phantom, with little left to search.
 _GIVEN = {"lam": 2**-8, "sigma": 1, "weight": 0.5}
 _LEARNED = {"ratio": 0.6, "eta": 0.01, "gamma": 0.1, "rounds": 2}
+_PLUS = _GIVEN | {"shrinkage": 1, "ridge": 0.3, "power": 0.7, "balance": 0.5, "evenness": 1.15}
 METHODS = {
     **{name: SynC(loss, **_GIVEN | {"sigma": [0.7, 1]}) for name, loss in LOSSES.items()},
     "own loss": SynC(nn.CrossEntropyLoss(), **_GIVEN),
@@ -38,6 +38,12 @@ METHODS = {
     "metric": SynC(phantom=LearnedMetric(gamma=1, rounds=2), **_GIVEN),
     "metric struct": SynC(LOSSES["struct"], LearnedMetric(gamma=1, rounds=2), **_GIVEN),
     "metric bilevel": SynC(phantom=LearnedMetric(gamma=1, rounds=2, bilevel=True), **_GIVEN),
+    "plus": SynCPlus(**_PLUS | {"shrinkage": [0.3, 1], "ridge": [0.1, 0.3]}),
+    "plus learned": SynCPlus(phantom=LearnedPhantoms(**_LEARNED), **_PLUS),
+    "plus bilevel": SynCPlus(LOSSES["struct"], LearnedPhantoms(**_LEARNED, bilevel=True), **_PLUS),
+    "plus metric": SynCPlus(phantom=LearnedMetric(gamma=1, rounds=2), **_PLUS),
+    "plus metric bilevel": SynCPlus(phantom=LearnedMetric(gamma=1, rounds=1, bilevel=True), **_PLUS),
+    "plus switched off": SynCPlus(**_PLUS, whiten=False, smooth=False, unit_classifiers=False),
     "ale": ALE(rate=9, epochs=[8, 16]),
     "conse": ConSE(lam=2**-8, top=[2, 5]),
     "costa": COSTA(**_GIVEN),
@@ -88,21 +94,17 @@ class Problem:
     features: np.ndarray
 
     def __post_init__(self):
-        task = self.task
-        self.space, self.descriptions = fit_space(task.descriptions, task.seen_count, CPU)
-        rows = load_rows(self.features, task.train_rows, task.labels[task.train_rows], CPU)
-        embeddings = self.space.embed(self.descriptions[: task.seen_count])
-        self.seen = TrainingSet(rows, embeddings, self.space.masks(CPU))
+        self.plan = Plan(Trainer(SynC(), Tuner(folds=2)), self.task, CPU)
+        self.seen = self.plan.training_set(self.features)
 
-    def train(self, method, context=None, folds=2, scheme="classwise"):
-        trainer = Trainer(method, Tuner(scheme, folds), generalized=bool(len(self.task.test_seen_rows)))
-        trainer.check(self.seen.rows.labels, len(self.seen.masks))
-        return trainer.train(self.seen, context or Context(), Stopwatch())
+    def train(self, method, context=None, folds=2, scheme="classwise", criterion="likelihood"):
+        tuner = Tuner(scheme, folds, repeats=1, criterion=criterion)
+        trainer = Trainer(method, tuner, generalized=bool(len(self.task.test_seen_rows)))
+        self.plan = Plan(trainer, self.task, CPU)
+        return trainer.train(self.plan.training_set(self.features), context or Context(), Stopwatch())
 
     def model(self, trained):
-        seen = torch.arange(len(self.descriptions), device=CPU) < self.task.seen_count
-        parts = self.space, self.task.classes, self.descriptions, seen, self.features.shape[1]
-        return Model(trained.fit.scorer, *parts, trained.selection.hyperparameters, trained.seen_offset)
+        return self.plan.model(trained, self.features.shape[1], "")
 
 
 def zero_shot(seen=12, unseen=4, kinds=("attributes",), generalized=False, **sizes):

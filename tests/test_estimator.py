@@ -1,3 +1,4 @@
+import doctest
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -11,7 +12,7 @@ from sklearn.metrics import balanced_accuracy_score
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
-from synczsl import InputError, ZeroShotClassifier
+from synczsl import InputError, ZeroShotClassifier, estimator
 from synczsl.methods import METHODS
 from tests.cli.commands import code_blocks
 
@@ -120,6 +121,10 @@ def test_options_reach_the_phantoms_and_the_mix_of_sources():
             lambda _: quick(loss=torch.nn.CrossEntropyLoss(reduction="none")).fit(X, Y, DESCRIPTIONS),
             "its mean",
         ),
+        (lambda _: quick(lam=-1).fit(X, Y, DESCRIPTIONS), "^lam must be"),
+        (lambda _: quick(folds=11).fit(X, Y, DESCRIPTIONS), "Set folds=10"),
+        (lambda _: quick(criterion="luck").fit(X, Y, DESCRIPTIONS), "^criterion must be"),
+        (lambda _: quick(options={"ratio": 0}).fit(X, Y, DESCRIPTIONS), r"^options\['ratio'\] must be"),
         (lambda model: model.score(X, Y), "not among the candidates"),
         (lambda model: model.predict(X[0]), "must be a matrix"),
         (lambda model: model.predict(X[:, 1:]), "15 columns, but the model takes 16"),
@@ -131,8 +136,24 @@ def test_bad_input_is_named(fitted, act, words):
         act(fitted)
 
 
-def test_the_manuals_example_runs_without_hydra(tmp_path):
-    code = "".join(code_blocks("docs/predict.md", "python")) + "import sys; assert 'hydra' not in sys.modules"
+def test_the_docstrings_example_runs():
+    outcome = doctest.testmod(estimator)
+    assert (outcome.failed, outcome.attempted) == (0, 4)
+
+
+def test_bilevel_is_learned_with_its_switch_on():
+    settings = {"method": "sync_plus", "folds": 2}
+    options = {"ratio": 0.3, "rounds": 2}
+    short = quick(phantom="bilevel", options=options, **settings)
+    long = quick(phantom="learned", options=options | {"bilevel": True}, **settings)
+    scores = [model.fit(X[SEEN], Y[SEEN], DESCRIPTIONS).decision_function(X) for model in (short, long)]
+    np.testing.assert_array_equal(*scores)
+    assert short.cv_chance_ == 1 / 8 < short.cv_score_ - short.cv_error_
+
+
+def test_the_manuals_example_runs_without_hydra(tmp_path, manual):
+    code = "".join(code_blocks("docs/predict.md", "python", manual))
+    code += "import sys; assert 'hydra' not in sys.modules"
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "[24 25 26 27 28 29] [24 24 24]" in done.stdout

@@ -9,4 +9,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      method: eszsl,conse,sync,sync_struct,exemplar
+      method: eszsl,conse,sync,sync_struct,sync_plus,exemplar

@@ -7,4 +7,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      method: dap,iap,ale,sje,eszsl,conse,costa,sync,sync_cs,sync_struct,exemplar
+      method: dap,iap,ale,sje,eszsl,conse,costa,sync,sync_cs,sync_struct,sync_plus,exemplar

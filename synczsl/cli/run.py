@@ -1,6 +1,5 @@
 """One run: dataset → features → task → tune → train → model → evaluate → report."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +10,7 @@ from omegaconf import DictConfig
 
 from synczsl.cli import settings as configured
 from synczsl.cli.inputs import Features, load_dataset, load_features
+from synczsl.cli.resuming import open_checkpoint, version_1_weights
 from synczsl.data.task import Task, describe, make_task
 from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
@@ -20,10 +20,7 @@ from synczsl.pipeline.trainer import Stopwatch, Trained
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.runtime import ranks
-from synczsl.runtime.checkpoint import Checkpoint
-from synczsl.runtime.checkpoint_folder import CheckpointFolder
 from synczsl.runtime.devices import choose_device
-from synczsl.training.training_set import TrainingSet
 
 
 def run(config: DictConfig, folder: Path, choices: Mapping[str, str]) -> dict[str, Any]:
@@ -54,9 +51,9 @@ def run(config: DictConfig, folder: Path, choices: Mapping[str, str]) -> dict[st
             features = load_features(dataset, settings, device, output.report)
             seen = plan.training_set(features.rows)
 
-        identity = configured.identity(settings) | {"data": _digest(seen)}
-        store = CheckpointFolder(folder / "checkpoint", identity, device)
-        context = replace(context, report=output.report, checkpoint=Checkpoint(store))
+        store = open_checkpoint(folder, settings, plan, seen)
+        warm = version_1_weights(store.version_1_root, seen)
+        context = replace(context, report=output.report, checkpoint=store.root, warm=warm)
         trained = trainer.train(seen, context, seconds)
         del seen
         model = plan.model(trained, features.rows.shape[1], labels["method"])
@@ -70,19 +67,11 @@ def run(config: DictConfig, folder: Path, choices: Mapping[str, str]) -> dict[st
         labels = {"dataset": dataset.name, **_task_labels(task, features), **labels}
         results = evaluation.results | _training_results(trained, model, task)
         results |= {"seconds": dict(seconds), "device": str(device), "run": labels, "config": settings}
-        output.finish(Outcome(results, task, model, trained.selection.trials, evaluation, features.images))
+        trials, criterion = trained.selection.trials, trainer.tuner.criterion
+        output.finish(Outcome(results, task, model, trials, evaluation, features.images, criterion))
     ranks.wait()
     store.remove()
     return results
-
-
-def _digest(seen: TrainingSet) -> str:
-    digest = hashlib.sha256(seen.rows.labels.tobytes())
-    # In float32, so that another machine's rounding of the embeddings does not count as other data.
-    digest.update(seen.embeddings.float().cpu().numpy().tobytes())
-    for block in seen.rows.slices(seen.rows.width):
-        digest.update(seen.rows.take(block)[0].cpu().numpy().data)
-    return hashlib.sha256(b"".join(ranks.gather(digest.digest()))).hexdigest()
 
 
 def _task_labels(task: Task, features: Features) -> dict[str, Any]:
@@ -97,9 +86,13 @@ def _task_labels(task: Task, features: Features) -> dict[str, Any]:
 
 def _training_results(trained: Trained, model: Model, task: Task) -> dict[str, Any]:
     terms = dict(trained.fit.figures)
-    certificate: dict[str, float] = {name: terms.pop(name) for name in ("objective", "gap") if name in terms}
+    certificate: dict[str, Any] = {name: terms.pop(name) for name in ("objective", "gap") if name in terms}
+    if trained.fit.gap_covers:
+        certificate["gap_covers"] = trained.fit.gap_covers
+    validation = trained.selection.validation
     return {
         "cross_validation": trained.selection.score,
+        "validation": validation._asdict() if validation else None,
         "hyperparameters": trained.selection.hyperparameters,
         **certificate,
         "training": terms,

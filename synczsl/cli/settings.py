@@ -16,13 +16,17 @@ from synczsl.cli.arguments import PATH_KEYS
 from synczsl.cli.configs import flattened
 from synczsl.errors import InputError
 from synczsl.model.semantic import KINDS
-from synczsl.pipeline.trainer import Trainer, Tuner
+from synczsl.moved import with_current_targets
+from synczsl.pipeline.trainer import Trainer
 from synczsl.training.grid import number, whole_number
 from synczsl.training.method import Context
+from synczsl.tuning.tuner import Tuner
 
 log = logging.getLogger(__name__)
 
 Settings = dict[str, Any]
+
+ALIASES: dict[str | None, str] = {"sync_cs": "sync", "sync_struct": "sync"}  # choices that set the loss too
 
 
 def cache_folder() -> Path:
@@ -93,7 +97,7 @@ def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
 def identity(settings: Settings) -> dict[str, Any]:
     """The settings that a result depends on. Files count by their content, so they may move."""
     incidental = ("device", "dataset.root", "features.batch_size", "features.workers", *PATH_KEYS)
-    return {key: value for key, value in flattened(settings) if key not in incidental}
+    return with_current_targets({key: value for key, value in flattened(settings) if key not in incidental})
 
 
 def labels(settings: Settings, choices: Mapping[str, str]) -> dict[str, Any]:
@@ -103,7 +107,7 @@ def labels(settings: Settings, choices: Mapping[str, str]) -> dict[str, Any]:
     own["bilevel"] = phantom.get("bilevel", False)
     return {
         "experiment": choices.get("experiment"),
-        "method": "sync" if is_sync else choices.get("method"),
+        "method": ALIASES.get(choices.get("method"), choices.get("method")),
         **(own if is_sync else dict.fromkeys(own)),
         "tune": settings["tune"]["scheme"],
         "generalized": settings["generalized"],

@@ -10,6 +10,7 @@ import torch
 from synczsl.data.dataset import Descriptions
 from synczsl.data.descriptions import check_distinct, select_descriptions
 from synczsl.data.names import listed
+from synczsl.data.order import by_label
 from synczsl.data.task import Task
 from synczsl.errors import InputError
 
@@ -97,16 +98,15 @@ def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) ->
             "The labels start at 1, but row 0 of descriptions describes the label 0. Is y off by one?"
         )
 
-    order = sorted(range(len(classes)), key=lambda place: classes[place] not in seen)
+    order = sorted(by_label(range(len(classes)), classes), key=lambda place: classes[place] not in seen)
     places = {classes[old]: new for new, old in enumerate(order)}
     names, rows = list(map(str, places)), np.arange(len(labels))
     ordered = [Descriptions(names, source.values[order], source.columns) for source in sources]
     values = np.hstack([source.values for source in ordered])
     check_distinct(names[len(seen) :], values[len(seen) :], "descriptions, unseen classes")
     numbered = np.array([places[label] for label in labels])
-    return list(places), Task(
-        names, len(seen), dict(zip(kinds, ordered, strict=True)), numbered, rows, rows[:0], rows[:0]
-    )
+    by_kind, no_rows = dict(zip(kinds, ordered, strict=True)), rows[:0]
+    return list(places), Task(names, len(seen), by_kind, numbered, rows, no_rows, no_rows, np.array(order))
 
 
 def has_names(columns: Sequence[str]) -> bool:

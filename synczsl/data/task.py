@@ -9,6 +9,7 @@ import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.descriptions import check_distinct, describe_by_word_vectors, select_descriptions
+from synczsl.data.order import by_label
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -18,7 +19,7 @@ TEST_SHARE = 0.2  # of each seen class's rows, in the generalized setting
 
 @dataclass(frozen=True)
 class Task:
-    """C classes, the seen ones first. Rows are numbered as in the data set."""
+    """C classes, the seen ones first, and each kind sorted by name. Rows are numbered as in the data set."""
 
     classes: Sequence[str]
     seen_count: int
@@ -27,6 +28,7 @@ class Task:
     train_rows: np.ndarray
     test_rows: np.ndarray  # of unseen classes
     test_seen_rows: np.ndarray  # empty unless generalized, with unseen rows to compete with
+    listed_at: np.ndarray | None = None  # (C,): where each class stood in the list that the user gave
 
 
 def describe(dataset: Dataset, kinds: Sequence[str], path: str | None = None) -> dict[str, Descriptions]:
@@ -76,12 +78,13 @@ def make_task(
             len(seen) if seen_count is None else seen_count,
             len(unseen) if unseen_count is None else unseen_count,
         )
-        seen, unseen = _draw_classes(np.intersect1d(usable, dataset.labels), *counts, seed)
+        pool = by_label(np.intersect1d(usable, dataset.labels), dataset.classes)
+        seen, unseen = _draw_classes(pool, *counts, seed)
         trainable, published = np.arange(len(dataset.labels)), None
     if not len(seen):
         raise InputError(f"{dataset.name} has no seen class with both rows and a description.")
 
-    order = np.concatenate([seen, unseen])
+    order = np.concatenate([by_label(seen, dataset.classes), by_label(unseen, dataset.classes)])
     place = np.full(len(dataset.classes), -1)
     place[order] = np.arange(len(order))
     labels, classes = place[dataset.labels], [dataset.classes[index] for index in order]
@@ -107,9 +110,8 @@ def make_task(
     if not dataset.drop_undescribed:  # ImageNet has synsets that are spelt alike; its protocol keeps them.
         values = np.hstack([source.values for source in chosen.values()])
         check_distinct(classes[len(seen) :], values[len(seen) :], f"{dataset.name}, unseen classes")
-    return Task(
-        classes, len(seen), chosen, labels, train_rows, np.flatnonzero(labels >= len(seen)), test_seen_rows
-    )
+    test_rows = np.flatnonzero(labels >= len(seen))
+    return Task(classes, len(seen), chosen, labels, train_rows, test_rows, test_seen_rows, listed_at=order)
 
 
 def _draw_classes(pool: np.ndarray, seen: int, unseen: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +122,7 @@ def _draw_classes(pool: np.ndarray, seen: int, unseen: int, seed: int) -> tuple[
             f"that add up to at most {len(pool)}, the classes with rows."
         )
     shuffled = np.random.default_rng(seed).permutation(pool)
-    return np.sort(shuffled[:seen]), np.sort(shuffled[-unseen:])
+    return shuffled[:seen], shuffled[-unseen:]
 
 
 def _hold_out(rows: np.ndarray, labels: np.ndarray, seed: int) -> np.ndarray:

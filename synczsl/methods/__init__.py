@@ -9,11 +9,13 @@ from synczsl.methods.baselines.iap import IAP
 from synczsl.methods.baselines.sje import SJE
 from synczsl.methods.exemplar import Exemplar
 from synczsl.methods.sync.method import SynC
+from synczsl.methods.sync.plus import SynCPlus
 from synczsl.training.method import Method
 
 # By the names of their files in configs/method/.
 METHODS: dict[str, type[Method]] = {
     "sync": SynC,
+    "sync_plus": SynCPlus,
     "exemplar": Exemplar,
     "ale": ALE,
     "conse": ConSE,

@@ -15,7 +15,7 @@ from synczsl.model.semantic import signed_power, squared_distances
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.memo import remembered
 from synczsl.training.method import Context, Fit, Method, Stage
-from synczsl.training.similarity import balanced_metrics, sigma_axis, source_mix, transform_axes, weight_axes
+from synczsl.training.similarity import balanced_metrics, power_axis, sigma_axis, source_mix, weight_axes
 from synczsl.training.training_set import TrainingSet
 from synczsl.training.whitening import scatter_of
 
@@ -37,7 +37,8 @@ class Exemplar(Method):
             axis("method.ridge", self.ridge, [0.01, 0.03, 0.1, 0.3, 1]),
         ]
         transforms = [
-            *transform_axes(self.power, self.balance),
+            power_axis(self.power),
+            axis("method.balance", self.balance, [0, 0.5, 1], within=(0, 1)),
             axis("method.evenness", self.evenness, [0, 0.5, 1], within=(0, 1)),
             *weight_axes(self.weight, sources),
         ]

@@ -23,17 +23,26 @@ class Graph(NamedTuple):
         return torch.einsum("k,kcr->cr", self.mix, by_source)
 
 
-class GraphScorer(Scorer, kind="graph"):
-    """w_c = Σ_r s_cr v_r. In float64, because under a wide σ large bases cancel each other."""
+class AlongGraph(Scorer):
+    """A scorer that synthesizes along a graph."""
 
     phantoms: Tensor
     metrics: Tensor
     mix: Tensor
-    bases: Tensor  # V (R, D)
 
     @property
     def graph(self) -> Graph:
         return Graph(self.phantoms, self.metrics, self.mix)
+
+    def placed(self, embeddings: Tensor) -> Tensor:
+        """(C, A) → (C, A): where classes lie among the phantoms."""
+        return embeddings
+
+
+class GraphScorer(AlongGraph, kind="graph"):
+    """w_c = Σ_r s_cr v_r. In float64, because under a wide σ large bases cancel each other."""
+
+    bases: Tensor  # V (R, D)
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
         return self.graph.similarities(embeddings) @ self.bases, None

@@ -19,9 +19,11 @@ class Scorer(nn.Module):
     kinds: ClassVar[dict[str, type["Scorer"]]] = {}
     kind: ClassVar[str]
 
-    def __init_subclass__(cls, *, kind: str) -> None:
+    def __init_subclass__(cls, *, kind: str = "") -> None:
+        """A base class that no file holds needs no `kind`."""
         super().__init_subclass__()
-        cls.kind, Scorer.kinds[kind] = kind, cls
+        if kind:
+            cls.kind, Scorer.kinds[kind] = kind, cls
 
     def __init__(self, **tensors: Tensor) -> None:
         super().__init__()

@@ -20,7 +20,7 @@ KINDS = ("attributes", "binary", "word_vectors")
 
 @dataclass(frozen=True)
 class Source:
-    """One kind of description, `width` numbers a class. Binary attributes are those above `threshold`."""
+    """One kind of description, `width` numbers a class. If it is cut, values count as 1 above `threshold`."""
 
     kind: str
     width: int
@@ -28,9 +28,10 @@ class Source:
     threshold: float | None = None
 
     @classmethod
-    def fit(cls, kind: str, seen: Tensor, columns: Sequence[str] = ()) -> Self:
+    def fit(cls, kind: str, seen: Tensor, columns: Sequence[str] = (), *, binary: bool = False) -> Self:
         """The threshold is the mean of all `seen` values (S, width), so later classes cannot move it."""
-        return cls(kind, seen.shape[1], list(columns), float(seen.mean()) if kind == "binary" else None)
+        threshold = float(seen.mean()) if binary or kind == "binary" else None
+        return cls(kind, seen.shape[1], list(columns), threshold)
 
     def values(self, descriptions: Tensor) -> Tensor:
         return descriptions if self.threshold is None else (descriptions > self.threshold).to(descriptions)
@@ -59,19 +60,22 @@ class SemanticSpace:
 
 
 def fit_space(
-    descriptions: Mapping[str, Descriptions], seen_count: int, device: torch.device
+    descriptions: Mapping[str, Descriptions], seen_count: int, device: torch.device, *, binary: bool = False
 ) -> tuple[SemanticSpace, Tensor]:
-    """The space of these sources, whose first classes are the seen ones, and their values side by side."""
+    """The space of these sources, whose first classes are the seen ones, and their values side by side.
+
+    With `binary`, sources of every kind are cut at their mean.
+    """
     sources, parts = [], []
     for kind, given in descriptions.items():
         parts.append(torch.tensor(given.values, dtype=torch.float64, device=device))
-        sources.append(Source.fit(kind, parts[-1][:seen_count], given.columns))
+        sources.append(Source.fit(kind, parts[-1][:seen_count], given.columns, binary=binary))
         if kind != "word_vectors":
             _warn_of_a_dominant_column(parts[-1][:seen_count], given.columns)
-        if kind == "binary":
+        if sources[-1].threshold is not None:
             cut = sources[-1].values(parts[-1][seen_count:]).cpu().numpy()
             try:
-                check_distinct(given.classes[seen_count:], cut, "semantic=binary, unseen classes")
+                check_distinct(given.classes[seen_count:], cut, "Cut at their mean, the unseen classes")
             except InputError as error:  # Their continuous attributes differ, so the data are not at fault.
                 log.warning("%s", error)
     return SemanticSpace(sources), torch.cat(parts, dim=1)
@@ -89,6 +93,11 @@ def _warn_of_a_dominant_column(values: Tensor, columns: Sequence[str]) -> None:
 def signed_power(embeddings: Tensor, masks: Tensor, power: Tensor) -> Tensor:
     """(C, A) → (K, C, A): each source's sign(a) |a|^power, at unit length. `masks` are (K, A)."""
     return functional.normalize(masks[:, None] * embeddings.sign() * embeddings.abs() ** power, dim=-1)
+
+
+def powered(embeddings: Tensor, masks: Tensor, power: Tensor) -> Tensor:
+    """(C, A) → (C, A): the sources' signed powers side by side, at unit length as embeddings are."""
+    return signed_power(embeddings, masks, power).sum(0) / len(masks) ** 0.5
 
 
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:

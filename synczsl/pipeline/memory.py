@@ -23,8 +23,10 @@ def bytes_needed(method: Method, rows: int, width: int, classes: int, folds: int
     own = -(-rows // ranks.count())
     features = 4 * own * width
     each_fold = min(features, 2 * COPY_BELOW_BYTES) + 200 * classes**2
+    held_out_scores = 4 * own * classes // 2 if folds else 0  # at most, with two sample-wise folds
     solver = 4 * 40 * classes * width
-    return features + 4 * method.working_numbers(own, width, classes, folds) + folds * each_fold + solver
+    own_needs = 4 * method.working_numbers(own, width, classes, folds)
+    return features + own_needs + folds * each_fold + held_out_scores + solver
 
 
 def bytes_available(device: torch.device) -> float:

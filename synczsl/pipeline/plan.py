@@ -1,8 +1,10 @@
 """The steps around a trainer that the command line and the Python API share."""
 
+import numpy as np
 import torch
 
 from synczsl.data.dataset import FeatureRows
+from synczsl.data.order import by_description
 from synczsl.data.task import Task
 from synczsl.model.classifier import Model
 from synczsl.model.semantic import fit_space
@@ -17,16 +19,23 @@ class Plan:
 
     def __init__(self, trainer: Trainer, task: Task, device: torch.device) -> None:
         self.trainer, self.task, self.device = trainer, task, device
-        self.labels = task.labels[task.train_rows]
+        first_source = next(iter(task.descriptions.values()))
+        self.order = by_description(first_source.values[: task.seen_count])
+        number_in_training = np.argsort(self.order)
+        self.labels = number_in_training[task.labels[task.train_rows]]
         trainer.check(self.labels, len(task.descriptions))
-        self.space, self.descriptions = fit_space(task.descriptions, task.seen_count, device)
+        binary = trainer.method.needs_binary_descriptions
+        self.space, self.descriptions = fit_space(task.descriptions, task.seen_count, device, binary=binary)
 
     def training_set(self, features: FeatureRows) -> TrainingSet:
         """Only the task's training rows are read."""
-        classes, folds = self.task.seen_count, self.trainer.tuner.fold_count
+        classes = self.task.seen_count
+        folds = self.trainer.tuner.fold_count(classes)
         check_memory(self.trainer.method, len(self.labels), features.shape[1], classes, folds, self.device)
         rows = load_rows(features, self.task.train_rows, self.labels, self.device)
-        return TrainingSet(rows, self.space.embed(self.descriptions[:classes]), self.space.masks(self.device))
+        embeddings = self.space.embed(self.descriptions[self.order.tolist()])
+        listed_at = self.order if self.task.listed_at is None else self.task.listed_at[self.order]
+        return TrainingSet(rows, embeddings, self.space.masks(self.device), listed_at=listed_at)
 
     def model(self, trained: Trained, feature_width: int, method: str) -> Model:
         return Model(

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.model.classifier import Model
-from synczsl.model.graph import GraphScorer
+from synczsl.model.graph import AlongGraph
 from synczsl.reporting.events import EventFile
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.results import metrics, ranking_metrics
@@ -43,10 +43,13 @@ def write_scores(events: EventFile, outcome: Outcome) -> None:
 
 def write_projector(folder: Path, model: Model) -> None:
     """The real classes, and the phantoms if the method has any, in the semantic space."""
-    embeddings, seen = model.space.embed(model.descriptions).cpu().numpy(), model.seen.cpu().numpy()
+    placed = model.space.embed(model.descriptions)
+    if isinstance(model.scorer, AlongGraph):
+        placed = model.scorer.placed(placed)
+    embeddings, seen = placed.cpu().numpy(), model.seen.cpu().numpy()
     names = np.array([printable(str(name)) for name in model.classes])
     kinds = {"seen": (names[seen], embeddings[seen]), "unseen": (names[~seen], embeddings[~seen])}
-    if isinstance(model.scorer, GraphScorer):
+    if isinstance(model.scorer, AlongGraph):
         phantoms = model.scorer.phantoms.cpu().numpy()
         kinds["phantom"] = np.array([f"phantom {place + 1}" for place in range(len(phantoms))]), phantoms
 

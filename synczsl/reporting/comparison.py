@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from synczsl.errors import InputError
+from synczsl.moved import with_current_targets
 from synczsl.reporting.results import FILE_NAME, read_results
 
 log = logging.getLogger(__name__)
@@ -110,7 +111,10 @@ def _settings(results: dict[str, Any]) -> dict[str, Any]:
         settings |= {key: labels[key] for key in ("seen_classes", "unseen_classes")}
     else:  # A published split is not one more draw among the rotating ones.
         settings["dataset.splits"] = split if isinstance(split, str) else "rotating"
-    for key, value in _flat(results["config"]):
+    config = with_current_targets(dict(_flat(results["config"])))
+    if "tune.scheme" in config:
+        config.setdefault("tune.criterion", "accuracy")  # There was no other before the key existed.
+    for key, value in config.items():
         is_copy = key.startswith(("loss.", "phantom.")) or key in (*SHARED.values(), "method.loss.lam")
         if not is_copy and not IGNORED.fullmatch(key):
             settings.setdefault(SHARED.get(key, re.sub(r"^method\.(?=(loss|phantom)\.)", "", key)), value)

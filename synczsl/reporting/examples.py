@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch.nn import functional
 
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import Predictions
 from synczsl.model.classifier import Model
-from synczsl.model.graph import GraphScorer
+from synczsl.model.graph import AlongGraph
+from synczsl.model.semantic import squared_distances
 
 TOP_IMAGES = 5
 NEAREST_CLASSES = 3
@@ -36,10 +36,12 @@ def nearest_seen(model: Model) -> tuple[np.ndarray, np.ndarray, str]:
     """Each unseen class's nearest seen classes (U, 3), how near each is (U, 3), and what that number is."""
     embeddings = model.space.embed(model.descriptions)
     seen, unseen = embeddings[model.seen], embeddings[~model.seen]
-    if isinstance(model.scorer, GraphScorer):
-        graph = model.scorer.graph
+    if isinstance(model.scorer, AlongGraph):
+        graph, seen, unseen = model.scorer.graph, model.scorer.placed(seen), model.scorer.placed(unseen)
         nearness = graph._replace(phantoms=seen).similarities(unseen)
-        are_phantoms = graph.phantoms.shape == seen.shape and torch.allclose(graph.phantoms, seen)
+        # A model lists its classes by name, and its phantoms in the order that they were trained in.
+        strays = squared_distances(graph.phantoms, seen).amin(1) > 1e-12
+        are_phantoms = len(graph.phantoms) == len(seen) and not strays.any()
         meaning = "weights in the synthesis" if are_phantoms else "similarities under the graph's metric"
     else:
         nearness = functional.normalize(unseen) @ functional.normalize(seen).T

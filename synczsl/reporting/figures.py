@@ -21,7 +21,7 @@ def draw_figures(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
     """The file name and content of each figure that the run allows."""
     task, predictions, curve = outcome.task, outcome.evaluation.predictions, outcome.evaluation.curve
     with house_style():
-        figures = {"cross_validation": surface_figure(outcome.trials)}
+        figures = {"cross_validation": surface_figure(outcome.trials, outcome.criterion)}
         if predictions is not None:
             names = task.classes[task.seen_count :]
             figures["confusion"] = confusion_figure(confusion(task, predictions), names)

@@ -19,3 +19,4 @@ class Outcome:
     trials: Sequence[Trial]
     evaluation: Evaluation
     images: Images | None  # only if the features were extracted from them
+    criterion: str = "likelihood"  # what the trials' scores are

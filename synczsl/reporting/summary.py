@@ -5,32 +5,44 @@ from typing import Any
 from synczsl.reporting.results import ranking_metrics
 from synczsl.reporting.tables import render
 
+LEARNED = ("sigma", "ridge", "beta_sparsity")
+
 
 def summarize(results: dict[str, Any]) -> str:
-    run, accuracy, score = results["run"], results["accuracy"], results["cross_validation"]
-    among = ", among the seen classes" if run["tune"] == "samplewise" else ""
-    rows = [
-        [
-            "accuracy",
-            "not measured: no unseen class has images"
-            if accuracy is None
-            else f"{accuracy:.2f} %, per class, among {run['unseen_classes']} unseen classes",
-        ],
-        ["cross-validation", "skipped" if score is None else f"{score:.2f} %{among}"],
-    ]
+    run = results["run"]
+    rows = [["accuracy", _accuracy(results)], ["cross-validation", _cross_validation(results)]]
     if generalized := results.get("generalized"):
         for name in ("calibrated", "uncalibrated"):
             rows.append([name, _listed(generalized[name], "{:.2f} %").replace("_", " ")])
         rows.append(["seen-unseen area", f"{generalized['area']:.2f} %"])
     if results["hyperparameters"]:
         rows.append(["hyper-parameters", _listed(results["hyperparameters"], "{:.4g}")])
+    if learned := {name: x for name, x in results["training"].items() if name in LEARNED}:
+        rows.append(["learned", _listed(learned, "{:.3g}").replace("_", " ")])
     if results.get("objective") is not None:
         gap = "" if results.get("gap") is None else f", duality gap {results['gap']:.1e}"
         rows.append(["objective", f"{results['objective']:.6g}{gap}"])
+    if results.get("gap_covers"):
+        rows.append(["the gap covers", results["gap_covers"]])
     rows.append(["seconds", _listed(results["seconds"], "{:.1f}")])
     variant = ", ".join(str(run[name]) for name in ("loss", "phantom") if run.get(name))
     method = f"{run['method']} ({variant})" if variant else run["method"]
     return render(["run", f"{method} on {run['dataset']}"], rows, "text") + _ranking_table(results)
+
+
+def _accuracy(results: dict[str, Any]) -> str:
+    accuracy, classes = results["accuracy"], results["run"]["unseen_classes"]
+    if accuracy is None:
+        return "not measured: no unseen class has images"
+    return f"{accuracy:.2f} %, per class, among {classes} unseen classes; chance is {100 / classes:.3g} %"
+
+
+def _cross_validation(results: dict[str, Any]) -> str:
+    if not (validation := results.get("validation")):
+        return "skipped"
+    score = f"{validation['accuracy']:.2f} ± {validation['standard_error']:.2f} % (standard error)"
+    among = ", among the seen classes" if results["run"]["tune"] == "samplewise" else ""
+    return f"{score}{among}; chance is {validation['chance']:.3g} %"
 
 
 def _listed(values: dict[str, float], pattern: str) -> str:

@@ -14,7 +14,7 @@ from synczsl.tuning.search import Trial
 MOST_TICKS = 7
 
 
-def surface_figure(trials: Sequence[Trial]) -> Figure | None:
+def surface_figure(trials: Sequence[Trial], criterion: str) -> Figure | None:
     """For each stage, a map over the first two hyper-parameters that it varies, and a line for any other."""
     views: list[tuple[list[Trial], list[str], bool]] = []
     for _, group in groupby(trials, key=lambda trial: trial.stage):
@@ -27,11 +27,13 @@ def surface_figure(trials: Sequence[Trial]) -> Figure | None:
     figure, axes = panels(len(views), (3.9, 3.0), (0.85, 0.6, 0.95, 0.6))
     for own, (stage, names, hides_others) in zip(axes, views, strict=True):
         values, scores = best_scores(stage, names)
-        (_draw_map if len(names) == 2 else _draw_line)(own, scores)
+        chosen = next(trial for trial in stage if trial.chosen)
+        draw = _draw_map if len(names) == 2 else _draw_line
+        draw(own, scores, _cell(chosen, names, values), f"held-out {criterion} (%)")
         for axis, name, tried in zip((own.xaxis, own.yaxis), names, values, strict=False):
             _label(axis, name, tried)
         note = "\neach at its best over the other hyper-parameters" * hides_others
-        own.set_title(f"Cross-validation, stage {stage[0].stage + 1}: best {np.nanmax(scores):.1f} %{note}")
+        own.set_title(f"Cross-validation, stage {chosen.stage + 1}: chose {chosen.score:.1f} %{note}")
     return figure
 
 
@@ -40,7 +42,7 @@ def best_scores(trials: Sequence[Trial], names: Sequence[str]) -> tuple[list[lis
     values = [_tried(trials, name) for name in names]
     scores = np.full([len(tried) for tried in values], np.nan)
     for trial in trials:
-        cell = tuple(own.index(trial.hyperparameters[name]) for name, own in zip(names, values, strict=True))
+        cell = _cell(trial, names, values)
         scores[cell] = np.fmax(scores[cell], trial.score)
     return values, scores
 
@@ -49,22 +51,25 @@ def _tried(trials: Sequence[Trial], name: str) -> list[float]:
     return sorted({trial.hyperparameters[name] for trial in trials})
 
 
-def _draw_map(axes: Axes, scores: np.ndarray) -> None:
+def _cell(trial: Trial, names: Sequence[str], values: Sequence[list[float]]) -> tuple[int, ...]:
+    return tuple(own.index(trial.hyperparameters[name]) for name, own in zip(names, values, strict=True))
+
+
+def _draw_map(axes: Axes, scores: np.ndarray, chosen: tuple[int, ...], label: str) -> None:
     # The colours are spent on the region of the peak, not on the hopeless corners.
     floor = float(np.nanpercentile(scores, 20))
     mesh = axes.pcolormesh(*map(np.arange, scores.shape), scores.T, shading="nearest", vmin=floor)
     axes.set_facecolor(FAINT)
-    axes.plot(*np.nonzero(scores == np.nanmax(scores)), "o", color=RED, markeredgecolor="white")
+    axes.plot(*chosen, "o", color=RED, markeredgecolor="white")
     bar = axes.inset_axes((1.03, 0, 0.04, 1))
-    axes.figure.colorbar(mesh, cax=bar, extend="min", label="accuracy (%)").outline.set_visible(False)
+    axes.figure.colorbar(mesh, cax=bar, extend="min", label=label).outline.set_visible(False)
 
 
-def _draw_line(axes: Axes, scores: np.ndarray) -> None:
+def _draw_line(axes: Axes, scores: np.ndarray, chosen: tuple[int, ...], label: str) -> None:
     axes.plot(scores, "o-", color=BLUE, markersize=4)
-    (best,) = np.nonzero(scores == scores.max())
-    axes.plot(best, scores[best], "o", color=RED, markeredgecolor="white", markersize=8)
+    axes.plot(*chosen, scores[chosen], "o", color=RED, markeredgecolor="white", markersize=8)
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set_ylabel("accuracy (%)")
+    axes.set_ylabel(label)
     axes.grid(axis="y")
 
 

@@ -6,7 +6,7 @@ import logging
 import re
 import shutil
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,33 +16,47 @@ from safetensors.torch import load_file, save_file
 
 from synczsl.errors import InputError
 from synczsl.runtime import ranks
-from synczsl.runtime.checkpoint import State
+from synczsl.runtime.checkpoint import Checkpoint, State
 from synczsl.runtime.files import atomic_path, write_text
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SECONDS_BETWEEN_SAVES = 60.0
 OWN_NAMES = re.compile(r"(\.partial-\w+-)?identity\.json|staging|discarded|[0-9a-f]{16}-\d{9}|\.DS_Store")
 
+Identity = Mapping[str, Any]
+
 
 class CheckpointFolder:
-    """`identity` holds flat plain values: all that must be the same for saved work to be of use."""
+    """`identity` holds flat plain values: all that must be the same for saved work to be of use.
 
-    def __init__(self, folder: Path, identity: Mapping[str, Any], device: torch.device) -> None:
+    `upgraded` puts a version 1 identity in today's terms. That version's saves stay, apart from the new ones.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        identity: Identity,
+        device: torch.device,
+        upgraded: Callable[[Identity], Identity] = dict,
+    ) -> None:
         self.folder, self.device = folder, device
+        self.root, self.version_1_root = Checkpoint(self, f"version {FORMAT_VERSION}"), Checkpoint(self)
         self.due_at = time.monotonic() + SECONDS_BETWEEN_SAVES
         identity = json.loads(
             json.dumps({**identity, "ranks": ranks.count(), "format_version": FORMAT_VERSION})
         )
-        resuming = self._check(identity)
+        found_version = self._check(identity, upgraded)
         ranks.wait()
-        if ranks.index() == 0 and not resuming:
-            shutil.rmtree(folder, ignore_errors=True)  # What an interrupted `remove` left has no identity.
+        if ranks.index() == 0 and found_version != FORMAT_VERSION:
+            if found_version is None:  # What an interrupted `remove` left has no identity.
+                shutil.rmtree(folder, ignore_errors=True)
             write_text(folder / "identity.json", json.dumps(identity, indent=1))
         ranks.wait()
 
-    def _check(self, identity: dict[str, Any]) -> bool:
+    def _check(self, identity: Identity, upgraded: Callable[[Identity], Identity]) -> int | None:
+        """The format version of this run's checkpoint, if there is one."""
         file, way_out = self.folder / "identity.json", "Choose another hydra.run.dir, or delete that folder."
         if foreign := sorted(
             path.name for path in self.folder.glob("*") if not OWN_NAMES.fullmatch(path.name)
@@ -51,13 +65,15 @@ class CheckpointFolder:
                 f"{self.folder} holds {foreign[0]}, which no run wrote. Choose another hydra.run.dir."
             )
         if not file.exists():
-            return False
+            return None
         try:
             stored = dict(json.loads(file.read_text(encoding="utf-8")))
             if "format_version" not in stored:
                 raise ValueError("it does not say whose it is")
         except (ValueError, TypeError) as error:
             raise InputError(f"{self.folder} holds a damaged checkpoint: {error}. {way_out}") from error
+        if (version := stored["format_version"]) == 1:
+            stored = {**upgraded(stored), "format_version": FORMAT_VERSION}
         # A key that only one side has comes with another choice, or with a later release.
         if changed := [key for key in identity if key in stored and stored[key] != identity[key]]:
             changes = "; ".join(
@@ -65,7 +81,12 @@ class CheckpointFolder:
             )
             raise InputError(f"{self.folder} holds the checkpoint of another run ({changes}). {way_out}")
         log.info("Resuming from %s.", self.folder)
-        return True
+        if version == 1:
+            log.warning(
+                "This checkpoint is from an earlier release, which tuned in another way, so the tuning is "
+                "done again. The final fit begins from any classifiers that it had reached."
+            )
+        return version
 
     def _saves(self, key: str) -> list[Path]:
         """Oldest first."""
@@ -76,7 +97,7 @@ class CheckpointFolder:
         if saves:
             file = saves[-1] / f"{ranks.index()}.safetensors"
             try:
-                state = {name: tensor.to(self.device) for name, tensor in load_file(file).items()}
+                state = {name: tensor.to(self.device, copy=True) for name, tensor in load_file(file).items()}
             except (SafetensorError, OSError) as error:
                 raise InputError(
                     f"{file} is damaged: {error}. Delete {self.folder} to start again."

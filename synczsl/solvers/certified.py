@@ -25,6 +25,7 @@ SHARPNESS_RANGE = 10.0
 FIRST_PROBE = 0.01  # Overshooting at the start would mislead L-BFGS for long.
 LONGEST_STEP = 4.0
 SMALLEST_STEP = 1e-7
+SMALLEST_PENALTY = 1e-4  # as a share of the objective; float32 cannot resolve a small part of less
 ROUGH_GAP = 1e-2  # TF32 may take the steps this far
 
 
@@ -95,9 +96,7 @@ def minimize(
             continue
         figures = {"objective": value, "loss": value - penalty, "weight_penalty": penalty, "gap": gap}
         report(Progress("solve", search.iteration, None, figures))
-        # The gap bounds ‖Θ − Θ*‖² / ‖Θ‖² too. Under a large λ any small Θ is near optimal in value.
-        settled = gap * abs(value) <= 10 * tolerance * max(penalty, 0.01 * abs(value))
-        if (gap <= tolerance and settled) or out_of_steps:
+        if (gap <= tolerance and _is_settled(value, penalty, gap, tolerance)) or out_of_steps:
             break
         with products.precision(rough=search.rough):
             if smoothing_dominates:
@@ -119,6 +118,16 @@ def minimize(
             "The solver stopped at a gap of %.1e, above its target of %.0e: %s.", gap, tolerance, cause
         )
     return Solution(search.point.coefficients, value, gap, search.iteration, search.sharpness)
+
+
+def _is_settled(value: float, penalty: float, gap: float, tolerance: float) -> bool:
+    """Whether Θ itself is near Θ*. Under a large λ any small Θ, even zero, is near optimal in value.
+
+    The absolute gap bounds λ/2 ‖Θ − Θ*‖², so it is held against the `penalty`, λ/2 ‖Θ‖².
+    """
+    if penalty == 0:
+        return gap == 0
+    return gap * abs(value) <= 10 * tolerance * max(penalty, SMALLEST_PENALTY * abs(value))
 
 
 def _begin(objective: Objective, start: Tensor, sharpness: float, after: _Search | None = None) -> _Search:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -13,7 +13,7 @@ from synczsl.runtime.progress import Report, silent
 from synczsl.training.grid import Axis, Hyperparameters
 from synczsl.training.training_set import TrainingSet
 
-# Where a fit may begin. It changes how long the fit takes, and never which problem is solved.
+# Where a fit may begin. It changes how long a solve takes, and never what its certificate is about.
 WarmStart = Mapping[str, Tensor]
 
 
@@ -59,6 +59,8 @@ class Stage(NamedTuple):
 
 class Method(ABC):
     """A method's settings. It holds nothing that it has learned."""
+
+    needs_binary_descriptions: ClassVar[bool] = False  # if so, they are cut as `semantic=binary` cuts them
 
     @abstractmethod
     def stages(self, classes: int, sources: int) -> list[Stage]:

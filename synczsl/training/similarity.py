@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from synczsl.model.graph import Graph
-from synczsl.model.semantic import median_distance
+from synczsl.model.semantic import median_distance, powered
 from synczsl.training.grid import Axis, Setting, axis
 from synczsl.training.memo import remembered
 from synczsl.training.training_set import TrainingSet
 
 
-def sigma_axis(setting: Setting, exponents: Iterable[int] = range(-5, 6)) -> Axis:
+def sigma_axis(setting: Setting, exponents: Iterable[int] = range(-5, 6), start: float = 1.0) -> Axis:
     """σ in units of the median distance m: σ² = m² · 2^k."""
-    return axis("semantic.sigma", setting, [2 ** (k / 2) for k in exponents], start=1.0)
+    return axis("semantic.sigma", setting, [2 ** (k / 2) for k in exponents], start=start)
 
 
 def weight_axes(setting: Setting, sources: int) -> list[Axis]:
@@ -24,11 +24,8 @@ def weight_axes(setting: Setting, sources: int) -> list[Axis]:
     return [axis("semantic.weight", setting, shares, within=(0, 1))] if sources > 1 else []
 
 
-def transform_axes(power: Setting, balance: Setting) -> list[Axis]:
-    return [
-        axis("method.power", power, [0.5, 0.7, 1], within=(0.5, 1)),
-        axis("method.balance", balance, [0, 0.5, 1], within=(0, 1)),
-    ]
+def power_axis(setting: Setting) -> Axis:
+    return axis("method.power", setting, [0.5, 0.7, 1], within=(0.5, 1))
 
 
 def source_mix(embeddings: Tensor, weight: float | None) -> Tensor:
@@ -65,3 +62,10 @@ class Geometry:
 def plain_geometry(seen: TrainingSet) -> Geometry:
     """The paper's: the embeddings as they are, and Euclidean distances."""
     return Geometry(seen.embeddings, balanced_metrics(seen.embeddings, seen.masks, 0))
+
+
+@remembered
+def transformed_geometry(seen: TrainingSet, power: float, balance: float) -> Geometry:
+    """The embeddings under a signed `power`, with their columns standardised as far as `balance` says."""
+    embeddings = powered(seen.embeddings, seen.masks, seen.embeddings.new_tensor(power))
+    return Geometry(embeddings, balanced_metrics(embeddings, seen.masks, balance))

@@ -20,10 +20,16 @@ class TrainingSet:
     masks: Tensor  # (K, A): which columns belong to each semantic source
     row_share: float = 1.0  # of the whole training set, where this is a part of it
     class_share: float = 1.0
+    listed_at: np.ndarray | None = None  # (S,): where each class stood in the list that the user gave
 
     @property
     def class_count(self) -> int:
         return len(self.embeddings)
+
+    @property
+    def listed_numbers(self) -> np.ndarray:
+        """(S,): each class's number, were these classes counted in the order that the user listed them in."""
+        return np.arange(self.class_count) if self.listed_at is None else self.listed_at.argsort().argsort()
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -41,4 +47,5 @@ class TrainingSet:
         rows = self.rows.subset(keep, np.searchsorted(classes, self.rows.labels))
         row_share = self.row_share * len(rows) / len(self.rows)
         class_share = self.class_share * len(classes) / self.class_count
-        return TrainingSet(rows, self.embeddings[classes.tolist()], self.masks, row_share, class_share)
+        embeddings, listed_at = self.embeddings[classes.tolist()], self.listed_numbers[classes]
+        return TrainingSet(rows, embeddings, self.masks, row_share, class_share, listed_at)

@@ -1,11 +1,14 @@
 """Features in the space where every class's spread is about a sphere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from synczsl.training.memo import remembered
+from synczsl.model.classifier import unit_rows
+from synczsl.solvers import products
+from synczsl.solvers.rows import Rows
+from synczsl.training.memo import last_remembered, remembered
 from synczsl.training.moments import class_means, within_class_covariance
 from synczsl.training.training_set import TrainingSet
 
@@ -30,3 +33,25 @@ def scatter_of(seen: TrainingSet) -> Scatter:
     centre = means.mean(0)
     variances, axes = torch.linalg.eigh(within_class_covariance(seen.rows, means))
     return Scatter(centre, (means - centre) @ axes, variances.clamp(min=0), axes)
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """The rows P (x − centre) at unit length, where P is the shrunk Σ to the power −1/2."""
+
+    seen: TrainingSet
+    centre: Tensor  # (D,)
+    matrix: Tensor  # P (D, D). Symmetric, so eigenvectors' signs, which vary by machine, drop out.
+
+
+@last_remembered
+def whitened(seen: TrainingSet, shrinkage: float) -> Whitened:
+    scatter, rows = scatter_of(seen), seen.rows
+    gains = scatter.shrunk(shrinkage).rsqrt()
+    axes, centre = scatter.axes.to(rows.features), scatter.centre.to(rows.features)
+    matrix = products.scores(axes * gains.to(axes), axes)
+    features = rows.features.new_empty(len(rows.owned), rows.width)
+    for block in rows.slices(rows.width):
+        raw, _ = rows.take(block)
+        features[block] = unit_rows(products.scores(raw - centre, matrix))
+    return Whitened(replace(seen, rows=Rows(features, rows.labels, rows.owned)), scatter.centre, matrix)

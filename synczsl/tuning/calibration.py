@@ -24,7 +24,7 @@ def tune_seen_offset(method: Method, seen: TrainingSet, hyper: Hyperparameters, 
     can_spare_a_row = np.bincount(labels)[labels] > 1
     found = []
     for fold in range(folds):
-        step = context.quietly_at(fold).starting_from({})
+        step = context.quietly_at(fold)
         if (state := step.checkpoint.load()) is None:
             held_out = (class_fold == fold) | ((row_fold == fold) & can_spare_a_row)
             state = {"contests": _contests(method, seen, held_out, hyper, step.at("fit"))}

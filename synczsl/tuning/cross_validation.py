@@ -1,68 +1,126 @@
 """Scoring hyper-parameters on held-out folds. It is handed the training set, and so cannot see a test row."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
+from synczsl.evaluation.accuracy import class_hits
+from synczsl.evaluation.likelihood import best_sharpness
 from synczsl.model.scorer import Scorer
+from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import nested, part
 from synczsl.runtime.progress import Progress, silent
 from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Method, WarmStart
 from synczsl.training.training_set import TrainingSet
 
+CRITERIA = ("likelihood", "accuracy")
+
+
+class Validation(NamedTuple):
+    """How one candidate did on held-out rows. All are in percent, and every class counts the same."""
+
+    likelihood: float  # exp(−cross-entropy), at each fold's best temperature
+    accuracy: float  # the mean of the folds'
+    standard_error: float  # of the accuracy, from its spread over the classes
+    chance: float
+
+    @property
+    def is_near_chance(self) -> bool:
+        """Three standard errors, because the best of many candidates is a lucky one."""
+        return self.accuracy < self.chance + 3 * self.standard_error
+
 
 class Fold:
-    """One split. Its checkpoint holds the scores that it has given, and the warm start that they left."""
+    """One split. Its checkpoint holds the outcomes that it has given, and the warm start that they left."""
 
     def __init__(self, seen: TrainingSet, held_out: np.ndarray, context: Context) -> None:
+        labels = seen.rows.labels
         self.training = seen.subset(~held_out)
-        if np.isin(seen.rows.labels[held_out], seen.rows.labels[~held_out]).any():
+        if np.isin(labels[held_out], labels[~held_out]).any():
             # Sample-wise: all classes compete, even those too small to have a row in this fold.
+            self.classes = np.arange(seen.class_count)
             self.validation = TrainingSet(seen.rows.subset(held_out), seen.embeddings, seen.masks)
         else:
+            self.classes = np.unique(labels[held_out])
             self.validation = seen.subset(held_out)
         saved = context.checkpoint.load() or {}
-        self.scores: list[float] = saved["scores"].tolist() if saved else []
+        self.known: list[Tensor] = list(saved.get("outcomes", ()))
         self.warm: WarmStart = part(saved, "warm")
         self.context = replace(context, report=silent)
         self.asked = 0
 
-    def accuracies(self, method: Method, candidates: list[Hyperparameters]) -> list[float]:
+    def outcomes(self, method: Method, candidates: list[Hyperparameters]) -> np.ndarray:
+        """A row for each candidate: its cross-entropy, then each class's accuracy, or NaN with no rows."""
         first, self.asked = self.asked, self.asked + len(candidates)
-        if self.asked > len(self.scores):
+        if self.asked > len(self.known):
             for trial, hyper in enumerate(candidates, first):
                 fit = method.fit(self.training, hyper, self.context.at(trial).starting_from(self.warm))
                 self.warm = fit.warm
-                self.scores.append(float(self._accuracy(fit.scorer)))
-            self.warm = dict(self.warm)
-            scores = self.training.embeddings.new_tensor(self.scores)
-            self.context.checkpoint.save(nested("warm", self.warm) | {"scores": scores})
-        return self.scores[first : self.asked]
+                self.known.append(self._outcome(fit.scorer))
+            self.warm = dict(self.warm)  # No more than a checkpoint holds, so that resuming changes nothing.
+            self.context.checkpoint.save(nested("warm", self.warm) | {"outcomes": torch.stack(self.known)})
+        return torch.stack(self.known[first : self.asked]).cpu().numpy()
 
-    def _accuracy(self, scorer: Scorer) -> Tensor:
-        classes, classifiers = self.validation.class_count, scorer.synthesize(self.validation.embeddings)
-        hits = self.validation.rows.total(
-            lambda x, y: class_hits(scorer.score(x, *classifiers).argmax(1), y, classes), classes
-        )
-        return per_class_accuracy(hits)
+    def _outcome(self, scorer: Scorer) -> Tensor:
+        rows, count = self.validation.rows, len(self.classes)
+        classifiers = scorer.synthesize(self.validation.embeddings)
+        blocks = (rows.take(block) for block in rows.slices(count))
+        scored = [(scorer.score(features, *classifiers), labels) for features, labels in blocks]
+        hits = torch.stack([class_hits(scores.argmax(1), labels, count) for scores, labels in scored])
+        right, sizes = ranks.total(hits.sum(0)).double()
+        _, cross_entropy = best_sharpness(scored)
+        return torch.cat([right.new_tensor([cross_entropy]), 100 * right / sizes])
 
 
 class CrossValidation:
-    def __init__(self, seen: TrainingSet, fold_of_row: np.ndarray, context: Context) -> None:
-        self.report = context.report
-        self.folds = [Fold(seen, fold_of_row == fold, context.at(fold)) for fold in np.unique(fold_of_row)]
-        self.steps, self.best = 0, 0.0
+    """`partitions` give each row's fold, (N,) each. The folds of all of them count alike."""
 
-    def __call__(self, method: Method, candidates: list[Hyperparameters]) -> list[float]:
-        """Each candidate's per-class accuracy in percent, averaged over the folds."""
+    def __init__(
+        self, seen: TrainingSet, partitions: Sequence[np.ndarray], criterion: str, context: Context
+    ) -> None:
+        self.criterion, self.class_count, self.report = criterion, seen.class_count, context.report
+        self.folds = [
+            Fold(seen, fold_of_row == fold, context.at(number).at(fold))
+            for number, fold_of_row in enumerate(partitions)
+            for fold in np.unique(fold_of_row)
+        ]
+        self.steps, self.best = 0, 0.0
+        self._latest: dict[frozenset[tuple[str, float]], Validation] = {}
+
+    def scores(self, method: Method, candidates: list[Hyperparameters]) -> list[float]:
+        """Each candidate's criterion: the higher, the better."""
         by_fold = []
         for fold in self.folds:
-            by_fold.append(fold.accuracies(method, candidates))
+            by_fold.append(fold.outcomes(method, candidates))
             self.steps += 1
             self.report(Progress("tune", self.steps, None, {"best": self.best}))
-        scores = np.mean(by_fold, axis=0).tolist()
+        scores = []
+        for hyper, *outcomes in zip(candidates, *by_fold, strict=True):
+            validation = self._summarized(outcomes)
+            self._latest[frozenset(hyper.items())] = validation
+            scores.append(getattr(validation, self.criterion))
         self.best = max(self.best, *scores)
         return scores
+
+    def validation_of(self, hyper: Hyperparameters) -> Validation:
+        """From the last time that `hyper` was scored."""
+        return self._latest[frozenset(hyper.items())]
+
+    def _summarized(self, outcomes: Sequence[np.ndarray]) -> Validation:
+        accuracies = np.full((len(self.folds), self.class_count), np.nan)
+        for own, fold, outcome in zip(accuracies, self.folds, outcomes, strict=True):
+            own[fold.classes] = outcome[1:]
+        by_fold, by_class = np.nanmean(accuracies, axis=1), np.nanmean(accuracies, axis=0)
+        cross_entropy = np.mean([outcome[0] for outcome in outcomes])
+        return Validation(
+            likelihood=100 * math.exp(-cross_entropy),
+            accuracy=float(by_fold.mean()),
+            standard_error=float(by_class.std(ddof=1)) / math.sqrt(self.class_count),
+            chance=float(np.mean([100 / len(fold.classes) for fold in self.folds])),
+        )

@@ -33,11 +33,11 @@ def synczsl(*arguments):
                 handler.close()
 
 
-def python(*arguments, threads=1):
+def python(*arguments, threads=1, cwd=REPO):
     """In a process of its own."""
     settings = {"OMP_NUM_THREADS": str(threads), "OMP_WAIT_POLICY": "PASSIVE", "GLOO_SOCKET_IFNAME": "lo"}
     command, environment = [sys.executable, *map(str, arguments)], os.environ | settings
-    return subprocess.run(command, capture_output=True, text=True, env=environment, cwd=REPO, timeout=600)
+    return subprocess.run(command, capture_output=True, text=True, env=environment, cwd=cwd, timeout=600)
 
 
 def refusal(*arguments):
@@ -59,8 +59,8 @@ def train(folder, *overrides):
     return results_in(folder)
 
 
-def code_blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (REPO / page).read_text(encoding="utf-8"), re.DOTALL)
+def code_blocks(page, language, tree=REPO):
+    return re.findall(rf"```{language}\n(.*?)```", (tree / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
 def write_attributes(path, names, values, columns=None):

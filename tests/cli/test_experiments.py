@@ -10,13 +10,15 @@ GLYPHS = ["dataset=glyphs", "dataset.classes=16", "dataset.images_per_class=3"]
 # What to shrink, and the number of runs that should follow.
 SMALL = {
     "bilevel": (["phantom.gamma=1", "phantom.rounds=1"], 2),
+    "few_phantoms": (["phantom.ratio=0.2,1.0", "method=sync"], 4),
+    "ablation": (["method.shrinkage=1", "method.ridge=0.3"], 8),
     "classifier_pca": (["tune.folds=0", "loss.lam=1e-2,1e-3,1e-4"], 3),
     "features": ([*GLYPHS, "features=gradients", "method=conse,sync_cs"], 2),
-    "generalized": ([], 5),
+    "generalized": ([], 6),
     "imagenet": ([], 3),
     "learned_metric": (["++phantom.rounds=1", "phantom=metric"], 1),
     "learned_phantoms": (["phantom=learned", "phantom.rounds=1"], 2),
-    "main": ([], 11),
+    "main": ([], 12),
     "phantom_count": ([], 8),
     "seen_classes": (["classes.unseen=4", "classes.seen=8,16", "seed=0,1"], 4),
     "semantic_spaces": ([], 4),

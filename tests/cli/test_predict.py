@@ -130,7 +130,7 @@ def test_bad_input_gets_one_line_that_names_the_cause(run, tmp_path, monkeypatch
     assert words in refusal("predict", *arguments.replace("RUN", str(run)).split())
 
 
-def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, googlenet, capsys):
+def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, googlenet, capsys, manual):
     monkeypatch.chdir(tmp_path)
     random = np.random.default_rng(0)
     colours = np.r_[random.uniform(0.1, 0.9, (12, 3)), [[0.8, 0.2, 0.2], [0.2, 0.2, 0.8]]].round(2)
@@ -147,7 +147,7 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
     )
     (tmp_path / "garden/unseen.txt").write_text("Bullfinch\nBluebird\n")
 
-    for line in "".join(code_blocks("docs/own-data.md", "bash")).splitlines():
+    for line in "".join(code_blocks("docs/own-data.md", "bash", manual)).splitlines():
         program, *arguments = shlex.split(line)
         assert program == "synczsl"
         synczsl(*arguments)

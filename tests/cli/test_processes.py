@@ -44,7 +44,7 @@ def test_two_ranks_give_the_result_of_one_process(tmp_path, monkeypatch):
     monkeypatch.setenv("SYNCZSL_CACHE", str(tmp_path / "cache"))  # The ranks share the extraction too.
     arguments = ["-m", "dataset.classes=40", "dataset.images_per_class=15", "generalized=true", "device=cpu"]
     arguments += ["method=sync,sync_struct,exemplar,ale", "loss.lam=[1e-3,1e-4]", "semantic.sigma=[0.7,1.4]"]
-    arguments += ["tune.folds=2", "tune.tolerance=1e-4", "solver.tolerance=1e-4"]
+    arguments += ["tune.folds=2", "tune.repeats=1", "tune.tolerance=1e-4", "solver.tolerance=1e-4"]
     done = torchrun(*arguments, f"hydra.sweep.dir={tmp_path / 'two'}")
     assert done.returncode == 0, done.stderr
     synczsl("train", *arguments, f"hydra.sweep.dir={tmp_path / 'one'}")
@@ -60,6 +60,18 @@ def test_two_ranks_give_the_result_of_one_process(tmp_path, monkeypatch):
             > 0
         )
         assert (tmp_path / "two" / job / "train.log").read_text(encoding="utf-8").count("Training on") == 1
+
+
+def test_two_ranks_whiten_and_learn_phantoms_as_one_process_does(small, tmp_path):
+    arguments = [*small, *QUICK, "method=sync_plus", "phantom=bilevel", "phantom.ratio=0.3", "device=cpu"]
+    arguments += ["generalized=true", "tune.repeats=1", "tune.tolerance=1e-5", "solver.tolerance=1e-5"]
+    done = torchrun(*arguments, f"hydra.run.dir={tmp_path / 'two'}")
+    assert done.returncode == 0, done.stderr
+    one, two = train(tmp_path / "one", *arguments), results_in(tmp_path / "two")
+    assert two["hyperparameters"] == one["hyperparameters"]
+    assert two["training"]["sigma"] == pytest.approx(one["training"]["sigma"], rel=1e-2)
+    assert two["validation"]["likelihood"] == pytest.approx(one["validation"]["likelihood"], abs=0.1)
+    assert two["accuracy"] == pytest.approx(one["accuracy"], abs=2)  # One of the 60 test rows is 1.7.
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])

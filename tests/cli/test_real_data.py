@@ -13,9 +13,9 @@ from tests.cli.commands import python, results_in, synczsl, train
     ("overrides", "figure", "least"),
     [
         ("dataset=cub loss=ovo", "accuracy", 54.5),
-        ("dataset=cub loss=struct", "accuracy", 54.5),
         ("dataset=cub loss=cs", "accuracy", 52),
         ("dataset=awa", "accuracy", 41),
+        ("dataset=cub method=sync_plus", "accuracy", 66.5),
         ("dataset=cub method=eszsl", "accuracy", 56.5),
         ("dataset=cub method=exemplar", "accuracy", 65),
         ("dataset=awa method=exemplar", "accuracy", 44),
@@ -23,12 +23,26 @@ from tests.cli.commands import python, results_in, synczsl, train
     ],
 )
 def test_the_tuned_run_reaches_its_figure(real_data, tmp_path, overrides, figure, least):
-    """On two threads, as the manual's figures: struct's two best σ tie so closely that rounding decides."""
-    done = python(
-        "train.py", f"data_root={real_data}", *overrides.split(), f"hydra.run.dir={tmp_path}", threads=2
-    )
-    assert done.returncode == 0, done.stderr
-    assert results_in(tmp_path)[figure] >= least
+    assert train(tmp_path, f"data_root={real_data}", *overrides.split())[figure] >= least
+
+
+def test_the_number_of_threads_does_not_sway_the_tuning(real_data, tmp_path):
+    accuracies = []
+    for threads in (1, 2):
+        arguments = [f"data_root={real_data}", "dataset=cub", "loss=struct", f"hydra.run.dir={tmp_path}"]
+        done = python("train.py", *arguments, threads=threads)
+        assert done.returncode == 0, done.stderr
+        accuracies.append(results_in(tmp_path)["accuracy"])
+    assert min(accuracies) >= 54.5
+    assert abs(accuracies[0] - accuracies[1]) <= 0.3
+
+
+def test_bilevel_pays_where_phantoms_are_few(real_data, tmp_path):
+    cub = [f"data_root={real_data}", "dataset=cub", "method=sync_plus", "phantom.ratio=0.1", "tune.folds=0"]
+    cub += ["loss.lam=1e-3", "semantic.sigma=3", "method.shrinkage=1", "method.ridge=0.3"]
+    cub += ["method.power=0.7", "method.balance=0.25", "method.evenness=1"]
+    fixed, bilevel = (train(tmp_path, *cub, f"phantom={name}")["accuracy"] for name in ("fixed", "bilevel"))
+    assert bilevel >= fixed + 4
 
 
 def test_combined_sources_cross_validate_no_worse_than_either(real_data, tmp_path):

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -20,6 +21,7 @@ from tests.cli.commands import (
     write_folder,
 )
 from tests.data.miniature import serve_cub
+from tests.reporting.helpers import curve
 
 GROUPS = ["dataset", "features", "semantic", "loss", "phantom", "method", "tune", "experiment", "launcher"]
 
@@ -48,6 +50,34 @@ def test_a_number_fixes_a_hyperparameter_and_a_list_is_searched(small, tmp_path)
     chosen = train(tmp_path, *small, "loss.lam=0.003", "semantic.sigma=[0.001,1.5]")["hyperparameters"]
     assert chosen == {"lam": 0.003, "sigma": 1.5}
     assert "edge" in (tmp_path / "train.log").read_text(encoding="utf-8")
+
+
+def test_the_summary_gives_the_standard_error_and_the_chance_levels(small, tmp_path, capsys):
+    validation = train(tmp_path, *small, *QUICK)["validation"]
+    shown = capsys.readouterr().out
+    assert f"{validation['accuracy']:.2f} ± {validation['standard_error']:.2f} %" in shown
+    assert "chance is 11.1 %" in shown  # 18 seen classes in two folds
+    assert "6 unseen classes; chance is 16.7 %" in shown
+    assert "near chance" not in (tmp_path / "train.log").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("method", ["sync_plus", "exemplar"])
+def test_features_that_are_all_noise_are_warned_of(tmp_path, method):
+    train(tmp_path, *write_folder(tmp_path / "data", noise=1000), f"method={method}", "tune.folds=3")
+    assert "near chance" in (tmp_path / "train.log").read_text(encoding="utf-8")
+
+
+def test_a_bilevel_run_shows_what_it_learns_and_predicts_from_its_file(small, data, tmp_path, capsys):
+    choices = ["method=sync_plus", "phantom=bilevel", "phantom.ratio=0.3", "semantic=combined"]
+    results = train(tmp_path, *small, *QUICK, *choices, "phantom.rounds=3", "tune.repeats=1")
+    assert (results["run"]["method"], results["run"]["bilevel"]) == ("sync_plus", True)
+    assert f"the gap covers    {results['gap_covers']}" in capsys.readouterr().out
+    for tag in ("outer_loss", "held_out_accuracy", "sigma", "ridge", "beta_sparsity"):
+        assert [step for step, _ in curve(tmp_path, f"round/{tag}")][-3:] == [1, 2, 3]
+    synczsl("predict", tmp_path, data / "features.npy", "--out", tmp_path / "out.json")
+    best = np.array([row["top"][0]["class"] for row in json.loads((tmp_path / "out.json").read_text())])
+    right = best == (data / "labels.txt").read_text().split()
+    assert 100 * right[-60:].mean() == pytest.approx(results["accuracy"])
 
 
 def test_a_sweeper_is_given_the_cross_validation_score(small, tmp_path, monkeypatch):
@@ -91,7 +121,7 @@ def test_a_loss_with_only_a_forward_trains(small, tmp_path):
         ("loss.lamb=1", "Did you mean loss.lam?"),
         ("datset=cub", "Did you mean dataset?"),
         ("lam=1", "Did you mean loss.lam?"),
-        ("phantom.eta=1", "a setting of phantom=learned"),
+        ("phantom.eta=1", "a setting of phantom=bilevel or phantom=learned"),
         ("-m phantom=learned,metric phantom.rounds=1", "++phantom.rounds"),
         ("loss=strct", "Did you mean struct?"),
         ("features=resnet5000", "features=resnet5000 is not a choice"),
@@ -107,6 +137,8 @@ def test_a_loss_with_only_a_forward_trains(small, tmp_path):
         ("semantic=combined semantic.weight=2", "from 0 to 1"),
         ("semantic.path=words.vec", "would go unused"),
         ("phantom.ratio=0", "phantom.ratio must be"),
+        ("tune.criterion=luck", "tune.criterion must be"),
+        ("method=sync_plus method.whiten=maybe", "method.whiten must be"),
         ("seed=-1", "seed must be"),
         ("generalized=maybe", "generalized must be"),
         ("device=tpu", "device=tpu must be"),

@@ -32,22 +32,22 @@ def train(phantom, seen, **hyper):
     return fit, [report.values for report in reports if report.stage == "round"]
 
 
-@pytest.mark.parametrize("unit_classifiers", [False, True])
-def test_an_episode_scores_hidden_rows_by_classifiers_made_of_the_kept_classes_alone(unit_classifiers):
+@pytest.mark.parametrize("evenness", [0, 1])
+def test_an_episode_scores_hidden_rows_by_classifiers_made_of_the_kept_classes_alone(evenness):
     seen = seen_classes(torch.float64, classes=15)
     x, labels, a = arrays(seen)
-    objective = objective_of(LearnedPhantoms(0.4), seen, ridge=0.2, unit_classifiers=unit_classifiers)
+    objective = objective_of(LearnedPhantoms(0.4), seen, ridge=0.2, evenness=evenness)
     state, episode = objective.start.state, objective.episodes.draw(1)
-    hidden, kept = episode
-    assert (len(hidden), sorted(hidden + kept)) == (3, list(range(15)))
+    hidden, kept, blur = episode
+    assert (len(hidden), sorted(hidden + kept)) == (5, list(range(15)))
 
     b, m = state["variable"].numpy() @ a, oracle.median(a)
     s, k = oracle.similarities(a, b, m), oracle.similarities(b, b, m)
     weights = oracle.optimum("ovo", x, labels, a, HYPER["lam"])[1][kept]
     bases = np.linalg.solve(s[kept].T @ s[kept] + 0.2 * (k.trace() - 1) / 6 * k.T, s[kept].T @ weights)
-    made = s[hidden] @ bases - (s[kept] @ bases).mean(0)
+    made = oracle.similarities(a[hidden] + blur.numpy(), b, m) @ bases - (s[kept] @ bases).mean(0)
     rows = np.isin(labels, hidden)
-    scores = x[rows] @ (unit(made) if unit_classifiers else made).T * float(state["log_sharpness"].exp())
+    scores = x[rows] @ (unit(made) if evenness else made).T * float(state["log_sharpness"].exp())
     own = np.array([hidden.index(label) for label in labels[rows]])
     loss, accuracy = objective.on_hidden(state, episode)
     assert float(loss) == pytest.approx(-log_softmax(scores, axis=1)[range(len(own)), own].mean(), rel=1e-3)
@@ -56,7 +56,7 @@ def test_an_episode_scores_hidden_rows_by_classifiers_made_of_the_kept_classes_a
 
 @pytest.mark.parametrize("phantom", [LearnedPhantoms(0.5), LearnedPhantoms(1.5), LearnedMetric()])
 def test_the_loss_has_the_gradient_of_finite_differences_in_all_that_is_learned(phantom):
-    objective = objective_of(phantom, seen_classes(torch.float64, classes=10), unit_classifiers=True)
+    objective = objective_of(phantom, seen_classes(torch.float64, classes=10), evenness=1.2)
     state, episode = objective.start.state, objective.episodes.draw(1)
     leaves = [tensor.clone().requires_grad_() for tensor in state.values()]
 
@@ -108,13 +108,13 @@ def test_eta_leaves_exact_zeros():
 
 def test_few_learned_phantoms_beat_fixed_ones_on_unseen_classes():
     def accuracy(phantom, seed):
-        problem = zero_shot(60, 20, width=24, attributes=16, noise=0.1, seed=seed)
-        problem.features[:, 4:] *= 0.1  # Only some directions of the descriptions matter.
-        problem = replace(problem)
+        problem = zero_shot(
+            100, 20, width=8, attributes=30, noise=0.1, seed=seed
+        )  # 8 of 30 directions matter.
         trained = problem.train(SynC(OVO, phantom, lam=2**-12, sigma=2), folds=0)
         return evaluate(problem.model(trained), problem.task, problem.features).results["accuracy"]
 
-    learned, fixed = LearnedPhantoms(0.08, bilevel=True), FixedPhantoms(0.08)
+    learned, fixed = LearnedPhantoms(0.1, bilevel=True), FixedPhantoms(0.1)
     assert np.mean([accuracy(learned, seed) - accuracy(fixed, seed) for seed in range(3)]) > 5
 
 

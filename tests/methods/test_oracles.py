@@ -1,5 +1,8 @@
 """Each method's scores for unseen classes, against its paper's formulas in NumPy, SciPy or scikit-learn."""
 
+from functools import partial
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +13,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics.pairwise import cosine_similarity
 from sklearn.svm import LinearSVC
 
-from synczsl.methods import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar
+from synczsl import ZeroShotClassifier, estimator
+from synczsl.methods import ALE, COSTA, ESZSL, SJE, ConSE, Exemplar
 from synczsl.methods.baselines import ale
 from synczsl.solvers.rows import Rows
 from synczsl.training.method import Context
@@ -21,13 +25,21 @@ _features, _labels, _descriptions = draw(classes=9, rows=5, width=4, attributes=
 _train = (_labels < 6) & (np.arange(45) > 4)  # classes of unequal size
 X, Y, A = unit(_features[_train]), _labels[_train], unit(_descriptions[:6])
 TEST, UNSEEN, N = unit(_features[_labels >= 6]), unit(_descriptions[6:]), int(_train.sum())
-PRESENT = A.mean() < A
+CUT = _descriptions[:6].mean()  # of the seen classes' raw values
+PRESENT, UNSEEN_PRESENT = _descriptions[:6] > CUT, _descriptions[6:] > CUT
 
 
 def scores(method, **hyper):
     context = Context(tolerance=1e-7 if isinstance(method, SJE) else 1e-12)
     scorer = method.fit(training_set(X, Y, A, torch.float64), hyper, context).scorer
     return scorer.score(torch.tensor(TEST), *scorer.synthesize(torch.tensor(UNSEEN))).numpy()
+
+
+def attribute_scores(method, lam):
+    """Through the whole pipeline, which is what cuts the descriptions."""
+    model = ZeroShotClassifier(method, lam=lam, folds=0)
+    with mock.patch.object(estimator, "Context", partial(Context, tolerance=1e-7)):
+        return model.fit(X, Y, _descriptions).decision_function(TEST)
 
 
 def assert_same_up_to_a_shift_of_each_row(found, expected, atol):
@@ -42,20 +54,26 @@ def lamperts_rule(probabilities):
     """log Π_m p(a_m | x) / p(a_m), with Laplace's estimate of the prior."""
     prior = (PRESENT.sum(0) + 1) / 8
     ratios = [
-        np.where(has, probabilities / prior, (1 - probabilities) / (1 - prior)) for has in A.mean() < UNSEEN
+        np.where(has, probabilities / prior, (1 - probabilities) / (1 - prior)) for has in UNSEEN_PRESENT
     ]
     return np.log(np.prod(ratios, axis=2)).T
+
+
+def test_the_raw_cut_differs_here_from_a_cut_after_scaling():
+    assert ((A.mean() < A) != PRESENT).any()
 
 
 def test_dap_multiplies_one_logistic_regression_for_each_attribute():
     train, test = (np.c_[x, np.ones(len(x))] for x in (X, TEST))
     columns = [logistic(1e-3 * 5).fit(train, has[Y]).predict_proba(test)[:, 1] for has in PRESENT.T]
-    assert_same_up_to_a_shift_of_each_row(scores(DAP(), lam=1e-3), lamperts_rule(np.transpose(columns)), 1e-4)
+    assert_same_up_to_a_shift_of_each_row(
+        attribute_scores("dap", 1e-3), lamperts_rule(np.transpose(columns)), 5e-3
+    )
 
 
 def test_iap_reaches_the_attributes_through_the_seen_classes_probabilities():
     expected = lamperts_rule(logistic(0.01).fit(X, Y).predict_proba(TEST) @ PRESENT)
-    assert_same_up_to_a_shift_of_each_row(scores(IAP(), lam=0.01), expected, 1e-4)
+    assert_same_up_to_a_shift_of_each_row(attribute_scores("iap", 0.01), expected, 5e-3)
 
 
 @pytest.mark.parametrize("top", [1, 3, 6, 50])

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import torch
 
-from synczsl.methods import SynC
+from synczsl.methods import SynC, SynCPlus
 from synczsl.methods.sync import metric
 from synczsl.methods.sync.learned import PhantomObjective
 from synczsl.methods.sync.metric import mean_loss
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.methods.sync.problem import Problem
+from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
 from synczsl.training.similarity import plain_geometry
 from synczsl.tuning.folds import samplewise
@@ -133,3 +134,35 @@ def test_the_blockwise_mean_loss_has_autograds_gradient():
     torch.testing.assert_close(
         mean_loss(rows, OVO, weights), OVO(rows.features @ weights.T, rows.owned_labels)
     )
+
+
+@pytest.mark.parametrize("kind", [SynC, SynCPlus])
+@pytest.mark.parametrize(
+    "phantom",
+    [LearnedPhantoms(0.5), LearnedPhantoms(bilevel=True), LearnedMetric(), LearnedMetric(0.5, bilevel=True)],
+)
+def test_only_the_last_stage_of_tuning_learns_and_it_does_learn(kind, phantom):
+    method = kind(phantom=phantom)
+    *earlier, last = method.stages(20, 1)
+    assert all(isinstance(stage.method.phantom, FixedPhantoms) for stage in earlier)
+    assert earlier[-1].method.phantom.ratio == phantom.ratio
+    assert earlier[-1].method.phantom.penalizes_bases == phantom.penalizes_bases
+    assert last.method is method
+
+
+def test_a_fit_says_what_its_gap_covers():
+    seen = seen_classes()
+    assert train(FixedPhantoms(0.5), seen)[0].gap_covers == ""
+    for phantom in (LearnedPhantoms(0.5, rounds=1), LearnedMetric(rounds=1)):
+        assert "V alone, for the learned graph" in train(phantom, seen)[0].gap_covers
+
+
+def test_a_loss_of_rank_is_reported_with_the_gap_that_it_flatters():
+    seen = seen_classes(torch.float64, classes=40, attributes=2, width=12)
+    fit, _ = train(FixedPhantoms(), seen)
+    true_gap = 1 - fit_linear(seen, OVO, HYPER["lam"], Context()).objective / fit.figures["objective"]
+    rank = np.linalg.matrix_rank(fit.scorer.graph.similarities(seen.embeddings), rtol=1e-11)
+    assert true_gap > 10 * fit.figures["gap"]
+    assert fit.figures["lost_rank"] == 40 - rank
+    assert f"rank {rank} of 40" in fit.gap_covers
+    assert "a smaller problem" in fit.warnings[0]

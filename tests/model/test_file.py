@@ -10,7 +10,7 @@ from synczsl.errors import InputError
 from synczsl.model.file import FILE_NAME, load_model, save_model
 from synczsl.pipeline.trainer import Trained
 from synczsl.training.method import Context
-from synczsl.tuning.search import Selection
+from synczsl.tuning.tuner import Selection
 from tests.problems import CPU, METHODS, default_values, zero_shot
 
 

@@ -15,9 +15,13 @@ ATTRIBUTES = {"threshold": np.array(0.5), "prior": np.full(2, 0.5)}
 EXEMPLAR = {"landmarks": EYE[None], "metrics": np.ones((1, 2)), "mix": ONE, "power": np.array(1.0)}
 EXEMPLAR |= {"regression": np.linalg.inv(1 + EYE + math.exp(-2) * (1 - EYE)), "gram": EYE, "directions": EYE}
 EXEMPLAR |= {"centre": np.zeros(2), "typical_length": np.array(1.0), "evenness": np.array(0.0)}
+REFINED = {"phantoms": EYE, "metrics": np.ones((1, 2)), "mix": ONE, "masks": np.ones((1, 2))}
+REFINED |= {"power": np.array(0.7), "shares": EYE - 0.5, "directions": 2 * EYE, "gram": EYE}
+REFINED |= {"centre": np.array([0.5, 0]), "evenness": np.array(1.0)}
 # Each scorer's tensors, and its scores for the features (1, 0) against the descriptions (1, 0), (0, 1).
 VERSION_1 = {
     "graph": ({"phantoms": EYE, "metrics": np.ones((1, 2)), "mix": ONE, "bases": EYE}, [NEAR, 1 - NEAR]),
+    "refined_graph": (REFINED, [0.5**0.5, -(0.5**0.5)]),
     "bilinear": ({"matrix": 3 * EYE}, [3, 0]),
     "exemplar": (EXEMPLAR, [0.5, -0.5]),
     "conse": ({"weights": EYE, "embeddings": EYE, "places": np.arange(1)}, [1, 0]),

@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 from torch import nn
 
 from synczsl.data.dataset import Descriptions
+from synczsl.data.order import by_description
 from synczsl.methods.sync.starts import STARTS, starting_weights
 from synczsl.model.classifier import unit_rows
 from synczsl.model.graph import Graph
@@ -73,7 +74,7 @@ def test_binary_attributes_are_cut_at_the_mean_of_the_seen_classes_alone():
 
 def test_unseen_classes_that_binarising_merges_are_warned_of(caplog):
     space_of(2, binary=[[1, 3], [4, 0], [5, 1], [6, 0]])
-    assert "semantic=binary" in caplog.text
+    assert "Cut at their mean" in caplog.text
 
 
 def test_combined_sources_count_the_same_whatever_their_scale():
@@ -95,7 +96,8 @@ def model():
 
 def test_a_classifier_scores_by_synthesis_less_the_seen_offset(model):
     x, a = np.random.default_rng(0).normal(size=(5, 8)), unit(model.descriptions.numpy())
-    s = oracle.similarities(a, a[:12], model.hyperparameters["sigma"] * oracle.median(a[:12]))
+    phantoms = a[by_description(model.descriptions[:12].numpy())]
+    s = oracle.similarities(a, phantoms, model.hyperparameters["sigma"] * oracle.median(a[:12]))
     expected = unit(x) @ (s @ model.scorer.bases.numpy()).T - model.seen_offset * (np.arange(16) < 12)
     np.testing.assert_allclose(
         model.classifier_among(model.candidates())(torch.tensor(x)), expected, atol=1e-5

@@ -15,7 +15,9 @@ def train(name, store):
     return tensors, trained.fit.figures, trained.selection, trained.seen_offset
 
 
-@pytest.mark.parametrize("name", ["struct", "learned struct", "learned bilevel", "metric", "ale"])
+@pytest.mark.parametrize(
+    "name", ["struct", "learned struct", "learned bilevel", "metric", "plus bilevel", "ale"]
+)
 def test_training_killed_at_any_stage_resumes_to_the_same_bits_without_starting_over(name):
     whole = MemoryStore()
     expected = train(name, whole)

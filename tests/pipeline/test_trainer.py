@@ -3,44 +3,30 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from sklearn.metrics import balanced_accuracy_score
 
 from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import evaluate
-from synczsl.methods import ESZSL
+from synczsl.evaluation.generalized import SeenUnseenCurve
 from synczsl.methods.sync.method import SynC
 from synczsl.model.scorer import Bilinear
 from synczsl.pipeline import memory
-from synczsl.pipeline.trainer import Trainer, Tuner
+from synczsl.pipeline.trainer import Trainer
 from synczsl.training.method import Context, Fit
 from synczsl.tuning.calibration import tune_seen_offset
-from synczsl.tuning.cross_validation import CrossValidation
-from synczsl.tuning.folds import SCHEMES, assign_folds
-from tests.problems import CPU, LOSSES, METHODS, arrays, seen_classes, training_set, zero_shot
-
-
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_a_cross_validation_score_is_that_of_a_plain_loop(scheme):
-    seen, hyper, expected = seen_classes(classes=9, noise=0.6), {"gamma": 0.01, "lam": 0.1}, []
-    x, labels, a = arrays(seen)
-    folds = assign_folds(scheme, labels, 3, 0)
-    for fold in range(3):
-        out = folds == fold
-        (kept, own), rivals = np.unique(labels[~out], return_inverse=True), np.unique(labels[out])
-        matrix = ESZSL().fit(training_set(x[~out], own, a[kept]), hyper, Context()).scorer.matrix.numpy()
-        predictions = rivals[(x[out] @ (a[rivals] @ matrix).T).argmax(1)]
-        expected.append(100 * balanced_accuracy_score(labels[out], predictions))
-    assert CrossValidation(seen, folds, Context())(ESZSL(), [hyper]) == pytest.approx([np.mean(expected)])
+from synczsl.tuning.tuner import Tuner
+from tests.problems import CPU, LOSSES, METHODS, training_set, zero_shot
 
 
 def test_combined_sources_cross_validate_no_worse_than_either_alone():
     def score(*kinds, weight=None):
         method = SynC(lam=[2**-6, 2**-10], sigma=[0.5, 1, 2], weight=weight)
-        return zero_shot(kinds=kinds, noise=0.4).train(method).selection.score
+        return zero_shot(kinds=kinds, noise=0.4).train(method).selection.validation.likelihood
 
-    both, alone = ("attributes", "word_vectors"), [score("attributes"), score("word_vectors")]
-    assert [score(*both, weight=1), score(*both, weight=0)] == pytest.approx(alone)
-    assert score(*both) >= max(alone)
+    kinds = "attributes", "word_vectors"
+    for both in (kinds, kinds[::-1]):  # The first source decides the folds.
+        alone = score(both[0])
+        assert score(*both, weight=1) == pytest.approx(alone)
+        assert score(*both) >= alone
 
 
 def test_test_rows_have_no_say_in_training():
@@ -69,6 +55,39 @@ def test_calibration_finds_a_known_bias_towards_seen_classes():
     labels = np.repeat(range(10), 5)
     seen = training_set(np.eye(10)[labels], labels, np.eye(10))
     assert tune_seen_offset(Favouring(), seen, {}, Context()) == pytest.approx(3)
+
+
+class Watched(Favouring):
+    """Notes the rows, numbered by their last feature, that each fit learns from and that it then scores."""
+
+    def __init__(self):
+        self.trained, self.scored = [], []
+
+    def fit(self, seen, hyper, context):
+        self.trained.append(set(seen.rows.features[:, -1].tolist()))
+        scorer = Bilinear(matrix=torch.eye(10, 11))
+        scorer.encode = lambda features: self.scored.append(set(features[:, -1].tolist())) or features
+        return Fit(scorer)
+
+
+def test_calibration_scores_each_folds_held_out_rows_with_a_fit_that_never_saw_them():
+    labels, method = np.repeat(range(10), 5), Watched()
+    seen = training_set(np.c_[np.eye(10)[labels], np.arange(50)], labels, np.eye(10))
+    tune_seen_offset(method, seen, {}, Context())
+    assert [len(rows) for rows in method.scored] == [2 * 5 + 8] * 5  # two classes, and a row of each other
+    for trained, scored in zip(method.trained, method.scored, strict=True):
+        assert (len(trained), trained & scored) == (32, set())
+
+
+def test_calibration_counts_a_class_apart_in_each_fold(monkeypatch):
+    """Else a class's many rows as an unseen class would thin out its few as a seen one."""
+    labels, curves = np.repeat(range(10), 5), []
+    of = SeenUnseenCurve.of
+    monkeypatch.setattr(SeenUnseenCurve, "of", lambda rows: curves.append(rows) or of(rows))
+    tune_seen_offset(Favouring(), training_set(np.eye(10)[labels], labels, np.eye(10)), {}, Context())
+    _, _, is_seen, classes = curves[0].T
+    assert len(set(classes)) == 50
+    assert not set(classes[is_seen == 1]) & set(classes[is_seen == 0])
 
 
 @pytest.mark.filterwarnings("error")

@@ -32,6 +32,8 @@ def results_of(*overrides, accuracy=50.0, seen_classes=150, **extra):
         "accuracy": accuracy,
         "cross_validation": 40.0,
         "hyperparameters": {"lam": 0.001},
+        "validation": {"likelihood": 20.0, "accuracy": 40.0, "standard_error": 1.5, "chance": 10.0},
+        "training": {},
         "components_95": 30,
         "seconds": {"tune": 2.0, "train": 1.0},
         "run": labels | configured.labels(settings, choices),
@@ -76,6 +78,7 @@ def outcome_of(*overrides, generalized=False, images=None, tested=True):
     task = Task(CLASSES, SEEN, {}, labels, own[::2], test_rows, own[1::2] if generalized else own[:0])
     evaluation = evaluate(model, task, features)
     trials = [Trial(0, {"lam": lam, "sigma": 1.0}, score) for lam, score in ((0.1, 30.0), (0.01, 40.0))]
+    trials[1] = trials[1]._replace(chosen=True)
     return Outcome(results_of(*overrides) | evaluation.results, task, model, trials, evaluation, images)
 
 

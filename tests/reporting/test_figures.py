@@ -37,12 +37,21 @@ def test_the_confusion_matrix_is_scikit_learns(outcome):
 
 def test_a_ragged_surface_keeps_its_holes_and_the_best_over_other_axes():
     cells = [(1, 1, 1, 10), (1, 1, 2, 30), (1, 2, 1, 20), (2, 1, 1, 5)]
-    trials = [Trial(0, {"a": a, "b": b, "c": c}, score) for a, b, c, score in cells]
+    trials = [Trial(0, {"a": a, "b": b, "c": c}, score, chosen=score == 30) for a, b, c, score in cells]
     np.testing.assert_array_equal(best_scores(trials, ["a", "b"])[1], [[30, 20], [5, np.nan]])
-    later = [Trial(1, {"a": 1, "b": b, "c": 2}, 1) for b in (1, 2)]
-    labels = [(axes.get_xlabel(), axes.get_ylabel()) for axes in surface_figure(trials + later).axes]
-    assert labels == [("a", "b"), ("c", "accuracy (%)"), ("b", "accuracy (%)")]
-    assert surface_figure(trials[:1]) is None
+    later = [Trial(1, {"a": 1, "b": b, "c": 2}, 1, chosen=b == 2) for b in (1, 2)]
+    figure = surface_figure(trials + later, "accuracy")
+    labels = [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes]
+    assert labels == [("a", "b"), ("c", "held-out accuracy (%)"), ("b", "held-out accuracy (%)")]
+    assert surface_figure(trials[:1], "accuracy") is None
+
+
+def test_the_surface_marks_the_chosen_point_and_not_a_rival_that_ties_with_it():
+    grid = [Trial(0, {"a": a, "b": b}, 50 + a / 1e4, chosen=(a, b) == (1, 2)) for a in (1, 2) for b in (1, 2)]
+    line = [Trial(1, {"a": a, "b": 2}, 50 + a / 1e4, chosen=a == 2) for a in (1, 2, 3)]
+    on_map, on_line = (axes.get_lines()[-1] for axes in surface_figure(grid + line, "likelihood").axes)
+    assert on_map.get_xydata().tolist() == [[0, 1]]
+    assert on_line.get_xydata().tolist() == [[1, 50.0002]]
 
 
 def test_examples_follow_the_scores(outcome):

@@ -154,7 +154,7 @@ def test_results_are_strict_json_whatever_they_hold(tmp_path):
 
 
 def test_the_summary_says_what_was_not_measured():
-    text = summarize(results_of(accuracy=None, cross_validation=None))
+    text = summarize(results_of(accuracy=None, cross_validation=None, validation=None))
     assert "no unseen class has images" in text
     assert "skipped" in text
 

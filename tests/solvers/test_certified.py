@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 from torch import nn
 
-from synczsl.model.losses import Loss, as_loss
+from synczsl.model.losses import Loss, PlainLoss
 from synczsl.runtime.checkpoint import Checkpoint
 from synczsl.runtime.checkpoint_folder import CheckpointFolder
 from synczsl.solvers import products, rows
@@ -111,7 +111,7 @@ def test_a_loss_with_only_a_forward_reaches_its_closed_form():
 def test_a_plain_torch_loss_gives_scikit_learns_logistic_regression():
     seen = seen_classes(torch.float64)
     peer = LogisticRegression(C=1 / (0.01 * len(seen.rows)), fit_intercept=False, tol=1e-10)
-    fit = fit_linear(seen, as_loss(nn.CrossEntropyLoss()), 0.01, Context(tolerance=1e-12))
+    fit = fit_linear(seen, PlainLoss(nn.CrossEntropyLoss(), torch.arange(6)), 0.01, Context(tolerance=1e-12))
     np.testing.assert_allclose(fit.weights, peer.fit(*arrays(seen)[:2]).coef_, atol=1e-4)
 
 
@@ -174,3 +174,11 @@ def test_a_solve_resumed_from_disk_ends_on_the_same_bits(tmp_path, loss):
     assert torch.equal(found.weights, expected.weights)
     assert found.figures == expected.figures
     assert folder.load("/solve") is None
+
+
+@pytest.mark.parametrize("lam", [0.5, 50, 5000])
+def test_under_a_large_penalty_the_weights_are_right_and_not_only_the_objective(lam):
+    seen = seen_classes(torch.float64)
+    weights = fit_linear(seen, LOSSES["ovo"], lam, Context(tolerance=1e-2)).weights.numpy()
+    _, best = oracle.optimum("ovo", *arrays(seen), lam)
+    assert np.linalg.norm(weights - best) < 0.35 * np.linalg.norm(best)

@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,13 +10,19 @@ from synczsl.errors import InputError
 from synczsl.training.grid import axis, powers
 from synczsl.training.method import Stage
 from synczsl.tuning.folds import assign_folds, classwise, samplewise
-from synczsl.tuning.search import MOST_WIDENINGS, select
+from synczsl.tuning.search import MOST_WIDENINGS
+from synczsl.tuning.search import search as grid_search
 
 SIZES = st.lists(st.integers(1, 9), min_size=5, max_size=20)
 
 
 def search(score, *stages):
-    return select([Stage(None, axes) for axes in stages], lambda _, tries: [score(**each) for each in tries])
+    """The chosen hyper-parameters and their score, with every trial."""
+    stages = [Stage(None, axes) for axes in stages]
+    best, trials = grid_search(stages, lambda _, tries: [score(**each) for each in tries])
+    *_, last = (trial for trial in trials if trial.chosen)
+    assert last.hyperparameters == best
+    return SimpleNamespace(hyperparameters=best, score=last.score, trials=trials)
 
 
 def along_path(scores):
@@ -48,16 +55,10 @@ def test_a_default_grid_widens_to_a_peak_beyond_either_edge(caplog, peak):
     assert not caplog.records
 
 
-def test_a_second_opinion_settles_a_close_race_and_only_that():
-    first, second, asked = {1: 40, 2: 50, 4: 49.5, 8: 48.5}, {2: 45, 4: 47}, []
-
-    def ask(_, tries):
-        asked.extend(each["x"] for each in tries)
-        return [second[each["x"]] for each in tries]
-
-    stages = [Stage(None, [axis("m.x", list(first), [])])]
-    selection = select(stages, lambda _, tries: [first[each["x"]] for each in tries], [ask])
-    assert (selection.hyperparameters, selection.score, asked) == ({"x": 4}, 49.5, [2, 4])
+def test_a_plateau_at_an_edge_is_neither_widened_nor_warned_of(caplog):
+    selection = search(lambda x: 50 - 0.1 / x, [axis("m.x", None, [1, 2, 4])])
+    assert len(selection.trials) == 3
+    assert not caplog.records
 
 
 def test_widening_gives_up_with_a_warning(caplog):

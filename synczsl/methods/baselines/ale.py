@@ -34,7 +34,8 @@ class ALE(Method):
         rate, epochs = hyper["rate"], round(hyper["epochs"])
         embeddings = seen.embeddings.to(seen.rows.features)
         matrix, done = embeddings.new_zeros(embeddings.shape[1], seen.rows.width), 0
-        if earlier := context.checkpoint.load() or context.warm:
+        earlier = context.checkpoint.load() or context.warm
+        if "reached" in earlier:
             earlier_rate, earlier_epochs = earlier["reached"].tolist()
             if earlier_rate == rate and earlier_epochs <= epochs:
                 matrix, done = earlier["matrix"].clone(), int(earlier_epochs)

@@ -24,6 +24,8 @@ class DAP(Method):
 
     lam: Setting = None
 
+    needs_binary_descriptions = True
+
     def stages(self, classes: int, sources: int) -> list[Stage]:
         return [Stage(self, [axis("loss.lam", self.lam, powers(2, -17, -30), is_path=True)])]
 
@@ -40,8 +42,8 @@ class DAP(Method):
 
 
 def binary_attributes(embeddings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The global mean of (S, A) `embeddings`, which entries lie above it, and each attribute's prior (A,)."""
-    threshold = embeddings.mean() - 1e-12
+    """The threshold for binary `embeddings` (S, A), the entries above it, and each attribute's prior (A,)."""
+    threshold = embeddings.new_zeros(())  # The raw values have been cut; scaling them kept the zeros.
     present = (embeddings > threshold).to(embeddings)
     return threshold, present, (present.sum(0) + 1) / (len(present) + 2)
 

@@ -3,6 +3,7 @@
 Read in this order:
 
     method.py     the method: what is tuned, and what a fit is
+    plus.py       the same with four refinements, as method=sync_plus
     problem.py    base classifiers for a given graph, whose equations are in model/graph.py
     phantoms.py   the choices of phantom classes; starts.py places them
     outer.py      the loop that learns a graph, on one of three outer objectives:

@@ -19,22 +19,27 @@ from synczsl.solvers.proximal import adam_step
 from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
 
-STEPS_PER_ROUND = 10
+STEPS_PER_ROUND = 20
 FIRST_RIDGE = 0.3  # where the method has none of its own
-LOG_RATE = 0.01  # for σ, the ridge and the sharpness
-PULL = 1.3  # of each phantom back to its start, for each seen class
+BLUR = 1.3
+BETA_RATE = 2.5
+LOG_RATE = 0.003  # for σ, the ridge and the sharpness
+PULL = 0.3  # of each phantom back to its start, for each seen class
 
 
 class PhantomWeights:
     """β, under 1/R · (η ‖β‖₁ + γ/2 Σ_r (‖b_r‖² − 1)²) + PULL/S · Σ_r ‖b_r − its start‖².
 
-    The pull grows with R, because many phantoms could fit the seen classes' noise.
+    Many phantoms could fit the seen classes' noise, so the pull grows with R and the steps shrink. From
+    R = S on, the phantoms can make any classifiers where they are, and only σ and the ridge move.
     """
 
     def __init__(self, problem: Problem, beta: Tensor) -> None:
         phantoms, classes = beta.shape
         self.problem, self.start = problem, beta
-        self.rate = 0.6 / classes  # A step on β moves b in proportion to S.
+        freedom = max(1 - phantoms / classes, 0)
+        self.rate = BETA_RATE * freedom / classes  # A step on β moves b in proportion to S.
+        self.blur = BLUR * freedom
         self.l1_weight = problem.hyper["eta"] / phantoms
 
     def graph(self, beta: Tensor) -> Graph:
@@ -53,7 +58,7 @@ class PhantomWeights:
 class MetricFactors:
     """M / M₀, entry by entry, under γ/2 ‖M − M₀‖² / ‖M₀‖²."""
 
-    rate, l1_weight = 0.02, 0.0
+    rate, blur, l1_weight = 0.01, 0.0, 0.0
 
     def __init__(self, problem: Problem, beta: Tensor) -> None:
         self.first, self.gamma = problem.graph(beta), problem.hyper["gamma"]
@@ -73,7 +78,7 @@ class MetricFactors:
 class HiddenClassLoss(OuterObjective):
     """The cross-entropy among hidden classes, in units of its first value J₀, plus the variable's penalty.
 
-    The free classifiers W are solved once. Each step hides a random fifth of the classes, solves V from the
+    The free classifiers W are solved once. Each step hides a random third of the classes, solves V from the
     others' W under a ridge, and descends through that solve: on the variable, and on the logarithms of σ, the
     ridge and the scores' sharpness. The last V has that ridge too; without it the learning does harm.
     """
@@ -83,7 +88,7 @@ class HiddenClassLoss(OuterObjective):
     ) -> None:
         self.problem, self.variable, self.steps = problem, variable, rounds * STEPS_PER_ROUND
         self.free = fit_linear(problem.seen, problem.loss, problem.hyper["lam"], context, start=context.warm)
-        self.episodes = Episodes(problem, self.free.weights, context.seed)
+        self.episodes = Episodes(problem, self.free.weights, variable.blur, context.seed)
 
         ridge = variable.start.new_tensor(problem.ridge or FIRST_RIDGE)
         scores, labels = self.episodes.scores(self.episodes.draw(0), variable.graph(variable.start), ridge)

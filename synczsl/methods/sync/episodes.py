@@ -12,13 +12,15 @@ from synczsl.runtime import ranks
 from synczsl.solvers import products
 from synczsl.solvers.rows import Rows
 
-HIDDEN_SHARE = 0.2
+HIDDEN_SHARE = 1 / 3
+BLUR_DIRECTIONS = 300  # In each direction the blur has the embeddings' total variance over this, or less.
 MOST_ROWS = 50  # of each class; more would cost time and teach the graph little
 
 
 class Episode(NamedTuple):
     hidden: list[int]
     kept: list[int]
+    blur: Tensor  # (H, A): added to the hidden embeddings, so that the graph cannot learn them by heart
 
 
 class Episodes:
@@ -26,29 +28,36 @@ class Episodes:
     its S scores under W. An episode therefore never touches a feature.
     """
 
-    def __init__(self, problem: Problem, weights: Tensor, seed: int) -> None:
-        self.problem, self.seed = problem, seed
+    def __init__(self, problem: Problem, weights: Tensor, blur: float, seed: int) -> None:
+        """`blur` scales the noise on the hidden classes' embeddings; 0 leaves them exact."""
+        self.embeddings, self.evenness = problem.geometry.embeddings, problem.evenness
+        self.seed = seed
+        variances = self.embeddings.var(0, correction=0)
+        self.blur_size = blur * (variances.sum() / max(len(variances), BLUR_DIRECTIONS)).sqrt()
         self.responses = _responses(problem.seen.rows, weights, seed)
         self.gram = weights.double() @ weights.double().T
 
     def draw(self, number: int) -> Episode:
         classes = len(self.responses)
         count = max(2, round(HIDDEN_SHARE * classes))
-        order = np.random.default_rng([self.seed, number]).permutation(classes).tolist()
-        return Episode(hidden=order[:count], kept=order[count:] or order)  # Two classes cannot spare any.
+        random = np.random.default_rng([self.seed, number])
+        order = random.permutation(classes).tolist()
+        hidden, kept = order[:count], order[count:] or order  # Two classes cannot spare any.
+        noise = random.standard_normal((count, self.embeddings.shape[1]))
+        return Episode(hidden, kept, self.blur_size * self.embeddings.new_tensor(noise))
 
     def scores(self, episode: Episode, graph: Graph, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """The scores (n, H) of the hidden classes' rows among those classes, and their labels (n,).
 
         V is solved from the kept classes alone. The scores are differentiable in `graph` and `ridge`.
         """
-        hidden, kept = episode
-        similarities = self.problem.similarities(graph)
-        inverse = smoothed_inverse(similarities[kept], graph, ridge)
+        hidden, kept, blur = episode
+        of_kept = graph.similarities(self.embeddings[kept])
+        of_hidden = graph.similarities(self.embeddings[hidden] + blur)
         # Centring moves all of a row's scores alike, but it matters to the classifiers' lengths.
-        shares = (similarities[hidden] - similarities[kept].mean(0)) @ inverse
-        if self.problem.unit_classifiers:
-            shares = shares / lengths_of(shares, self.gram[kept][:, kept])[:, None]
+        shares = (of_hidden - of_kept.mean(0)) @ smoothed_inverse(of_kept, graph, ridge)
+        lengths = lengths_of(shares, self.gram[kept][:, kept])
+        shares = shares / lengths[:, None] ** self.evenness
         responses = self.responses[hidden][:, :, kept]
         labels = torch.arange(len(hidden), device=shares.device).repeat_interleave(responses.shape[1])
         return responses.flatten(0, 1) @ shares.to(responses).T, labels

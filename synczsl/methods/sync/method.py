@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 
+import torch
 from torch import nn
 
+from synczsl.methods.sync.episodes import MOST_ROWS
 from synczsl.methods.sync.phantoms import FixedPhantoms, Phantoms
 from synczsl.methods.sync.problem import Problem
 from synczsl.model.graph import GraphScorer
-from synczsl.model.losses import Loss, OneVersusOther, as_loss
+from synczsl.model.losses import Loss, OneVersusOther, PlainLoss
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import LAMS
 from synczsl.training.memo import remembered
@@ -50,12 +52,16 @@ class SynC(Method):
         loss = loss_for(seen, self.loss)
         problem = Problem(seen, plain_geometry(seen), loss, hyper, self.phantom.penalizes_bases)
         bases = self.phantom.train(problem, context)
-        return Fit(GraphScorer(**bases.graph._asdict(), bases=bases.matrix), bases.figures, bases.warm)
+        return bases.as_fit(GraphScorer(**bases.graph._asdict(), bases=bases.matrix))
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
-        return 0 if as_loss(self.loss).smooth else rows * classes
+        has_multipliers = isinstance(self.loss, Loss) and not self.loss.smooth
+        responses = MOST_ROWS * classes**2 if getattr(self.phantom, "bilevel", False) else 0
+        return rows * classes * has_multipliers + 3 * responses
 
 
 @remembered
 def loss_for(seen: TrainingSet, module: nn.Module) -> Loss:
-    return as_loss(module).to(seen.rows.device)
+    numbers = torch.as_tensor(seen.listed_numbers, device=seen.rows.device)
+    loss = module if isinstance(module, Loss) else PlainLoss(module, numbers)
+    return loss.to(seen.rows.device)

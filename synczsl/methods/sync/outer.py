@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from synczsl.methods.sync.problem import Bases
@@ -47,4 +48,4 @@ def alternate(objective: OuterObjective, rounds: int, context: Context) -> Bases
             place = {"done": state["variable"].new_tensor(number)}
             checkpoint.save(nested("state", state) | nested("warm", warm) | place)
         context.report(Progress("round", number, rounds, figures))
-    return objective.finish(state, context.starting_from(warm))
+    return replace(objective.finish(state, context.starting_from(warm)), is_learned=True)

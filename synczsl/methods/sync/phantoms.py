@@ -113,8 +113,8 @@ class LearnedPhantoms(LearnedGraph):
 
     def axes(self) -> list[Axis]:
         """Larger weights pin the phantoms down. Each value costs whole runs, so the grids never widen."""
-        etas = [0.03] if self.bilevel else [0.0003, 0.001, 0.003]
-        gammas = [0.01] if self.bilevel else [0.0001, 0.001, 0.01]
+        etas = [0.003] if self.bilevel else [0.0003, 0.001, 0.003]
+        gammas = [0.001] if self.bilevel else [0.0001, 0.001, 0.01]
         eta = axis("phantom.eta", self.eta, etas, within=(0, 1e6))
         return [eta, axis("phantom.gamma", self.gamma, gammas, within=(0, 1e6))]
 

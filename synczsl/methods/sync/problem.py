@@ -7,9 +7,10 @@ from torch import Tensor
 
 from synczsl.model.graph import Graph
 from synczsl.model.losses import Loss
+from synczsl.model.scorer import Scorer
 from synczsl.training.grid import Hyperparameters
 from synczsl.training.linear import LinearFit, Span, fit_linear
-from synczsl.training.method import Context, WarmStart
+from synczsl.training.method import Context, Fit, WarmStart
 from synczsl.training.similarity import Geometry
 from synczsl.training.training_set import TrainingSet
 
@@ -24,16 +25,34 @@ class Bases:
     inverse: Tensor  # (R, S)
     linear: LinearFit
     warm: WarmStart
-    outer_figures: dict[str, float] = field(default_factory=dict)  # of learning the graph
+    is_smoothed: bool  # whether s V only comes near W
+    lost_rank: int  # how many fewer dimensions s has in float64 than its shape allows
+    is_learned: bool = False  # whether the graph is
+    outer_figures: dict[str, float] = field(default_factory=dict)  # of that learning
 
     @property
     def matrix(self) -> Tensor:
         """V (R, D)."""
         return self.inverse @ self.linear.weights.double()
 
-    @property
-    def figures(self) -> dict[str, float]:
-        return self.linear.figures | self.outer_figures
+    def as_fit(self, scorer: Scorer, *, is_rescaled: bool = False) -> Fit:
+        """With the `scorer` made of these bases, and with all that the gap leaves out said."""
+        figures, limits, warnings = self.linear.figures | self.outer_figures, [], []
+        if self.is_learned:
+            limits.append("for the learned graph, which is not itself certified")
+        if self.is_smoothed or is_rescaled:
+            limits.append("as solved, before they are smoothed or scaled")
+        if self.lost_rank:
+            figures["lost_rank"] = self.lost_rank
+            full_rank = min(self.inverse.shape)
+            rank = f"rank {full_rank - self.lost_rank} of {full_rank}"
+            limits.append(f"within the {rank} that the similarities keep")
+            warnings.append(
+                f"The seen classes' similarities keep only {rank}, so the gap is that of a smaller problem. "
+                "Equal descriptions, few attributes or a wide σ do that."
+            )
+        gap_covers = f"the base classifiers V alone, {'; '.join(limits)}" if limits else ""
+        return Fit(scorer, figures, self.warm, gap_covers, warnings)
 
 
 @dataclass(frozen=True)
@@ -46,7 +65,7 @@ class Problem:
     hyper: Hyperparameters
     penalizes_bases: bool = False  # whether λ weighs ‖V‖² instead
     ridge: float = 0.0  # smooths the step from W back to V; 0 is the paper's V = pinv(s) W
-    unit_classifiers: bool = False  # whether classifiers will be centred and scaled to unit length
+    evenness: float = 0.0  # the power of its length that each centred classifier will be divided by
 
     def graph(self, beta: Tensor) -> Graph:
         """The graph to the phantoms b = β a, for β (R, S)."""
@@ -78,7 +97,8 @@ class Problem:
             inverse = span.inverse
         else:
             inverse = smoothed_inverse(self.similarities(graph), graph, self.ridge)
-        return Bases(graph, inverse, linear, linear.warm)
+        lost_rank = min(inverse.shape) - span.rank if span else 0
+        return Bases(graph, inverse, linear, linear.warm, is_smoothed=bool(self.ridge), lost_rank=lost_rank)
 
 
 def smoothed_inverse(similarities: Tensor, graph: Graph, ridge: Tensor | float) -> Tensor:

@@ -1,6 +1,6 @@
 """The losses that train base classifiers, one per file."""
 
-from synczsl.model.losses.base import Loss, as_loss
+from synczsl.model.losses.base import Loss, PlainLoss
 from synczsl.model.losses.crammer_singer import CrammerSinger, StructuredCrammerSinger
 from synczsl.model.losses.logistic import LOGISTIC, Logistic
 from synczsl.model.losses.one_versus_other import OneVersusOther
@@ -11,6 +11,6 @@ __all__ = [
     "Logistic",
     "Loss",
     "OneVersusOther",
+    "PlainLoss",
     "StructuredCrammerSinger",
-    "as_loss",
 ]

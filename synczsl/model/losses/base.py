@@ -35,15 +35,15 @@ class Loss(nn.Module):
         return Tangent(value, value, torch.zeros_like(value), gradient)
 
 
-class _PlainLoss(Loss):
-    def __init__(self, module: nn.Module) -> None:
+class PlainLoss(Loss):
+    """Any `module` with a loss's `forward`, such as `nn.CrossEntropyLoss()`.
+
+    It may hold a weight for each class, so it is shown the classes under the `numbers` (S,) that it expects.
+    """
+
+    def __init__(self, module: nn.Module, numbers: Tensor) -> None:
         super().__init__()
-        self.module = module
+        self.module, self.numbers, self.order = module, numbers, numbers.argsort()
 
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
-        return self.module(scores, labels)
-
-
-def as_loss(module: nn.Module) -> Loss:
-    """Any module with a loss's `forward`, such as `nn.CrossEntropyLoss()`, as a `Loss`."""
-    return module if isinstance(module, Loss) else _PlainLoss(module)
+        return self.module(scores[:, self.order], self.numbers[labels])

@@ -1,0 +1,140 @@
+"""SynC with four refinements: whitening, a smoothed synthesis, unit classifiers, transformed descriptions."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from synczsl.methods.sync.method import SynC, loss_for
+from synczsl.methods.sync.phantoms import FixedPhantoms
+from synczsl.methods.sync.problem import Problem
+from synczsl.model.graph import AlongGraph, lengths_of
+from synczsl.model.semantic import powered
+from synczsl.solvers import products
+from synczsl.training.grid import Hyperparameters, Setting, axis, one_of, powers
+from synczsl.training.linear import LinearFit
+from synczsl.training.memo import remembered
+from synczsl.training.method import Context, Fit, Stage
+from synczsl.training.similarity import power_axis, sigma_axis, transformed_geometry, weight_axes
+from synczsl.training.training_set import TrainingSet
+from synczsl.training.whitening import Whitened, whitened
+
+# Whitened rows want a larger λ. Past the first, a larger one only rescales the classifiers.
+LAMS = powers(2, -5, -24)
+
+
+@dataclass(frozen=True)
+class SynCPlus(SynC):
+    """The paper's model and losses, with these changes, each of which can be turned off:
+
+    whiten: train on whitened, centred rows of unit length (training/whitening.py).
+    smooth: take V from W by a ridge, not by pinv(s) (`smoothed_inverse` in problem.py).
+    unit_classifiers: centre the classifiers on the seen ones' mean, and divide each by its length to the
+        power `evenness`. At 1 that is unit length; a little more favours the least distinct classes.
+    power, balance: transform the descriptions (training/similarity.py); 1 and 0 leave them as they are.
+    """
+
+    shrinkage: Setting = None
+    ridge: Setting = None
+    power: Setting = None
+    balance: Setting = None
+    evenness: Setting = None
+    whiten: bool = True
+    smooth: bool = True
+    unit_classifiers: bool = True
+
+    def __post_init__(self) -> None:
+        for switch in ("whiten", "smooth", "unit_classifiers"):
+            one_of(f"method.{switch}", getattr(self, switch), (False, True))
+
+    def still_stages(self, classes: int, sources: int) -> list[Stage]:
+        """What changes the solve comes first, λ and the shrinkage; all else then shares one solve."""
+        lam = axis("loss.lam", self.lam, LAMS, is_path=True).ending_at(LAMS[0])
+        shrinkage = axis("method.shrinkage", self.shrinkage, powers(3, -1, 1))
+        sigma = sigma_axis(self.sigma, range(-1, 5), start=2**0.5)
+        ridge = axis("method.ridge", self.ridge, [0.03, 0.1, 0.3, 1, 3])
+        evenness = axis("method.evenness", self.evenness, [1, 1.15, 1.3, 1.5], start=1, within=(0, 2))
+        synthesis = [sigma]
+        if self.smooth:
+            synthesis.append(ridge)
+        if self.unit_classifiers:
+            synthesis.append(evenness.ending_at(1))
+        balance = axis("method.balance", self.balance, [0, 0.25, 0.5, 1], start=0.25, within=(0, 1))
+        descriptions = [power_axis(self.power), balance, *weight_axes(self.weight, sources)]
+
+        free, still = (replace(self, phantom=each) for each in (FixedPhantoms(), self.phantom.held_still()))
+        stages = [Stage(free, [lam, sigma])]
+        if self.whiten:
+            stages.append(Stage(free, [shrinkage]))
+        stages.append(Stage(free, descriptions))
+        if self.phantom.penalizes_bases:  # V is far larger than W, so λ is smaller.
+            stages.append(Stage(still, [axis("loss.lam", self.lam, powers(2, -9, -37, 2), is_path=True)]))
+        return [*stages, Stage(still, synthesis)]
+
+    def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
+        white = whitened(seen, hyper["shrinkage"]) if self.whiten else None
+        problem = Problem(
+            white.seen if white else seen,
+            transformed_geometry(seen, hyper["power"], hyper["balance"]),
+            loss_for(seen, self.loss),
+            hyper,
+            self.phantom.penalizes_bases,
+            ridge=hyper["ridge"] if self.smooth else 0,
+            evenness=hyper["evenness"] if self.unit_classifiers else 0,
+        )
+        bases = self.phantom.train(problem, context)
+
+        directions, centre, gram = _on_raw_features(bases.linear, white)
+        shares = bases.inverse
+        if self.unit_classifiers:  # A class's similarities sum to one, so centring V centres its classifier.
+            shares = shares - problem.similarities(bases.graph).mean(0) @ shares
+        scorer = RefinedGraphScorer(
+            **bases.graph._asdict(),
+            masks=seen.masks,
+            power=gram.new_tensor(hyper["power"]),
+            shares=shares,
+            directions=directions,
+            centre=centre,
+            gram=gram,
+            evenness=gram.new_tensor(problem.evenness),
+        )
+        return bases.as_fit(scorer, is_rescaled=self.unit_classifiers)
+
+    def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
+        whitening = (folds + 1) * rows * width + (3 * folds + 10) * width**2
+        return super().working_numbers(rows, width, classes, folds) + whitening * self.whiten
+
+
+class RefinedGraphScorer(AlongGraph, kind="refined_graph"):
+    """score = ⟨w_c, P (x − centre)⟩ / ‖w_c‖^evenness, with w_c = s_c V and V = shares · W.
+
+    The whitening P is folded into the classifiers, so scoring costs what it does without. Scaling the
+    whitened row to unit length, as training did, would change no ranking of the classes.
+    """
+
+    masks: Tensor  # (K, A): each source's columns
+    power: Tensor
+    shares: Tensor  # (R, S)
+    directions: Tensor  # W P (S, D)
+    centre: Tensor  # (D,)
+    gram: Tensor  # W Wᵀ (S, S)
+    evenness: Tensor
+
+    def placed(self, embeddings: Tensor) -> Tensor:
+        return powered(embeddings, self.masks, self.power)
+
+    def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        shares = self.graph.similarities(self.placed(embeddings)) @ self.shares
+        lengths = lengths_of(shares, self.gram) ** self.evenness
+        weights = (shares / lengths[:, None]) @ self.directions
+        return weights, -weights @ self.centre
+
+
+@remembered
+def _on_raw_features(linear: LinearFit, white: Whitened | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The scorer's `directions`, `centre` and `gram`. Every synthesis from this solve shares them."""
+    weights = linear.weights.double()
+    gram = weights @ weights.T
+    if white is None:
+        return weights, torch.zeros_like(weights[0]), gram
+    return products.scores(linear.weights, white.matrix).double(), white.centre, gram

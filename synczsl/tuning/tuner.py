@@ -1,0 +1,87 @@
+"""The settings of tuning, and the choice that it ends in."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from synczsl.errors import InputError
+from synczsl.training.grid import Hyperparameters, number, one_of, whole_number
+from synczsl.training.method import Context, Stage
+from synczsl.training.training_set import TrainingSet
+from synczsl.tuning.cross_validation import CRITERIA, CrossValidation, Validation
+from synczsl.tuning.folds import SCHEMES, assign_folds, check_folds
+from synczsl.tuning.search import Trial, search, starting_values
+
+log = logging.getLogger(__name__)
+
+FEW_CLASSES = 50  # Under this, which classes happen to share a fold sways the choice.
+
+
+@dataclass(frozen=True)
+class Selection:
+    hyperparameters: Hyperparameters
+    validation: Validation | None = None  # of these, unless tuning was skipped
+    trials: Sequence[Trial] = ()
+
+    @property
+    def score(self) -> float | None:
+        """The cross-validation accuracy, whatever the criterion was."""
+        return self.validation.accuracy if self.validation else None
+
+
+@dataclass(frozen=True)
+class Tuner:
+    scheme: str = "classwise"
+    folds: int = 5  # 0 skips cross-validation, where every hyper-parameter is given
+    tolerance: float = 1e-2  # a gap that is enough to rank hyper-parameters
+    repeats: int | None = None  # partitions into folds; by default two for few classes, and else one
+    criterion: str = "likelihood"
+
+    def __post_init__(self) -> None:
+        one_of("tune.scheme", self.scheme, SCHEMES)
+        one_of("tune.criterion", self.criterion, CRITERIA)
+        number("tune.tolerance", self.tolerance, (1e-12, 0.5))
+        if self.folds != 0:
+            whole_number("tune.folds", self.folds, 2)
+        if self.repeats is not None:
+            whole_number("tune.repeats", self.repeats, 1)
+
+    def partition_count(self, classes: int) -> int:
+        return self.repeats or (2 if classes < FEW_CLASSES else 1)
+
+    def fold_count(self, classes: int) -> int:
+        return self.folds * self.partition_count(classes)
+
+    def check(self, stages: Sequence[Stage], labels: np.ndarray) -> None:
+        """Refuse what cannot be tuned on rows with these `labels`."""
+        if self.folds:
+            check_folds(self.scheme, labels, self.folds)
+            return
+        unfixed = {axis.key: axis for stage in stages for axis in stage.axes if len(axis.values) > 1}
+        if unfixed:
+            raise InputError(f"With tune.folds=0 nothing is searched; give a number to {', '.join(unfixed)}.")
+
+    def partitions(self, labels: np.ndarray, seed: int) -> list[np.ndarray]:
+        """Each row's fold, for each repeat. Runs with neighbouring seeds share none of them."""
+        further = self.partition_count(int(labels.max()) + 1) - 1
+        seeds = [seed, *np.random.SeedSequence(seed).generate_state(further).tolist()]
+        return [assign_folds(self.scheme, labels, self.folds, own) for own in seeds]
+
+    def select(self, stages: Sequence[Stage], seen: TrainingSet, context: Context) -> Selection:
+        if not self.folds:
+            return Selection(starting_values(stages))
+        partitions = self.partitions(seen.rows.labels, context.seed)
+        folds = CrossValidation(seen, partitions, self.criterion, context)
+        best, trials = search(stages, folds.scores)
+        validation = folds.validation_of(best)
+        if validation.is_near_chance:
+            log.warning(
+                "Cross-validation scores %.1f ± %.1f %%, which is near chance, %.1f %%. The descriptions may "
+                "not explain how the classes' mean features differ, or the seen classes may be too few.",
+                validation.accuracy,
+                validation.standard_error,
+                validation.chance,
+            )
+        return Selection(best, validation, trials)
