@@ -16,6 +16,11 @@ data_root: ${oc.env:SYNCZSL_DATA,null}  # null is the user's cache folder
 device: auto        # CUDA if there is a GPU, else the CPU
 seed: 0
 generalized: false  # true lets seen and unseen classes compete
+calibrate: true     # false skips what probabilities, teaching and adapting need
+
+# These add a figure to the results, for exemplar and sync_plus. accuracy itself stays as it is.
+shots: null          # K: few_shot_accuracy, after teaching K rows of each unseen class
+transductive: false  # true: transductive_accuracy, after adapting to the test rows; even: told that classes are even
 
 # Given a count, classes are drawn at random in place of the data set's own split.
 classes:

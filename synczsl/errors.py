@@ -1,5 +1,42 @@
 """The one exception that a user is meant to see."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# How Python callers say what a message names by config key or by flag. Other keys are among the options.
+_IN_PYTHON = {
+    "loss.lam": "lam",
+    "semantic.sigma": "sigma",
+    "tune.scheme": "tune",
+    "tune.folds": "folds",
+    "tune.criterion": "criterion",
+    "tune=samplewise": 'tune="samplewise"',
+    "tune=classwise": 'tune="classwise"',
+    "generalized=true": "generalized=True",
+    "calibrate=false": "calibrate=False",
+    "--weights FILE": "weights=FILE to load",
+}
+_KEYS = "|".join(map(re.escape, _IN_PYTHON))
+_NOT_PYTHON = re.compile(rf"(?<![\w'/])(?:{_KEYS}|(?:semantic|method|phantom)\.([a-z_]+)|--backbone (\S+))")
+
 
 class InputError(ValueError):
     """Bad input. The message names the file, the place and the cause; commands print it alone."""
+
+
+@contextmanager
+def naming_arguments() -> Iterator[None]:
+    """Reword an InputError for a Python caller, who has never seen a config key or a flag."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (_NOT_PYTHON.sub(_in_python, str(error)),)
+        raise
+
+
+def _in_python(found: re.Match[str]) -> str:
+    option, target = found.groups()
+    if option:
+        return f"options[{option!r}]"
+    return f"backbone={target!r} to load" if target else _IN_PYTHON[found[0]]

@@ -14,7 +14,7 @@ from tests.cli.commands import REPO
 # Each may import only from those before it.
 LAYERS = [
     *("errors", "moved", "runtime", "data", "features", "solvers", "model", "evaluation"),
-    *("training", "tuning", "methods", "pipeline", "estimator", "reporting", "cli"),
+    *("training", "tuning", "methods", "pipeline", "reporting", "splitter", "estimator", "cli"),
 ]
 
 
@@ -30,7 +30,11 @@ def test_imports_point_one_way_and_only_the_commands_know_hydra():
         layer = file.relative_to(REPO / "synczsl").parts[0].removesuffix(".py")
         for package, *inner in imported_by(file) if not layer.startswith("__") else ():
             assert layer == "cli" or package not in ("hydra", "omegaconf", "argparse"), file
-            assert package != "synczsl" or LAYERS.index(inner[0]) <= LAYERS.index(layer), file
+            assert (
+                package != "synczsl"
+                or inner == ["__version__"]
+                or LAYERS.index(inner[0]) <= LAYERS.index(layer)
+            ), file
 
 
 def test_the_wheel_trains_away_from_the_checkout(tmp_path):

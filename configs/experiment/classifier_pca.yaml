@@ -3,6 +3,7 @@
 defaults:
   - override /dataset: cub
 
+calibrate: false
 semantic:
   sigma: 1
 tune:

@@ -3,142 +3,91 @@
 import json
 import logging
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import closing
-from itertools import groupby
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-import synczsl.methods  # noqa: F401  (defines the scorers that a model file may hold)
-from synczsl.data.dataset import FeatureRows
-from synczsl.data.formats.features import FEATURE_SUFFIXES, open_features
-from synczsl.data.names import find_names
-from synczsl.data.photos import PhotoFiles, find_photos
-from synczsl.data.streaming import stream
-from synczsl.errors import InputError
-from synczsl.features.backbone import Backbone
-from synczsl.features.extract import extract
-from synczsl.model.classifier import Model, SynthesizedClassifier
-from synczsl.model.file import load_model
-from synczsl.model.new_classes import read_new_classes
-from synczsl.reporting.progress_bars import ProgressBars
+from synczsl.cli.opened import OpenedModel
+from synczsl.data.names import listed
+from synczsl.model.adapt import adapt, check_batch
+from synczsl.model.classifier import Label
+from synczsl.model.verdicts import Verdicts, judge
+from synczsl.reporting import page
 from synczsl.reporting.tables import render, show
-from synczsl.runtime.devices import choose_device
 from synczsl.runtime.files import write_text
-from synczsl.solvers.rows import block_rows
 
 log = logging.getLogger(__name__)
-
-Prediction = dict[str, Any]
 
 
 @torch.no_grad()
 def classify(options: Namespace) -> None:
-    device = choose_device(options.device)
-    model = load_model(options.run, device)
-    classes, classifier = _candidates(model, options)
+    opened = OpenedModel(options)
+    model, candidates = opened.model, opened.candidates()
+    batches = list(opened.batches(options.inputs))
+    names = [name for batch in batches for name in batch.names]
+    is_page = options.format == "html"
+    if is_page:
+        page.check_size(len(names))
+    if options.details or is_page:
+        model.checked_confidence()
+    if options.adapt:
+        check_batch(len(names), model, len(candidates.labels))
 
-    predictions: list[Prediction] = []
-    for names, features in _features(model, options, device):
-        size = block_rows(max(len(classes), model.feature_width), device)
-        for rows, block in stream(features, np.arange(len(names)), size, device):
-            top = classifier(block).topk(min(options.top, len(classes)))
-            for row, places, scores in zip(rows, top.indices.tolist(), top.values.tolist(), strict=True):
-                ranked = zip(places, scores, strict=True)
-                best = [{"class": classes[place], "score": float(f"{score:.6g}")} for place, score in ranked]
-                predictions.append({"input": names[row], "top": best})
+    features = [opened.features(batch) for batch in batches]
+    if options.adapt:
+        rows = np.concatenate([own[np.arange(own.shape[0])] for own in features])
+        candidates = adapt(model, candidates, torch.as_tensor(rows, device=opened.device), even=options.even)
+        log.info("These predictions are transductive: each depends on all %d inputs.", len(names))
+    classifier, top = model.classifier_for(candidates), max(options.top, 2) if is_page else options.top
+    verdicts = Verdicts.joined([judge(model, classifier, own, top) for own in features])
 
-    text = _formatted(predictions, options.format)
+    if is_page:
+        photos: list[Path | None] = []
+        for batch in batches:
+            photos += batch.photos or [None] * len(batch.names)
+        text = page.prediction_page(model, candidates, names, photos, verdicts, adapted=options.adapt)
+    else:
+        text = _formatted(_records(names, candidates.labels, verdicts, options.details), options.format)
     if options.out:
         write_text(options.out, text)
-        show(f"Wrote the predictions for {len(predictions):,} inputs to {options.out}.\n")
+        show(f"Wrote the predictions for {len(names):,} inputs to {options.out}.\n")
     else:
         show(text)
+    if verdicts.unfamiliar.any() and not (options.details or is_page):
+        strangers = [names[row] for row in np.flatnonzero(verdicts.unfamiliar)]
+        log.warning("Unlike anything in training: %s. --details marks them.", listed(strangers, 3))
 
 
-def _candidates(model: Model, options: Namespace) -> tuple[list[str | int], SynthesizedClassifier]:
-    """The model's own classes; or those of --classes, which --among adds the model's own to."""
-    places = model.candidates(None if options.among is None else options.among == "all")
-    names: Sequence[str] = []
-    descriptions, seen = model.descriptions[:0], model.seen[:0]
-    if options.classes:
-        names, descriptions, seen = read_new_classes(model, options.classes, options.word_vectors)
-        described_anew = find_names(names, list(map(str, model.classes)), str(options.classes)).values()
-        places = sorted(set(places) - set(described_anew)) if options.among else []
-    classes = [*names, *(model.classes[place] for place in places)]
-    if not classes:
-        raise InputError(f"{options.run} has no unseen classes; describe some with --classes FILE.")
-    if len(classes) == 1:
-        log.warning("%r is the only class to choose from; --among all adds the others.", classes[0])
-    return classes, model.classifier(
-        torch.cat([descriptions, model.descriptions[places]]), torch.cat([seen, model.seen[places]])
-    )
+def _records(
+    names: Sequence[str], labels: Sequence[Label], verdicts: Verdicts, details: bool
+) -> list[dict[str, Any]]:
+    records = []
+    for name, places, scores, probabilities, unfamiliar in zip(names, *verdicts, strict=True):
+        top = [{"class": labels[at], "score": _rounded(x)} for at, x in zip(places, scores, strict=True)]
+        record: dict[str, Any] = {"input": name, "top": top}
+        if details:
+            record["unfamiliar"] = bool(unfamiliar)
+            for guess, probability in zip(top, probabilities, strict=True):
+                guess["probability"] = _rounded(probability)
+        records.append(record)
+    return records
 
 
-def _files(inputs: Sequence[Path]) -> Iterator[Path]:
-    for path in inputs:
-        if not path.exists():
-            raise InputError(f"{path} does not exist.")
-        photos = find_photos(path) if path.is_dir() else []
-        if path.is_dir() and not photos and not any(path.glob("*.npy")):
-            raise InputError(f"{path} holds no photos, and no .npy shards.")
-        yield from photos or [path]
+def _rounded(value: float) -> float:
+    return float(f"{value:.6g}")
 
 
-def _holds_features(path: Path) -> bool:
-    return path.is_dir() or path.suffix.lower() in FEATURE_SUFFIXES
-
-
-def _features(
-    model: Model, options: Namespace, device: torch.device
-) -> Iterator[tuple[list[str], FeatureRows]]:
-    """Names and features, in the order of the inputs. A feature file's rows are named file:1, file:2, …"""
-    for are_features, group in groupby(list(_files(options.inputs)), _holds_features):
-        paths = list(group)
-        if not are_features:
-            yield [_name(path) for path in paths], _extracted(paths, model, options, device)
-        for path in paths if are_features else ():
-            features = _stored(path, model.feature_width)
-            yield [f"{_name(path)}:{row}" for row in range(1, features.shape[0] + 1)], features
-
-
-def _name(path: Path) -> str:
-    """A file's name need not be valid text."""
-    return str(path).encode(errors="backslashreplace").decode()
-
-
-def _stored(path: Path, width: int) -> FeatureRows:
-    features = open_features(path)
-    if path.suffix.lower() == ".mat" and features.shape[0] == width:  # MATLAB's D × N, or too square to tell
-        features = open_features(path, features.shape[1])
-    if features.shape[1] != width:
-        raise InputError(f"{path} has rows of {features.shape[1]:,} features, but the model takes {width:,}.")
-    return features
-
-
-def _extracted(photos: list[Path], model: Model, options: Namespace, device: torch.device) -> FeatureRows:
-    if model.backbone is None:
-        raise InputError(
-            f"{photos[0]} cannot be classified: the model was trained on stored features and knows no "
-            f"backbone. Give it features made in the same way, in a {', '.join(FEATURE_SUFFIXES)} file."
-        )
-    backbone = Backbone.from_dict(model.backbone)
-    backbone = backbone.with_weights(options.weights) if options.weights else backbone
-    with closing(ProgressBars()) as bars:
-        return extract(
-            PhotoFiles(photos), backbone, device, None, trusted_target=options.backbone, report=bars.report
-        )
-
-
-def _formatted(predictions: list[Prediction], style: str) -> str:
+def _formatted(records: list[dict[str, Any]], style: str) -> str:
     if style == "json":
-        return json.dumps(predictions, indent=2, ensure_ascii=False) + "\n"
-    rows = [
-        [prediction["input"], rank, guess["class"], guess["score"]]
-        for prediction in predictions
-        for rank, guess in enumerate(prediction["top"], 1)
-    ]
-    return render(["input", "rank", "class", "score"], rows, "csv" if style == "csv" else "text")
+        return json.dumps(records, indent=2, ensure_ascii=False) + "\n"
+    rows = []
+    for record in records:
+        marks = [str(record["unfamiliar"]).lower()] if "unfamiliar" in record else []
+        rows += [
+            [record["input"], rank, *guess.values(), *marks] for rank, guess in enumerate(record["top"], 1)
+        ]
+    header = ["input", "rank", "class", "score", "probability", "unfamiliar"][: len(rows[0])]
+    return render(header, rows, "csv" if style == "csv" else "text")

@@ -5,22 +5,28 @@ import logging
 import sys
 from collections.abc import Sequence
 
+from synczsl import __version__
 from synczsl.cli.exits import plain_exits
 
-COMMANDS = ("train", "predict", "report")
+COMMANDS = ("train", "predict", "teach", "export", "report")
 USAGE = """usage: synczsl COMMAND ...
 
   train     tune, train and evaluate; takes Hydra overrides such as dataset=cub loss=struct
   predict   classify images or features with a trained model
+  teach     make a new model that has also learned from a few labelled examples
+  export    write a model as ONNX, or as a torch.export program
   report    turn runs into tables and plots
 
-synczsl COMMAND --help says more."""
+synczsl COMMAND --help says more; synczsl --version gives the version."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help"):
         print(USAGE)
+        return
+    if command == "--version":
+        print(f"synczsl {__version__}")
         return
     if command not in COMMANDS:
         sys.exit(f"Error: there is no command {command!r}; choose from {', '.join(COMMANDS)}.")

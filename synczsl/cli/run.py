@@ -32,7 +32,10 @@ def run(config: DictConfig, folder: Path, choices: Mapping[str, str]) -> dict[st
     trainer, context = configured.build_trainer(settings), configured.build_context(settings)
     trainer.method.stages(2, len(settings["semantic"]["sources"]))  # A bad value fails before any download.
     configured.warn_of_unused(settings, choices)
-    labels = configured.labels(settings, choices)
+    labels, after_training = (
+        configured.labels(settings, choices),
+        configured.build_learning_on(settings, trainer),
+    )
     torch.manual_seed(context.seed)
 
     with RunFolder(folder) as output:
@@ -64,6 +67,7 @@ def run(config: DictConfig, folder: Path, choices: Mapping[str, str]) -> dict[st
             evaluation = evaluate(
                 model, task, features.rows, dataset.hierarchy, dataset.scenarios, output.report
             )
+            evaluation.results |= after_training.measure(model, task, features.rows, context.seed)
         labels = {"dataset": dataset.name, **_task_labels(task, features), **labels}
         results = evaluation.results | _training_results(trained, model, task)
         results |= {"seconds": dict(seconds), "device": str(device), "run": labels, "config": settings}

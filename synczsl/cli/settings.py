@@ -17,9 +17,10 @@ from synczsl.cli.configs import flattened
 from synczsl.errors import InputError
 from synczsl.model.semantic import KINDS
 from synczsl.moved import with_current_targets
+from synczsl.pipeline.learning_on import LearningOn
 from synczsl.pipeline.trainer import Trainer
 from synczsl.training.grid import number, whole_number
-from synczsl.training.method import Context
+from synczsl.training.method import Context, Teachable
 from synczsl.tuning.tuner import Tuner
 
 log = logging.getLogger(__name__)
@@ -65,7 +66,18 @@ def build(group: str, settings: Mapping[str, Any]) -> Any:
 
 def build_trainer(settings: Settings) -> Trainer:
     tuner = build("tune", {"_target_": f"{Tuner.__module__}.Tuner", **settings["tune"]})
-    return Trainer(build("method", settings["method"]), tuner, settings["generalized"])
+    return Trainer(
+        build("method", settings["method"]), tuner, settings["generalized"], settings.get("calibrate", True)
+    )
+
+
+def build_learning_on(settings: Settings, trainer: Trainer) -> LearningOn:
+    learning_on = LearningOn(settings.get("shots"), settings.get("transductive", False))
+    if learning_on != LearningOn() and not (isinstance(trainer.method, Teachable) and trainer.calibrate):
+        raise InputError(
+            "shots and transductive need method=exemplar or method=sync_plus, and calibrate=true."
+        )
+    return learning_on
 
 
 def build_context(settings: Settings) -> Context:
@@ -96,7 +108,15 @@ def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
 
 def identity(settings: Settings) -> dict[str, Any]:
     """The settings that a result depends on. Files count by their content, so they may move."""
-    incidental = ("device", "dataset.root", "features.batch_size", "features.workers", *PATH_KEYS)
+    incidental = (
+        "device",
+        "shots",
+        "transductive",
+        "dataset.root",
+        "features.batch_size",
+        "features.workers",
+        *PATH_KEYS,
+    )
     return with_current_targets({key: value for key, value in flattened(settings) if key not in incidental})
 
 

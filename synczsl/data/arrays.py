@@ -1,28 +1,38 @@
 """Features, labels and descriptions that a Python caller hands over, checked."""
 
 import logging
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 
 from synczsl.data.dataset import Descriptions
 from synczsl.data.descriptions import check_distinct, select_descriptions
 from synczsl.data.names import listed
 from synczsl.data.order import by_label
 from synczsl.data.task import Task
+from synczsl.data.tfidf import as_prose, fit_prose, is_prose
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
 Label = str | int
 
+LARGEST_SPARSE = 2**30  # numbers; every method works on dense rows
+
 
 def _as_array(values: Any) -> np.ndarray:
     if isinstance(values, torch.Tensor):
-        values = values.detach().cpu()
+        values = values.detach().cpu().to_dense()
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if sparse.issparse(values):
+        if values.shape[0] * values.shape[1] > LARGEST_SPARSE:
+            raise ValueError(f"as a dense one its shape {values.shape} is over {LARGEST_SPARSE:,} numbers")
+        return values.toarray()
     return np.asarray(values)
 
 
@@ -44,7 +54,7 @@ def as_matrix(values: Any, name: str, dtype: type = np.float32, width: int | Non
     return matrix
 
 
-def _as_labels(values: Any, name: str) -> list[Label]:
+def as_labels(values: Any, name: str) -> list[Label]:
     array = values if isinstance(values, list | tuple) else np.atleast_1d(_as_array(values)).tolist()
     labels = [label.item() if hasattr(label, "item") else label for label in array]
     labels = [int(label) if isinstance(label, float) and label.is_integer() else label for label in labels]
@@ -54,24 +64,42 @@ def _as_labels(values: Any, name: str) -> list[Label]:
 
 
 def _as_descriptions(given: Any) -> tuple[list[Label], Descriptions]:
-    """From {label: vector}, a data frame indexed by label, or a matrix whose row c describes the label c."""
+    """From {label: vector or text}, a frame indexed by label, or a matrix whose row c describes label c."""
     columns = [str(column) for column in given.columns] if hasattr(given, "columns") else []
+    if hasattr(given, "to_dict") and not columns:  # a series
+        given = given.to_dict()
     if isinstance(given, Mapping):
-        labels = _as_labels(list(given), "The keys of descriptions")
-        values = as_matrix([_as_array(vector) for vector in given.values()], "descriptions", np.float64)
+        labels, rows = as_labels(list(given), "The keys of descriptions"), list(given.values())
+        if rows and all(isinstance(row, str) for row in rows):
+            return labels, as_prose(_distinct_names(labels), rows)
+        values = as_matrix([_as_array(vector) for vector in rows], "descriptions", np.float64)
     else:
         values = as_matrix(given, "descriptions", np.float64)
-        labels = _as_labels(getattr(given, "index", None) if columns else range(len(values)), "The index")
+        labels = as_labels(getattr(given, "index", None) if columns else range(len(values)), "The index")
+    columns = columns or [str(number + 1) for number in range(values.shape[1])]
+    return labels, Descriptions(_distinct_names(labels), values, columns)
+
+
+def _distinct_names(labels: Sequence[Label]) -> list[str]:
     names = list(map(str, labels))
     if len(set(names)) < len(names):
         raise InputError(
             f"descriptions names {listed({name for name in names if names.count(name) > 1})} twice."
         )
-    return labels, Descriptions(names, values, columns or [str(k + 1) for k in range(values.shape[1])])
+    return names
+
+
+def as_paths(X: Any) -> list[Path]:
+    """The photos' paths, if X is one or a sequence of them; else nothing."""
+    items = [X] if isinstance(X, str | os.PathLike) else X
+    is_flat = isinstance(items, list | tuple) or (getattr(items, "ndim", 0) == 1 and not sparse.issparse(X))
+    if is_flat and all(isinstance(item, str | os.PathLike) for item in items):
+        return [Path(item) for item in items]
+    return []
 
 
 def as_labelled_rows(X: Any, y: Any) -> tuple[np.ndarray, list[Label]]:
-    features, labels = as_matrix(X, "X"), _as_labels(y, "y")
+    features, labels = as_matrix(X, "X"), as_labels(y, "y")
     if len(features) != len(labels):
         raise InputError(f"X has {len(features):,} rows, but y has {len(labels):,} labels.")
     return features, labels
@@ -80,7 +108,7 @@ def as_labelled_rows(X: Any, y: Any) -> tuple[np.ndarray, list[Label]]:
 def as_sources(given: Any, count: int) -> tuple[list[Label], list[Descriptions]]:
     """The classes, and their descriptions by each of `count` sources."""
     if count > 1 and not (isinstance(given, list | tuple) and len(given) == count):
-        raise InputError("descriptions must be a pair: the attributes, and the word vectors.")
+        raise InputError("descriptions must be a pair: the attributes, and the word vectors or texts.")
     (labels, first), *others = map(_as_descriptions, given if count > 1 else [given])
     return labels, [
         first,
@@ -102,11 +130,24 @@ def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) ->
     places = {classes[old]: new for new, old in enumerate(order)}
     names, rows = list(map(str, places)), np.arange(len(labels))
     ordered = [Descriptions(names, source.values[order], source.columns) for source in sources]
+    kinds = _checked_kinds(kinds, ordered)
+    ordered = [fit_prose(each, len(seen), "descriptions") if is_prose(each) else each for each in ordered]
     values = np.hstack([source.values for source in ordered])
     check_distinct(names[len(seen) :], values[len(seen) :], "descriptions, unseen classes")
     numbered = np.array([places[label] for label in labels])
     by_kind, no_rows = dict(zip(kinds, ordered, strict=True)), rows[:0]
     return list(places), Task(names, len(seen), by_kind, numbered, rows, no_rows, no_rows, np.array(order))
+
+
+def _checked_kinds(kinds: Sequence[str], sources: Sequence[Descriptions]) -> list[str]:
+    """The second of a pair may be word vectors or texts."""
+    kinds = [*kinds[:-1], "text"] if len(kinds) > 1 and is_prose(sources[-1]) else list(kinds)
+    for kind, source in zip(kinds, sources, strict=True):
+        if is_prose(source) and kind != "text":
+            raise InputError('descriptions holds texts. Give semantic="text", or put them second in a pair.')
+        if kind == "text" and not is_prose(source):
+            raise InputError('With semantic="text", descriptions must be {label: text}.')
+    return kinds
 
 
 def has_names(columns: Sequence[str]) -> bool:

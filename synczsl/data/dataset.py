@@ -38,6 +38,7 @@ class Descriptions:
     classes: Sequence[str]
     values: np.ndarray
     columns: Sequence[str] = ()
+    idf: Sequence[float] = ()  # for prose, whose columns are words: each one's weight
 
 
 @dataclass(frozen=True)
@@ -65,3 +66,4 @@ class Dataset:
 
     hierarchy: Sequence[tuple[str, str]] = ()  # (parent, child) edges; classes are nodes, by name
     scenarios: Mapping[str, Sequence[str]] = field(default_factory=dict)  # nested sets of unseen classes
+    prose: Path | None = None  # a table of each class's text, used unless `semantic.path` names another

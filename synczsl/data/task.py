@@ -9,7 +9,9 @@ import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.descriptions import check_distinct, describe_by_word_vectors, select_descriptions
+from synczsl.data.formats.prose import holds_prose, read_prose
 from synczsl.data.order import by_label
+from synczsl.data.tfidf import as_prose, fit_prose
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -32,29 +34,48 @@ class Task:
 
 
 def describe(dataset: Dataset, kinds: Sequence[str], path: str | None = None) -> dict[str, Descriptions]:
-    """The data set's classes by each kind of source. `path` names a file of word vectors."""
-    vectors = dataset.word_vectors if path is None else Path(str(path)).expanduser()
-    if list(kinds) == ["attributes"] and dataset.attributes is None and vectors:
-        log.info("%s has no attributes, so its classes are described by %s.", dataset.name, vectors)
-        kinds = ["word_vectors"]
-    elif path is not None and "word_vectors" not in kinds:
+    """The data set's classes by each kind of source. `path` names a file of word vectors, or of texts."""
+    files = {"word_vectors": dataset.word_vectors, "text": dataset.prose}
+    if path is not None:
+        file = Path(str(path)).expanduser()
+        is_text = holds_prose(file) or ("text" in kinds and "word_vectors" not in kinds)
+        given = {"text" if is_text else "word_vectors": file}
+        files = files | given if files.keys() <= set(kinds) else dict.fromkeys(files) | given
+    kinds = _available(dataset, kinds, files)
+    if path is not None and not given.keys() & kinds:
+        choice = "text" if is_text else "word_vectors"
+        raise InputError(f"semantic.path={path} would go unused; add semantic={choice} or semantic=combined.")
+    return {kind: _source(dataset, kind, files.get(kind)) for kind in kinds}
+
+
+def _available(dataset: Dataset, kinds: Sequence[str], files: Mapping[str, Path | None]) -> Sequence[str]:
+    """The default, and the second half of `combined`, take whatever the data set has."""
+    at_hand = [kind for kind, file in files.items() if file]
+    if list(kinds) == ["attributes"] and dataset.attributes is None and at_hand:
+        log.info("%s has no attributes, so its classes are described by %s.", dataset.name, files[at_hand[0]])
+        return at_hand[:1]
+    if list(kinds) == ["attributes", "word_vectors"] and at_hand == ["text"]:
+        log.info("The attributes are combined with the texts in %s.", files["text"])
+        return ["attributes", "text"]
+    return kinds
+
+
+def _source(dataset: Dataset, kind: str, file: Path | None) -> Descriptions:
+    if kind == "word_vectors" and file:
+        return describe_by_word_vectors(file, dataset.classes, dataset.terms, dataset.drop_undescribed)
+    if kind == "text" and file:
+        texts = read_prose(file)
+        return select_descriptions(as_prose(list(texts), list(texts.values())), dataset.classes, str(file))
+    if kind == "text":
         raise InputError(
-            f"semantic.path={path} would go unused; add semantic=word_vectors or semantic=combined."
+            f"{dataset.name} has no descriptions.csv. Name a table of texts with semantic.path=FILE."
         )
-    found = {}
-    for kind in kinds:
-        if kind == "word_vectors" and vectors:
-            found[kind] = describe_by_word_vectors(
-                vectors, dataset.classes, dataset.terms, dataset.drop_undescribed
-            )
-        elif kind != "word_vectors" and dataset.attributes:
-            found[kind] = dataset.attributes
-        else:
-            missing = "word vectors" if kind == "word_vectors" else "attributes (attributes.csv, in a folder)"
-            raise InputError(
-                f"{dataset.name} has no {missing}. Name a file of word vectors with semantic.path=FILE."
-            )
-    return found
+    if kind != "word_vectors" and dataset.attributes:
+        return dataset.attributes
+    missing = "word vectors" if kind == "word_vectors" else "attributes (attributes.csv, in a folder)"
+    raise InputError(
+        f"{dataset.name} has no {missing}. Name a file of word vectors or of texts with semantic.path=FILE."
+    )
 
 
 def make_task(
@@ -107,6 +128,8 @@ def make_task(
     chosen = {
         kind: select_descriptions(source, classes, dataset.name) for kind, source in descriptions.items()
     }
+    if "text" in chosen:
+        chosen["text"] = fit_prose(chosen["text"], len(seen), dataset.name)
     if not dataset.drop_undescribed:  # ImageNet has synsets that are spelt alike; its protocol keeps them.
         values = np.hstack([source.values for source in chosen.values()])
         check_distinct(classes[len(seen) :], values[len(seen) :], f"{dataset.name}, unseen classes")

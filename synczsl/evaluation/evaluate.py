@@ -12,6 +12,7 @@ from synczsl.data.dataset import FeatureRows
 from synczsl.data.streaming import stream
 from synczsl.data.task import Task
 from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
+from synczsl.evaluation.calibration import Calibration
 from synczsl.evaluation.generalized import SeenUnseenCurve, contests
 from synczsl.evaluation.ranking import RankingMetrics
 from synczsl.model.classifier import Model, SynthesizedClassifier
@@ -53,10 +54,12 @@ def evaluate(
     first, device, unseen = task.seen_count, model.descriptions.device, task.classes[task.seen_count :]
     ranking = RankingMetrics(unseen, hierarchy, scenarios or {}, device) if hierarchy else None
     hits, best = torch.zeros(2, len(unseen), dtype=torch.int64, device=device), []
-    classifier = model.classifier(model.descriptions[first:])
+    classifier, calibration = model.classifier(model.descriptions[first:]), Calibration(device)
     for rows, scores, labels in _scored(classifier, task, features, task.test_rows, report):
         top = scores.topk(min(3, len(unseen)))
         hits += class_hits(scores.max(1).indices, labels - first, len(unseen))
+        if model.sharpness:
+            calibration.update((model.sharpness * scores).softmax(1), labels - first)
         if ranking:
             ranking.update(scores, labels - first)
         if len(unseen) <= MOST_DETAILED_CLASSES:
@@ -67,6 +70,8 @@ def evaluate(
         name: 100 * right / rows for name, (right, rows) in zip(unseen, hits.T.tolist(), strict=True) if rows
     }
     evaluation = Evaluation({"accuracy": float(per_class_accuracy(hits)), "per_class_accuracy": by_class})
+    if model.sharpness:
+        evaluation.results["calibration_error"] = calibration.error()
     if best := [block for part in ranks.gather(best) for block in part]:
         evaluation.predictions = Predictions(*map(np.concatenate, zip(*best, strict=True)))
     if ranking:

@@ -1,13 +1,11 @@
 """Cross-entropy at its best temperature: a measure of scores that, unlike accuracy, moves smoothly."""
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 
 import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
-from torch.nn import functional
 
 from synczsl.runtime import ranks
 
@@ -24,21 +22,27 @@ def best_sharpness(blocks: Sequence[tuple[Tensor, Tensor]], *, whole: bool = Fal
     total = (lambda tensor: tensor) if whole else ranks.total
     classes = blocks[0][0].shape[1]
     sizes = total(torch.stack([labels.bincount(minlength=classes) for _, labels in blocks]).sum(0)).double()
-    row_weights = 1 / (sizes * sizes.count_nonzero())
-    smoothing = 1 / (float(sizes.sum()) + 1)
+    class_weights = 1 / (sizes * sizes.count_nonzero())
+    row_weights = [class_weights[labels] for _, labels in blocks]
 
-    def mean(by_block: list[Tensor]) -> float:
-        sums = [row_weights[labels] @ own.double() for own, (_, labels) in zip(by_block, blocks, strict=True)]
+    def mean(by_block: Iterable[Tensor]) -> float:
+        sums = [weights @ own.double() for weights, own in zip(row_weights, by_block, strict=True)]
         return float(total(torch.stack(sums).sum()))
 
-    def cross_entropy(sharpness: float) -> float:
-        by_row = partial(functional.cross_entropy, reduction="none", label_smoothing=smoothing)
-        return mean([by_row(sharpness * scores, labels) for scores, labels in blocks])
-
-    spread = math.sqrt(mean([(z - z.mean(1, keepdim=True)).square().mean(1) for z, _ in blocks]))
+    # (C, n), and at most zero. Sums over the first axis are several times faster where classes are few.
+    gaps = [(scores - scores.amax(1, keepdim=True)).T.contiguous() for scores, _ in blocks]
+    spread = math.sqrt(mean((own - own.mean(0)).square().mean(0) for own in gaps))
     if not 0 < spread < math.inf:
         return 1.0, math.log(classes)
-    best = minimize_scalar(
-        lambda log: cross_entropy(math.exp(log) / spread), bounds=LOG_SHARPNESS_RANGE, options={"xatol": 5e-3}
-    )
+    smoothing = 1 / (float(sizes.sum()) + 1)
+    of_truth = mean(own.gather(0, labels[None])[0] for own, (_, labels) in zip(gaps, blocks, strict=True))
+    of_target = (1 - smoothing) * of_truth + smoothing * mean(own.mean(0) for own in gaps)
+
+    def cross_entropy(log_sharpness: float) -> float:
+        sharpness = math.exp(log_sharpness) / spread
+        # Far below this, exp is slow on a CPU, and adds nothing.
+        normalisers = ((sharpness * own).clamp_(min=-40).exp_().sum(0).log_() for own in gaps)
+        return mean(normalisers) - sharpness * of_target
+
+    best = minimize_scalar(cross_entropy, bounds=LOG_SHARPNESS_RANGE, options={"xatol": 5e-3})
     return math.exp(best.x) / spread, float(best.fun)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from synczsl.errors import InputError
-from synczsl.features import catalogue
+from synczsl.features import catalogue, timm_models
 from synczsl.features.module import BUILTIN, construct
 from synczsl.features.weights import file_digest, state_digest
 
@@ -23,7 +23,7 @@ LOADING = ("batch_size", "workers")
 class Backbone:
     """A network, its weights and its preprocessing. Making one validates it, and runs no code it names."""
 
-    name: str  # "gradients", "module", or a torchvision model
+    name: str  # "gradients", "module", a torchvision model, or "timm/" and one of timm's
     target: str | None = None  # for "module": the function or class that builds it
     args: dict[str, Any] = field(default_factory=dict)
     method: str | None = None  # for "module": what to call in place of `forward`
@@ -34,6 +34,7 @@ class Backbone:
     interpolation: str = "bilinear"
     mean: tuple[float, ...] = (0.485, 0.456, 0.406)  # per channel, of pixels in [0, 1]
     std: tuple[float, ...] = (0.229, 0.224, 0.225)
+    squash: bool = False  # whether both sides are resized, and not the shorter one
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mean", _channels("mean", self.mean))
@@ -45,11 +46,18 @@ class Backbone:
     def from_config(cls, config: Mapping[str, Any]) -> Self:
         """Read the user's own `features` config. With `weights=builtin` this builds the module once."""
         keys = ("name", "_target_", "args", "method", "weights", *PREPROCESSING)
-        _check_keys(config, (*keys, *LOADING))
+        _check_keys(config, (*keys, "library", *LOADING))
         given = {key.strip("_"): config[key] for key in keys if config.get(key) is not None}
         _require("name" in given, "name", None, "given, as in features.name=resnet50")
+        _require(config.get("library") in (None, "timm"), "library", config.get("library"), "timm")
+        if config.get("library"):
+            given["name"] = timm_models.PREFIX + str(given["name"]).removeprefix(timm_models.PREFIX)
+            given.setdefault("weights", timm_models.PRETRAINED)
         spec = cls(**{key: value for key, value in given.items() if key not in PREPROCESSING})
-        if spec.name not in ("gradients", "module"):
+        if spec.is_timm:
+            given = timm_models.preprocessing(spec.name, given.get("crop")) | given
+            given["name"] = timm_models.full_name(spec.name)
+        elif spec.name not in ("gradients", "module"):
             given = catalogue.preprocessing(spec.name, spec.weights) | given
         spec = cls(**given)
         return replace(spec, **spec._identify_weights())
@@ -57,19 +65,26 @@ class Backbone:
     @classmethod
     def from_dict(cls, stored: object) -> Self:
         """The inverse of `to_dict`, for data of any origin."""
-        keys = tuple(each.name for each in fields(cls))
-        if not isinstance(stored, Mapping) or set(stored) != set(keys):
+        keys = tuple(each.name for each in fields(cls) if each.name != "squash")
+        if not isinstance(stored, Mapping) or set(stored) - {"squash"} != set(keys):
             raise InputError(f"A stored backbone must have exactly the keys {', '.join(keys)}.")
         spec = cls(**stored)
         _require(spec.weights is None or spec.digest is not None, "digest", None, "stored with the weights")
         return spec
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"mean": list(self.mean), "std": list(self.std)}
+        plain = asdict(self) | {"mean": list(self.mean), "std": list(self.std)}
+        if not self.squash:  # The cache's keys are made of this, and must stay as they were without it.
+            del plain["squash"]
+        return plain
+
+    @property
+    def is_timm(self) -> bool:
+        return isinstance(self.name, str) and self.name.startswith(timm_models.PREFIX)
 
     def with_weights(self, file: Path | str) -> Self:
         """The same backbone, with its weights file in a new place."""
-        if self.digest is None or self.weights == BUILTIN:
+        if self.digest is None or self.weights in (BUILTIN, timm_models.PRETRAINED):
             raise InputError(f"{file}: this model's backbone takes no weights file.")
         path = Path(file).expanduser().absolute()
         if not file_digest(path).startswith(self.digest):
@@ -84,7 +99,9 @@ class Backbone:
             return {}
         if self.target is not None and self.weights == BUILTIN:
             return {"digest": state_digest(construct(self.target, self.args))}
-        if self.target is None and catalogue.is_version(self.weights):
+        if self.is_timm and self.weights == timm_models.PRETRAINED:
+            return {"digest": state_digest(timm_models.build(self.name, None, self.crop))}
+        if self.target is None and not self.is_timm and catalogue.is_version(self.weights):
             return {"digest": catalogue.published_digest(self.name, self.weights)}
         path = Path(self.weights).expanduser().absolute()
         return {"weights": str(path), "digest": file_digest(path)}
@@ -96,10 +113,13 @@ class Backbone:
         _require(self.resize >= self.crop, "resize", self.resize, f"at least features.crop ({self.crop})")
         known = self.interpolation in INTERPOLATIONS
         _require(known, "interpolation", self.interpolation, " or ".join(INTERPOLATIONS))
+        _require(isinstance(self.squash, bool), "squash", self.squash, "true or false")
         _require(min(self.std) > 0, "std", list(self.std), "positive")
 
     def _check_network(self) -> None:
-        _require(_matches(r"\w+", self.name), "name", self.name, "a model's name, such as resnet50")
+        _require(
+            _matches(r"\w+|timm/\w[\w.-]*", self.name), "name", self.name, "a model's name, such as resnet50"
+        )
         _require(_is_plain(self.args), "args", self.args, "a mapping of names to plain values")
         if self.weights is not None:
             _require(_matches(r"[^\x00-\x1f]+", self.weights), "weights", self.weights, "a name or a path")
@@ -116,6 +136,9 @@ class Backbone:
         if self.name == "gradients":
             _require(self.weights is None, "weights", self.weights, "left out, since gradients have none")
             _require(not self.args, "args", self.args, "left out, since gradients have none")
+        elif self.is_timm:
+            _require(self.weights is not None, "weights", None, f"{timm_models.PRETRAINED}, or a file")
+            _require(not self.args, "args", self.args, "left out; for other arguments use features=module")
         else:
             catalogue.check(self.name, self.weights, self.args)
 

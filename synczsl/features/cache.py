@@ -29,7 +29,7 @@ class ChunkCache:
         # The digest stands for the weights, so that their file may move.
         recipe = [VERSION, fingerprint, row_count, step, backbone.to_dict() | {"weights": None}]
         key = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
-        self.folder = root / f"{backbone.name}-{key[:24]}"
+        self.folder = root / f"{backbone.name.replace('/', '-')}-{key[:24]}"
         self.chunks = {
             self.folder / f"{number:04d}.npy": range(start, min(start + step, row_count))
             for number, start in enumerate(range(0, row_count, step))

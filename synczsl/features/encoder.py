@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from synczsl.data.photos import BOXED
 from synczsl.errors import InputError
-from synczsl.features import catalogue, module
+from synczsl.features import catalogue, module, timm_models
 from synczsl.features.backbone import Backbone
 from synczsl.features.gradients import GradientHistograms
+from synczsl.features.weights import checked_file, state_digest
 from synczsl.runtime.progress import Report, silent
 
 
@@ -40,7 +41,11 @@ class Encoder(nn.Module):
 
     def forward(self, pixels: Tensor) -> Tensor:
         output = self._entry_point()((pixels - self.mean) / self.std)
-        if not isinstance(output, Tensor) or output.ndim not in (2, 3, 4) or len(output) != len(pixels):
+        if (
+            not isinstance(output, Tensor)
+            or output.ndim not in (2, 3, 4)
+            or output.shape[0] != pixels.shape[0]
+        ):
             found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else type(output).__name__
             raise InputError(
                 f"The backbone {self.label} must give a tensor (images, D), (images, tokens, D) or "
@@ -66,7 +71,7 @@ def frame(picture: Image.Image, backbone: Backbone) -> np.ndarray:
     if not picture.info.get(BOXED):
         # Resampling only the crop gives what resizing and then cropping would, at any aspect ratio.
         size = np.array(picture.size)
-        resized = backbone.resize * size // size.min()
+        resized = np.full(2, backbone.resize) if backbone.squash else backbone.resize * size // size.min()
         corner = np.rint((resized - backbone.crop) / 2)
         left, top = corner * size / resized
         right, bottom = (corner + backbone.crop) * size / resized
@@ -78,6 +83,8 @@ def frame(picture: Image.Image, backbone: Backbone) -> np.ndarray:
 def _build(backbone: Backbone, trusted_target: str | None, report: Report) -> nn.Module:
     if backbone.name == "gradients":
         return GradientHistograms()
+    if backbone.is_timm:
+        return _build_timm(backbone)
     if backbone.target is None:
         weights = str(backbone.weights)
         return catalogue.build(backbone.name, weights, backbone.digest, backbone.crop, backbone.args, report)
@@ -89,4 +96,14 @@ def _build(backbone: Backbone, trusted_target: str | None, report: Report) -> nn
         )
     network = module.construct(backbone.target, backbone.args)
     module.fill_weights(network, backbone.target, backbone.weights, backbone.digest)
+    return network
+
+
+def _build_timm(backbone: Backbone) -> nn.Module:
+    if backbone.weights != timm_models.PRETRAINED:
+        file = checked_file(str(backbone.weights), backbone.digest)
+        return timm_models.build(backbone.name, file, backbone.crop)
+    network = timm_models.build(backbone.name, None, backbone.crop)
+    if state_digest(network) != backbone.digest:
+        raise InputError(f"timm now gives {backbone.name} other weights than the model was trained with.")
     return network

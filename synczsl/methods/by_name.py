@@ -5,13 +5,11 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from torch import nn
-
 from synczsl.data.names import listed
 from synczsl.errors import InputError
 from synczsl.methods import METHODS
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
-from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
+from synczsl.model.losses import CrammerSinger, LossFunction, OneVersusOther, StructuredCrammerSinger
 from synczsl.training.grid import one_of
 from synczsl.training.method import Method
 
@@ -24,7 +22,7 @@ PHANTOMS: dict[str, Any] = {
 }
 
 
-def named_method(name: str, loss: str | nn.Module, phantom: str, settings: Mapping[str, Any]) -> Method:
+def named_method(name: str, loss: str | LossFunction, phantom: str, settings: Mapping[str, Any]) -> Method:
     """`settings` are the method's own, and for SynC those of its phantoms too."""
     one_of("method", name, list(METHODS))
     given = dict(settings)
@@ -32,7 +30,7 @@ def named_method(name: str, loss: str | nn.Module, phantom: str, settings: Mappi
         raise InputError(f"{listed(sorted(misplaced))} is an argument of its own, not one of the options.")
     if "phantom" in _parameters(METHODS[name]):
         one_of("phantom", phantom, list(PHANTOMS))
-        if not isinstance(loss, nn.Module):
+        if not callable(loss):
             one_of("loss", loss, list(LOSSES))
             loss = LOSSES[loss]()
         of_phantoms = {key: given.pop(key) for key in _parameters(PHANTOMS[phantom]) & given.keys()}

@@ -9,19 +9,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from synczsl.model.class_space import ClassSpace
 from synczsl.model.graph import lengths_of
 from synczsl.model.scorer import Scorer
 from synczsl.model.semantic import signed_power, squared_distances
+from synczsl.training.class_space import fit_class_space
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.memo import remembered
-from synczsl.training.method import Context, Fit, Method, Stage
+from synczsl.training.method import Context, Fit, Stage, Teachable
 from synczsl.training.similarity import balanced_metrics, power_axis, sigma_axis, source_mix, weight_axes
 from synczsl.training.training_set import TrainingSet
 from synczsl.training.whitening import scatter_of
 
 
 @dataclass(frozen=True)
-class Exemplar(Method):
+class Exemplar(Teachable):
     shrinkage: Setting = None  # added to the covariance's diagonal, in units of its mean eigenvalue
     sigma: Setting = None
     ridge: Setting = None  # in units of 1 − the kernel's mean
@@ -71,6 +73,9 @@ class Exemplar(Method):
                 evenness=evenness,
             )
         )
+
+    def class_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> ClassSpace:
+        return fit_class_space(seen, scorer, hyper["shrinkage"], gain=1)  # Its scores are log-likelihoods.
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return (2 * folds + 10) * width**2

@@ -2,13 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from synczsl.data.order import by_label
+from synczsl.errors import InputError
+from synczsl.model.class_space import ClassSpace
+from synczsl.model.familiarity import Familiarity
+from synczsl.model.lessons import Lessons, Recipes
 from synczsl.model.scorer import Scorer
 from synczsl.model.semantic import SemanticSpace
+
+Label = str | int
 
 
 def unit_rows(features: Tensor) -> Tensor:
@@ -38,13 +45,22 @@ class SynthesizedClassifier(nn.Module):
         return self.scorer.score(unit_rows(features.to(self.weight.dtype)), self.weight, self.bias)
 
 
+class Candidates(NamedTuple):
+    """C classes to choose among, whether or not the model has met them."""
+
+    labels: list[Label]
+    descriptions: Tensor  # (C, A)
+    seen: Tensor  # (C,) bool: which had training rows
+    lessons: Lessons | None = None
+
+
 @dataclass
 class Model:
-    """All that is needed to classify among the C classes known at training, or any described later."""
+    """All that is needed to classify among the C classes that it knows, or any described later."""
 
     scorer: Scorer
     space: SemanticSpace
-    classes: Sequence[str | int]
+    classes: Sequence[Label]
     descriptions: Tensor  # (C, A), as they were given
     seen: Tensor  # (C,) bool
     feature_width: int
@@ -53,17 +69,79 @@ class Model:
     backbone: dict[str, Any] | None = None  # how images became features, if they did
     method: str = ""
 
+    # A file of format version 1 has none of these.
+    sorts_classes: bool = False  # whether candidates are sorted by label, or stay in the order of `classes`
+    sharpness: float | None = None  # probabilities are softmax(sharpness · scores)
+    familiarity: Familiarity | None = None
+    class_space: ClassSpace | None = None  # only if the method can be taught and adapted
+    recipes: Recipes = field(default_factory=Recipes)
+    lessons: Lessons | None = None
+
     def candidates(self, include_seen: bool | None = None) -> list[int]:
         """The unseen classes; by default the seen too, if their offset was tuned or there are no others."""
         if include_seen is None:
             include_seen = self.seen_offset is not None or bool(self.seen.all())
-        return [place for place, seen in enumerate(self.seen.tolist()) if include_seen or not seen]
+        places = [place for place, seen in enumerate(self.seen.tolist()) if include_seen or not seen]
+        return by_label(places, self.classes).tolist() if self.sorts_classes else places
+
+    def own(self, places: Sequence[int]) -> Candidates:
+        """The model's own classes at `places`."""
+        places = list(places)
+        lessons = self.lessons.rows([*places]) if self.lessons else None
+        labels = [self.classes[place] for place in places]
+        return Candidates(labels, self.descriptions[places], self.seen[places], lessons)
+
+    def described(
+        self, labels: Sequence[Label], descriptions: Tensor, places: list[int | None]
+    ) -> Candidates:
+        """Classes with these `descriptions`. One that is also the model's, at `places`, keeps its past."""
+        was_seen = self.seen.tolist()
+        seen = self.seen.new_tensor([place is not None and was_seen[place] for place in places])
+        lessons = None
+        if self.lessons:
+            lessons = self.lessons.rows(places)._replace(described=descriptions.any(1))
+        return Candidates(list(labels), descriptions, seen, lessons)
 
     def classifier(self, descriptions: Tensor, seen: Tensor | None = None) -> SynthesizedClassifier:
-        """For the classes with `descriptions` (C', A), of which `seen` (C',) had training rows."""
+        """From `descriptions` (C', A) alone. `seen` (C',) marks the classes that had training rows."""
         embeddings = self.space.embed(descriptions.to(self.descriptions.device))
         offsets = None if seen is None else seen.to(embeddings) * (self.seen_offset or 0)
         return SynthesizedClassifier(self.scorer, embeddings, offsets)
 
     def classifier_among(self, places: Sequence[int]) -> SynthesizedClassifier:
-        return self.classifier(self.descriptions[list(places)], self.seen[list(places)])
+        return self.classifier_for(self.own(places))
+
+    def classifier_for(self, candidates: Candidates) -> SynthesizedClassifier:
+        """From their descriptions, moved by what was taught and adapted."""
+        classifier = self.classifier(candidates.descriptions, candidates.seen)
+        if (lessons := candidates.lessons) is None:
+            return classifier
+        space, described = self.checked_class_space(), lessons.described
+        weight = classifier.weight.where(described[:, None], 0)
+        bias = classifier.bias.where(described, space.blank_score)
+
+        means = space.means(weight)
+        if_described = space.shifts(lessons.sums, lessons.counts, means, self.recipes.described)
+        if_not = space.shifts(lessons.sums, lessons.counts, means, self.recipes.undescribed)
+        shifts = if_described.where(described[:, None], if_not) + lessons.shifts
+        more_weight, more_bias = space.on_raw_features(*space.change(shifts, means))
+        classifier.weight, classifier.bias = weight + more_weight, bias + more_bias + lessons.boosts
+        return classifier
+
+    def checked_class_space(self) -> ClassSpace:
+        if self.class_space is None:
+            self.checked_confidence("be taught or adapted")
+            raise InputError(
+                f"A model of the method {self.method} cannot be taught or adapted. "
+                "Train one with the method exemplar or sync_plus."
+            )
+        return self.class_space
+
+    def checked_confidence(self, wish: str = "give probabilities") -> tuple[float, Familiarity]:
+        """`sharpness` and `familiarity`."""
+        if self.sharpness is None or self.familiarity is None:
+            raise InputError(
+                f"This model cannot {wish}: it was saved in format version 1, or trained with "
+                "calibrate=false. Train it again."
+            )
+        return self.sharpness, self.familiarity

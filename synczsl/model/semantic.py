@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -15,7 +15,7 @@ from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
-KINDS = ("attributes", "binary", "word_vectors")
+KINDS = ("attributes", "binary", "word_vectors", "text")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Source:
     width: int
     columns: Sequence[str] = ()
     threshold: float | None = None
+    idf: Sequence[float] = ()  # for text, whose columns are words
 
     @classmethod
     def fit(cls, kind: str, seen: Tensor, columns: Sequence[str] = (), *, binary: bool = False) -> Self:
@@ -46,6 +47,10 @@ class SemanticSpace:
     @property
     def widths(self) -> list[int]:
         return [source.width for source in self.sources]
+
+    @property
+    def width(self) -> int:
+        return sum(self.widths)
 
     def embed(self, descriptions: Tensor) -> Tensor:
         """(C, A) → (C, A) in float64: each source's part has length 1 / √K, so the whole has length 1."""
@@ -70,7 +75,9 @@ def fit_space(
     for kind, given in descriptions.items():
         parts.append(torch.tensor(given.values, dtype=torch.float64, device=device))
         sources.append(Source.fit(kind, parts[-1][:seen_count], given.columns, binary=binary))
-        if kind != "word_vectors":
+        if given.idf:
+            sources[-1] = replace(sources[-1], idf=list(given.idf))
+        elif kind != "word_vectors":
             _warn_of_a_dominant_column(parts[-1][:seen_count], given.columns)
         if sources[-1].threshold is not None:
             cut = sources[-1].values(parts[-1][seen_count:]).cpu().numpy()

@@ -35,6 +35,7 @@ class Plan:
         rows = load_rows(features, self.task.train_rows, self.labels, self.device)
         embeddings = self.space.embed(self.descriptions[self.order.tolist()])
         listed_at = self.order if self.task.listed_at is None else self.task.listed_at[self.order]
+        listed_at = listed_at.argsort().argsort()  # among the seen classes
         return TrainingSet(rows, embeddings, self.space.masks(self.device), listed_at=listed_at)
 
     def model(self, trained: Trained, feature_width: int, method: str) -> Model:
@@ -48,4 +49,9 @@ class Plan:
             hyperparameters=trained.selection.hyperparameters,
             seen_offset=trained.seen_offset,
             method=method,
+            sorts_classes=True,
+            sharpness=trained.sharpness,
+            familiarity=trained.familiarity,
+            class_space=trained.class_space,
+            recipes=trained.recipes,
         )

@@ -10,12 +10,17 @@ import numpy as np
 import torch
 
 from synczsl.errors import InputError
+from synczsl.model.class_space import ClassSpace
+from synczsl.model.familiarity import Familiarity
+from synczsl.model.lessons import Recipes
 from synczsl.model.scorer import Scorer
 from synczsl.runtime.checkpoint import as_plain, as_tensor
+from synczsl.training.class_space import fit_familiarity
 from synczsl.training.grid import Hyperparameters, one_of
-from synczsl.training.method import Context, Fit, Method
+from synczsl.training.method import Context, Fit, Method, Teachable
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.calibration import tune_seen_offset
+from synczsl.tuning.confidence import on_held_out_classes, sharpness_on_training_rows
 from synczsl.tuning.tuner import Selection, Tuner
 
 log = logging.getLogger(__name__)
@@ -36,6 +41,10 @@ class Trained:
     fit: Fit
     selection: Selection
     seen_offset: float | None
+    sharpness: float | None = None
+    familiarity: Familiarity | None = None
+    class_space: ClassSpace | None = None
+    recipes: Recipes = field(default_factory=Recipes)
 
 
 @dataclass(frozen=True)
@@ -43,10 +52,12 @@ class Trainer:
     method: Method
     tuner: Tuner = field(default_factory=Tuner)
     generalized: bool = False
+    calibrate: bool = True  # whether to fit probabilities, familiarity, and what teaching and adapting need
 
     def check(self, labels: np.ndarray, sources: int) -> None:
         """Refuse what cannot work for training rows with these `labels`, before any feature is computed."""
         one_of("generalized", self.generalized, (False, True))
+        one_of("calibrate", self.calibrate, (False, True))
         classes = int(labels.max()) + 1
         if classes < 2 + self.generalized:
             raise InputError(f"Training needs {2 + self.generalized} seen classes or more, not {classes}.")
@@ -61,15 +72,36 @@ class Trainer:
         stages = self.method.stages(seen.class_count, len(seen.masks))
         with seconds.stage("tune"):
             selection = self.tuner.select(stages, seen, rough.at("tune"))
+        hyper, folds = selection.hyperparameters, selection.classwise_folds
+        sharpness, recipes = None, Recipes()
+        if self.calibrate:
+            with seconds.stage("calibrate"):
+                sharpness, recipes = on_held_out_classes(
+                    self.method, seen, hyper, folds, rough.at("rehearse")
+                )
+        selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the rows.
+
         with seconds.stage("train"):
-            fit = self._fit(seen, selection.hyperparameters, context.at("train"))
+            fit = self._fit(seen, hyper, context.at("train"))
         for warning in fit.warnings:
             log.warning("%s", warning)
-        if not self.generalized:
-            return Trained(fit, selection, None)
+
+        trained = Trained(fit, selection, None, sharpness, recipes=recipes)
         with seconds.stage("calibrate"):
-            offset = tune_seen_offset(self.method, seen, selection.hyperparameters, rough.at("calibrate"))
-        return Trained(fit, selection, offset)
+            if self.generalized:
+                offset = tune_seen_offset(self.method, seen, hyper, rough.at("calibrate"))
+                trained = replace(trained, seen_offset=offset)
+            return self._with_confidence(trained, seen) if self.calibrate else trained
+
+    def _with_confidence(self, trained: Trained, seen: TrainingSet) -> Trained:
+        scorer, hyper = trained.fit.scorer, trained.selection.hyperparameters
+        space = self.method.class_space(seen, hyper, scorer) if isinstance(self.method, Teachable) else None
+        return replace(
+            trained,
+            sharpness=trained.sharpness or sharpness_on_training_rows(scorer, seen),
+            familiarity=fit_familiarity(seen),
+            class_space=space,
+        )
 
     def _fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         """The final fit, unless a checkpoint holds it."""

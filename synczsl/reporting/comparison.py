@@ -114,6 +114,7 @@ def _settings(results: dict[str, Any]) -> dict[str, Any]:
     config = with_current_targets(dict(_flat(results["config"])))
     if "tune.scheme" in config:
         config.setdefault("tune.criterion", "accuracy")  # There was no other before the key existed.
+    config = {"calibrate": True, "shots": None, "transductive": False} | config
     for key, value in config.items():
         is_copy = key.startswith(("loss.", "phantom.")) or key in (*SHARED.values(), "method.loss.lam")
         if not is_copy and not IGNORED.fullmatch(key):

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from synczsl.data.task import Task
-from synczsl.evaluation.evaluate import Predictions
+from synczsl.evaluation.evaluate import MOST_DETAILED_CLASSES, Predictions
 from synczsl.evaluation.generalized import SeenUnseenCurve
 from synczsl.reporting.canvas import BLUE, MUTED, ORANGE, house_style, inches, panels, png, shortened
 from synczsl.reporting.outcome import Outcome
@@ -29,7 +29,8 @@ def draw_figures(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
             figures["seen_unseen"] = seen_unseen_figure(curve, outcome.results["generalized"])
         encoded = {f"{name}.png": png(figure) for name, figure in figures.items() if figure}
     yield from encoded.items()
-    if predictions is not None and outcome.images is not None:
+    is_untested = not len(task.test_rows) and len(task.classes) - task.seen_count <= MOST_DETAILED_CLASSES
+    if is_untested or (predictions is not None and outcome.images is not None):
         yield from sheets(task, outcome.model, predictions, outcome.images)
 
 

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -11,33 +11,42 @@ from synczsl.data.dataset import Images
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import Predictions
 from synczsl.model.classifier import Model
+from synczsl.model.explain import nearest_seen
 from synczsl.reporting.canvas import FAINT, GREEN, INK, MUTED, RED, font, shortened
-from synczsl.reporting.examples import TOP_IMAGES, choose_examples, nearest_seen
+from synczsl.reporting.examples import TOP_IMAGES, choose_examples
 
 CLASSES_PER_PAGE = 25
 TILE, GAP, LINE, TEXT = 96, 8, 18, 13  # pixels
 CAPTION, HEAD = 200, 64
 STEP = TILE + GAP
+NARROWEST = 820  # holds the longest title
 
 Lines = Sequence[tuple[str, str]]  # texts with their colours
 
 
-def sheets(task: Task, model: Model, predictions: Predictions, images: Images) -> Iterator[tuple[str, bytes]]:
-    """The file name and content of each page of both figures."""
+def sheets(
+    task: Task, model: Model, predictions: Predictions | None, images: Images | None
+) -> Iterator[tuple[str, bytes]]:
+    """The file name and content of each page of both figures. With no predictions, of the second only."""
     gallery, unseen = _Gallery(task, model, predictions, images), range(task.seen_count, len(task.classes))
     for number, start in enumerate(range(0, len(unseen), CLASSES_PER_PAGE), 1):
         page = unseen[start : start + CLASSES_PER_PAGE]
-        yield f"top_images_{number}.jpg", gallery.top_images(page)
+        if predictions:
+            yield f"top_images_{number}.jpg", gallery.top_images(page)
         yield f"nearest_seen_{number}.jpg", gallery.nearest_seen(page)
 
 
 class _Gallery:
-    def __init__(self, task: Task, model: Model, predictions: Predictions, images: Images) -> None:
-        self.task, self.predictions, self.truth = task, predictions, task.labels[predictions.rows]
-        self.nearest, self.nearness, self.meaning = nearest_seen(model)
+    def __init__(
+        self, task: Task, model: Model, predictions: Predictions | None, images: Images | None
+    ) -> None:
+        no_rows = np.zeros((0, 1), dtype=np.int64)
+        self.task, self.predictions = task, predictions or Predictions(no_rows[:, 0], no_rows, no_rows)
+        self.truth = task.labels[self.predictions.rows]
+        self.nearest, self.nearness, self.meaning = nearest_seen(model, model.descriptions[~model.seen])
         _, firsts = np.unique(task.labels[task.train_rows], return_index=True)
-        self.portraits = task.train_rows[firsts]  # one row of each seen class
-        self.tile = cache(lambda row: _thumbnail(images.open(int(row))))
+        self.portraits = task.train_rows[firsts] if images else None  # one row of each seen class
+        self.tile = cache(partial(_tile, images))
 
     def top_images(self, classes: range) -> bytes:
         mistake_x = CAPTION + TOP_IMAGES * STEP + 3 * GAP
@@ -59,19 +68,24 @@ class _Gallery:
         return sheet.jpeg()
 
     def nearest_seen(self, classes: range) -> bytes:
-        names_x = CAPTION + self.nearest.shape[1] * STEP
+        names_x = CAPTION if self.portraits is None else CAPTION + self.nearest.shape[1] * STEP
         success_x, failure_x = names_x + CAPTION + 40, names_x + 2 * CAPTION + STEP + 40
-        headings = {0: "Unseen class", CAPTION: "Nearest seen classes"}
-        headings |= {success_x: "A success, and its top predictions", failure_x: "A failure"}
+        headings, width = {0: "Unseen class", CAPTION: "Nearest seen classes"}, NARROWEST
+        if is_tested := bool(len(self.truth)):
+            headings |= {success_x: "A success, and its top predictions", failure_x: "A failure"}
+            width = failure_x + STEP + CAPTION
         title = f"Each unseen class's nearest seen classes. The numbers are {self.meaning}."
-        sheet = _Sheet(title, headings, failure_x + STEP + CAPTION, len(classes))
+        sheet = _Sheet(title, headings, width, len(classes))
         for line, unseen in enumerate(classes):
             self._name(sheet, line, unseen)
             own, names = unseen - self.task.seen_count, []
             for column, (seen, value) in enumerate(zip(self.nearest[own], self.nearness[own], strict=True)):
-                sheet.picture(CAPTION + column * STEP, line, self.tile(self.portraits[seen]))
+                if self.portraits is not None:
+                    sheet.picture(CAPTION + column * STEP, line, self.tile(self.portraits[seen]))
                 names.append((f"{value:.3f}  {self.task.classes[seen]}", INK))
             sheet.caption(names_x, line, names, CAPTION + 40)
+            if not is_tested:
+                continue
             examples = choose_examples(self.task, self.predictions, unseen)
             for x, places, frame in (
                 (success_x, examples.success, GREEN),
@@ -125,7 +139,9 @@ class _Sheet:
         return encoded.getvalue()
 
 
-def _thumbnail(picture: Image.Image) -> Image.Image:
+def _tile(images: Images | None, row: int) -> Image.Image:
+    assert images is not None
+    picture = images.open(int(row))
     picture = picture.reduce(max(1, max(picture.size) // (2 * TILE)))
     size = [max(1, round(TILE * side / max(picture.size))) for side in picture.size]
     return picture.resize((size[0], size[1]))

@@ -49,6 +49,7 @@ def read_results(path: Path) -> dict[str, Any]:
 def metrics(results: dict[str, Any]) -> dict[str, float]:
     """The run's headline percentages, by the names that tables and TensorBoard give them."""
     found = {"accuracy": results["accuracy"], "cross_validation": results.get("cross_validation")}
+    found |= {name: results.get(name) for name in ("few_shot_accuracy", "transductive_accuracy")}
     if generalized := results.get("generalized"):
         found |= {name: generalized["calibrated"][name] for name in ("unseen", "seen", "harmonic_mean")}
         found["uncalibrated_harmonic_mean"] = generalized["uncalibrated"]["harmonic_mean"]

@@ -11,6 +11,15 @@ LEARNED = ("sigma", "ridge", "beta_sparsity")
 def summarize(results: dict[str, Any]) -> str:
     run = results["run"]
     rows = [["accuracy", _accuracy(results)], ["cross-validation", _cross_validation(results)]]
+    if (error := results.get("calibration_error")) is not None:
+        rows.append(["calibration error", f"{error:.1f} points"])
+    if few := results.get("few_shot"):
+        taught = f"{results['few_shot_accuracy']:.2f} % after {few['shots']} of each class were taught"
+        rows.append(["few-shot", f"{taught}; {few['untaught_accuracy']:.2f} % on the same rows before"])
+    if (adapted := results.get("transductive_accuracy")) is not None:
+        rows.append(
+            ["transductive", f"{adapted:.2f} %, after adapting to the test rows without their labels"]
+        )
     if generalized := results.get("generalized"):
         for name in ("calibrated", "uncalibrated"):
             rows.append([name, _listed(generalized[name], "{:.2f} %").replace("_", " ")])

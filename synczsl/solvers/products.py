@@ -12,6 +12,8 @@ SPARSE_BELOW = 0.08  # the share of non-zeros under which summing rows beats a d
 
 
 def _worth_a_detour(features: Tensor) -> bool:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # An exported graph must suit any batch.
+        return False
     return features.device.type == "cpu" and features.dtype == torch.float32 and features.numel() > 2**16
 
 

@@ -57,6 +57,20 @@ class Rows:
         """Features and labels at `places` among this rank's rows."""
         return self.features[places if self.index is None else self.index[places]], self.owned_labels[places]
 
+    def shuffled_by_class(self, seed: int) -> list[np.ndarray]:
+        """Each class's rows, in a random order that is the same on every rank."""
+        shuffled = np.random.default_rng(seed).permutation(len(self))
+        return [shuffled[self.labels[shuffled] == label] for label in range(self.labels.max() + 1)]
+
+    def gathered(self, rows: np.ndarray, mapped: Callable[[Tensor], Tensor] = torch.clone) -> Tensor:
+        """The `mapped` features of `rows`, on every rank, whichever rank owns them."""
+        is_ours = np.isin(rows, self.owned)
+        places = torch.as_tensor(np.searchsorted(self.owned, rows[is_ours]), device=self.device)
+        ours = mapped(self.take(places)[0])
+        everyones = ours.new_zeros(len(rows), ours.shape[1])
+        everyones[torch.as_tensor(is_ours, device=self.device)] = ours
+        return ranks.total(everyones)
+
     def slices(self, width: int) -> Iterator[slice]:
         """Blocks of this rank's rows; one empty block if it has none, so that sums keep their shape."""
         size = block_rows(width, self.device)

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from synczsl.model.class_space import ClassSpace
 from synczsl.model.scorer import Scorer
 from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint
 from synczsl.runtime.progress import Report, silent
@@ -72,3 +73,10 @@ class Method(ABC):
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         """How many float32 numbers tuning holds beside the features, where that grows with N or D²."""
         return 0
+
+
+class Teachable(Method):
+    """A method whose models can be taught and adapted. Its scores must be linear in the features."""
+
+    @abstractmethod
+    def class_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> ClassSpace: ...

@@ -20,7 +20,9 @@ class TrainingSet:
     masks: Tensor  # (K, A): which columns belong to each semantic source
     row_share: float = 1.0  # of the whole training set, where this is a part of it
     class_share: float = 1.0
-    listed_at: np.ndarray | None = None  # (S,): where each class stood in the list that the user gave
+    listed_at: np.ndarray | None = (
+        None  # (S,): each class's place among all seen ones, as the user listed them
+    )
 
     @property
     def class_count(self) -> int:
@@ -47,5 +49,6 @@ class TrainingSet:
         rows = self.rows.subset(keep, np.searchsorted(classes, self.rows.labels))
         row_share = self.row_share * len(rows) / len(self.rows)
         class_share = self.class_share * len(classes) / self.class_count
-        embeddings, listed_at = self.embeddings[classes.tolist()], self.listed_numbers[classes]
+        embeddings = self.embeddings[classes.tolist()]
+        listed_at = classes if self.listed_at is None else self.listed_at[classes]
         return TrainingSet(rows, embeddings, self.masks, row_share, class_share, listed_at)

@@ -45,11 +45,17 @@ class Whitened:
 
 
 @last_remembered
+def whitening_matrix(seen: TrainingSet, shrinkage: float) -> Tensor:
+    """P (D, D), in the features' precision."""
+    scatter = scatter_of(seen)
+    axes, gains = scatter.axes.to(seen.rows.features), scatter.shrunk(shrinkage).rsqrt()
+    return products.scores(axes * gains.to(axes), axes)
+
+
+@last_remembered
 def whitened(seen: TrainingSet, shrinkage: float) -> Whitened:
     scatter, rows = scatter_of(seen), seen.rows
-    gains = scatter.shrunk(shrinkage).rsqrt()
-    axes, centre = scatter.axes.to(rows.features), scatter.centre.to(rows.features)
-    matrix = products.scores(axes * gains.to(axes), axes)
+    matrix, centre = whitening_matrix(seen, shrinkage), scatter.centre.to(rows.features)
     features = rows.features.new_empty(len(rows.owned), rows.width)
     for block in rows.slices(rows.width):
         raw, _ = rows.take(block)

@@ -56,7 +56,7 @@ class Fold:
         self.asked = 0
 
     def outcomes(self, method: Method, candidates: list[Hyperparameters]) -> np.ndarray:
-        """A row for each candidate: its cross-entropy, then each class's accuracy, or NaN with no rows."""
+        """A row for each candidate: the best sharpness, its cross-entropy, and each class's accuracy."""
         first, self.asked = self.asked, self.asked + len(candidates)
         if self.asked > len(self.known):
             for trial, hyper in enumerate(candidates, first):
@@ -74,12 +74,12 @@ class Fold:
         scored = [(scorer.score(features, *classifiers), labels) for features, labels in blocks]
         hits = torch.stack([class_hits(scores.argmax(1), labels, count) for scores, labels in scored])
         right, sizes = ranks.total(hits.sum(0)).double()
-        _, cross_entropy = best_sharpness(scored)
-        return torch.cat([right.new_tensor([cross_entropy]), 100 * right / sizes])
+        accuracies = 100 * right / sizes  # NaN for a class with no rows
+        return torch.cat([right.new_tensor(best_sharpness(scored)), accuracies])
 
 
 class CrossValidation:
-    """`partitions` give each row's fold, (N,) each. The folds of all of them count alike."""
+    """`partitions` give each row's fold, (N,) each; a row of fold −1 is never held out."""
 
     def __init__(
         self, seen: TrainingSet, partitions: Sequence[np.ndarray], criterion: str, context: Context
@@ -88,10 +88,10 @@ class CrossValidation:
         self.folds = [
             Fold(seen, fold_of_row == fold, context.at(number).at(fold))
             for number, fold_of_row in enumerate(partitions)
-            for fold in np.unique(fold_of_row)
+            for fold in np.unique(fold_of_row[fold_of_row >= 0])
         ]
         self.steps, self.best = 0, 0.0
-        self._latest: dict[frozenset[tuple[str, float]], Validation] = {}
+        self._latest: dict[frozenset[tuple[str, float]], list[np.ndarray]] = {}
 
     def scores(self, method: Method, candidates: list[Hyperparameters]) -> list[float]:
         """Each candidate's criterion: the higher, the better."""
@@ -102,25 +102,27 @@ class CrossValidation:
             self.report(Progress("tune", self.steps, None, {"best": self.best}))
         scores = []
         for hyper, *outcomes in zip(candidates, *by_fold, strict=True):
-            validation = self._summarized(outcomes)
-            self._latest[frozenset(hyper.items())] = validation
-            scores.append(getattr(validation, self.criterion))
+            self._latest[frozenset(hyper.items())] = outcomes
+            scores.append(getattr(self.validation_of(hyper), self.criterion))
         self.best = max(self.best, *scores)
         return scores
 
+    def sharpness_of(self, hyper: Hyperparameters) -> float:
+        """The median over the folds, since that of a fold with no mistake is far too high."""
+        return float(np.median([outcome[0] for outcome in self._latest[frozenset(hyper.items())]]))
+
     def validation_of(self, hyper: Hyperparameters) -> Validation:
         """From the last time that `hyper` was scored."""
-        return self._latest[frozenset(hyper.items())]
-
-    def _summarized(self, outcomes: Sequence[np.ndarray]) -> Validation:
+        outcomes = self._latest[frozenset(hyper.items())]
         accuracies = np.full((len(self.folds), self.class_count), np.nan)
         for own, fold, outcome in zip(accuracies, self.folds, outcomes, strict=True):
-            own[fold.classes] = outcome[1:]
+            own[fold.classes] = outcome[2:]
+        accuracies = accuracies[:, ~np.isnan(accuracies).all(0)]
         by_fold, by_class = np.nanmean(accuracies, axis=1), np.nanmean(accuracies, axis=0)
-        cross_entropy = np.mean([outcome[0] for outcome in outcomes])
+        cross_entropy = np.mean([outcome[1] for outcome in outcomes])
         return Validation(
             likelihood=100 * math.exp(-cross_entropy),
             accuracy=float(by_fold.mean()),
-            standard_error=float(by_class.std(ddof=1)) / math.sqrt(self.class_count),
+            standard_error=float(by_class.std(ddof=1)) / math.sqrt(len(by_class)),
             chance=float(np.mean([100 / len(fold.classes) for fold in self.folds])),
         )

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Selection:
     hyperparameters: Hyperparameters
     validation: Validation | None = None  # of these, unless tuning was skipped
     trials: Sequence[Trial] = ()
+    classwise_folds: CrossValidation | None = field(default=None, compare=False, repr=False)
 
     @property
     def score(self) -> float | None:
@@ -84,4 +85,4 @@ class Tuner:
                 validation.standard_error,
                 validation.chance,
             )
-        return Selection(best, validation, trials)
+        return Selection(best, validation, trials, folds if self.scheme == "classwise" else None)

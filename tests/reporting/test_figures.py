@@ -10,8 +10,9 @@ from scipy.special import softmax
 from sklearn.metrics import confusion_matrix
 
 from synczsl.evaluation.evaluate import Predictions
+from synczsl.model.explain import nearest_seen
 from synczsl.model.scorer import Bilinear
-from synczsl.reporting.examples import choose_examples, nearest_seen
+from synczsl.reporting.examples import choose_examples
 from synczsl.reporting.figures import confusion
 from synczsl.reporting.qualitative import sheets
 from synczsl.reporting.surface import best_scores, surface_figure

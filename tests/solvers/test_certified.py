@@ -111,7 +111,9 @@ def test_a_loss_with_only_a_forward_reaches_its_closed_form():
 def test_a_plain_torch_loss_gives_scikit_learns_logistic_regression():
     seen = seen_classes(torch.float64)
     peer = LogisticRegression(C=1 / (0.01 * len(seen.rows)), fit_intercept=False, tol=1e-10)
-    fit = fit_linear(seen, PlainLoss(nn.CrossEntropyLoss(), torch.arange(6)), 0.01, Context(tolerance=1e-12))
+    fit = fit_linear(
+        seen, PlainLoss(nn.CrossEntropyLoss(), torch.arange(6), 6), 0.01, Context(tolerance=1e-12)
+    )
     np.testing.assert_allclose(fit.weights, peer.fit(*arrays(seen)[:2]).coef_, atol=1e-4)
 
 

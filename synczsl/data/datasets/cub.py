@@ -65,6 +65,7 @@ def load_cub(
         attributes=Descriptions(classes, read_matrix(matrix, len(classes), len(columns)), columns),
         stored_features=stored_features(folder / "features.npy", len(files)),
         images=images,
+        prose=folder / "articles.csv" if (folder / "articles.csv").exists() else None,
     )
 
 

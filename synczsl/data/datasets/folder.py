@@ -13,6 +13,7 @@ from synczsl.data.dataset import Dataset, FeatureRows
 from synczsl.data.formats.attributes import read_attributes
 from synczsl.data.formats.features import FEATURE_SUFFIXES, open_features
 from synczsl.data.formats.name_list import read_name_list
+from synczsl.data.formats.prose import TABLE_SUFFIXES
 from synczsl.data.names import find_names, listed, match_one_to_one, spelling
 from synczsl.data.photos import PhotoFiles, find_photos
 from synczsl.errors import InputError
@@ -20,6 +21,7 @@ from synczsl.errors import InputError
 log = logging.getLogger(__name__)
 
 ATTRIBUTES = ("attributes.csv", "attributes.tsv", "attributes.txt", "attributes.xlsx")
+PROSE = tuple(f"descriptions{suffix}" for suffix in TABLE_SUFFIXES)
 FEATURES = ("features", *(f"features{suffix}" for suffix in FEATURE_SUFFIXES))
 WORD_VECTORS = ("word_vectors.*", "*.vec", "*.vec.gz", "*.bin", "*.bin.gz", "glove*.txt", "glove*.txt.gz")
 
@@ -54,10 +56,19 @@ def load_folder(path: Path | str | None, use_images: bool = False) -> Dataset:
         labels=np.array([index[name] for name in names], dtype=np.int64),
         unseen=unseen,
         attributes=attributes,
-        word_vectors=_word_vectors(folder),
+        word_vectors=_optional(folder, *WORD_VECTORS),
+        prose=_optional(folder, *PROSE),
         stored_features=partial(_open_stored, features, len(names)) if features else None,
         images=partial(PhotoFiles, photos) if photos else None,
     )
+
+
+def read_examples(folder: Path, known: Sequence[str]) -> tuple[list[str], list[Path], Path | None]:
+    """Each example's class, and the photos or the feature file. Photos need no images/ folder."""
+    if not _find(folder, "images", "labels.txt", *FEATURES):
+        return *_photos_by_class(folder), None
+    _, names, photos, features = _rows(folder, known, use_images=not _find(folder, *FEATURES))
+    return names, photos, features
 
 
 def _find(folder: Path, *patterns: str) -> list[Path]:
@@ -85,8 +96,9 @@ def _attribute_table(folder: Path) -> Path | None:
     return table
 
 
-def _word_vectors(folder: Path) -> Path | None:
-    found = _find(folder, *WORD_VECTORS)
+def _optional(folder: Path, *patterns: str) -> Path | None:
+    """Descriptions that a run may not need, so that having several is no error."""
+    found = _find(folder, *patterns)
     if len(found) > 1:
         log.warning(
             "%s holds %s; choose one with semantic.path.", folder, listed(path.name for path in found)
@@ -116,13 +128,19 @@ def _rows(
     if images is None:
         need = "a backbone needs photos in" if use_images else "it needs features.npy with labels.txt, or"
         raise InputError(f"{folder} has no images folder; {need} images/<class>/.")
+    return images, *_photos_by_class(images), None
+
+
+def _photos_by_class(images: Path) -> tuple[list[str], list[Path]]:
     photos = find_photos(images)
     if not photos:
-        raise InputError(f"{images} holds no photos; put each class's photos in images/<class>/.")
+        raise InputError(f"{images} holds no photos; put each class's photos in {images.name}/<class>/.")
     if loose := [photo.name for photo in photos if photo.parent == images]:
-        raise InputError(f"{images}: no class for {listed(loose, 4)}; move each photo into images/<class>/.")
+        raise InputError(
+            f"{images}: no class for {listed(loose, 4)}; move each photo into {images.name}/<class>/."
+        )
     names = [unicodedata.normalize("NFC", photo.relative_to(images).parts[0]) for photo in photos]
-    return images, names, photos, None
+    return names, photos
 
 
 def _check_not_positions(names: Sequence[str], known: Sequence[str], labels: Path) -> None:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from synczsl.methods.sync.problem import Problem, smoothed_inverse
 from synczsl.model.graph import Graph, lengths_of
-from synczsl.runtime import ranks
 from synczsl.solvers import products
 from synczsl.solvers.rows import Rows
 
@@ -65,15 +64,8 @@ class Episodes:
 
 def _responses(rows: Rows, weights: Tensor, seed: int) -> Tensor:
     """(S, n, S), on every rank: W x for n random rows of each class. A small class repeats its rows."""
-    sizes = np.bincount(rows.labels)
-    shuffled = np.random.default_rng(seed).permutation(len(rows))
-    count = min(sizes.max(), MOST_ROWS)
-    by_class = [shuffled[rows.labels[shuffled] == label] for label in range(len(sizes))]
+    by_class = rows.shuffled_by_class(seed)
+    count = min(max(map(len, by_class)), MOST_ROWS)
     chosen = np.concatenate([np.resize(own, count) for own in by_class])
-
-    is_ours = np.isin(chosen, rows.owned)
-    places = torch.as_tensor(np.searchsorted(rows.owned, chosen[is_ours]), device=rows.device)
-    features, _ = rows.take(places)
-    responses = weights.new_zeros(len(chosen), len(weights))
-    responses[torch.as_tensor(is_ours, device=rows.device)] = products.scores(features, weights)
-    return ranks.total(responses).view(len(sizes), count, -1)
+    responses = rows.gathered(chosen, lambda features: products.scores(features, weights))
+    return responses.reshape(len(by_class), count, -1)

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, field, replace
 
 import torch
-from torch import nn
 
 from synczsl.methods.sync.episodes import MOST_ROWS
 from synczsl.methods.sync.phantoms import FixedPhantoms, Phantoms
 from synczsl.methods.sync.problem import Problem
 from synczsl.model.graph import GraphScorer
-from synczsl.model.losses import Loss, OneVersusOther, PlainLoss
+from synczsl.model.losses import Loss, LossFunction, OneVersusOther, PlainLoss
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import LAMS
 from synczsl.training.memo import remembered
@@ -22,7 +21,7 @@ from synczsl.training.training_set import TrainingSet
 class SynC(Method):
     """min over V of mean ℓ(W x, y) + λ/2 ‖W‖², with W = s V; `phantom` says how s is made or learned."""
 
-    loss: nn.Module = field(default_factory=OneVersusOther)
+    loss: LossFunction = field(default_factory=OneVersusOther)
     phantom: Phantoms = field(default_factory=FixedPhantoms)
     lam: Setting = None
     sigma: Setting = None
@@ -61,7 +60,9 @@ class SynC(Method):
 
 
 @remembered
-def loss_for(seen: TrainingSet, module: nn.Module) -> Loss:
-    numbers = torch.as_tensor(seen.listed_numbers, device=seen.rows.device)
-    loss = module if isinstance(module, Loss) else PlainLoss(module, numbers)
-    return loss.to(seen.rows.device)
+def loss_for(seen: TrainingSet, given: LossFunction) -> Loss:
+    device, total = seen.rows.device, round(seen.class_count / seen.class_share)
+    if isinstance(given, Loss):
+        return given.to(device)
+    listed_at = seen.listed_numbers if seen.listed_at is None else seen.listed_at
+    return PlainLoss(given, torch.as_tensor(listed_at, device=device), total).to(device)

@@ -8,13 +8,16 @@ from torch import Tensor
 from synczsl.methods.sync.method import SynC, loss_for
 from synczsl.methods.sync.phantoms import FixedPhantoms
 from synczsl.methods.sync.problem import Problem
+from synczsl.model.class_space import ClassSpace
 from synczsl.model.graph import AlongGraph, lengths_of
+from synczsl.model.scorer import Scorer
 from synczsl.model.semantic import powered
 from synczsl.solvers import products
+from synczsl.training.class_space import fit_class_space
 from synczsl.training.grid import Hyperparameters, Setting, axis, one_of, powers
 from synczsl.training.linear import LinearFit
 from synczsl.training.memo import remembered
-from synczsl.training.method import Context, Fit, Stage
+from synczsl.training.method import Context, Fit, Stage, Teachable
 from synczsl.training.similarity import power_axis, sigma_axis, transformed_geometry, weight_axes
 from synczsl.training.training_set import TrainingSet
 from synczsl.training.whitening import Whitened, whitened
@@ -24,7 +27,7 @@ LAMS = powers(2, -5, -24)
 
 
 @dataclass(frozen=True)
-class SynCPlus(SynC):
+class SynCPlus(SynC, Teachable):
     """The paper's model and losses, with these changes, each of which can be turned off:
 
     whiten: train on whitened, centred rows of unit length (training/whitening.py).
@@ -99,6 +102,9 @@ class SynCPlus(SynC):
             evenness=gram.new_tensor(problem.evenness),
         )
         return bases.as_fit(scorer, is_rescaled=self.unit_classifiers)
+
+    def class_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> ClassSpace:
+        return fit_class_space(seen, scorer, hyper.get("shrinkage", 1))
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         whitening = (folds + 1) * rows * width + (3 * folds + 10) * width**2

@@ -1,10 +1,15 @@
 """What a loss is. Only `forward` is required; the rest is there to make the solver faster."""
 
+import copy
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
 from synczsl.errors import InputError
 from synczsl.solvers.objective import Tangent
+
+LossFunction = Callable[[Tensor, Tensor], Tensor]
 
 
 class Loss(nn.Module):
@@ -36,14 +41,30 @@ class Loss(nn.Module):
 
 
 class PlainLoss(Loss):
-    """Any `module` with a loss's `forward`, such as `nn.CrossEntropyLoss()`.
+    """Any module or function from scores and labels to their mean loss, such as `nn.CrossEntropyLoss()`.
 
-    It may hold a weight for each class, so it is shown the classes under the `numbers` (S,) that it expects.
+    It may weigh the classes, so it is shown them as the user listed them. `listed_at` (S,) are their places
+    among all `total` seen classes; in a fold, a module's `weight` keeps only those.
     """
 
-    def __init__(self, module: nn.Module, numbers: Tensor) -> None:
+    def __init__(self, loss: LossFunction, listed_at: Tensor, total: int) -> None:
         super().__init__()
-        self.module, self.numbers, self.order = module, numbers, numbers.argsort()
+        places, self.order = listed_at.sort()
+        self.numbers, self.is_partial = self.order.argsort(), len(places) < total
+        weight = getattr(loss, "weight", None)
+        if isinstance(weight, Tensor) and weight.shape == (total,) and self.is_partial:
+            loss = copy.deepcopy(loss)
+            loss.weight.data = weight[places.to(weight.device)]  # type: ignore[attr-defined]
+        self.loss = loss
 
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
-        return self.module(scores[:, self.order], self.numbers[labels])
+        try:
+            value = self.loss(scores[:, self.order], self.numbers[labels])
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            hint = " A class-wise fold lacks some classes; keep class weights in a module's `weight`."
+            raise InputError(
+                f"The loss failed on scores of shape {tuple(scores.shape)}: {error}.{hint * self.is_partial}"
+            ) from error
+        if not isinstance(value, Tensor) or (scores.requires_grad and not value.requires_grad):
+            raise InputError("A loss must return a tensor that torch has computed from the scores.")
+        return value

@@ -1,0 +1,14 @@
+# Any of timm's image encoders: features.name=vit_small_patch14_dinov2. Needs the timm extra.
+library: timm
+name: ???
+weights: pretrained  # those that timm fetches for the name, or a file
+
+# Preprocessing; null means as timm publishes it for the name.
+resize: null
+crop: null
+interpolation: null
+mean: null
+std: null
+
+batch_size: null  # 4 on a CPU, 64 on a GPU
+workers: 4        # threads that decode images

@@ -1,0 +1,55 @@
+"""The whitened space in which a class is a point, which examples can move.
+
+There a linear classifier is a Gaussian of unit spread around its class's predicted mean u. Moving that mean
+by δ adds ⟨δ, x̃ − u⟩ − ‖δ‖² / 2 to the log-likelihood of a whitened row x̃, which is linear again.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from synczsl.solvers import products
+
+
+class Trust(NamedTuple):
+    """How many rows a predicted mean is worth, within the span of the seen classes' means and outside it."""
+
+    within: float
+    outside: float
+
+    def plus(self, rows: float) -> "Trust":
+        return Trust(self.within + rows, self.outside + rows)
+
+
+class ClassSpace(NamedTuple):
+    centre: Tensor  # (D,)
+    whitening: Tensor  # P (D, D), symmetric: x̃ = P (x − centre)
+    span: Tensor  # (k, D), orthonormal: the directions in which the seen classes' means differ
+    gain: Tensor  # the log-likelihood that one unit of the method's score stands for
+    blank_score: Tensor  # that of a class whose mean is the centre, as is one's with no description
+
+    def whiten(self, features: Tensor) -> Tensor:
+        """Unit rows (n, D) → x̃ (n, D)."""
+        return products.scores(features - self.centre, self.whitening)
+
+    def means(self, weights: Tensor) -> Tensor:
+        """u (C, D), of the classifiers with `weights` (C, D) on raw features."""
+        return self.gain * torch.linalg.solve(self.whitening, weights.to(self.whitening).T).T
+
+    def shifts(self, sums: Tensor, counts: Tensor, means: Tensor, trust: Trust) -> Tensor:
+        """δ = n / (n + trust) · (the mean of a class's n rows − u), from `sums` (C, D) and `counts` (C,)."""
+        counts = counts[:, None]
+        residuals = sums - counts * means
+        within = residuals @ self.span.T @ self.span
+        return within / (counts + trust.within) + (residuals - within) / (counts + trust.outside)
+
+    def change(self, shifts: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
+        """What moving `means` by `shifts` adds to whitened rows' scores: weights (C, D), biases (C,)."""
+        biases = -torch.linalg.vecdot(shifts, means + shifts / 2)
+        return shifts / self.gain, biases / self.gain
+
+    def on_raw_features(self, weights: Tensor, biases: Tensor) -> tuple[Tensor, Tensor]:
+        """A classifier of whitened rows, as one of unit rows."""
+        raw = weights @ self.whitening
+        return raw, biases - raw @ self.centre

@@ -1,0 +1,119 @@
+"""A model as one ONNX file or `torch.export` program, which runs with no synczsl."""
+
+import importlib.util
+import json
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from synczsl.errors import InputError
+from synczsl.features.backbone import Backbone
+from synczsl.features.encoder import Encoder
+from synczsl.model.classifier import Candidates, Model, unit_rows
+from synczsl.model.familiarity import Familiarity
+from synczsl.runtime.files import atomic_path
+
+SUFFIXES = (".onnx", ".pt2")
+METADATA_KEY = "synczsl.json"
+FORMAT_VERSION = 1
+
+
+class Shipped(nn.Module):
+    """Pixels or features to scores; and, if the model is calibrated, to probabilities and unfamiliarity."""
+
+    means: Tensor
+    threshold: Tensor
+
+    def __init__(self, model: Model, candidates: Candidates, encoder: nn.Module) -> None:
+        super().__init__()
+        self.encoder, self.classifier = encoder, model.classifier_for(candidates).float()
+        self.sharpness = model.sharpness
+        self.outputs = ["scores"]
+        if model.sharpness and model.familiarity:
+            self.outputs += ["probabilities", "unfamiliar"]
+            self.register_buffer("means", model.familiarity.means)
+            self.register_buffer("threshold", model.familiarity.threshold)
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, ...]:
+        features = self.encoder(inputs)
+        scores = self.classifier(features)
+        if self.sharpness is None:
+            return (scores,)
+        unfamiliar = Familiarity(self.means, self.threshold).is_unfamiliar(unit_rows(features))
+        return scores, (self.sharpness * scores).softmax(1), unfamiliar
+
+
+def check_destination(path: Path) -> None:
+    if path.suffix.lower() not in SUFFIXES or path.is_dir():
+        raise InputError(f"{path}: name a file that ends in {' or '.join(SUFFIXES)}.")
+    if path.suffix.lower() == ".onnx" and importlib.util.find_spec("onnxscript") is None:
+        raise InputError("Writing ONNX needs an extra. In the project's folder: pip install '.[onnx]'")
+
+
+def export(
+    model: Model, candidates: Candidates, path: Path, backbone: Backbone | None, trusted_target: str | None
+) -> dict[str, Any]:
+    """Write `path`, from pixels if a `backbone` is given. Returns the facts that are stored in it."""
+    check_destination(path)
+    encoder = Encoder(backbone, trusted_target) if backbone else nn.Identity()
+    module = Shipped(model, candidates, encoder).cpu().eval().requires_grad_(False)
+    shape = [3, backbone.crop, backbone.crop] if backbone else [model.feature_width]
+    facts = {
+        "format_version": FORMAT_VERSION,
+        "classes": candidates.labels,
+        "input": {"name": "pixels" if backbone else "features", "shape": ["batch", *shape]},
+        "preprocessing": _preprocessing(backbone) if backbone else None,
+        "outputs": module.outputs,
+    }
+    example = torch.ones(2, *shape, device="cpu")  # A batch of one would be taken for a constant.
+    with atomic_path(path) as partial, _quietly():
+        try:
+            program = torch.export.export(module, (example,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+            _write(program, facts, partial)
+        except OSError:
+            raise
+        except Exception as error:  # The backbone may be anyone's code.
+            cause = " ".join(str(error.__cause__ or error).split())[:300]
+            way_out = " The classifier alone can be exported, from features." if backbone else ""
+            raise InputError(f"{path}: PyTorch cannot export this model ({cause}).{way_out}") from error
+    return facts
+
+
+def _write(program: torch.export.ExportedProgram, facts: dict[str, Any], path: Path) -> None:
+    if path.suffix.lower() == ".pt2":
+        torch.export.save(program, path, extra_files={METADATA_KEY: json.dumps(facts)})
+        return
+    names = {"input_names": [facts["input"]["name"]], "output_names": facts["outputs"]}
+    converted = torch.onnx.export(program, dynamo=True, dynamic_shapes=[{0: "batch"}], verbose=False, **names)
+    assert converted is not None
+    converted.model.metadata_props[METADATA_KEY] = json.dumps(facts)
+    converted.save(path, external_data=False)
+
+
+def _preprocessing(backbone: Backbone) -> dict[str, Any]:
+    """What the caller does to a photo. The mean and the standard deviation are inside the graph."""
+    return {
+        "colours": "RGB, as float32 from 0 to 1",
+        "resize": backbone.resize,
+        "resized_sides": "both" if backbone.squash else "shorter",
+        "interpolation": backbone.interpolation,
+        "crop": backbone.crop,
+    }
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporters log their own progress, and warn of their own internals."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)

@@ -1,0 +1,40 @@
+"""What a model says of each input: its best classes, how sure it is, and whether it knows the kind."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from synczsl.data.dataset import FeatureRows
+from synczsl.data.streaming import stream
+from synczsl.model.classifier import Model, SynthesizedClassifier, unit_rows
+from synczsl.solvers.rows import block_rows
+
+
+class Verdicts(NamedTuple):
+    """For n inputs, the K best candidates. A model that is not calibrated gives NaN, and False."""
+
+    places: np.ndarray  # (n, K), among the candidates
+    scores: np.ndarray  # (n, K)
+    probabilities: np.ndarray  # (n, K), over all candidates
+    unfamiliar: np.ndarray  # (n,)
+
+    @classmethod
+    def joined(cls, parts: list["Verdicts"]) -> "Verdicts":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@torch.no_grad()
+def judge(model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int) -> Verdicts:
+    classes, device, parts = len(classifier.weight), classifier.weight.device, []
+    size = block_rows(max(classes, model.feature_width), device)
+    for _, block in stream(features, np.arange(features.shape[0]), size, device):
+        scores = classifier(block)
+        best = scores.topk(min(top, classes))
+        probabilities = ((model.sharpness or torch.nan) * scores).softmax(1).gather(1, best.indices)
+        unfamiliar = block.new_zeros(len(block), dtype=torch.bool)
+        if model.familiarity:
+            unfamiliar = model.familiarity.is_unfamiliar(unit_rows(block))
+        tensors = best.indices, best.values, probabilities, unfamiliar
+        parts.append(Verdicts(*(tensor.cpu().numpy() for tensor in tensors)))
+    return Verdicts.joined(parts)

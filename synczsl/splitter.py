@@ -1,0 +1,41 @@
+"""Cross-validation for scikit-learn in which the test classes are unseen."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from synczsl.data.arrays import as_labels
+from synczsl.data.order import by_label
+from synczsl.errors import InputError
+from synczsl.training.grid import whole_number
+from synczsl.tuning.folds import classwise
+
+
+class ClasswiseKFold(BaseCrossValidator):
+    """Deals whole classes into `n_splits` folds at random, as `seed` fixes.
+
+    scikit-learn's default folds test on classes that were trained on, which a zero-shot classifier does not
+    choose from. Use `cross_val_score(model, X, y, cv=ClasswiseKFold(), params={"descriptions": described})`.
+    """
+
+    def __init__(self, n_splits: int = 5, *, seed: int = 0) -> None:
+        self.n_splits, self.seed = n_splits, seed
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        return self.n_splits
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        folds, labels = whole_number("n_splits", self.n_splits, 2), as_labels(y, "y")
+        classes = list(set(labels))
+        if len(classes) < 2 * folds:
+            raise InputError(
+                f"n_splits={folds} needs {2 * folds} classes, two for each fold; y has {len(classes)}."
+            )
+        numbers = {
+            classes[place]: number for number, place in enumerate(by_label(range(len(classes)), classes))
+        }
+        fold_of_row = classwise(np.array([numbers[label] for label in labels]), folds, self.seed)
+        for fold in range(folds):
+            yield np.flatnonzero(fold_of_row != fold), np.flatnonzero(fold_of_row == fold)

@@ -1,0 +1,50 @@
+"""Fitting what a model needs beside its scorer: its class space, and what is familiar to it."""
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from synczsl.model.class_space import ClassSpace
+from synczsl.model.familiarity import Familiarity
+from synczsl.model.scorer import Scorer
+from synczsl.runtime import ranks
+from synczsl.solvers import products
+from synczsl.training.moments import class_means
+from synczsl.training.training_set import TrainingSet
+from synczsl.training.whitening import scatter_of, whitening_matrix
+
+UNFAMILIAR_SHARE = 0.03  # of the rows of a new class of the same kind
+
+
+def fit_class_space(
+    seen: TrainingSet, scorer: Scorer, shrinkage: float, gain: float | None = None
+) -> ClassSpace:
+    """For a `scorer` that is linear in the features. Unless the `gain` is known, least squares finds it."""
+    scatter, features = scatter_of(seen), seen.rows.features
+    whitening, centre = whitening_matrix(seen, shrinkage), scatter.centre.to(features)
+    true_means = (scatter.means @ scatter.axes.T).to(features) @ whitening
+    _, spreads, directions = torch.linalg.svd(true_means, full_matrices=False)
+    span = directions[spreads > 1e-4 * spreads[0]]
+
+    weights, biases = scorer.synthesize(seen.embeddings)
+    unscaled = ClassSpace(centre, whitening, span, centre.new_ones(()), centre.new_zeros(()))
+    predicted = unscaled.means(weights)
+    if gain is None:
+        gain = float((predicted * true_means).sum() / predicted.square().sum().clamp(min=1e-30))
+    gain = gain if gain > 0 else 1.0
+    at_centre = scorer.score(centre[None], weights, biases)[0]
+    blank_score = (at_centre + gain / 2 * predicted.square().sum(1)).mean()
+    return unscaled._replace(gain=centre.new_tensor(gain), blank_score=blank_score)
+
+
+def fit_familiarity(seen: TrainingSet) -> Familiarity:
+    """The threshold is set with each row's own class left out, so that the row stands for a new class."""
+    rows = seen.rows
+    means = functional.normalize(class_means(rows, seen.class_count)[0]).to(rows.features)
+    nearest_other = []
+    for block in rows.slices(seen.class_count):
+        features, labels = rows.take(block)
+        cosines = products.scores(features, means).scatter(1, labels[:, None], -1)
+        nearest_other.append(cosines.amax(1).cpu().numpy())
+    of_all_ranks = np.concatenate(ranks.gather(np.concatenate(nearest_other)))
+    return Familiarity(means, means.new_tensor(np.quantile(of_all_ranks, UNFAMILIAR_SHARE)))
