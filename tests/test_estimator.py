@@ -6,13 +6,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.metrics import balanced_accuracy_score
+from sklearn.metrics import balanced_accuracy_score, get_scorer
+from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
-from synczsl import InputError, ZeroShotClassifier, estimator
+from synczsl import ClasswiseKFold, InputError, ZeroShotClassifier, estimator
 from synczsl.methods import METHODS
 from tests.cli.commands import code_blocks
 
@@ -125,7 +127,19 @@ def test_options_reach_the_phantoms_and_the_mix_of_sources():
         (lambda _: quick(folds=11).fit(X, Y, DESCRIPTIONS), "Set folds=10"),
         (lambda _: quick(criterion="luck").fit(X, Y, DESCRIPTIONS), "^criterion must be"),
         (lambda _: quick(options={"ratio": 0}).fit(X, Y, DESCRIPTIONS), r"^options\['ratio'\] must be"),
-        (lambda model: model.score(X, Y), "not among the candidates"),
+        (lambda _: quick().fit(X, Y), "fit needs descriptions"),
+        (lambda _: quick(loss=lambda z, y: 1.0).fit(X, Y, DESCRIPTIONS), "must return a tensor"),
+        (
+            lambda _: quick(loss=torch.nn.CrossEntropyLoss(torch.ones(3))).fit(X, Y, DESCRIPTIONS),
+            "loss failed",
+        ),
+        (lambda _: quick().fit(sparse.csr_array((2**20, 2**20)), Y, DESCRIPTIONS), "as a dense one"),
+        (lambda _: quick(folds=2).fit(X[Y < 3], Y[Y < 3], DESCRIPTIONS), 'Use tune="samplewise"'),
+        (lambda _: quick(calibrate=False).fit(X, Y, DESCRIPTIONS).predict_proba(X), "calibrate=False"),
+        (lambda model: model.adapt(X), "exemplar or sync_plus"),
+        (lambda model: model.partial_fit(X, Y), "exemplar or sync_plus"),
+        (lambda model: model.predict(["photo.jpg"]), "knows no backbone"),
+        (lambda model: model.score(X, Y), "not among the candidates.*ClasswiseKFold"),
         (lambda model: model.predict(X[0]), "must be a matrix"),
         (lambda model: model.predict(X[:, 1:]), "15 columns, but the model takes 16"),
         (lambda model: model.predict(X, DESCRIPTIONS[:, 1:]), "7 columns, but the model takes 8"),
@@ -134,6 +148,43 @@ def test_options_reach_the_phantoms_and_the_mix_of_sources():
 def test_bad_input_is_named(fitted, act, words):
     with pytest.raises(InputError, match=words):
         act(fitted)
+
+
+def test_scikit_learns_scorers_find_the_columns_in_sorted_order():
+    names, shuffled = np.array([f"kind {label}" for label in range(20)]), random.permutation(20)
+    described = {names[label]: DESCRIPTIONS[label] for label in shuffled}
+    model = quick(generalized=True).fit(X[SEEN], names[Y[SEEN]], described)
+    assert model.classes_.tolist() == sorted(names)
+    assert get_scorer("top_k_accuracy")(model, X, names[Y]) > 0.8
+    assert get_scorer("neg_log_loss")(model, X, names[Y]) > -np.log(20) / 2
+
+
+def test_the_splitter_cross_validates_on_whole_classes():
+    folds = list(ClasswiseKFold(4).split(X, Y))
+    assert sorted(np.concatenate([test for _, test in folds])) == list(range(len(Y)))
+    assert all(not set(Y[train]) & set(Y[test]) and len(set(Y[test])) == 5 for train, test in folds)
+    scores = cross_val_score(quick(), X, Y, cv=ClasswiseKFold(4), params={"descriptions": DESCRIPTIONS})
+    assert scores.min() > 0.5
+    with pytest.raises(InputError, match="needs 22 classes"):
+        next(ClasswiseKFold(11).split(X, Y))
+
+
+def test_sparse_rows_give_what_dense_ones_do(fitted):
+    model = quick().fit(sparse.csr_array(X[SEEN]), Y[SEEN], sparse.csr_matrix(DESCRIPTIONS))
+    np.testing.assert_array_equal(model.decision_function(sparse.coo_array(X)), fitted.decision_function(X))
+
+
+def test_a_loss_may_be_a_function_or_weigh_its_classes_even_in_folds_and_inference_mode():
+    def scores(loss):
+        with torch.inference_mode():
+            return quick(loss=loss, folds=2).fit(X[SEEN], Y[SEEN], DESCRIPTIONS).decision_function(X)
+
+    plain = scores(torch.nn.CrossEntropyLoss())
+    np.testing.assert_array_equal(scores(torch.nn.functional.cross_entropy), plain)
+    np.testing.assert_allclose(scores(torch.nn.CrossEntropyLoss(torch.full((16,), 3.0))), plain, atol=0.05)
+    weight = torch.linspace(1, 2, 16)
+    with pytest.raises(InputError, match="fold lacks some classes"):
+        scores(lambda z, y: torch.nn.functional.cross_entropy(z, y, weight))
 
 
 def test_the_docstrings_example_runs():

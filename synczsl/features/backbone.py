@@ -104,7 +104,10 @@ class Backbone:
         if self.target is None and not self.is_timm and catalogue.is_version(self.weights):
             return {"digest": catalogue.published_digest(self.name, self.weights)}
         path = Path(self.weights).expanduser().absolute()
-        return {"weights": str(path), "digest": file_digest(path)}
+        identity = {"weights": str(path), "digest": file_digest(path)}
+        if self.is_timm:
+            timm_models.check_whole(self.name, path, self.crop)
+        return identity
 
     def _check_preprocessing(self) -> None:
         for key, side in (("crop", self.crop), ("resize", self.resize)):

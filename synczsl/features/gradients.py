@@ -19,10 +19,11 @@ class GradientHistograms(nn.Module):
         down = grey[..., 2:, 1:-1] - grey[..., :-2, 1:-1]
 
         # Each pixel's gradient is shared between the two nearest directions.
-        direction = torch.atan2(down, across) * (DIRECTIONS / (2 * math.pi))
-        strength = torch.hypot(down, across)
+        # ONNX has no hypot, and its atan2 gives NaN where there is no gradient.
+        strength = (down.square() + across.square()).sqrt()
+        direction = torch.atan2(down, across).where(strength > 0, 0) * (DIRECTIONS / (2 * math.pi))
         below = direction.floor()
-        votes = grey.new_zeros(len(pictures), DIRECTIONS, *pictures.shape[2:])
+        votes = grey.new_zeros(pictures.shape[0], DIRECTIONS, *pictures.shape[2:])
         votes.scatter_(1, below.long() % DIRECTIONS, strength * (below + 1 - direction))
         votes.scatter_(1, (below.long() + 1) % DIRECTIONS, strength * (direction - below))
 

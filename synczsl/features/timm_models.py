@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from synczsl.errors import InputError
-from synczsl.features.weights import read_state
+from synczsl.features.weights import read_state, state_digest
 
 PREFIX = "timm/"  # of a backbone's name
 PRETRAINED = "pretrained"  # as `weights`: those that timm fetches for the name
@@ -75,3 +75,9 @@ def build(name: str, file: Path | None, crop: int) -> nn.Module:
         raise InputError(
             f"Cannot fetch the weights of {name} ({cause}). Download them, and give features.weights=FILE."
         ) from None
+
+
+def check_whole(name: str, file: Path, crop: int) -> None:
+    """timm leaves a tensor that `file` lacks at its random start, in silence. Two builds then differ."""
+    if state_digest(build(name, file, crop)) != state_digest(build(name, file, crop)):
+        raise InputError(f"{file}: these weights do not fit {name}: they lack some of its tensors.")

@@ -75,7 +75,7 @@ class Exemplar(Teachable):
         )
 
     def class_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> ClassSpace:
-        return fit_class_space(seen, scorer, hyper["shrinkage"], gain=1)  # Its scores are log-likelihoods.
+        return fit_class_space(seen, scorer, hyper["shrinkage"], is_gaussian=True)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return (2 * folds + 10) * width**2

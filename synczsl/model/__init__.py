@@ -1,1 +1,1 @@
-"""What is saved: semantic spaces, the similarity graph, losses, the synthesized classifier and its file."""
+"""What is saved, and what can be done with it: classify, teach, adapt, explain and export."""

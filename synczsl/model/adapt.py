@@ -38,8 +38,7 @@ def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool 
         log.warning("Every input is unfamiliar, so adapting changes nothing.")
         return candidates
 
-    classifier = model.classifier_for(candidates)
-    scores, means = classifier(rows), space.means(classifier.weight)
+    scores, means = model.classifier_for(candidates)(rows), model.means_of(candidates)
     if spread(scores, sharpness) < settings.least_spread:
         log.warning(
             "This batch looks uneven. Adapting to such did harm on held-out classes, so it is skipped."

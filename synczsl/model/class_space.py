@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from synczsl.solvers import products
 
@@ -27,6 +28,7 @@ class ClassSpace(NamedTuple):
     whitening: Tensor  # P (D, D), symmetric: x̃ = P (x − centre)
     span: Tensor  # (k, D), orthonormal: the directions in which the seen classes' means differ
     gain: Tensor  # the log-likelihood that one unit of the method's score stands for
+    length: Tensor  # of every mean, where classifiers give only directions; else 0
     blank_score: Tensor  # that of a class whose mean is the centre, as is one's with no description
 
     def whiten(self, features: Tensor) -> Tensor:
@@ -35,7 +37,8 @@ class ClassSpace(NamedTuple):
 
     def means(self, weights: Tensor) -> Tensor:
         """u (C, D), of the classifiers with `weights` (C, D) on raw features."""
-        return self.gain * torch.linalg.solve(self.whitening, weights.to(self.whitening).T).T
+        whitened = torch.linalg.solve(self.whitening, weights.to(self.whitening).T).T
+        return torch.where(self.length > 0, self.length * functional.normalize(whitened), whitened)
 
     def shifts(self, sums: Tensor, counts: Tensor, means: Tensor, trust: Trust) -> Tensor:
         """δ = n / (n + trust) · (the mean of a class's n rows − u), from `sums` (C, D) and `counts` (C,)."""

@@ -120,13 +120,26 @@ class Model:
         weight = classifier.weight.where(described[:, None], 0)
         bias = classifier.bias.where(described, space.blank_score)
 
-        means = space.means(weight)
-        if_described = space.shifts(lessons.sums, lessons.counts, means, self.recipes.described)
-        if_not = space.shifts(lessons.sums, lessons.counts, means, self.recipes.undescribed)
-        shifts = if_described.where(described[:, None], if_not) + lessons.shifts
-        more_weight, more_bias = space.on_raw_features(*space.change(shifts, means))
+        more_weight, more_bias = space.on_raw_features(*space.change(*self.moves(candidates, weight)))
         classifier.weight, classifier.bias = weight + more_weight, bias + more_bias + lessons.boosts
         return classifier
+
+    def means_of(self, candidates: Candidates) -> Tensor:
+        """(C, D): where they now lie in the class space."""
+        shifts, means = self.moves(candidates, self.classifier(candidates.descriptions).weight)
+        return means + shifts
+
+    def moves(self, candidates: Candidates, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """How far lessons have moved the means, and from where. `weight` is from the descriptions alone."""
+        space, lessons = self.checked_class_space(), candidates.lessons
+        means = space.means(weight)
+        if lessons is None:
+            return torch.zeros_like(means), means
+        described = lessons.described[:, None]
+        means = means.where(described, 0)
+        if_described = space.shifts(lessons.sums, lessons.counts, means, self.recipes.described)
+        if_not = space.shifts(lessons.sums, lessons.counts, means, self.recipes.undescribed)
+        return if_described.where(described, if_not) + lessons.shifts, means
 
     def checked_class_space(self) -> ClassSpace:
         if self.class_space is None:

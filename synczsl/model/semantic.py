@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
@@ -26,7 +26,7 @@ class Source:
     width: int
     columns: Sequence[str] = ()
     threshold: float | None = None
-    idf: Sequence[float] = ()  # for text, whose columns are words
+    idf: Sequence[float] = field(default_factory=list)  # for text, whose columns are words
 
     @classmethod
     def fit(cls, kind: str, seen: Tensor, columns: Sequence[str] = (), *, binary: bool = False) -> Self:

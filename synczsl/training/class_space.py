@@ -13,13 +13,16 @@ from synczsl.training.moments import class_means
 from synczsl.training.training_set import TrainingSet
 from synczsl.training.whitening import scatter_of, whitening_matrix
 
+UNSEEN_REACH = 0.7  # A held-out class's mean lies about this far along its classifier, next to a seen one's.
 UNFAMILIAR_SHARE = 0.03  # of the rows of a new class of the same kind
 
 
-def fit_class_space(
-    seen: TrainingSet, scorer: Scorer, shrinkage: float, gain: float | None = None
-) -> ClassSpace:
-    """For a `scorer` that is linear in the features. Unless the `gain` is known, least squares finds it."""
+def fit_class_space(seen: TrainingSet, scorer: Scorer, shrinkage: float, *, is_gaussian: bool) -> ClassSpace:
+    """For a `scorer` that is linear in the features.
+
+    If it `is_gaussian`, its scores are log-likelihoods, and its weights are the means. Any other gives their
+    directions, and the seen classes tell how far along those a mean lies.
+    """
     scatter, features = scatter_of(seen), seen.rows.features
     whitening, centre = whitening_matrix(seen, shrinkage), scatter.centre.to(features)
     true_means = (scatter.means @ scatter.axes.T).to(features) @ whitening
@@ -27,14 +30,16 @@ def fit_class_space(
     span = directions[spreads > 1e-4 * spreads[0]]
 
     weights, biases = scorer.synthesize(seen.embeddings)
-    unscaled = ClassSpace(centre, whitening, span, centre.new_ones(()), centre.new_zeros(()))
-    predicted = unscaled.means(weights)
-    if gain is None:
-        gain = float((predicted * true_means).sum() / predicted.square().sum().clamp(min=1e-30))
-    gain = gain if gain > 0 else 1.0
+    one, zero = centre.new_ones(()), centre.new_zeros(())
+    space = ClassSpace(centre, whitening, span, gain=one, length=zero, blank_score=zero)
+    if not is_gaussian:
+        classifiers = space.means(weights)
+        seen_length = torch.linalg.vecdot(functional.normalize(classifiers), true_means).mean()
+        length = (UNSEEN_REACH * seen_length).clamp(min=1e-6)
+        space = space._replace(length=length, gain=length / classifiers.norm(dim=1).mean().clamp(min=1e-12))
     at_centre = scorer.score(centre[None], weights, biases)[0]
-    blank_score = (at_centre + gain / 2 * predicted.square().sum(1)).mean()
-    return unscaled._replace(gain=centre.new_tensor(gain), blank_score=blank_score)
+    lost_to_distance = space.means(weights).square().sum(1) / (2 * space.gain)
+    return space._replace(blank_score=(at_centre + lost_to_distance).mean())
 
 
 def fit_familiarity(seen: TrainingSet) -> Familiarity:

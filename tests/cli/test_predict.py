@@ -1,6 +1,9 @@
 import csv
 import json
 import shlex
+import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -9,7 +12,7 @@ from scipy.io import savemat
 
 from synczsl import ZeroShotClassifier
 from synczsl.data.formats.attributes import read_attributes
-from tests.cli.commands import QUICK, code_blocks, refusal, results_in, synczsl, train, write_attributes
+from tests.cli.commands import QUICK, REPO, code_blocks, refusal, results_in, synczsl, train, write_attributes
 
 
 @pytest.fixture(scope="module")
@@ -146,6 +149,11 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
         tmp_path / "more-classes.csv", ["Cardinal", "Jay"], colours[12:, ::-1], ["blue", "green", "red"]
     )
     (tmp_path / "garden/unseen.txt").write_text("Bullfinch\nBluebird\n")
+    texts = [" ".join(["red"] * r + ["green"] * g + ["blue"] * b) for r, g, b in (10 * colours).astype(int)]
+    rows = (f"{name},{text}" for name, text in zip(names, texts, strict=True))
+    (tmp_path / "garden/descriptions.csv").write_text("\n".join(["class,text", *rows]))
+    (tmp_path / "examples/Bullfinch").mkdir(parents=True)
+    shutil.copy(tmp_path / "new-photos/Bullfinch 0.JPG", tmp_path / "examples/Bullfinch")
 
     for line in "".join(code_blocks("docs/own-data.md", "bash", manual)).splitlines():
         program, *arguments = shlex.split(line)
@@ -156,3 +164,16 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
     with (tmp_path / "predictions.csv").open(encoding="utf-8") as file:
         assert [row["class"] for row in csv.DictReader(file) if row["rank"] == "1"] == ["Jay", "Cardinal"]
     assert len(json.loads((tmp_path / "predictions.json").read_text())) == 2
+    if manual != REPO:
+        return
+
+    assert "Bluebird 0.JPG" in (tmp_path / "predictions.html").read_text(encoding="utf-8")
+    photos = sorted((tmp_path / "new-photos").iterdir())
+    taught = ZeroShotClassifier.load("garden-taught")
+    assert taught.predict(photos).tolist() == ["Bluebird", "Bullfinch"]
+    script = code_blocks("docs/export.md", "python")[0] + "assert 'synczsl' not in sys.modules"
+    done = subprocess.run(
+        [sys.executable, "-c", script, "garden.onnx", *photos], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert [line.split()[-1] for line in done.stdout.splitlines()] == ["Bluebird", "Bullfinch"]

@@ -17,13 +17,21 @@ from tests.cli.commands import python, results_in, synczsl, train
         ("dataset=awa", "accuracy", 41),
         ("dataset=cub method=sync_plus", "accuracy", 66.5),
         ("dataset=cub method=eszsl", "accuracy", 56.5),
-        ("dataset=cub method=exemplar", "accuracy", 65),
         ("dataset=awa method=exemplar", "accuracy", 44),
         ("dataset=cub method=exemplar generalized=true", "harmonic_mean", 54),
     ],
 )
 def test_the_tuned_run_reaches_its_figure(real_data, tmp_path, overrides, figure, least):
     assert train(tmp_path, f"data_root={real_data}", *overrides.split())[figure] >= least
+
+
+def test_on_cub_exemplars_are_calibrated_and_gain_from_teaching_and_adapting(real_data, tmp_path):
+    cub = [f"data_root={real_data}", "dataset=cub", "method=exemplar"]
+    results = train(tmp_path, *cub, "shots=1", "transductive=true")
+    assert results["accuracy"] >= 65
+    assert results["calibration_error"] <= 6
+    assert results["few_shot_accuracy"] >= results["few_shot"]["untaught_accuracy"] + 2
+    assert results["transductive_accuracy"] >= results["accuracy"] + 7
 
 
 def test_the_number_of_threads_does_not_sway_the_tuning(real_data, tmp_path):

@@ -11,11 +11,12 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 from hydra import compose, initialize_config_dir
 from hydra.utils import get_object
 from omegaconf import OmegaConf
 
-from synczsl import ZeroShotClassifier
+from synczsl import InputError, ZeroShotClassifier
 from synczsl.cli import settings
 from synczsl.cli.configs import CONFIGS
 from synczsl.moved import current_target
@@ -124,6 +125,15 @@ def test_models_that_the_released_code_wrote_predict_as_before(released, tmp_pat
     for file in files:
         scores = ZeroShotClassifier.load(file).decision_function(features)
         np.testing.assert_allclose(scores, np.load(file.with_suffix(".npy")), rtol=1e-5, atol=1e-6)
+
+    old = ZeroShotClassifier.load(tmp_path / "exemplar.safetensors")
+    old.save(tmp_path / "again")
+    assert ZeroShotClassifier.load(tmp_path / "again").classes_.tolist() == old.classes_.tolist()
+    for new_use in (old.predict_proba, old.adapt, lambda rows: old.partial_fit(rows, ["x"] * len(rows))):
+        with pytest.raises(InputError, match="format version 1"):
+            new_use(features)
+    old.export(tmp_path / "old.pt2")
+    assert len(torch.export.load(tmp_path / "old.pt2").module()(torch.tensor(features).float())) == 1
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -80,6 +81,21 @@ def test_a_bilevel_run_shows_what_it_learns_and_predicts_from_its_file(small, da
     assert 100 * right[-60:].mean() == pytest.approx(results["accuracy"])
 
 
+def test_shots_and_transductive_add_figures_and_change_nothing_else(small, tmp_path):
+    arguments = [*small, "method=exemplar", "tune.folds=2", "tune.repeats=1"]
+    plain = train(tmp_path / "plain", *arguments)
+    more = train(tmp_path / "more", *arguments, "shots=3", "transductive=even")
+    assert more.keys() - plain.keys() == {"few_shot_accuracy", "few_shot", "transductive_accuracy"}
+    assert more["accuracy"] == plain["accuracy"]
+    assert min(more["few_shot_accuracy"], more["transductive_accuracy"]) > plain["accuracy"] - 5
+    assert len({(tmp_path / run / "model.safetensors").read_bytes() for run in ("plain", "more")}) == 1
+
+
+def test_the_version_is_the_installed_one(capsys):
+    synczsl("--version")
+    assert capsys.readouterr().out == f"synczsl {version('synczsl')}\n"
+
+
 def test_a_sweeper_is_given_the_cross_validation_score(small, tmp_path, monkeypatch):
     returned, job = [], command.job
     monkeypatch.setattr(command, "job", lambda config: returned.append(job(config)))
@@ -108,6 +124,7 @@ def test_unseen_classes_with_no_rows_still_give_a_model_and_a_score(tmp_path):
     assert results["accuracy"] is None
     assert "Training on 180 rows" in (tmp_path / "run" / "train.log").read_text(encoding="utf-8")
     assert results["cross_validation"] > 30
+    assert (tmp_path / "run" / "figures" / "nearest_seen_1.jpg").exists()
     assert (tmp_path / "run" / "model.safetensors").exists()
 
 
@@ -139,6 +156,10 @@ def test_a_loss_with_only_a_forward_trains(small, tmp_path):
         ("phantom.ratio=0", "phantom.ratio must be"),
         ("tune.criterion=luck", "tune.criterion must be"),
         ("method=sync_plus method.whiten=maybe", "method.whiten must be"),
+        ("shots=1", "need method=exemplar or method=sync_plus"),
+        ("method=exemplar shots=0", "shots must be"),
+        ("method=exemplar transductive=maybe", "transductive must be"),
+        ("semantic=text", "has no descriptions.csv"),
         ("seed=-1", "seed must be"),
         ("generalized=maybe", "generalized must be"),
         ("device=tpu", "device=tpu must be"),
@@ -202,7 +223,7 @@ def test_any_torchvision_model_is_a_choice_of_features(capsys):
     assert "name: mobilenet_v3_small" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("arguments", [[], ["train"], ["predict"], ["report"]])
+@pytest.mark.parametrize("arguments", [[], ["train"], ["predict"], ["teach"], ["export"], ["report"]])
 def test_help_does_not_wait_for_torch(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "synczsl", *arguments, "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=REPO)

@@ -50,3 +50,46 @@ def test_a_version_1_model_opens_and_scores_as_it_did(kind, tmp_path):
     model = ZeroShotClassifier.load(tmp_path)
     assert (model.classes_.tolist(), model.hyperparameters_) == (["old", "new"], {"lam": 0.5})
     np.testing.assert_allclose(model.decision_function([[4, 0]]), [[scores[0] - 0.25, scores[1]]], atol=1e-6)
+
+
+def test_a_version_2_model_opens_with_its_confidence_and_its_lessons(tmp_path):
+    header = {
+        "format_version": 2,
+        "scorer": "bilinear",
+        "sources": [
+            {"kind": "text", "width": 2, "columns": ["red", "tall"], "threshold": None, "idf": [1, 2]}
+        ],
+        "classes": ["old", "zebra", "taught"],
+        "feature_width": 2,
+        "hyperparameters": {},
+        "seen_offset": None,
+        "backbone": None,
+        "method": "exemplar",
+        "sorts_classes": True,
+        "sharpness": 2.0,
+        "recipes": [[8, 32], [1, 8], [[5, 60], 3, 0, 0.9], [[5, 60], 0.3, 0, 0]],
+    }
+    single = {
+        "familiarity.means": [[1, 0]],
+        "familiarity.threshold": 0.5,
+        "class_space.centre": [0, 0],
+        "class_space.whitening": EYE,
+        "class_space.span": [[1, 0]],
+        "class_space.gain": 1,
+        "class_space.length": 0,
+        "class_space.blank_score": 0.25,
+        "lessons.counts": [0, 0, 1],
+        "lessons.sums": [[0, 0], [0, 0], [1, 0]],
+        "lessons.shifts": np.zeros((3, 2)),
+        "lessons.boosts": [0, 0.125, 0],
+    }
+    stored = {name: np.array(values, dtype=np.float32) for name, values in single.items()}
+    stored |= {"scorer.matrix": EYE, "descriptions": np.array([[1.0, 0], [0, 2], [0, 0]])}
+    stored |= {"seen": np.array([True, False, False]), "lessons.described": np.array([True, True, False])}
+    save_file(stored, tmp_path / "model.safetensors", {"synczsl": json.dumps(header)})
+    model = ZeroShotClassifier.load(tmp_path)
+    assert model.classes_.tolist() == ["taught", "zebra"]
+    np.testing.assert_allclose(model.decision_function([[4, 0]]), [[0.25 + 0.5 - 0.125, 0.125]])
+    np.testing.assert_allclose(model.predict_proba([[4, 0]])[0, 0], 1 / (1 + math.exp(-1)))
+    assert model.is_unfamiliar([[4, 0], [0, 4]]).tolist() == [False, True]
+    np.testing.assert_allclose(model.decision_function([[4, 0]], {"new": "Tall, réd"}), [[5**-0.5]])

@@ -76,7 +76,7 @@ def test_nearest_seen_classes_carry_the_graphs_weights_or_else_cosines(outcome):
     cosines = 1 - cdist(unit[SEEN:], unit[:SEEN], "cosine")
     bilinear = replace(outcome.model, scorer=Bilinear(matrix=torch.eye(5)))
     for model, expected, word in ((outcome.model, weights, "weights"), (bilinear, cosines, "cosine")):
-        classes, values, meaning = nearest_seen(model)
+        classes, values, meaning = nearest_seen(model, model.descriptions[SEEN:])
         np.testing.assert_array_equal(classes, np.argsort(-expected)[:, :3])
         np.testing.assert_allclose(values, -np.sort(-expected)[:, :3])
         assert word in meaning

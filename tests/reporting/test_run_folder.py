@@ -104,9 +104,12 @@ def test_a_new_run_leaves_nothing_of_an_earlier_one_but_the_users_own_files(tmp_
     run(tmp_path, outcome_of(images=Swatches()), steps=range(4))
     (tmp_path / "figures" / "mine.png").touch()
     run(tmp_path, replace(outcome_of(tested=False), trials=[]), steps=range(2), value=7)
-    assert [path.name for path in (tmp_path / "figures").iterdir()] == ["mine.png"]
+    assert sorted(path.name for path in (tmp_path / "figures").iterdir()) == [
+        "mine.png",
+        "nearest_seen_1.jpg",
+    ]
     assert curve(tmp_path, "solve/objective") == [(0, 7), (1, 7)]
-    assert not read_events(tmp_path).Tags()["images"]
+    assert read_events(tmp_path).Tags()["images"] == ["figures/nearest_seen_1"]
 
 
 def test_a_run_that_fails_before_training_leaves_the_earlier_one(tmp_path):

@@ -104,7 +104,7 @@ class SynCPlus(SynC, Teachable):
         return bases.as_fit(scorer, is_rescaled=self.unit_classifiers)
 
     def class_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> ClassSpace:
-        return fit_class_space(seen, scorer, hyper.get("shrinkage", 1))
+        return fit_class_space(seen, scorer, hyper.get("shrinkage", 1), is_gaussian=False)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         whitening = (folds + 1) * rows * width + (3 * folds + 10) * width**2

@@ -1,0 +1,183 @@
+"""Probabilities, unfamiliar inputs, teaching and adapting, where descriptions explain only a part."""
+
+import copy
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+from sklearn.metrics import recall_score
+
+from synczsl import InputError, ZeroShotClassifier
+from synczsl.evaluation.calibration import Calibration
+from synczsl.methods import METHODS
+from synczsl.model import adapt
+from synczsl.model.class_space import Trust
+from synczsl.model.lessons import Adapting, Recipes
+from tests.problems import unit
+
+random = np.random.default_rng(0)
+DESCRIPTIONS, Y = random.random((60, 8)), np.repeat(np.arange(60), 40)
+MEANS = 3 + (DESCRIPTIONS - 0.5) @ random.normal(size=(8, 24)) + 0.7 * random.normal(size=(60, 24))
+X = MEANS[Y] + 1.1 * random.normal(size=(len(Y), 24))
+TEST, TRUTH = X[Y >= 45], Y[Y >= 45]
+FIRST = np.tile(np.arange(40), 15)  # each test row's place in its class
+GIVEN = {"shrinkage": 0.3, "ridge": 0.3, "power": 1, "balance": 0, "evenness": 1}
+
+
+def fit(method, **settings):
+    given = {"sigma": 2, "options": GIVEN, "folds": 0} | ({"lam": 1e-2} if method == "sync_plus" else {})
+    return ZeroShotClassifier(method, **given | settings).fit(X[Y < 45], Y[Y < 45], DESCRIPTIONS)
+
+
+@pytest.fixture(scope="module", params=["exemplar", "sync_plus"])
+def fitted(request):
+    return fit(request.param)
+
+
+@pytest.fixture
+def model(fitted):
+    return copy.copy(fitted)
+
+
+def accuracy(model, rows=slice(None)):
+    present = np.unique(TRUTH[rows])
+    return 100 * recall_score(TRUTH[rows], model.predict(TEST[rows]), labels=present, average="macro")
+
+
+def test_the_calibration_error_is_the_mean_gap_over_bins_of_confidence():
+    probabilities, labels = random.dirichlet([0.5] * 3, 200), random.integers(0, 3, 200)
+    confidence, right = probabilities.max(1), probabilities.argmax(1) == labels
+    bins = np.digitize(confidence, np.linspace(0, 1, 16))
+    gaps = [
+        abs(confidence[bins == b].mean() - right[bins == b].mean()) * np.mean(bins == b) for b in set(bins)
+    ]
+    calibration = Calibration(torch.device("cpu"))
+    for part in np.array_split(range(200), 3):
+        calibration.update(torch.tensor(probabilities[part]), torch.tensor(labels[part]))
+    assert calibration.error() == pytest.approx(100 * sum(gaps))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_methods_confidence_is_near_its_accuracy(method):
+    rows, labels, test = X[Y < 45][::2] - 3, Y[Y < 45][::2], TEST - 3
+    model = ZeroShotClassifier(method, options=GIVEN if method in ("sync_plus", "exemplar") else None)
+    probabilities = model.fit(rows, labels, DESCRIPTIONS).predict_proba(test)
+    np.testing.assert_allclose(probabilities.sum(1), 1)
+    np.testing.assert_array_equal(model.classes_[probabilities.argmax(1)], model.predict(test))
+    assert probabilities.max(1).mean() == pytest.approx(model.score(test, TRUTH), abs=0.12)
+
+
+def test_with_too_few_classes_to_hold_out_the_probabilities_come_with_a_warning(caplog):
+    model = ZeroShotClassifier(lam=1e-3, sigma=1, folds=0).fit(X[Y < 3], Y[Y < 3], DESCRIPTIONS)
+    assert np.isfinite(model.predict_proba(TEST)).all()
+    assert "too sure" in caplog.text
+
+
+def test_strangers_are_unfamiliar_and_new_classes_of_the_same_kind_are_not(model):
+    means = unit(np.stack([unit(X[label == Y]).mean(0) for label in range(45)]))
+    cosines = unit(X[Y < 45]) @ means.T
+    threshold = np.quantile(np.where(np.eye(45)[Y[Y < 45]], -1, cosines).max(1), 0.03)
+    np.testing.assert_array_equal(model.is_unfamiliar(TEST), (unit(TEST) @ means.T).max(1) < threshold)
+    assert model.is_unfamiliar(TEST).mean() < 0.08
+    assert model.is_unfamiliar(np.r_[random.normal(size=(50, 24)), np.zeros((1, 24))]).all()
+
+
+def test_a_taught_exemplar_is_the_weighted_mean_of_its_prediction_and_its_examples():
+    model = fit("exemplar")
+    model._model = replace(model._model, recipes=Recipes(Trust(4, 4), Trust(2, 2)))
+    space, before = model._model.class_space, model.to_module().weight.numpy()
+    whitening, centre = space.whitening.numpy(), space.centre.numpy()
+    rows, predicted = (unit(TEST) - centre) @ whitening, before @ np.linalg.inv(whitening)
+    predicted[0] = (4 * predicted[0] + rows[:3].sum(0)) / (4 + 3)
+    undescribed = rows[-5:].sum(0) / (2 + 5)
+
+    model.partial_fit(np.r_[TEST[:3], TEST[-5:]], [45] * 3 + [99] * 5)
+    assert model.classes_.tolist() == [*range(45, 60), 99]
+    expected = -cdist(rows, [*predicted, undescribed], "sqeuclidean") / 2
+    found = model.decision_function(TEST)
+    np.testing.assert_allclose(found - found[:, :1], expected - expected[:, :1], atol=2e-3)
+
+
+def test_one_example_helps_and_five_help_more(model):
+    others, before = FIRST >= 5, accuracy(model, FIRST >= 5)
+    one, five = (copy.copy(model).partial_fit(TEST[shots > FIRST], TRUTH[shots > FIRST]) for shots in (1, 5))
+    assert before + 2 < accuracy(one, others) < accuracy(five, others) - 5
+    assert accuracy(model, others) == before
+
+
+def test_teaching_in_parts_and_through_a_file_equals_teaching_at_once(model, tmp_path):
+    at_once = copy.copy(model).partial_fit(TEST[FIRST < 4], TRUTH[FIRST < 4])
+    assert model.partial_fit(TEST[FIRST < 1], TRUTH[FIRST < 1]) is model
+    model.save(tmp_path)
+    rest = (FIRST >= 1) & (FIRST < 4)
+    in_parts = ZeroShotClassifier.load(tmp_path).partial_fit(TEST[rest], TRUTH[rest])
+    np.testing.assert_allclose(in_parts.decision_function(TEST), at_once.decision_function(TEST), atol=1e-3)
+    again = {label: DESCRIPTIONS[label] for label in range(45, 60)}
+    np.testing.assert_allclose(in_parts.predict_proba(TEST, again), in_parts.predict_proba(TEST), atol=1e-6)
+
+
+def test_teaching_one_class_leaves_the_others_scores_alone(model):
+    before = model.decision_function(TEST)
+    after = model.partial_fit(TEST[:2], TRUTH[:2]).decision_function(TEST)
+    np.testing.assert_allclose(after[:, 1:], before[:, 1:], atol=1e-5)
+    assert not np.allclose(after[:, 0], before[:, 0])
+
+
+def test_a_class_with_no_description_is_learned_and_becomes_familiar(model):
+    strangers = random.normal(size=24) * 3 + 0.5 * random.normal(size=(30, 24))
+    assert model.is_unfamiliar(strangers).all()
+    before = accuracy(model)
+    model.partial_fit(strangers[:5], [77] * 5)
+    assert (model.predict(strangers[5:]) == 77).all()
+    assert not model.is_unfamiliar(strangers[5:]).any()
+    assert accuracy(model) >= before - 1
+
+
+def test_a_new_class_may_bring_its_description(model):
+    known = copy.copy(model).partial_fit(TEST[:2], [45, 45]).decision_function(TEST)[:, 0]
+    twin = model.partial_fit(TEST[:2], ["twin"] * 2, {"twin": DESCRIPTIONS[45]}).decision_function(TEST)[
+        :, -1
+    ]
+    np.testing.assert_allclose(twin, known, atol=1e-4)
+
+
+def test_adapting_gains_and_leaves_the_old_estimator_alone(model, tmp_path):
+    before = model.decision_function(TEST)
+    adapted, even = model.adapt(TEST), model.adapt(TEST, even=True)
+    np.testing.assert_array_equal(model.decision_function(TEST), before)
+    assert min(accuracy(adapted), accuracy(even)) > accuracy(model) + 5
+    adapted.save(tmp_path)
+    np.testing.assert_array_equal(ZeroShotClassifier.load(tmp_path).predict(TEST), adapted.predict(TEST))
+
+
+def test_adapting_is_harmless_on_uneven_partial_and_small_batches(model):
+    draws = [np.random.default_rng(seed).permutation(15)[TRUTH - 45] for seed in range(15)]
+    for batches in ([40 / (rank + 1) > FIRST for rank in draws], [rank < 3 for rank in draws], [FIRST < 5]):
+        assert np.mean([accuracy(model.adapt(TEST[own]), own) - accuracy(model, own) for own in batches]) > -1
+    assert np.isfinite(model.adapt(TEST[:1]).predict_proba(TEST)).all()
+
+
+@pytest.mark.parametrize(
+    ("recipe", "rows", "words"),
+    [
+        (None, TEST, "did harm"),
+        (Adapting(Trust(5, 60), 0, 0, least_spread=0.9), TEST[:40], "looks uneven"),
+        (Adapting(Trust(5, 60), 0, 0), -TEST, "Every input is unfamiliar"),
+    ],
+)
+def test_where_adapting_is_not_safe_it_says_so_and_changes_nothing(model, caplog, recipe, rows, words):
+    model._model = replace(model._model, recipes=Recipes(adapting=recipe))
+    with caplog.at_level(logging.WARNING):
+        np.testing.assert_array_equal(
+            model.adapt(rows).decision_function(TEST), model.decision_function(TEST)
+        )
+    assert words in caplog.text
+
+
+def test_a_batch_past_the_limit_is_refused(model, monkeypatch):
+    monkeypatch.setattr(adapt, "MOST_NUMBERS", 2400)
+    with pytest.raises(InputError, match="takes 100 rows, not 600"):
+        model.adapt(TEST)
