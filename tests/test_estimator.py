@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.metrics import balanced_accuracy_score, get_scorer
+from sklearn.metrics import balanced_accuracy_score, get_scorer, log_loss
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
@@ -38,6 +38,7 @@ def fitted():
 def test_every_method_beats_chance_and_survives_its_file(method, tmp_path):
     model = ZeroShotClassifier(method, folds=2).fit(X[SEEN], Y[SEEN], DESCRIPTIONS)
     assert model.score(X[~SEEN], Y[~SEEN]) > 0.4
+    assert log_loss(Y[~SEEN], model.predict_proba(X[~SEEN])) < np.log(4)
     model.save(tmp_path / "model.safetensors")
     loaded = ZeroShotClassifier.load(tmp_path / "model.safetensors")
     np.testing.assert_allclose(loaded.decision_function(X), model.decision_function(X), rtol=1e-5, atol=1e-5)

@@ -30,7 +30,7 @@ Lines = dict[str, dict[float, Estimate]]  # by name, then by x
 DPI = 160
 MOST_BARS = 60
 COLOURS = (BLUE, ORANGE, GREEN, RED, "#805ad5", MUTED)
-BAR_COLOURS = {"sync": BLUE, "exemplar": ORANGE}
+BAR_COLOURS = {"sync": BLUE, "sync_plus": GREEN, "exemplar": ORANGE}
 ACCURACY = "accuracy on unseen classes (%)"
 
 
@@ -41,6 +41,9 @@ def draw_plots(groups: Sequence[Group]) -> dict[str, bytes | None]:
             "accuracy": _bars(groups),
             "phantom_ratio": _line_plot(
                 relative_lines(groups), "phantoms per seen class, R / S", "accuracy relative to R = S (%)"
+            ),
+            "phantom_accuracy": _line_plot(
+                lines(groups, "phantom.ratio"), "phantoms per seen class, R / S", ACCURACY
             ),
             "seen_classes": _line_plot(lines(groups, "classes.seen"), "seen classes", ACCURACY),
             "unseen_classes": _line_plot(lines(groups, "classes.unseen"), "unseen classes", ACCURACY),

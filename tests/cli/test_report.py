@@ -34,7 +34,7 @@ def test_a_sweep_becomes_means_and_deviations_with_data_sets_as_columns(tmp_path
 @pytest.mark.parametrize(
     ("key", "values", "plot"),
     [
-        ("phantom.ratio", (0.5, 1), "phantom_ratio"),
+        ("phantom.ratio", (0.5, 1), "phantom_ratio phantom_accuracy"),
         ("classes.seen", (50, 100), "seen_classes"),
         ("classes.unseen", (10, 50), "unseen_classes"),
         ("loss.lam", (1e-3, 1e-6), "components"),
@@ -42,7 +42,7 @@ def test_a_sweep_becomes_means_and_deviations_with_data_sets_as_columns(tmp_path
 )
 def test_a_plot_is_drawn_when_its_setting_varies(tmp_path, key, values, plot):
     main([str(save_runs(tmp_path, *(results_of(f"{key}={value}") for value in values)))])
-    assert plots(tmp_path / "report") == {"accuracy", plot}
+    assert plots(tmp_path / "report") == {"accuracy", *plot.split()}
 
 
 def test_ranking_and_generalized_metrics_are_reported_and_stale_plots_go(tmp_path, capsys):

@@ -12,7 +12,6 @@ from sklearn.metrics import recall_score
 
 from synczsl import InputError, ZeroShotClassifier
 from synczsl.evaluation.calibration import Calibration
-from synczsl.methods import METHODS
 from synczsl.model import adapt
 from synczsl.model.class_space import Trust
 from synczsl.model.lessons import Adapting, Recipes
@@ -60,14 +59,11 @@ def test_the_calibration_error_is_the_mean_gap_over_bins_of_confidence():
     assert calibration.error() == pytest.approx(100 * sum(gaps))
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_every_methods_confidence_is_near_its_accuracy(method):
-    rows, labels, test = X[Y < 45][::2] - 3, Y[Y < 45][::2], TEST - 3
-    model = ZeroShotClassifier(method, options=GIVEN if method in ("sync_plus", "exemplar") else None)
-    probabilities = model.fit(rows, labels, DESCRIPTIONS).predict_proba(test)
+def test_the_confidence_is_near_the_accuracy(model):
+    probabilities = model.predict_proba(TEST)
     np.testing.assert_allclose(probabilities.sum(1), 1)
-    np.testing.assert_array_equal(model.classes_[probabilities.argmax(1)], model.predict(test))
-    assert probabilities.max(1).mean() == pytest.approx(model.score(test, TRUTH), abs=0.12)
+    np.testing.assert_array_equal(model.classes_[probabilities.argmax(1)], model.predict(TEST))
+    assert 100 * probabilities.max(1).mean() == pytest.approx(accuracy(model), abs=10)
 
 
 def test_with_too_few_classes_to_hold_out_the_probabilities_come_with_a_warning(caplog):
