@@ -18,7 +18,9 @@ _IN_PYTHON = {
     "--weights FILE": "weights=FILE to load",
 }
 _KEYS = "|".join(map(re.escape, _IN_PYTHON))
-_NOT_PYTHON = re.compile(rf"(?<![\w'/])(?:{_KEYS}|(?:semantic|method|phantom)\.([a-z_]+)|--backbone (\S+))")
+_NOT_PYTHON = re.compile(
+    rf"(?<![\w'/])(?:{_KEYS}|(?:semantic|method|phantom)\.([a-z_]+)(?= must be|,|\.$)|--backbone (\S+))"
+)
 
 
 class InputError(ValueError):

@@ -139,7 +139,7 @@ def test_options_reach_the_phantoms_and_the_mix_of_sources():
         (lambda _: quick(calibrate=False).fit(X, Y, DESCRIPTIONS).predict_proba(X), "calibrate=False"),
         (lambda model: model.adapt(X), "exemplar or sync_plus"),
         (lambda model: model.partial_fit(X, Y), "exemplar or sync_plus"),
-        (lambda model: model.predict(["photo.jpg"]), "knows no backbone"),
+        (lambda model: model.predict(["phantom.jpg"]), "^phantom.jpg cannot.*knows no backbone"),
         (lambda model: model.score(X, Y), "not among the candidates.*ClasswiseKFold"),
         (lambda model: model.predict(X[0]), "must be a matrix"),
         (lambda model: model.predict(X[:, 1:]), "15 columns, but the model takes 16"),

@@ -48,7 +48,7 @@ def classify(options: Namespace) -> None:
         photos: list[Path | None] = []
         for batch in batches:
             photos += batch.photos or [None] * len(batch.names)
-        text = page.prediction_page(model, candidates, names, photos, verdicts, adapted=options.adapt)
+        text = page.prediction_page(model, candidates, names, photos, verdicts)
     else:
         text = _formatted(_records(names, candidates.labels, verdicts, options.details), options.format)
     if options.out:

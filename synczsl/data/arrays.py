@@ -66,6 +66,8 @@ def as_labels(values: Any, name: str) -> list[Label]:
 def _as_descriptions(given: Any) -> tuple[list[Label], Descriptions]:
     """From {label: vector or text}, a frame indexed by label, or a matrix whose row c describes label c."""
     columns = [str(column) for column in given.columns] if hasattr(given, "columns") else []
+    if len(columns) == 1 and all(isinstance(cell, str) for cell in _as_array(given)[:, 0]):
+        given, columns = given[given.columns[0]], []  # a frame with one column of texts
     if hasattr(given, "to_dict") and not columns:  # a series
         given = given.to_dict()
     if isinstance(given, Mapping):

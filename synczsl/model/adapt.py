@@ -22,7 +22,9 @@ def check_batch(rows: int, model: Model, classes: int) -> None:
     """Refuse what cannot be adapted to, before any row is read."""
     model.checked_class_space()
     if rows > (most := MOST_NUMBERS // max(model.feature_width, classes)):
-        raise InputError(f"Adapting holds its batch in memory, and takes {most:,} rows, not {rows:,}.")
+        raise InputError(
+            f"Rows to learn from are held in memory: this model takes {most:,} rows, not {rows:,}."
+        )
 
 
 def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool = False) -> Candidates:
@@ -31,6 +33,12 @@ def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool 
     settings = model.recipes.adapting_evenly if even else model.recipes.adapting
     if settings is None:
         log.warning("Adapting did harm on this model's held-out classes, so it changes nothing.")
+        return candidates
+    if candidates.seen.any() and not even:
+        log.warning(
+            "Adapting is not safe where seen classes are candidates, so it changes nothing. Choose among "
+            "the unseen classes alone, or say that all candidates are even if they are."
+        )
         return candidates
     rows = unit_rows(features)
     rows = rows[~familiarity.is_unfamiliar(rows)]  # These belong to no class, and must not pull on one.

@@ -35,6 +35,9 @@ class ClassSpace(NamedTuple):
         """Unit rows (n, D) → x̃ (n, D)."""
         return products.scores(features - self.centre, self.whitening)
 
+    def unwhiten(self, rows: Tensor) -> Tensor:
+        return torch.linalg.solve(self.whitening, rows.T).T + self.centre
+
     def means(self, weights: Tensor) -> Tensor:
         """u (C, D), of the classifiers with `weights` (C, D) on raw features."""
         whitened = torch.linalg.solve(self.whitening, weights.to(self.whitening).T).T

@@ -99,7 +99,11 @@ class Model:
         seen = self.seen.new_tensor([place is not None and was_seen[place] for place in places])
         lessons = None
         if self.lessons:
-            lessons = self.lessons.rows(places)._replace(described=descriptions.any(1))
+            past = self.lessons.rows(places)
+            # What adapting added was measured from the mean of the old description.
+            is_same = (descriptions == self.descriptions[[place or 0 for place in places]]).all(1)
+            shifts, boosts = past.shifts * is_same[:, None], past.boosts * is_same
+            lessons = past._replace(described=descriptions.any(1), shifts=shifts, boosts=boosts)
         return Candidates(list(labels), descriptions, seen, lessons)
 
     def classifier(self, descriptions: Tensor, seen: Tensor | None = None) -> SynthesizedClassifier:

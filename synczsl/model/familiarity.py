@@ -22,6 +22,6 @@ class Familiarity(NamedTuple):
         """Unit rows (n, D) → (n,) bool."""
         return products.scores(features, self.means).amax(1) < self.threshold
 
-    def including(self, sums: Tensor) -> "Familiarity":
-        """With the classes whose rows add up to `sums` (T, D) known too."""
-        return self._replace(means=torch.cat([self.means, functional.normalize(sums)]))
+    def with_taught(self, seen_count: int, taught_means: Tensor) -> "Familiarity":
+        """Knowing the seen classes, which come first, and the classes with `taught_means` (T, D)."""
+        return self._replace(means=torch.cat([self.means[:seen_count], functional.normalize(taught_means)]))

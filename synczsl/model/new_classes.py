@@ -36,7 +36,7 @@ def read_new_classes(
         prose = prose or file
     _check_files(kinds, word_vectors, prose)
     table = None
-    if prose == file:
+    if prose == file and not has_attributes:
         names = list(read_prose(file))
     elif has_attributes or file.suffix.lower() in TABLE_SUFFIXES:
         table = read_attributes(file)

@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from synczsl.data.names import listed
+from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Label, Model, unit_rows
 from synczsl.model.lessons import Lessons
 
@@ -18,13 +20,31 @@ def including(model: Model, new: Candidates) -> Model:
     """A model that knows the classes `new` too. One that it knew already takes its new description."""
     known = {label: place for place, label in enumerate(model.classes)}
     classes = list(dict.fromkeys([*model.classes, *new.labels]))
-    added = len(classes) - len(known)
-    descriptions = torch.cat([model.descriptions, new.descriptions.new_zeros(added, model.space.width)])
+    _check_spelt_apart(classes)
+    room = new.descriptions.new_zeros(len(classes) - len(known), model.space.width)
+    descriptions = torch.cat([model.descriptions, room])
     descriptions[[classes.index(label) for label in new.labels]] = new.descriptions
+    is_changed = (descriptions[: len(known)] != model.descriptions).any(1).tolist()
+    if changed := [str(label) for label, differs in zip(known, is_changed, strict=True) if differs]:
+        log.warning("The model knew %s already; their descriptions are replaced.", listed(changed))
+
     everything = model.described(classes, descriptions, [known.get(label) for label in classes])
-    return replace(
-        model, classes=classes, descriptions=descriptions, seen=everything.seen, lessons=everything.lessons
-    )
+    # With no unseen class the seen ones were the candidates, and an offset keeps them so.
+    offset = 0.0 if model.seen_offset is None and model.seen.all() else model.seen_offset
+    tables: dict[str, Any] = {
+        "descriptions": descriptions,
+        "seen": everything.seen,
+        "lessons": everything.lessons,
+    }
+    return replace(model, classes=classes, seen_offset=offset, **tables)
+
+
+def _check_spelt_apart(classes: Sequence[Label]) -> None:
+    names = {label for label in classes if isinstance(label, str)}
+    if twins := [label for label in classes if not isinstance(label, str) and str(label) in names]:
+        raise InputError(
+            f"The label {twins[0]} comes both as a number and as a string. Give it as the model has it."
+        )
 
 
 def teach(model: Model, features: Tensor, labels: Sequence[Label]) -> Model:
@@ -54,8 +74,10 @@ def teach(model: Model, features: Tensor, labels: Sequence[Label]) -> Model:
         counts=before.counts + counts,
         sums=before.sums.index_add(0, places, space.whiten(rows)),
     )
-    raw_sums = torch.zeros_like(before.sums).index_add(0, places, rows)
-    taught = replace(model, lessons=lessons, familiarity=familiarity.including(raw_sums[counts > 0]))
+    is_taught = lessons.counts > 0
+    taught_means = space.unwhiten(lessons.sums[is_taught] / lessons.counts[is_taught, None])
+    familiarity = familiarity.with_taught(int(model.seen.sum()), taught_means)
+    taught = replace(model, lessons=lessons, familiarity=familiarity)
     _warn_of_classes_out_of_play(taught, was_candidate.union(labels))
     return taught
 
@@ -63,7 +85,7 @@ def teach(model: Model, features: Tensor, labels: Sequence[Label]) -> Model:
 def _warn_of_classes_out_of_play(model: Model, expected: set[Label]) -> None:
     if absent := expected.difference(model.own(model.candidates()).labels):
         log.warning(
-            "%s had training rows, and are no candidates beside the new classes unless you ask for all "
-            "classes. A model trained as generalized weighs both kinds fairly.",
+            "%s had training rows, and are no candidates by default, since they would win too often. "
+            "A model trained as generalized weighs both kinds fairly.",
             listed(sorted(map(str, absent))),
         )

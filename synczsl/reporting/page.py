@@ -36,8 +36,6 @@ def prediction_page(
     names: Sequence[str],
     photos: Sequence[Path | None],
     verdicts: Verdicts,
-    *,
-    adapted: bool = False,
 ) -> str:
     """`photos` has None for each input that came as features."""
     with ThreadPoolExecutor(4) as pool:
@@ -59,6 +57,7 @@ def prediction_page(
             strict=True,
         )
     ]
+    adapted = bool(candidates.lessons and candidates.lessons.shifts.any())
     data = {"inputs": inputs, "method": printable(model.method), "adapted": adapted}
     data |= {"doubtfulBelow": DOUBTFUL_BELOW, **_classes(model, candidates)}
     data["contrasts"] = _contrasts(model, candidates, verdicts)

@@ -51,7 +51,7 @@ def test_a_class_described_at_predict_time_scores_as_it_did_in_training(folder, 
 def test_a_folder_with_only_prose_needs_no_choice_and_python_gives_the_same_model(folder, tmp_path):
     (folder / "attributes.csv").unlink()
     train(tmp_path / "run", "dataset=folder", f"dataset.path={folder}", *QUICK)
-    texts = pd.read_csv(folder / "descriptions.csv", index_col="class")["text"]
+    texts = pd.read_csv(folder / "descriptions.csv", index_col="class")
     X, y = np.load(folder / "features.npy"), (folder / "labels.txt").read_text().split()
     model = ZeroShotClassifier(semantic="text", lam=1e-4, sigma=1, folds=2).fit(X[:180], y[:180], texts)
     loaded = ZeroShotClassifier.load(tmp_path / "run")

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import cdist
-from sklearn.metrics import recall_score
+from scipy.special import softmax
+from sklearn.metrics import log_loss, recall_score
 
 from synczsl import InputError, ZeroShotClassifier
 from synczsl.evaluation.calibration import Calibration
@@ -59,11 +60,12 @@ def test_the_calibration_error_is_the_mean_gap_over_bins_of_confidence():
     assert calibration.error() == pytest.approx(100 * sum(gaps))
 
 
-def test_the_confidence_is_near_the_accuracy(model):
+def test_probabilities_agree_with_predictions_and_beat_far_sharper_or_flatter_ones(model):
     probabilities = model.predict_proba(TEST)
     np.testing.assert_allclose(probabilities.sum(1), 1)
     np.testing.assert_array_equal(model.classes_[probabilities.argmax(1)], model.predict(TEST))
-    assert 100 * probabilities.max(1).mean() == pytest.approx(accuracy(model), abs=10)
+    others = (softmax(power * np.log(probabilities), axis=1) for power in (1 / 3, 3))
+    assert log_loss(TRUTH, probabilities) < min(log_loss(TRUTH, other) for other in others)
 
 
 def test_with_too_few_classes_to_hold_out_the_probabilities_come_with_a_warning(caplog):
@@ -177,3 +179,38 @@ def test_a_batch_past_the_limit_is_refused(model, monkeypatch):
     monkeypatch.setattr(adapt, "MOST_NUMBERS", 2400)
     with pytest.raises(InputError, match="takes 100 rows, not 600"):
         model.adapt(TEST)
+
+
+def test_a_model_with_no_unseen_class_keeps_its_candidates_when_it_is_taught_one():
+    model = ZeroShotClassifier("exemplar", sigma=2, options=GIVEN, folds=0)
+    model.fit(X[Y < 10], Y[Y < 10], DESCRIPTIONS[:10]).partial_fit(TEST[:3], TRUTH[:3])
+    assert model.classes_.tolist() == [*range(10), 45]
+
+
+def test_lessons_one_by_one_make_the_same_inputs_familiar_as_one_lesson(model):
+    rows, one_by_one = random.normal(size=(6, 24)), copy.copy(model)
+    for row in rows:
+        one_by_one.partial_fit([row], [77])
+    np.testing.assert_array_equal(
+        one_by_one.is_unfamiliar(rows), model.partial_fit(rows, [77] * 6).is_unfamiliar(rows)
+    )
+
+
+def test_a_label_of_another_type_is_refused_and_a_replaced_description_is_named(model, caplog):
+    with pytest.raises(InputError, match="45 comes both as a number and as a string"):
+        model.partial_fit(TEST[:2], ["45"] * 2)
+    model.partial_fit(TEST[:2], [99] * 2, DESCRIPTIONS[-1:])
+    assert "knew '0' already" in caplog.text
+
+
+def test_what_was_adapted_does_not_outlive_its_description(model):
+    adapted = model.adapt(TEST, even=True)
+    known, fresh = (adapted.decision_function(TEST, {label: DESCRIPTIONS[0]}) for label in (45, "new"))
+    np.testing.assert_allclose(known, fresh, atol=1e-5)
+
+
+def test_beside_seen_classes_adapting_waits_to_be_told_that_all_are_even(caplog):
+    model = fit("exemplar", generalized=True)
+    np.testing.assert_array_equal(model.adapt(TEST).decision_function(TEST), model.decision_function(TEST))
+    assert "not safe where seen classes are candidates" in caplog.text
+    assert model.adapt(X, even=True).score(X, Y) > model.score(X, Y)

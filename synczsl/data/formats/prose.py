@@ -16,7 +16,7 @@ from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
-TEXT_HEADINGS = frozenset({"text", "texts", "description", "descriptions", "article", "prose"})
+TEXT_HEADINGS = frozenset({"text", "texts", "description", "descriptions", "article", "prose", "notes"})
 _DELIMITERS = "\t;|,"
 
 
@@ -60,7 +60,9 @@ def _rows(path: Path) -> tuple[str | None, list[Row]]:
     if text[:4].lower() == "sep=" and text[5:6] == "\n":  # Excel's own mark
         text = text[5:]
     csv.field_size_limit(max(csv.field_size_limit(), MAX_TABLE_BYTES))
-    delimiter = max(_DELIMITERS, key=lambda each: _fitness(_split(text[:200_000], each)))
+    fitness = {each: _fitness(_split(text[:200_000], each)) for each in _DELIMITERS}
+    # Names may hold commas, but a tab on every row is never part of a text.
+    delimiter = "\t" if fitness["\t"][0] == 1 else max(fitness, key=fitness.__getitem__)
     rows = _split(text, delimiter)
     _check_quotes(text, delimiter, path)
     return delimiter, rows
@@ -92,13 +94,19 @@ def _check_quotes(text: str, delimiter: str, path: Path) -> None:
         ) from error
 
 
+def _heads_text(heading: str) -> bool:
+    """Such as `text` or `short description`."""
+    words = heading.split()
+    return len(words) <= 2 and words[-1] in TEXT_HEADINGS
+
+
 def _body(rows: list[Row], path: Path) -> tuple[list[Row], slice, slice]:
     """The rows under any title and header, the column of names, and the columns of the text."""
     for place, row in enumerate(rows[:5]):
         headings = [name_key(text_of(cell)) for cell in row.cells]
         filled = [column for column, heading in enumerate(headings) if heading not in INDEX_HEADINGS]
         names = [column for column in filled if headings[column] in CLASS_HEADINGS]
-        texts = [column for column in filled if headings[column] in TEXT_HEADINGS]
+        texts = [column for column in filled if _heads_text(headings[column])]
         if len(filled) < 2 or not (names or texts):
             continue
         name = (names or [column for column in filled if column not in texts] or filled)[0]
@@ -106,6 +114,9 @@ def _body(rows: list[Row], path: Path) -> tuple[list[Row], slice, slice]:
         if len(others) != 1:
             raise InputError(f"{path}: head the one column that describes the classes 'text'.")
         is_last = others[0] == filled[-1]
+        for number, cells in () if is_last else rows[place + 1 :]:
+            if any(cells[len(headings) :]):
+                raise InputError(f"{path}, line {number}: more cells than headings. Quote the text.")
         return rows[place + 1 :], slice(name, name + 1), slice(others[0], None if is_last else others[0] + 1)
     first = min((next(k for k, cell in enumerate(row.cells) if cell != "") for row in rows), default=0)
     return rows, slice(first, first + 1), slice(first + 1, None)

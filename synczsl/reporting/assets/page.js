@@ -139,6 +139,6 @@ document.querySelector("dialog").onclick = (event) => {
 };
 document.getElementById("summary").textContent =
   `${counted(data.inputs.length, "input")} among ${counted(data.classes.length, "class")}` +
-  `${data.adapted ? ", adapted to this batch (transductive)" : ""}. Doubtful is under ${percent(data.doubtfulBelow)}. ` +
+  `${data.adapted ? ", adapted to unlabelled inputs (transductive)" : ""}. Doubtful is under ${percent(data.doubtfulBelow)}. ` +
   "Choose one to see why.";
 draw();

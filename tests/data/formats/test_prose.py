@@ -21,13 +21,18 @@ TEXTS = {"Robin": "Small, red breast; sings", "Blue Tit": 'A "blue" cap'}
         'My birds\n\nspecies\tarticle\nRobin\tSmall, red breast; sings\nBlue Tit\tA "blue" cap',
         ',class,text\n0,Robin,"Small, red breast; sings"\n1,Blue Tit,A "blue" cap',
         'text,year,class\n"Small, red breast; sings",1,Robin\nA "blue" cap,2,Blue Tit',
-        'bird,description\nRobin,"Small, red breast; sings"\nBlue Tit,A "blue" cap',
+        'bird,short description\nRobin,"Small, red breast; sings"\nBlue Tit,A "blue" cap',
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_table_as_people_save_it_gives_the_same_texts(tmp_path, content, encoding):
     (tmp_path / "texts.csv").write_bytes(content.encode(encoding))
     assert read_prose(tmp_path / "texts.csv") == TEXTS
+
+
+def test_names_with_commas_survive_a_table_of_tabs(tmp_path):
+    (tmp_path / "texts.tsv").write_text("Warbler, Cerulean\tblue\nWarbler, Pine\tyellow")
+    assert read_prose(tmp_path / "texts.tsv") == {"Warbler, Cerulean": "blue", "Warbler, Pine": "yellow"}
 
 
 def test_a_workbook_and_a_long_text_of_many_lines_are_read(tmp_path):
@@ -49,6 +54,7 @@ def test_a_workbook_and_a_long_text_of_many_lines_are_read(tmp_path):
         ('class,text\nRobin,"red\nWren,tiny', "line 2: a quotation mark is unpaired"),
         ("class,colour,song\nRobin,red,loud", "head the one column"),
         ("Robin,0.5,0.25\nWren,1,0", "has no text"),
+        ("class,text,source\nRobin,small, red,wiki", "line 2: more cells than headings"),
         ("class,text", "describes no class"),
     ],
 )
