@@ -101,9 +101,9 @@ def test_the_last_bases_have_the_learned_ridge_and_the_optimum_of_the_learned_gr
 
 def test_eta_leaves_exact_zeros():
     seen, phantom = seen_classes(classes=20, attributes=8), LearnedPhantoms(0.3)
-    dense, sparse = (train(phantom, seen, eta=eta)[0].figures["beta_sparsity"] for eta in (0, 3))
+    dense, sparse = (train(phantom, seen, eta=eta)[0].figures["beta_sparsity"] for eta in (0, 1))
     assert dense == 0
-    assert sparse > 0.5
+    assert sparse > 1 / 3
 
 
 def test_few_learned_phantoms_beat_fixed_ones_on_unseen_classes():

@@ -20,7 +20,9 @@ def cub(real_data):
     files = {"feature_file": "cub/features.npy", "label_file": "cub/CUB_200_2011/images.txt"}
     data = load("xlsa17", real_data, **{key: str(real_data / file) for key, file in files.items()})
     problem = Problem(make_task(data, describe(data, ["attributes"])), data.stored_features())
-    assert np.median(pdist(problem.space.embed(problem.descriptions))) == pytest.approx(MEDIAN, abs=1e-5)
+    assert np.median(pdist(problem.plan.space.embed(problem.plan.descriptions))) == pytest.approx(
+        MEDIAN, abs=1e-5
+    )
     problem.seen.distances = torch.from_numpy(cdist(*[problem.seen.embeddings] * 2) / MEDIAN)
     return problem.seen
 
