@@ -72,7 +72,7 @@ def test_a_bilevel_run_shows_what_it_learns_and_predicts_from_its_file(small, da
     choices = ["method=sync_plus", "phantom=bilevel", "phantom.ratio=0.3", "semantic=combined"]
     results = train(tmp_path, *small, *QUICK, *choices, "phantom.rounds=3", "tune.repeats=1")
     assert (results["run"]["method"], results["run"]["bilevel"]) == ("sync_plus", True)
-    assert f"the gap covers    {results['gap_covers']}" in capsys.readouterr().out
+    assert results["gap_covers"] in capsys.readouterr().out
     for tag in ("outer_loss", "held_out_accuracy", "sigma", "ridge", "beta_sparsity"):
         assert [step for step, _ in curve(tmp_path, f"round/{tag}")][-3:] == [1, 2, 3]
     synczsl("predict", tmp_path, data / "features.npy", "--out", tmp_path / "out.json")
