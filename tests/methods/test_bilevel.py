@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.special import log_softmax
 
+from synczsl import ZeroShotClassifier
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.methods import SynC
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
@@ -116,6 +117,19 @@ def test_few_learned_phantoms_beat_fixed_ones_on_unseen_classes():
 
     learned, fixed = LearnedPhantoms(0.1, bilevel=True), FixedPhantoms(0.1)
     assert np.mean([accuracy(learned, seed) - accuracy(fixed, seed) for seed in range(3)]) > 5
+
+
+def test_on_few_classes_with_few_attributes_the_phantoms_are_not_thrown_off():
+    def accuracy(phantom, seed):
+        random, labels = np.random.default_rng(seed), np.repeat(range(24), 10)
+        attributes = random.random((24, 6))
+        rows = attributes[labels] @ random.normal(size=(6, 16)) + 0.5 * random.normal(size=(240, 16))
+        options = {"ratio": 0.3, "shrinkage": 0.1, "power": 1, "balance": 0, "ridge": 1, "evenness": 1}
+        settings = {"lam": 1e-4, "sigma": 1, "folds": 0, "calibrate": False, "options": options}
+        model = ZeroShotClassifier("sync_plus", phantom=phantom, **settings)
+        return model.fit(rows[:180], labels[:180], attributes).score(rows[180:], labels[180:])
+
+    assert np.mean([accuracy("bilevel", seed) - accuracy("fixed", seed) for seed in range(5)]) > -0.05
 
 
 def test_adam_steps_reach_the_lassos_optimum_with_its_zeros():

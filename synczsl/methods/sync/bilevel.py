@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -23,6 +24,9 @@ STEPS_PER_ROUND = 20
 FIRST_RIDGE = 0.3  # where the method has none of its own
 BLUR = 1.3
 BETA_RATE = 2.5
+# With fewer classes or attributes than this, steps point along so few directions that they throw the
+# phantoms far off. They are then held to a share of the classes' distance from their mean.
+FEW_DIRECTIONS, LONGEST_MOVE = 100, 0.15
 LOG_RATE = 0.003  # for σ, the ridge and the sharpness
 PULL = 0.3  # of each phantom back to its start, for each seen class
 
@@ -51,6 +55,15 @@ class PhantomWeights:
         moved = ((beta - self.start) @ embeddings).square().sum() / len(embeddings)
         return self.problem.hyper["gamma"] / 2 * off_length + PULL * moved
 
+    def allowed_share(self, step: Tensor) -> float:
+        """How much of a `step` on β may be taken."""
+        embeddings = self.problem.geometry.embeddings
+        if min(embeddings.shape) >= FEW_DIRECTIONS:
+            return 1.0
+        move = float((step @ embeddings).square().sum(1).mean().sqrt())
+        longest = LONGEST_MOVE * float(embeddings.var(0).sum().sqrt())
+        return 1.0 if move <= longest else longest / move
+
     def figures(self, beta: Tensor) -> dict[str, float]:
         return {"beta_sparsity": sparsity(beta)}
 
@@ -70,6 +83,9 @@ class MetricFactors:
     def penalty(self, factors: Tensor) -> Tensor:
         squares = self.first.metrics.square()
         return self.gamma / 2 * ((factors - 1).square() * squares).sum() / squares.sum()
+
+    def allowed_share(self, step: Tensor) -> float:
+        return 1.0
 
     def figures(self, factors: Tensor) -> dict[str, float]:
         return {}
@@ -127,8 +143,12 @@ class HiddenClassLoss(OuterObjective):
             is_variable = name == "variable"
             rate = self.variable.rate if is_variable else LOG_RATE
             l1_weight = self.variable.l1_weight if is_variable else 0
-            moments = part(state, name)
-            after[name], moments = adam_step(state[name], gradient, moments, number, decay * rate, l1_weight)
+            step_by = partial(
+                adam_step, state[name], gradient, part(state, name), number, l1_weight=l1_weight
+            )
+            after[name], moments = step_by(decay * rate)
+            if is_variable and (share := self.variable.allowed_share(after[name] - state[name])) < 1:
+                after[name], moments = step_by(share * decay * rate)
             after |= nested(name, moments)
         return after, torch.stack([loss.detach(), accuracy])
 
