@@ -32,6 +32,7 @@ solver:
   max_iterations: 1000
 
 hydra:
+  output_subdir: unfinished/.hydra  # It moves up to .hydra, but never over that of a finished run.
   job:
     name: train
     chdir: false

@@ -34,7 +34,7 @@ from synczsl.model.classifier import Model
 from synczsl.model.scorer import Bilinear
 from synczsl.model.semantic import SemanticSpace, Source
 from synczsl.pipeline.loading import load_rows
-from synczsl.pipeline.memory import bytes_needed
+from synczsl.pipeline.memory import Size, training_bytes
 from synczsl.reporting.tables import render
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
@@ -72,7 +72,7 @@ def fit(folder: Path, labels: np.ndarray, options: argparse.Namespace) -> list[s
         max_iterations=options.max_iterations, report=lambda _: ticks.append(time.perf_counter())
     )
     figures = method.fit(seen, {"lam": LAMS[options.loss], "sigma": 1}, context).figures
-    stated = bytes_needed(method, len(labels), WIDTH, SEEN, folds=0) / 1e9
+    stated = training_bytes(method, Size(len(labels), WIDTH, SEEN, SEEN), folds=0) / 1e9
     times = f"{np.diff(ticks).mean():.2f} s", f"{time.perf_counter() - start:.0f} s"
     return [
         str(figures["iterations"]),

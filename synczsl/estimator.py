@@ -14,12 +14,15 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from synczsl.data.arrays import (
-    as_labelled_rows,
-    as_matrix,
+    as_model_input,
+    as_named_rows,
     as_paths,
     as_task,
     label_array,
+    labels_for,
 )
+from synczsl.data.photos import PhotoFiles
+from synczsl.data.screening import screened
 from synczsl.data.streaming import stream
 from synczsl.errors import InputError, naming_arguments
 from synczsl.features.photos_for_model import StoredBackbone
@@ -71,6 +74,7 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     cv_score_, cv_error_, cv_chance_ : after `fit`, their cross-validation accuracy, its standard error and
         the chance level, from 0 to 1; None if `folds` is 0.
     n_features_in_ : the width of X.
+    feature_names_in_ : its columns' names, if it had any. Later data frames are matched by them.
 
     Examples
     --------
@@ -126,9 +130,10 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         )
         device, context = choose_device(self.device), Context(seed=whole_number("seed", self.seed, 0))
         kinds = ["attributes", "word_vectors"] if self.semantic == "combined" else [self.semantic]
-        features, labels = as_labelled_rows(X, y)
-        classes, task = as_task(labels, descriptions, kinds)
+        rows = as_named_rows(X)
+        classes, task = as_task(labels_for(rows.shape[0], y), descriptions, kinds)
         plan = Plan(trainer, task, device)
+        features = screened(rows, task, "X", refuse=False)
         trained = trainer.train(plan.training_set(features), context, Stopwatch())
         self.cv_score_ = self.cv_error_ = self.cv_chance_ = None
         if validation := trained.selection.validation:
@@ -136,14 +141,15 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
             self.cv_error_ = validation.standard_error / 100
             self.cv_chance_ = validation.chance / 100
         self._backbone = StoredBackbone(None)
-        return self._adopt(replace(plan.model(trained, features.shape[1], self.method), classes=classes))
+        return self._adopt(replace(plan.model(trained, features, self.method), classes=classes))
 
     @naming_arguments()
     def partial_fit(self, X: Any, y: Any, descriptions: Any = None) -> Self:
         """Teach it a few examples. A new label is a new class, which `descriptions` may describe."""
         model = self._fitted()
         model.checked_class_space()
-        features, labels = as_labelled_rows(self._features(X), y)
+        features = self._features(X)
+        labels = labels_for(len(features), y)
         if descriptions is not None:
             model = including(model, given_classes(model, descriptions))
         return self._adopt(teach(model, self._on_device(features), labels))
@@ -181,7 +187,8 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, descriptions: Any = None) -> float:
         """Per-class accuracy, from 0 to 1."""
-        features, labels = as_labelled_rows(self._features(X), y)
+        features = self._features(X)
+        labels = labels_for(len(features), y)
         if strangers := set(labels).difference(self._candidates(descriptions).labels):
             hint = " To cross-validate, hold whole classes out: cv=synczsl.ClasswiseKFold()."
             raise InputError(
@@ -244,6 +251,9 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     def _adopt(self, model: Model) -> Self:
         self._model = model
         self.n_features_in_, self.hyperparameters_ = model.feature_width, model.hyperparameters
+        self.__dict__.pop("feature_names_in_", None)
+        if model.feature_names:
+            self.feature_names_in_ = np.array(model.feature_names, dtype=object)
         self.classes_ = label_array([model.classes[place] for place in model.candidates()])
         return self
 
@@ -258,8 +268,8 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     def _features(self, X: Any) -> np.ndarray:
         model = self._fitted()
         if photos := as_paths(X):
-            return self._backbone.features(photos, model.seen.device)
-        return as_matrix(X, "X", width=model.feature_width)
+            return self._backbone.features(PhotoFiles(photos), model.seen.device)
+        return as_model_input(X, model.feature_names, model.feature_width)
 
     def _on_device(self, features: np.ndarray) -> Tensor:
         return torch.tensor(features, device=self._model.seen.device)

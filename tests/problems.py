@@ -104,7 +104,7 @@ class Problem:
         return trainer.train(self.plan.training_set(self.features), context or Context(), Stopwatch())
 
     def model(self, trained):
-        return self.plan.model(trained, self.features.shape[1], "")
+        return self.plan.model(trained, self.features, "")
 
 
 def zero_shot(seen=12, unseen=4, kinds=("attributes",), generalized=False, **sizes):

@@ -141,7 +141,7 @@ def test_options_reach_the_phantoms_and_the_mix_of_sources():
         (lambda model: model.partial_fit(X, Y), "exemplar or sync_plus"),
         (lambda model: model.predict(["phantom.jpg"]), "^phantom.jpg cannot.*knows no backbone"),
         (lambda model: model.score(X, Y), "not among the candidates.*ClasswiseKFold"),
-        (lambda model: model.predict(X[0]), "must be a matrix"),
+        (lambda model: model.predict(X[0, 1:]), "must be a matrix"),
         (lambda model: model.predict(X[:, 1:]), "15 columns, but the model takes 16"),
         (lambda model: model.predict(X, DESCRIPTIONS[:, 1:]), "7 columns, but the model takes 8"),
     ],

@@ -1,3 +1,3 @@
-# Features that you computed: .npy, .npz, .mat, a table or a folder of shards, one row per label.
+# Features that you computed: an array, a table or a folder of shards, one row per label.
 name: file
 path: ???

@@ -1,16 +1,19 @@
 """Making a command line mean to Hydra what it means to the person who typed it."""
 
 import os
+import re
 from collections.abc import Sequence
 
 PATH_KEYS = (
     *("data_root", "dataset.path", "dataset.feature_file", "dataset.label_file"),
+    *("dataset.attribute_file", "dataset.class_file", "dataset.column_file", "dataset.unseen_file"),
+    *("dataset.image_folder", "dataset.splits_file"),
     *("features.path", "features.weights", "semantic.path", "hydra.run.dir", "hydra.sweep.dir"),
 )
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
-    """Paths are quoted, and a sweep that was given only a run's folder uses that."""
+    """Paths and URLs are quoted, and a sweep that was given only a run's folder uses that."""
     result = [_quoted(text) for text in arguments]
     folders = [text for text in result if text.startswith("hydra.run.dir=")]
     if folders and not any(text.startswith("hydra.sweep.dir=") for text in result):
@@ -27,10 +30,16 @@ def with_overrides(arguments: Sequence[str], more: Sequence[str]) -> list[str]:
 
 
 def _quoted(text: str) -> str:
-    """Hydra's grammar refuses `café` and `Birds (2024)`, and reads `2024.10` as a number."""
+    """Hydra's grammar refuses `café`, `Birds (2024)` and a URL's `?`, and reads `2024.10` as a number."""
     key, _, value = text.partition("=")
-    if key.lstrip("+") not in PATH_KEYS or value in ("", "null") or value[0] in "'\"":
+    is_url = key.endswith("url") or bool(re.match(r"\w+://", value))
+    if not (is_url or key.lstrip("+") in PATH_KEYS) or value in ("", "null") or value[0] in "'\"":
         return text
-    is_one_path = key.startswith("hydra.") or "${" in value or os.path.lexists(value)
+    is_one_path = (
+        (is_url and value.count("://") < 2)
+        or key.startswith("hydra.")
+        or "${" in value
+        or os.path.lexists(value)
+    )
     paths = map(os.path.expanduser, [value] if is_one_path else value.split(","))  # Commas make a sweep.
     return f"{key}=" + ",".join("'" + path.rstrip("\\").replace("'", "\\'") + "'" for path in paths)

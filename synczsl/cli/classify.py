@@ -12,6 +12,8 @@ import torch
 
 from synczsl.cli.opened import OpenedModel
 from synczsl.data.names import listed
+from synczsl.data.photos import all_faults
+from synczsl.errors import InputError
 from synczsl.model.adapt import adapt, check_batch
 from synczsl.model.classifier import Label
 from synczsl.model.verdicts import Verdicts, judge
@@ -36,6 +38,12 @@ def classify(options: Namespace) -> None:
     if options.adapt:
         check_batch(len(names), model, len(candidates.labels))
 
+    read = [opened.readable(batch) for batch in batches]
+    faults = [fault for _, own in read for fault in own]
+    batches = [batch for batch, _ in read if batch.names]
+    if not batches:
+        raise InputError(all_faults(faults))
+    names = [name for batch in batches for name in batch.names]
     features = [opened.features(batch) for batch in batches]
     if options.adapt:
         rows = np.concatenate([own[np.arange(own.shape[0])] for own in features])
@@ -59,6 +67,8 @@ def classify(options: Namespace) -> None:
     if verdicts.unfamiliar.any() and not (options.details or is_page):
         strangers = [names[row] for row in np.flatnonzero(verdicts.unfamiliar)]
         log.warning("Unlike anything in training: %s. --details marks them.", listed(strangers, 3))
+    if faults:
+        raise InputError(f"The other inputs were classified, but {all_faults(faults)}")
 
 
 def _records(

@@ -2,12 +2,15 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
 from synczsl.errors import InputError
+
+_OUT_OF_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory")  # in PyTorch's words
 
 
 @contextmanager
@@ -22,6 +25,13 @@ def plain_exits() -> Iterator[None]:
         sys.exit(141)
     except OSError as error:
         sys.exit(f"Error: {error.filename}: {error.strerror}." if error.filename else f"Error: {error}")
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))):
+            raise
+        sys.exit(
+            f"Error: out of memory ({' '.join(str(error).split())[:120] or 'in the main memory'}). "
+            "Free some, use fewer rows or narrower features, or choose another device."
+        )
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)

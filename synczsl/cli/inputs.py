@@ -12,6 +12,8 @@ from synczsl.cli.settings import Settings, build, cache_folder
 from synczsl.data.dataset import Dataset, FeatureRows, Images
 from synczsl.data.datasets.folder import load_folder
 from synczsl.data.formats.features import open_features
+from synczsl.data.screening import screened
+from synczsl.data.task import Task, describe, make_task
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.extract import extract
@@ -30,24 +32,39 @@ class Features:
 def load_dataset(settings: Settings) -> Dataset:
     """A user's folder may hold both features and photos; the choice of features picks the rows."""
     config, features = settings["dataset"], settings["features"]["name"]
-    if current_target(config["_target_"]) != f"{load_folder.__module__}.load_folder":
+    if not _is_folder(settings):
         return build("dataset", config)
+    config = config | {"described_in": settings["semantic"]["path"]}
+    if features == "file":
+        config["feature_file"] = Path(str(settings["features"]["path"])).expanduser().absolute()
     dataset = build("dataset", config | {"use_images": features not in ("auto", "file")})
-    if features == "file" and dataset.images:
-        raise InputError(f"features=file needs labels.txt in {config['path']}.")
     if features == "auto" and not (dataset.stored_features or dataset.images):
         return build("dataset", config | {"use_images": True})
     return dataset
 
 
-def load_features(dataset: Dataset, settings: Settings, device: torch.device, report: Report) -> Features:
+def _is_folder(settings: Settings) -> bool:
+    return current_target(settings["dataset"]["_target_"]) == f"{load_folder.__module__}.load_folder"
+
+
+def load_task(dataset: Dataset, settings: Settings, generalized: bool, seed: int) -> Task:
+    descriptions = describe(dataset, settings["semantic"]["sources"], settings["semantic"]["path"])
+    counts = {"seen_count": settings["classes"]["seen"], "unseen_count": settings["classes"]["unseen"]}
+    return make_task(dataset, descriptions, generalized=generalized, seed=seed, **counts)
+
+
+def load_features(
+    dataset: Dataset, task: Task, settings: Settings, device: torch.device, report: Report
+) -> Features:
     config: Any = settings["features"]
     if config["name"] == "file":
         path = Path(str(config["path"])).expanduser()
-        return Features(path.name, open_features(path, len(dataset.labels)))
+        paired = dataset.stored_features if _is_folder(settings) else None  # with its labels, by the loader
+        rows = paired() if paired else open_features(path, len(dataset.labels))
+        return Features(path.name, screened(rows, task, str(path)))
     if config["name"] == "auto":
         if dataset.stored_features:
-            return Features("stored", dataset.stored_features())
+            return Features("stored", screened(dataset.stored_features(), task, f"{dataset.name}'s features"))
         config = OmegaConf.to_container(OmegaConf.load(CONFIGS / "features" / f"{dataset.backbone}.yaml"))
     if dataset.images is None:
         raise InputError(
@@ -55,7 +72,7 @@ def load_features(dataset: Dataset, settings: Settings, device: torch.device, re
             "its folder and leave features unset, or name a file with features=file features.path=FILE."
         )
     backbone, images = Backbone.from_config(config), dataset.images()
-    rows = extract(
+    extracted = extract(
         images,
         backbone,
         device,
@@ -65,4 +82,4 @@ def load_features(dataset: Dataset, settings: Settings, device: torch.device, re
         workers=config["workers"],
         report=report,
     )
-    return Features(backbone.target or backbone.name, rows, backbone, images)
+    return Features(backbone.target or backbone.name, extracted, backbone, images)

@@ -4,14 +4,18 @@ import difflib
 import logging
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import torch
 
 from synczsl.cli.opened import Batch, OpenedModel
-from synczsl.data.datasets.folder import read_examples
-from synczsl.data.formats.name_list import read_name_list
-from synczsl.data.names import find_names, listed, match_one_to_one, name_key
+from synczsl.data.formats.features import FEATURE_SUFFIXES
+from synczsl.data.names import count_known, find_names, listed, match_one_to_one, name_key
+from synczsl.data.own.class_files import find_list
+from synczsl.data.own.class_ids import by_name, with_ids
+from synczsl.data.own.examples import Examples, find_examples, of_features, of_photos
+from synczsl.data.own.files import FolderFiles
 from synczsl.errors import InputError
 from synczsl.model.adapt import check_batch
 from synczsl.model.classifier import Label, Model
@@ -48,16 +52,38 @@ def _examples(opened: OpenedModel, options: Namespace) -> Batch:
     source, known = options.examples, list(map(str, opened.model.classes))
     if not source.exists():
         raise InputError(f"{source} does not exist.")
-    if options.labels:
-        names = read_name_list(options.labels, known)
-        return Batch(names, [], opened.stored_features(source, len(names)))
-    if not source.is_dir():
+    width, examples = opened.model.feature_width, None
+    if source.is_dir() and not options.labels:
+        examples = _in_folder(source, known)
+    elif source.is_dir() or source.suffix.lower() in FEATURE_SUFFIXES:
+        examples = of_features(source, options.labels, known, width)
+    if examples is None or not (examples.photos or examples.features) or not examples.labels.names:
         raise InputError(
             f"{source} has no class. Put each photo in a folder named after its class, and name the folder "
-            "above those; or give a feature file with --labels FILE."
+            "above those; or give a feature file with a column 'label', or with --labels FILE."
         )
-    names, photos, file = read_examples(source, known)
-    return Batch(names, photos, opened.stored_features(file, len(names)) if file else None)
+    names = _named(examples.labels.settled(known).names, known, source)
+    return Batch(
+        names,
+        list(examples.photos),
+        opened.fitted(examples.features(), source) if examples.features else None,
+    )
+
+
+def _in_folder(folder: Path, known: Sequence[str]) -> Examples:
+    """Photos need no images/ folder."""
+    files = FolderFiles(folder)
+    if any(map(files.find, ("image_folder", "label_file", "feature_file"))):
+        return find_examples(files, known, use_images=not files.find("feature_file"))
+    return of_photos([folder], folder, None, known)
+
+
+def _named(labels: Sequence[str], known: Sequence[str], source: Path) -> list[str]:
+    """Labels that the model does not know may be ids, with a list of names beside them."""
+    if count_known(labels, known):
+        return list(labels)
+    class_list = find_list(FolderFiles(source if source.is_dir() else source.parent), "class_file")
+    return by_name(labels, class_list and with_ids(class_list.settled(known), labels, ()))
 
 
 def _as_labels(names: Sequence[str], model: Model, where: str) -> list[Label]:

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from synczsl import __version__
 from synczsl.cli.exits import plain_exits
 
-COMMANDS = ("train", "predict", "teach", "export", "report")
+COMMANDS = ("check", "train", "predict", "teach", "export", "report")
 USAGE = """usage: synczsl COMMAND ...
 
+  check     say what a folder of your own data holds, and all that is wrong with it
   train     tune, train and evaluate; takes Hydra overrides such as dataset=cub loss=struct
   predict   classify images or features with a trained model
   teach     make a new model that has also learned from a few labelled examples

@@ -8,12 +8,14 @@ from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 import synczsl.methods  # noqa: F401  (defines the scorers that a model file may hold)
+from synczsl.data.columns import NamedRows, fitted_to
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.formats.features import FEATURE_SUFFIXES, open_features
-from synczsl.data.photos import find_photos
+from synczsl.data.photos import ForgivingPhotos, PhotoFiles, find_photos
 from synczsl.errors import InputError
 from synczsl.features.photos_for_model import StoredBackbone
 from synczsl.model.classifier import Candidates
@@ -73,21 +75,27 @@ class OpenedModel:
                 yield Batch([f"{_name(path)}:{row}" for row in range(1, features.shape[0] + 1)], [], features)
 
     def features(self, batch: Batch) -> FeatureRows:
-        if batch.stored is not None:
-            return batch.stored
-        with closing(ProgressBars()) as bars:
-            return self.backbone.features(batch.photos, self.device, bars.report)
+        return batch.stored if batch.stored is not None else self._extracted(PhotoFiles(batch.photos))
 
-    def stored_features(self, path: Path, rows: int | None = None) -> FeatureRows:
-        features, width = open_features(path, rows), self.model.feature_width
-        could_be_turned = rows is None and path.suffix.lower() == ".mat" and features.shape[0] == width
-        if could_be_turned:  # MATLAB's D × N, or too square to tell
-            features = open_features(path, features.shape[1])
-        if features.shape[1] != width:
-            raise InputError(
-                f"{path} has rows of {features.shape[1]:,} features, but the model takes {width:,}."
-            )
-        return features
+    def readable(self, batch: Batch) -> tuple[Batch, list[str]]:
+        """The batch with its features, less any photos that cannot be read; and what is wrong with those."""
+        if batch.stored is not None:
+            return batch, []
+        photos = ForgivingPhotos(batch.photos)
+        features = self._extracted(photos)
+        good = [row for row in range(len(photos)) if row not in photos.faults]
+        kept = Batch([batch.names[row] for row in good], [batch.photos[row] for row in good], features[good])
+        return kept, [fault for _, fault in sorted(photos.faults.items())]
+
+    def _extracted(self, photos: PhotoFiles) -> np.ndarray:
+        with closing(ProgressBars()) as bars:
+            return self.backbone.features(photos, self.device, bars.report)
+
+    def stored_features(self, path: Path) -> FeatureRows:
+        return self.fitted(open_features(path, width=self.model.feature_width), path)
+
+    def fitted(self, features: NamedRows, path: Path) -> FeatureRows:
+        return fitted_to(features, self.model.feature_names, self.model.feature_width, str(path))
 
 
 def _files(inputs: Sequence[Path]) -> Iterator[Path]:

@@ -1,30 +1,36 @@
 """Opening a run's checkpoint: whose it is, and what is still of use in one of format version 1."""
 
 import hashlib
+import json
+import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from torch import Tensor
-
 from synczsl.cli import settings as configured
+from synczsl.cli.digests import digest_of
+from synczsl.errors import InputError
+from synczsl.model.file import FILE_NAME as MODEL
 from synczsl.model.graph import GraphScorer
 from synczsl.model.semantic import SemanticSpace
 from synczsl.moved import with_current_targets
 from synczsl.pipeline.plan import Plan
+from synczsl.reporting.results import FILE_NAME as RESULTS
+from synczsl.reporting.results import read_results
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import Checkpoint, State
-from synczsl.runtime.checkpoint_folder import CheckpointFolder
-from synczsl.solvers.rows import Rows
+from synczsl.runtime.checkpoint_folder import AnotherRun, CheckpointFolder
 from synczsl.training.training_set import TrainingSet
+
+log = logging.getLogger(__name__)
 
 
 def open_checkpoint(
-    folder: Path, settings: configured.Settings, plan: Plan, seen: TrainingSet
+    folder: Path, settings: configured.Settings, plan: Plan, seen: TrainingSet, data: str, sets_aside: bool
 ) -> CheckpointFolder:
-    data = _digest(seen.rows, seen.rows.labels, seen.embeddings)
+    """`data` is the training data's digest. Another run's checkpoint is refused, unless `sets_aside`."""
 
     def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
         """A version 1 identity, as this release would have written it."""
@@ -37,7 +43,43 @@ def open_checkpoint(
         return current
 
     identity = configured.identity(settings) | {"data": data}
-    return CheckpointFolder(folder / "checkpoint", identity, plan.device, upgraded)
+    place = folder / "checkpoint"
+    set_aside = folder / _name_aside(identity | {"ranks": ranks.count()})
+    if ranks.agreed(set_aside.exists()):
+        _exchange(place, set_aside)
+    try:
+        return CheckpointFolder(place, identity, plan.device, upgraded)
+    except AnotherRun:
+        if not sets_aside:
+            raise
+    _exchange(place, None)
+    return CheckpointFolder(place, identity, plan.device)
+
+
+def _name_aside(identity: Mapping[str, Any]) -> str:
+    return "checkpoint-" + digest_of({**identity, "format_version": None})[:8]
+
+
+def _exchange(place: Path, own: Path | None) -> None:
+    """Set the checkpoint at `place` aside, under a name by which its run finds it, and put `own` there."""
+    ranks.wait()
+    if ranks.index() == 0:
+        if (place / "identity.json").exists():
+            aside = place.with_name(_name_aside(json.loads((place / "identity.json").read_bytes())))
+            place.rename(aside)
+            log.warning("Another run's checkpoint is now %s. Its command resumes it; or delete it.", aside)
+        if own and not place.exists():
+            own.rename(place)
+    ranks.wait()
+
+
+def finished_results(folder: Path, digest: str) -> dict[str, Any] | None:
+    """The results in `folder`, if they are those of this very run and it left nothing undone."""
+    if (folder / MODEL).exists() and not (folder / "checkpoint").exists():
+        with suppress(InputError, OSError):
+            results = read_results(folder / RESULTS)
+            return results if results.get("digest") == digest else None
+    return None
 
 
 def version_1_weights(old: Checkpoint, seen: TrainingSet) -> State:
@@ -58,15 +100,6 @@ def version_1_weights(old: Checkpoint, seen: TrainingSet) -> State:
     return {"weights": weights[seen.listed_numbers.tolist()]}
 
 
-def _digest(rows: Rows, labels: np.ndarray, embeddings: Tensor) -> str:
-    digest = hashlib.sha256(labels.tobytes())
-    # In float32, so that another machine's rounding of the embeddings does not count as other data.
-    digest.update(embeddings.float().cpu().numpy().tobytes())
-    for block in rows.slices(rows.width):
-        digest.update(rows.take(block)[0].cpu().numpy().data)
-    return hashlib.sha256(b"".join(ranks.gather(digest.digest()))).hexdigest()
-
-
 def _version_1_digest(plan: Plan, seen: TrainingSet) -> str:
     """It numbered the classes as they were listed, and cut descriptions only under semantic=binary."""
     sources = [
@@ -74,4 +107,8 @@ def _version_1_digest(plan: Plan, seen: TrainingSet) -> str:
     ]
     as_listed = plan.order[seen.listed_numbers.argsort()]
     embeddings = SemanticSpace(sources).embed(plan.descriptions[as_listed.tolist()])
-    return _digest(seen.rows, seen.listed_numbers[seen.rows.labels], embeddings)
+    digest = hashlib.sha256(seen.listed_numbers[seen.rows.labels].tobytes())
+    digest.update(embeddings.float().cpu().numpy().tobytes())
+    for block in seen.rows.slices(seen.rows.width):
+        digest.update(seen.rows.take(block)[0].cpu().numpy().data)
+    return hashlib.sha256(b"".join(ranks.gather(digest.digest()))).hexdigest()

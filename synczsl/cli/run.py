@@ -1,5 +1,6 @@
 """One run: dataset → features → task → tune → train → model → evaluate → report."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +10,11 @@ import torch
 from omegaconf import DictConfig
 
 from synczsl.cli import settings as configured
-from synczsl.cli.inputs import Features, load_dataset, load_features
-from synczsl.cli.resuming import open_checkpoint, version_1_weights
-from synczsl.data.task import Task, describe, make_task
+from synczsl.cli.digests import run_digest, training_digest
+from synczsl.cli.inputs import Features, load_dataset, load_features, load_task
+from synczsl.cli.resuming import finished_results, open_checkpoint, version_1_weights
+from synczsl.cli.settings import Settings
+from synczsl.data.task import Task
 from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
@@ -22,57 +25,61 @@ from synczsl.reporting.run_folder import RunFolder
 from synczsl.runtime import ranks
 from synczsl.runtime.devices import choose_device
 
+log = logging.getLogger(__name__)
 
-def run(config: DictConfig, folder: Path, choices: Mapping[str, str]) -> dict[str, Any]:
+
+def run(
+    config: DictConfig, folder: Path, choices: Mapping[str, str], in_sweep: bool = False
+) -> dict[str, Any]:
     """Write the run's files in `folder`, and return what its results.json holds."""
-    settings, folder, seconds = configured.plain_settings(config), ranks.agreed(folder), Stopwatch()
-    device = choose_device(settings["device"])
+    with RunFolder(ranks.agreed(folder)) as output:
+        return _run(configured.plain_settings(config), output, choices, in_sweep)
+
+
+def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_sweep: bool) -> dict[str, Any]:
+    device, seconds = choose_device(settings["device"]), Stopwatch()
     if device.type == "cuda":
         torch.cuda.set_device(device)
     trainer, context = configured.build_trainer(settings), configured.build_context(settings)
     trainer.method.stages(2, len(settings["semantic"]["sources"]))  # A bad value fails before any download.
+    after_training = configured.build_learning_on(settings, trainer)
     configured.warn_of_unused(settings, choices)
-    labels, after_training = (
-        configured.labels(settings, choices),
-        configured.build_learning_on(settings, trainer),
-    )
+    labels = configured.labels(settings, choices)
     torch.manual_seed(context.seed)
 
-    with RunFolder(folder) as output:
-        with seconds.stage("data"):
-            dataset = load_dataset(settings)
-            task = make_task(
-                dataset,
-                describe(dataset, settings["semantic"]["sources"], settings["semantic"]["path"]),
-                generalized=trainer.generalized,
-                seed=context.seed,
-                seen_count=settings["classes"]["seen"],
-                unseen_count=settings["classes"]["unseen"],
-            )
-            plan = Plan(trainer, task, device)
-        with seconds.stage("features"):
-            features = load_features(dataset, settings, device, output.report)
-            seen = plan.training_set(features.rows)
+    with seconds.stage("data"):
+        dataset = load_dataset(settings)
+        task = load_task(dataset, settings, trainer.generalized, context.seed)
+        plan = Plan(trainer, task, device)
+    with seconds.stage("features"):
+        features = load_features(dataset, task, settings, device, output.report)
+        data = training_digest(plan, features.rows)
+        digest = run_digest(settings, dataset, task, features.rows, data)
+        if in_sweep and (earlier := ranks.agreed(finished_results(output.home, digest))):
+            log.info("%s has finished, with the same settings and data, and is not run again.", output.home)
+            output.withdraw()
+            return earlier
+        seen = plan.training_set(features.rows)
 
-        store = open_checkpoint(folder, settings, plan, seen)
-        warm = version_1_weights(store.version_1_root, seen)
-        context = replace(context, report=output.report, checkpoint=store.root, warm=warm)
-        trained = trainer.train(seen, context, seconds)
-        del seen
-        model = plan.model(trained, features.rows.shape[1], labels["method"])
-        model.backbone = features.backbone.to_dict() if features.backbone else None
-        output.save_model(model)
+    store = open_checkpoint(output.home, settings, plan, seen, data, sets_aside=output.succeeds)
+    output.resumed = store.resumed
+    warm = version_1_weights(store.version_1_root, seen)
+    context = replace(context, report=output.report, checkpoint=store.root, warm=warm)
+    trained = trainer.train(seen, context, seconds)
+    del seen
+    model = plan.model(trained, features.rows, labels["method"])
+    model.backbone = features.backbone.to_dict() if features.backbone else None
+    output.save_model(model)
 
-        with seconds.stage("evaluate"):
-            evaluation = evaluate(
-                model, task, features.rows, dataset.hierarchy, dataset.scenarios, output.report
-            )
-            evaluation.results |= after_training.measure(model, task, features.rows, context.seed)
-        labels = {"dataset": dataset.name, **_task_labels(task, features), **labels}
-        results = evaluation.results | _training_results(trained, model, task)
-        results |= {"seconds": dict(seconds), "device": str(device), "run": labels, "config": settings}
-        trials, criterion = trained.selection.trials, trainer.tuner.criterion
-        output.finish(Outcome(results, task, model, trials, evaluation, features.images, criterion))
+    with seconds.stage("evaluate"):
+        evaluation = evaluate(model, task, features.rows, dataset.hierarchy, dataset.scenarios, output.report)
+        evaluation.results |= after_training.measure(model, task, features.rows, context.seed)
+    labels = {"dataset": dataset.name, **_task_labels(task, features), **labels}
+    results = evaluation.results | _training_results(trained, model, task)
+    results |= {"seconds": dict(seconds), "device": str(device), "digest": digest}
+    results |= {"run": labels, "config": settings}
+    trials, criterion = trained.selection.trials, trainer.tuner.criterion
+    output.finish(Outcome(results, task, model, trials, evaluation, features.images, criterion))
     ranks.wait()
     store.remove()
     return results

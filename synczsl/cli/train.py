@@ -40,14 +40,24 @@ def _load_run() -> Callable[..., dict[str, Any]]:
     return run
 
 
+def _check_no_launcher(launcher: str) -> None:
+    """Hydra uses a launcher only in a sweep, and says nothing otherwise."""
+    if "slurm" in launcher:
+        raise InputError("Without -m the job would not go to Slurm, but train on this machine. Add -m.")
+    if launcher != "basic":
+        print(f"The launcher {launcher} has no effect without -m.", file=sys.stderr)
+
+
 def job(config: DictConfig) -> float | None:
     """One run. A sweeper gets its cross-validation score, never its test score."""
-    run, own = _load_run(), HydraConfig.get()
+    own = HydraConfig.get()
     folder, is_sweep = Path(own.runtime.output_dir), own.mode == RunMode.MULTIRUN
     # Given the error, Hydra names the job and goes on with the sweep; ranks would then fall out of step.
     with nullcontext() if is_sweep and not has_several_ranks() else plain_exits():
+        if not is_sweep:
+            _check_no_launcher(own.runtime.choices["hydra/launcher"])
         try:
-            return run(config, folder, own.runtime.choices)["cross_validation"]
+            return _load_run()(config, folder, own.runtime.choices, is_sweep)["cross_validation"]
         except KeyboardInterrupt:
             if (folder / "checkpoint").exists():
                 where = f"hydra.sweep.dir={folder.parent}" if is_sweep else f"hydra.run.dir={folder}"
@@ -68,3 +78,5 @@ def main(arguments: Sequence[str]) -> None:
             hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(explain(error, arguments)) from error
+        except ValueError as error:  # That is how `logging` says that it cannot open the run's log.
+            raise error.__cause__ if isinstance(error.__cause__, PermissionError) else error from None

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from synczsl.data.columns import NamedRows, places_of
 from synczsl.data.dataset import Descriptions
-from synczsl.data.descriptions import check_distinct, select_descriptions
+from synczsl.data.descriptions import check_descriptions, select_descriptions
 from synczsl.data.names import listed
 from synczsl.data.order import by_label
 from synczsl.data.task import Task
@@ -100,11 +102,30 @@ def as_paths(X: Any) -> list[Path]:
     return []
 
 
-def as_labelled_rows(X: Any, y: Any) -> tuple[np.ndarray, list[Label]]:
-    features, labels = as_matrix(X, "X"), as_labels(y, "y")
-    if len(features) != len(labels):
-        raise InputError(f"X has {len(features):,} rows, but y has {len(labels):,} labels.")
-    return features, labels
+def as_named_rows(X: Any) -> NamedRows:
+    """A data frame's columns keep their names."""
+    return NamedRows(as_matrix(X, "X"), [str(column) for column in getattr(X, "columns", ())])
+
+
+def as_model_input(X: Any, names: Sequence[str], width: int) -> np.ndarray:
+    """(n, width), from rows whose columns may have `names` in any order, or from a single row."""
+    if hasattr(X, "to_frame") and len(X) == width:  # one row of a data frame
+        X = X.to_frame().T
+    if hasattr(X, "columns") and names:
+        given = [str(column) for column in X.columns]
+        if (places := places_of(names, given, "X")) is not None:
+            X = X[[X.columns[place] for place in places]]  # before any column of text is taken for numbers
+    with suppress(TypeError, ValueError):
+        if not hasattr(X, "columns") and len(X) == width and np.ndim(X[0]) == 0:
+            X = _as_array(X)[None]
+    return as_matrix(X, "X", width=width)
+
+
+def labels_for(row_count: int, y: Any) -> list[Label]:
+    labels = as_labels(y, "y")
+    if row_count != len(labels):
+        raise InputError(f"X has {row_count:,} rows, but y has {len(labels):,} labels.")
+    return labels
 
 
 def as_sources(given: Any, count: int) -> tuple[list[Label], list[Descriptions]]:
@@ -121,12 +142,12 @@ def as_sources(given: Any, count: int) -> tuple[list[Label], list[Descriptions]]
 def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) -> tuple[list[Label], Task]:
     """The classes, the seen ones first, and the task in which every row trains."""
     (classes, sources), seen = as_sources(descriptions, len(kinds)), set(labels)
+    hint = _matrix_hint(seen, sources[0].values) if _is_matrix(descriptions, len(kinds)) else ""
     if undescribed := seen.difference(classes):
-        raise InputError(f"descriptions has nothing for the labels {listed(sorted(map(str, undescribed)))}.")
-    if isinstance(descriptions, np.ndarray | torch.Tensor) and seen == set(range(1, len(seen) + 1)):
-        log.warning(
-            "The labels start at 1, but row 0 of descriptions describes the label 0. Is y off by one?"
-        )
+        missing = listed(sorted(map(str, undescribed)))
+        raise InputError(f"descriptions has nothing for the labels {missing}. {hint}".strip())
+    taken = f"{len(classes) - len(seen)} of the {len(classes)} described classes are taken as unseen."
+    log.log(logging.WARNING if hint else logging.INFO, "%s", f"{hint} {taken}".strip())
 
     order = sorted(by_label(range(len(classes)), classes), key=lambda place: classes[place] not in seen)
     places = {classes[old]: new for new, old in enumerate(order)}
@@ -135,10 +156,35 @@ def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) ->
     kinds = _checked_kinds(kinds, ordered)
     ordered = [fit_prose(each, len(seen), "descriptions") if is_prose(each) else each for each in ordered]
     values = np.hstack([source.values for source in ordered])
-    check_distinct(names[len(seen) :], values[len(seen) :], "descriptions, unseen classes")
+    check_descriptions(names[len(seen) :], values[len(seen) :], "descriptions, unseen classes")
     numbered = np.array([places[label] for label in labels])
     by_kind, no_rows = dict(zip(kinds, ordered, strict=True)), rows[:0]
     return list(places), Task(names, len(seen), by_kind, numbered, rows, no_rows, no_rows, np.array(order))
+
+
+def _is_matrix(descriptions: Any, sources: int) -> bool:
+    """Whether the classes go by position."""
+    first = descriptions[0] if sources > 1 else descriptions
+    return not (isinstance(first, Mapping) or hasattr(first, "to_dict"))
+
+
+def _matrix_hint(seen: set[Label], values: np.ndarray) -> str:
+    """What looks wrong with labels that are places in the matrix `values`, if anything does."""
+    numbers = [label for label in seen if isinstance(label, int)]
+    if not numbers:
+        return ""
+    (height, width), last, hints = values.shape, max(numbers), []
+    if min(numbers) > 0:
+        hints.append(
+            "No label is 0, but row 0 of descriptions describes the label 0. "
+            "If y counts from 1, as MATLAB does, it is off by one: pass y - 1."
+        )
+    if last <= width < height or height < last <= width:
+        hints.append(
+            f"descriptions is {height} × {width} and the last label is {last}, so it may be the wrong way "
+            "round. It needs a row for each class; if it has a column for each, pass its transpose."
+        )
+    return " ".join(hints)
 
 
 def _checked_kinds(kinds: Sequence[str], sources: Sequence[Descriptions]) -> list[str]:
@@ -150,11 +196,6 @@ def _checked_kinds(kinds: Sequence[str], sources: Sequence[Descriptions]) -> lis
         if kind == "text" and not is_prose(source):
             raise InputError('With semantic="text", descriptions must be {label: text}.')
     return kinds
-
-
-def has_names(columns: Sequence[str]) -> bool:
-    """Columns that are only numbered go by position."""
-    return not all(column.isdecimal() for column in columns)
 
 
 def label_array(labels: Sequence[Label]) -> np.ndarray:

@@ -67,3 +67,6 @@ class Dataset:
     hierarchy: Sequence[tuple[str, str]] = ()  # (parent, child) edges; classes are nodes, by name
     scenarios: Mapping[str, Sequence[str]] = field(default_factory=dict)  # nested sets of unseen classes
     prose: Path | None = None  # a table of each class's text, used unless `semantic.path` names another
+    ids: Sequence[str] = ()  # what else each class is called, in files that do not use its name
+    test_rows: np.ndarray | None = None  # the published ones of unseen classes; by default all of theirs
+    passed_over: Sequence[str] = ()  # the files that have no part, for a message that one is missing

@@ -1,19 +1,65 @@
 """Class descriptions: made from word vectors, joined by name, and checked."""
 
 import logging
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from synczsl.data.dataset import Descriptions
+from synczsl.data.formats.class_matrix import read_matrix
+from synczsl.data.formats.containers import is_container
+from synczsl.data.formats.prose import holds_prose, undecoded_prose
+from synczsl.data.formats.table import MAX_TABLE_BYTES, TABLE_SUFFIXES
 from synczsl.data.formats.word_vectors import read_word_vectors
-from synczsl.data.names import find_names, listed, match_one_to_one, name_key, spelling
+from synczsl.data.names import find_names, has_names, listed, match_one_to_one, name_key, spelling
+from synczsl.data.own.class_files import read_descriptions
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
+
+
+def classes_in(path: Path) -> list[str]:
+    """The classes that a table of texts or of vectors describes. A file of word vectors names none."""
+    if holds_prose(path):
+        return list(undecoded_prose(path))
+    return list(read_matrix(path).rows) if holds_matrix(path) else []
+
+
+def holds_matrix(path: Path) -> bool:
+    """Whether its name says that `path` is a table or a container."""
+    return is_container(path) or path.suffix.lower() in TABLE_SUFFIXES
+
+
+def describe_by_vectors(
+    path: Path,
+    classes: Sequence[str],
+    terms: Sequence[Sequence[str]] | None = None,
+    drop_missing: bool = False,
+) -> Descriptions:
+    """By a file of word vectors, or by a matrix with a vector for each class."""
+    if not is_container(path) and path.suffix.lower() != ".xlsx":
+        try:
+            return describe_by_word_vectors(path, classes, terms, drop_missing)
+        except InputError:
+            if not (holds_matrix(path) or _is_bare_matrix(path)):
+                raise
+    described = read_descriptions(path, classes)
+    if drop_missing:
+        classes = list(find_names(classes, described.classes, str(path)))
+    return replace(select_descriptions(described, classes, str(path)), columns=())
+
+
+def _is_bare_matrix(path: Path) -> bool:
+    """Whether a small text file has only numbers."""
+    if not path.is_file() or not 0 < path.stat().st_size <= MAX_TABLE_BYTES:
+        return False
+    with path.open("rb") as stream:
+        return bool(re.fullmatch(rb"[-+.,;0-9eE\s]+", stream.read(2**16)))
 
 
 def describe_by_word_vectors(
@@ -84,7 +130,11 @@ def select_descriptions(descriptions: Descriptions, classes: Sequence[str], wher
 def align_columns(descriptions: Descriptions, columns: Sequence[str], where: str) -> Descriptions:
     """The attributes `columns`, in their order and spelling. Others are left out."""
     found = find_names(columns, descriptions.columns, where)
-    if missing := [name for name in columns if name not in found]:
+    missing = [name for name in columns if name not in found]
+    if missing and not has_names(columns) and len(columns) == len(descriptions.columns):
+        log.info("%s: the model's attributes have no names, so the columns are taken in order.", where)
+        return replace(descriptions, columns=list(columns))
+    if missing:
         raise InputError(
             f"{where} lacks the columns {listed(missing)}, and has {listed(descriptions.columns, 4)}. "
             "Its header must name every attribute that the model was trained with."
@@ -99,19 +149,25 @@ def align_columns(descriptions: Descriptions, columns: Sequence[str], where: str
     return Descriptions(descriptions.classes, descriptions.values[:, order], list(columns))
 
 
-def check_distinct(classes: Sequence[str], values: np.ndarray, where: str) -> None:
-    """Refuse classes whose rows of `values` (classes, width) are equal, or all zeros."""
-    values = np.asarray(values, dtype=np.float32) + np.float32(0)  # Adding turns -0.0 into 0.0.
-    if blank := [name for name, row in zip(classes, values, strict=True) if not row.any()]:
+def check_descriptions(classes: Sequence[str], values: np.ndarray, where: str) -> None:
+    """Refuse classes whose rows of `values` (classes, width) are all zeros, and warn of equal ones."""
+    if blank := [name for name, row in zip(classes, values, strict=True) if not row.astype(np.float32).any()]:
         raise InputError(
             f"{where}: the description of {listed(blank)} is all zeros, which describes nothing."
         )
-    owners = defaultdict(list)
-    for name, row in zip(classes, values, strict=True):
-        owners[row.tobytes()].append(name)
-    if groups := [listed(names) for names in owners.values() if len(names) > 1]:
+    if groups := [listed(names) for names in ties(classes, values)]:
         more = f"; and {len(groups) - 5} more groups" if len(groups) > 5 else ""
-        raise InputError(
-            f"{where}: these classes have equal descriptions, so nothing can tell them apart: "
-            f"{'; '.join(groups[:5])}{more}. Describe what differs, or merge them."
+        log.warning(
+            "%s: these classes have equal descriptions, so they tie: %s%s. "
+            "Describe what differs, or merge them.",
+            *(where, "; ".join(groups[:5]), more),
         )
+
+
+def ties(classes: Sequence[str], values: np.ndarray) -> list[list[str]]:
+    """The groups of classes whose rows of `values` are equal."""
+    rows = np.asarray(values, dtype=np.float32) + np.float32(0)  # Adding turns -0.0 into 0.0.
+    owners = defaultdict(list)
+    for name, row in zip(classes, rows, strict=True):
+        owners[row.tobytes()].append(name)
+    return [names for names in owners.values() if len(names) > 1]

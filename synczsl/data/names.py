@@ -12,6 +12,8 @@ from synczsl.errors import InputError
 
 _SERIAL_NUMBER = re.compile(r"^\d+\.\s*(?=[^\W\d_])")
 _JOINER = re.compile(r"(?<=\w)[+\-‐‑–](?=\w)")  # only inside a name: `C++` is not `C`, nor `A-` `A+`
+_FILE_SUFFIX = re.compile(r"\.(jpe?g|png|gif|bmp|tiff?|webp|p[gp]m|jp2|avif|heic|wav|mp[34])$", re.IGNORECASE)
+_NUMBERED = re.compile(r"(attribute )?\d+")
 _WHOLE_NUMBER = re.compile(r"-?\d{1,15}(\.0+)?|-?\d\.\d+e\+0\d")
 
 
@@ -26,6 +28,21 @@ def spelling(name: str) -> str:
 def name_key(name: str) -> str:
     """What `grizzly+bear`, `Grizzly Bear` and `001.Grizzly_Bear` have in common."""
     return spelling(name).casefold()
+
+
+def is_file_name(text: str) -> bool:
+    """Whether `text` ends as the name of a photo or a recording does."""
+    return bool(_FILE_SUFFIX.search(text))
+
+
+def has_names(columns: Sequence[str]) -> bool:
+    """Columns that are only numbered go by position."""
+    return not all(_NUMBERED.fullmatch(column) for column in columns)
+
+
+def count_known(names: Iterable[str], known: Iterable[str]) -> int:
+    """How many different `names` are among the `known`, however they are spelt."""
+    return len({name_key(name) for name in set(names)} & {name_key(name) for name in set(known)})
 
 
 def listed(names: Iterable[str], limit: int = 8) -> str:

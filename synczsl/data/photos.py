@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -29,6 +30,10 @@ _TURN_UPRIGHT = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
+
+
+class BadPhoto(InputError):
+    """A file that cannot be decoded."""
 
 
 class PhotoFiles:
@@ -60,26 +65,52 @@ class PhotoFiles:
             try:
                 status = path.stat()
             except OSError as error:
-                raise InputError(f"{path}: cannot read this image: {error.strerror}.") from None
+                raise BadPhoto(f"{path}: cannot read this image: {error.strerror}.") from None
             # The change time tells apart files of one size and date that have swapped names.
             stamp = (path.absolute().parts[-2:], status.st_size, status.st_mtime_ns, status.st_ctime_ns)
             digest.update(ascii(stamp).encode())
         return digest.hexdigest()
 
 
+class ForgivingPhotos(PhotoFiles):
+    """A photo that cannot be read gives a blank picture, and is noted in `faults` by its row."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        super().__init__(paths)
+        self.faults: dict[int, str] = {}
+
+    def open(self, row: int) -> Image.Image:
+        try:
+            return super().open(row)
+        except BadPhoto as error:
+            self.faults[row] = str(error)
+            return Image.new("RGB", (64, 64), "grey")
+
+
 def find_photos(folder: Path) -> list[Path]:
-    """The images under `folder`, sorted, without hidden files. An image of an unreadable type is an error."""
-    readable = _formats_by_suffix()
-    photos = []
-    for path in _visible_files(Path(folder), frozenset()):
-        if path.suffix.lower() in readable:
-            photos.append(path)
-        elif path.suffix.lower() in UNREADABLE_SUFFIXES:
-            raise InputError(
-                f"{path}: {path.suffix} images cannot be read. Convert them to JPEG or PNG, "
-                "and move the originals out of the folder."
-            )
-    return photos
+    """The images under `folder`, sorted, without hidden files. Types that cannot be read count too."""
+    suffixes = UNREADABLE_SUFFIXES | _formats_by_suffix().keys()
+    return [path for path in _visible_files(Path(folder), frozenset()) if path.suffix.lower() in suffixes]
+
+
+def photo_faults(paths: Sequence[Path], headers_only: bool = False) -> list[str]:
+    """A message for each photo that cannot be read."""
+
+    def fault(path: Path) -> str | None:
+        try:
+            _decode(path, rough=True, header_only=headers_only)
+        except BadPhoto as error:
+            return str(error)
+        return None
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(filter(None, pool.map(fault, paths)))
+
+
+def all_faults(faults: Sequence[str]) -> str:
+    return (
+        faults[0] if len(faults) == 1 else "\n  ".join([f"{len(faults):,} photos cannot be read:", *faults])
+    )
 
 
 def _visible_files(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
@@ -104,20 +135,30 @@ def _formats_by_suffix() -> dict[str, str]:
     return {suffix: name for suffix, name in Image.registered_extensions().items() if name in FORMATS}
 
 
-def _decode(path: Path) -> tuple[Image.Image, Image.Transpose | None]:
-    """The stored pixels in RGB, and the turn that EXIF asks for."""
+def _decode(
+    path: Path, rough: bool = False, header_only: bool = False
+) -> tuple[Image.Image, Image.Transpose | None]:
+    """The stored pixels in RGB, and the turn that EXIF asks for. The options serve to find faults."""
     formats = [name for name in FORMATS if name in _formats_by_suffix().values()]
     try:
         with Image.open(path, formats=formats) as picture:
+            if header_only:
+                return picture, None
+            if rough:
+                picture.draft(None, (1, 1))
             picture.load()
             return _to_rgb(picture), _TURN_UPRIGHT.get(picture.getexif().get(ExifTags.Base.Orientation, 1))
     except Image.DecompressionBombError:
         cause = f"it has more than {2 * (Image.MAX_IMAGE_PIXELS or 0):,} pixels; scale it down"
     except UnidentifiedImageError:
         cause = f"it is empty, damaged, or none of {', '.join(formats)}"
+        if path.suffix.lower() in UNREADABLE_SUFFIXES:
+            cause = (
+                f"{path.suffix} images are not read. Convert it to JPEG or PNG, and move the original away"
+            )
     except Exception as error:  # Decoders raise nearly every type on damaged files.
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-    raise InputError(f"{path}: cannot read this image: {cause}.")
+    raise BadPhoto(f"{path}: cannot read this image: {cause}.")
 
 
 def _to_rgb(picture: Image.Image) -> Image.Image:

@@ -2,15 +2,24 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
-from synczsl.data.descriptions import check_distinct, describe_by_word_vectors, select_descriptions
+from synczsl.data.descriptions import (
+    check_descriptions,
+    describe_by_vectors,
+    holds_matrix,
+    select_descriptions,
+)
 from synczsl.data.formats.prose import holds_prose, read_prose
+from synczsl.data.names import listed
 from synczsl.data.order import by_label
+from synczsl.data.own.class_files import read_descriptions
+from synczsl.data.own.class_ids import as_numbers
 from synczsl.data.tfidf import as_prose, fit_prose
 from synczsl.errors import InputError
 
@@ -34,18 +43,39 @@ class Task:
 
 
 def describe(dataset: Dataset, kinds: Sequence[str], path: str | None = None) -> dict[str, Descriptions]:
-    """The data set's classes by each kind of source. `path` names a file of word vectors, or of texts."""
+    """The data set's classes by each kind of source. `path` names a file of vectors, texts or attributes."""
     files = {"word_vectors": dataset.word_vectors, "text": dataset.prose}
-    if path is not None:
-        file = Path(str(path)).expanduser()
-        is_text = holds_prose(file) or ("text" in kinds and "word_vectors" not in kinds)
-        given = {"text" if is_text else "word_vectors": file}
-        files = files | given if files.keys() <= set(kinds) else dict.fromkeys(files) | given
+    if path is None:
+        kinds = _available(dataset, kinds, files)
+        return {kind: _by_name_or_id(dataset, kind, files.get(kind)) for kind in kinds}
+
+    file = Path(str(path)).expanduser()
+    is_text = holds_prose(file) or ("text" in kinds and "word_vectors" not in kinds)
+    if not is_text and holds_matrix(file) and files.keys().isdisjoint(kinds):
+        return {kind: _by_name_or_id(dataset, kind, file) for kind in kinds}
+    choice = "text" if is_text else "word_vectors"
+    others = files if files.keys() <= set(kinds) else dict.fromkeys(files)
+    files = others | {choice: file}
     kinds = _available(dataset, kinds, files)
-    if path is not None and not given.keys() & kinds:
-        choice = "text" if is_text else "word_vectors"
+    if choice not in kinds:
         raise InputError(f"semantic.path={path} would go unused; add semantic={choice} or semantic=combined.")
-    return {kind: _source(dataset, kind, files.get(kind)) for kind in kinds}
+    return {kind: _by_name_or_id(dataset, kind, files.get(kind)) for kind in kinds}
+
+
+def _by_name_or_id(dataset: Dataset, kind: str, file: Path | None) -> Descriptions:
+    try:
+        return _source(dataset, kind, file)
+    except InputError as error:
+        # Word vectors have words for 1, 2, 3, and those are not the classes.
+        if file and dataset.ids and (holds_matrix(file) or not as_numbers(dataset.ids)):
+            with suppress(InputError):
+                by_id = _source(replace(dataset, classes=dataset.ids), kind, file)
+                return replace(by_id, classes=dataset.classes)
+        if dataset.passed_over:
+            raise InputError(
+                f"{error} These files were passed over: {listed(dataset.passed_over)}."
+            ) from error
+        raise
 
 
 def _available(dataset: Dataset, kinds: Sequence[str], files: Mapping[str, Path | None]) -> Sequence[str]:
@@ -62,19 +92,22 @@ def _available(dataset: Dataset, kinds: Sequence[str], files: Mapping[str, Path 
 
 def _source(dataset: Dataset, kind: str, file: Path | None) -> Descriptions:
     if kind == "word_vectors" and file:
-        return describe_by_word_vectors(file, dataset.classes, dataset.terms, dataset.drop_undescribed)
+        return describe_by_vectors(file, dataset.classes, dataset.terms, dataset.drop_undescribed)
     if kind == "text" and file:
-        texts = read_prose(file)
+        texts = read_prose(file, dataset.classes)
         return select_descriptions(as_prose(list(texts), list(texts.values())), dataset.classes, str(file))
     if kind == "text":
         raise InputError(
             f"{dataset.name} has no descriptions.csv. Name a table of texts with semantic.path=FILE."
         )
+    if file:
+        return select_descriptions(read_descriptions(file, dataset.classes), dataset.classes, str(file))
     if kind != "word_vectors" and dataset.attributes:
         return dataset.attributes
     missing = "word vectors" if kind == "word_vectors" else "attributes (attributes.csv, in a folder)"
     raise InputError(
-        f"{dataset.name} has no {missing}. Name a file of word vectors or of texts with semantic.path=FILE."
+        f"{dataset.name} has no {missing}. "
+        "Name a file of attributes, vectors or texts with semantic.path=FILE."
     )
 
 
@@ -113,7 +146,8 @@ def make_task(
     train_rows, test_seen_rows = np.sort(trainable[is_seen[trainable]]), trainable[:0]
     if len(unseen) == 1 and not generalized:
         log.warning(
-            "With one unseen class every prediction is that class. Add more, or set generalized=true."
+            "With one unseen class there is nothing to choose, and so no accuracy. "
+            "Add more, or set generalized=true."
         )
     if (
         generalized and (labels >= len(seen)).any()
@@ -132,8 +166,10 @@ def make_task(
         chosen["text"] = fit_prose(chosen["text"], len(seen), dataset.name)
     if not dataset.drop_undescribed:  # ImageNet has synsets that are spelt alike; its protocol keeps them.
         values = np.hstack([source.values for source in chosen.values()])
-        check_distinct(classes[len(seen) :], values[len(seen) :], f"{dataset.name}, unseen classes")
+        check_descriptions(classes[len(seen) :], values[len(seen) :], f"{dataset.name}, unseen classes")
     test_rows = np.flatnonzero(labels >= len(seen))
+    if dataset.test_rows is not None and seen_count is None and unseen_count is None:
+        test_rows = np.intersect1d(test_rows, dataset.test_rows)
     return Task(classes, len(seen), chosen, labels, train_rows, test_rows, test_seen_rows, listed_at=order)
 
 

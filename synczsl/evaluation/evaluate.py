@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from synczsl.data.dataset import FeatureRows
+from synczsl.data.descriptions import ties
 from synczsl.data.streaming import stream
 from synczsl.data.task import Task
 from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
@@ -55,23 +56,31 @@ def evaluate(
     ranking = RankingMetrics(unseen, hierarchy, scenarios or {}, device) if hierarchy else None
     hits, best = torch.zeros(2, len(unseen), dtype=torch.int64, device=device), []
     classifier, calibration = model.classifier(model.descriptions[first:]), Calibration(device)
+    equal = ties(unseen, model.descriptions[first:].cpu().numpy())
+    leaders = torch.tensor(_leaders(unseen, equal), device=device)
     for rows, scores, labels in _scored(classifier, task, features, task.test_rows, report):
         top = scores.topk(min(3, len(unseen)))
-        hits += class_hits(scores.max(1).indices, labels - first, len(unseen))
+        truth, guess = labels - first, scores.max(1).indices
+        hits += class_hits(truth.where(leaders[guess] == leaders[truth], guess), truth, len(unseen))
         if model.sharpness:
-            calibration.update((model.sharpness * scores).softmax(1), labels - first)
+            calibration.update((model.sharpness * scores).softmax(1), truth)
         if ranking:
-            ranking.update(scores, labels - first)
+            ranking.update(scores, truth)
         if len(unseen) <= MOST_DETAILED_CLASSES:
             best.append((rows, top.indices.cpu().numpy() + first, top.values.cpu().numpy()))
 
-    hits = ranks.total(hits)
+    hits = ranks.total(hits).double()
+    hits[0] /= leaders.bincount()[leaders]  # Classes that tie share each win, whichever is listed first.
     by_class = {
         name: 100 * right / rows for name, (right, rows) in zip(unseen, hits.T.tolist(), strict=True) if rows
     }
-    evaluation = Evaluation({"accuracy": float(per_class_accuracy(hits)), "per_class_accuracy": by_class})
-    if model.sharpness:
-        evaluation.results["calibration_error"] = calibration.error()
+    evaluation = Evaluation()
+    if len(unseen) > 1:  # The only candidate is always right, which measures nothing.
+        evaluation.results = {"accuracy": float(per_class_accuracy(hits)), "per_class_accuracy": by_class}
+        if model.sharpness:
+            evaluation.results["calibration_error"] = calibration.error()
+        if equal:
+            evaluation.results["ties"] = equal
     if best := [block for part in ranks.gather(best) for block in part]:
         evaluation.predictions = Predictions(*map(np.concatenate, zip(*best, strict=True)))
     if ranking:
@@ -82,13 +91,29 @@ def evaluate(
     return evaluation
 
 
+def _leaders(classes: Sequence[str], groups: Sequence[Sequence[str]]) -> list[int]:
+    """For each class, the place of the first that it ties with, or its own."""
+    places = {name: place for place, name in enumerate(classes)}
+    leaders = {name: places[group[0]] for group in groups for name in group}
+    return [leaders.get(name, place) for place, name in enumerate(classes)]
+
+
+def evaluation_bytes(classes: int, width: int, device: torch.device) -> int:
+    """A block's features and their copies, its scores and theirs, and the classifiers in double precision."""
+    return 4 * _block_size(classes, width, device) * (3 * width + 4 * classes) + 20 * classes * width
+
+
+def _block_size(classes: int, width: int, device: torch.device) -> int:
+    """A CPU's blocks would be too small to spread the cost of reading thousands of classifiers."""
+    return block_rows(max(classes // 16 if device.type == "cpu" else classes, width), device)
+
+
 def _scored(
     classifier: SynthesizedClassifier, task: Task, features: FeatureRows, rows: np.ndarray, report: Report
 ) -> Iterator[tuple[np.ndarray, Tensor, Tensor]]:
     """This rank's share of `rows` in blocks, with their scores and labels."""
     rows, device, done = ranks.share(rows), classifier.weight.device, 0
-    # Large blocks spread the cost of reading thousands of classifiers.
-    size = block_rows(max(len(classifier.weight) // 16, features.shape[1]), device)
+    size = _block_size(len(classifier.weight), features.shape[1], device)
     for block, tensor in stream(features, rows, size, device):
         yield block, classifier(tensor), torch.as_tensor(task.labels[block], device=device)
         done += len(block)

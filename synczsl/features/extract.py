@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from synczsl.data.dataset import FeatureRows, Images
-from synczsl.data.formats.features import open_features
+from synczsl.data.formats.npy import NpyRows
+from synczsl.data.formats.shards import find_shards
+from synczsl.data.photos import BadPhoto, PhotoFiles, all_faults, photo_faults
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.cache import ChunkCache
@@ -46,9 +48,15 @@ def extract(
     if len(images) == 0:
         raise InputError("There are no images to extract features from.")
     extraction = _Extraction(images, backbone, device, trusted_target, batch_size, workers, report)
-    if cache is None:
-        return extraction.compute(range(len(images)), done=0)
+    try:
+        return extraction.compute(range(len(images)), done=0) if cache is None else _cached(extraction, cache)
+    except BadPhoto as error:  # Name them all, so that the next attempt is the last.
+        faults = photo_faults(images.paths) if isinstance(images, PhotoFiles) else []
+        raise InputError(all_faults(faults or [str(error)])) from None
 
+
+def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
+    images, backbone, report = extraction.images, extraction.backbone, extraction.report
     chunks = ChunkCache(cache, images.fingerprint(), backbone, len(images))
     computed = chunks.fill(lambda rows: extraction.compute(rows, done=chunks.stored_rows()))
     if computed:
@@ -62,7 +70,7 @@ def extract(
 
 def _read_back(folder: Path, row_count: int) -> FeatureRows:
     try:
-        features = open_features(folder)
+        features = NpyRows(find_shards(folder))
         if features.shape[0] != row_count:
             raise InputError(f"{folder}: holds {features.shape[0]} rows for {row_count} images.")
     except InputError as error:

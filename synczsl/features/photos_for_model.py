@@ -1,6 +1,5 @@
 """Photos to features, by the backbone that a model file describes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from synczsl.data.formats.features import FEATURE_SUFFIXES
 from synczsl.data.photos import PhotoFiles
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
@@ -28,12 +26,11 @@ class StoredBackbone:
         backbone = Backbone.from_dict(self.stored)
         return backbone.with_weights(self.weights) if self.weights else backbone
 
-    def features(self, photos: Sequence[Path], device: torch.device, report: Report = silent) -> np.ndarray:
+    def features(self, photos: PhotoFiles, device: torch.device, report: Report = silent) -> np.ndarray:
         if (backbone := self.opened()) is None:
             raise InputError(
-                f"{photos[0]} cannot be classified: the model was trained on stored features and knows no "
-                f"backbone. Give it features made in the same way, in a {', '.join(FEATURE_SUFFIXES)} file."
+                f"{photos.paths[0]} cannot be classified: the model was trained on stored features and "
+                "knows no backbone. Give it features made in the same way, in a file such as .npy or .csv."
             )
-        pictures = PhotoFiles(photos)
-        rows = extract(pictures, backbone, device, None, trusted_target=self.trusted_target, report=report)
+        rows = extract(photos, backbone, device, None, trusted_target=self.trusted_target, report=report)
         return rows[np.arange(len(photos))]

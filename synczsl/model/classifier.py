@@ -71,6 +71,7 @@ class Model:
 
     # A file of format version 1 has none of these.
     sorts_classes: bool = False  # whether candidates are sorted by label, or stay in the order of `classes`
+    feature_names: Sequence[str] = ()  # if the training features had any; later inputs are matched by them
     sharpness: float | None = None  # probabilities are softmax(sharpness · scores)
     familiarity: Familiarity | None = None
     class_space: ClassSpace | None = None  # only if the method can be taught and adapted

@@ -33,6 +33,7 @@ def save_model(model: Model, path: Path) -> None:
     header = {name: getattr(model, name) for name in PLAIN_FIELDS + LATER_FIELDS} | {
         "format_version": FORMAT_VERSION,
         "scorer": model.scorer.kind,
+        "feature_names": list(model.feature_names),
         "sources": [asdict(source) for source in model.space.sources],
     }
     tensors = model.scorer.stored() | {"descriptions": model.descriptions, "seen": model.seen}
@@ -74,6 +75,7 @@ def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     fields = {name: header[name] for name in PLAIN_FIELDS}
     if header["format_version"] > 1:
         fields |= {name: header[name] for name in LATER_FIELDS}
+        fields["feature_names"] = [str(name) for name in header.get("feature_names", ())]
         fields["recipes"] = Recipes.from_plain(header["recipes"])
         fields |= {name: kind(**own) for name, kind in PARTS.items() if (own := part(tensors, name))}
     return Model(scorer, space, descriptions=tensors["descriptions"], seen=tensors["seen"], **fields)
@@ -83,6 +85,8 @@ def _checked(model: Model) -> Model:
     """Score one row now, so that a file whose parts disagree fails here and by name."""
     if not len(model.classes) == len(model.descriptions) == len(model.seen):
         raise ValueError("its classes and descriptions differ in number")
+    if len(model.feature_names) not in (0, model.feature_width):
+        raise ValueError("its features and their names differ in number")
     if model.seen.dtype != torch.bool or not model.descriptions.isfinite().all():
         raise ValueError("its table of classes has impossible values")
     if any(source.kind not in KINDS for source in model.space.sources):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from synczsl.data.arrays import as_matrix, as_sources, has_names
-from synczsl.data.descriptions import align_columns, check_distinct
+from synczsl.data.arrays import as_matrix, as_sources
+from synczsl.data.descriptions import align_columns, check_descriptions
 from synczsl.data.tfidf import is_prose, prose_vectors
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Model
@@ -24,11 +24,11 @@ def given_classes(model: Model, descriptions: Any) -> Candidates:
             )
         if source.kind == "text":
             given = prose_vectors(given, source.columns, source.idf, "descriptions")
-        elif has_names(given.columns) and has_names(source.columns):
+        elif source.columns and not all(column.isdecimal() for column in given.columns):
             given = align_columns(given, source.columns, "descriptions")
         parts.append(as_matrix(given.values, "descriptions", np.float64, source.width))
     values = np.hstack(parts)
-    check_distinct(sources[0].classes, values, "descriptions")
+    check_descriptions(sources[0].classes, values, "descriptions")
     known = {label: place for place, label in enumerate(model.classes)}
     return model.described(
         labels, model.descriptions.new_tensor(values), [known.get(label) for label in labels]

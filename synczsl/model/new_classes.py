@@ -1,6 +1,7 @@
 """Descriptions of classes that a trained model may never have met."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,14 +9,15 @@ import numpy as np
 from synczsl.data.dataset import Descriptions
 from synczsl.data.descriptions import (
     align_columns,
-    check_distinct,
-    describe_by_word_vectors,
+    check_descriptions,
+    describe_by_vectors,
+    holds_matrix,
     select_descriptions,
 )
-from synczsl.data.formats.attributes import read_attributes
-from synczsl.data.formats.name_list import read_name_list
-from synczsl.data.formats.prose import TABLE_SUFFIXES, read_prose
+from synczsl.data.formats.listing import read_name_list
+from synczsl.data.formats.prose import read_prose
 from synczsl.data.names import find_names, match_one_to_one
+from synczsl.data.own.class_files import read_descriptions
 from synczsl.data.tfidf import as_prose, prose_vectors
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Model
@@ -35,14 +37,16 @@ def read_new_classes(
     if "text" in kinds and not has_attributes:
         prose = prose or file
     _check_files(kinds, word_vectors, prose)
-    table = None
+    table, own_names = None, list(map(str, model.classes))
     if prose == file and not has_attributes:
-        names = list(read_prose(file))
-    elif has_attributes or file.suffix.lower() in TABLE_SUFFIXES:
-        table = read_attributes(file)
+        names = list(read_prose(file, own_names))
+    elif has_attributes:
+        table = read_descriptions(file, own_names, model.space.sources[0].columns)
+        names = list(table.classes)
+    elif holds_matrix(file) and (table := _table_or_nothing(file, own_names)):
         names = list(table.classes)
     else:
-        names = read_name_list(file)
+        names = read_name_list(file, own_names)
     match_one_to_one(names, names, str(file))
 
     parts = []
@@ -54,10 +58,17 @@ def read_new_classes(
         elif table:
             parts.append(align_columns(table, source.columns, str(file)))
     values = np.hstack([part.values for part in parts])
-    check_distinct(names, values, str(file))
-    known = find_names(names, list(map(str, model.classes)), str(file))
+    check_descriptions(names, values, str(file))
+    known = find_names(names, own_names, str(file))
     places = [known.get(name) for name in names]
     return model.described(names, model.descriptions.new_tensor(values), places), places
+
+
+def _table_or_nothing(file: Path, known: Sequence[str]) -> Descriptions | None:
+    """A model of word vectors needs only names, which may come with attributes or without."""
+    with suppress(InputError):
+        return read_descriptions(file, known)
+    return None
 
 
 def _check_files(kinds: set[str], word_vectors: Path | None, prose: Path | None) -> None:
@@ -76,13 +87,13 @@ def _check_files(kinds: set[str], word_vectors: Path | None, prose: Path | None)
 
 
 def _by_word_vectors(source: Source, file: Path, names: Sequence[str]) -> Descriptions:
-    vectors = describe_by_word_vectors(file, names)
+    vectors = describe_by_vectors(file, names)
     if (width := vectors.values.shape[1]) != source.width:
         raise InputError(f"{file} has {width} dimensions, but the model takes {source.width}.")
     return vectors
 
 
 def _by_prose(source: Source, file: Path, names: Sequence[str]) -> Descriptions:
-    texts = read_prose(file)
+    texts = read_prose(file, names)
     prose = select_descriptions(as_prose(list(texts), list(texts.values())), names, str(file))
     return prose_vectors(prose, source.columns, source.idf, str(file))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.descriptions import check_distinct
+from synczsl.data.descriptions import check_descriptions
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -82,7 +82,7 @@ def fit_space(
         if sources[-1].threshold is not None:
             cut = sources[-1].values(parts[-1][seen_count:]).cpu().numpy()
             try:
-                check_distinct(given.classes[seen_count:], cut, "Cut at their mean, the unseen classes")
+                check_descriptions(given.classes[seen_count:], cut, "Cut at their mean, the unseen classes")
             except InputError as error:  # Their continuous attributes differ, so the data are not at fault.
                 log.warning("%s", error)
     return SemanticSpace(sources), torch.cat(parts, dim=1)

@@ -34,7 +34,7 @@ class LearningOn:
     @torch.no_grad()
     def measure(self, model: Model, task: Task, features: FeatureRows, seed: int) -> dict[str, Any]:
         """The results to add. All are among the unseen classes."""
-        if self == LearningOn() or not len(task.test_rows):
+        if self == LearningOn() or not len(task.test_rows) or len(task.classes) - task.seen_count < 2:
             return {}
         unseen = model.own(range(task.seen_count, len(task.classes)))
         check_batch(len(task.test_rows), model, len(unseen.labels))

@@ -3,13 +3,14 @@
 import numpy as np
 import torch
 
+from synczsl.data.columns import names_of
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.order import by_description
 from synczsl.data.task import Task
 from synczsl.model.classifier import Model
 from synczsl.model.semantic import fit_space
 from synczsl.pipeline.loading import load_rows
-from synczsl.pipeline.memory import check_memory
+from synczsl.pipeline.memory import Size, check_memory
 from synczsl.pipeline.trainer import Trained, Trainer
 from synczsl.training.training_set import TrainingSet
 
@@ -31,21 +32,23 @@ class Plan:
         """Only the task's training rows are read."""
         classes = self.task.seen_count
         folds = self.trainer.tuner.fold_count(classes)
-        check_memory(self.trainer.method, len(self.labels), features.shape[1], classes, folds, self.device)
+        size = Size(len(self.labels), features.shape[1], classes, len(self.task.classes))
+        check_memory(self.trainer.method, size, folds, self.device)
         rows = load_rows(features, self.task.train_rows, self.labels, self.device)
         embeddings = self.space.embed(self.descriptions[self.order.tolist()])
         listed_at = self.order if self.task.listed_at is None else self.task.listed_at[self.order]
         listed_at = listed_at.argsort().argsort()  # among the seen classes
         return TrainingSet(rows, embeddings, self.space.masks(self.device), listed_at=listed_at)
 
-    def model(self, trained: Trained, feature_width: int, method: str) -> Model:
+    def model(self, trained: Trained, features: FeatureRows, method: str) -> Model:
         return Model(
             trained.fit.scorer,
             self.space,
             self.task.classes,
             self.descriptions,
             seen=torch.arange(len(self.task.classes), device=self.device) < self.task.seen_count,
-            feature_width=feature_width,
+            feature_width=features.shape[1],
+            feature_names=names_of(features),
             hyperparameters=trained.selection.hyperparameters,
             seen_offset=trained.seen_offset,
             method=method,

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from synczsl.errors import InputError
 from synczsl.moved import with_current_targets
-from synczsl.reporting.results import FILE_NAME, read_results
+from synczsl.reporting.results import FILE_NAME, UNFINISHED, read_results
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +67,7 @@ def find_runs(folders: Sequence[Path]) -> list[Run]:
         if not folder.exists():
             raise InputError(f"{folder} does not exist; name a run's or a sweep's folder.")
         found = [folder] if folder.is_file() else sorted(folder.rglob(FILE_NAME), key=_natural_order)
+        found = [path for path in found if path.parent.name != UNFINISHED or path.parent == folder]
         if not found:
             raise InputError(f"{folder} holds no {FILE_NAME}, so no run has finished there.")
         paths |= {path.resolve(): path for path in found}

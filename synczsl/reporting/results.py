@@ -9,6 +9,7 @@ from synczsl.errors import InputError
 from synczsl.runtime.files import write_text
 
 FILE_NAME = "results.json"
+UNFINISHED = "unfinished"  # the folder in which a run writes while its own holds a finished one
 FORMAT_VERSION = 1
 
 _LABEL_TYPES = {"dataset": str, "method": str, "seen_classes": int, "unseen_classes": int}
@@ -33,7 +34,10 @@ def read_results(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} has format version {version!r}, not {FORMAT_VERSION}; upgrade synczsl.")
     try:
         for name, kind in _LABEL_TYPES.items():
-            if not isinstance(results["run"][name], kind) or results["run"][name] == 0:
+            if not isinstance(results["run"][name], kind) or (name, results["run"][name]) == (
+                "seen_classes",
+                0,
+            ):
                 raise ValueError(f"run.{name} is {results['run'][name]!r}")
         if not isinstance(results["config"], dict) or not isinstance(results["config"]["method"], dict):
             raise ValueError("config is not a run's settings")

@@ -1,38 +1,41 @@
 """All that a run shows and writes. On every rank but the first it does nothing."""
 
+import os
 from functools import cached_property
 from pathlib import Path
 from typing import Self
 
 from synczsl.model import file as model_file
 from synczsl.model.classifier import Model
-from synczsl.reporting import board, results
+from synczsl.reporting import board, results, succession
 from synczsl.reporting.events import CURVES, EventFile
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.progress_bars import ProgressBars
+from synczsl.reporting.succession import LOG
 from synczsl.reporting.summary import summarize
 from synczsl.reporting.tables import printable, show
 from synczsl.runtime import ranks
 from synczsl.runtime.files import atomic_path
 from synczsl.runtime.progress import Progress
 
-FIGURES = (
-    "cross_validation.png",
-    "confusion.png",
-    "seen_unseen.png",
-    "top_images_[0-9].jpg",
-    "nearest_seen_[0-9].jpg",
-)
-
 
 class RunFolder:
-    """An earlier run's files stay until this one has something to put in their place."""
+    """Where `home` holds a finished run, this one writes in `home/unfinished` until it is complete."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.writes, self.bars = folder, ranks.index() == 0, ProgressBars()
-        self.resumed = (folder / "checkpoint").exists()
+    def __init__(self, home: Path) -> None:
+        self.home, self.writes, self.bars = home, ranks.index() == 0, ProgressBars()
+        if self.writes:
+            succession.finish_succession(home)
+        self.succeeds = ranks.agreed(succession.holds_a_run(home))
+        self.folder = home / results.UNFINISHED if self.succeeds else home
+        self.resumed = (home / "checkpoint").exists()
 
     def __enter__(self) -> Self:
+        if self.writes and self.succeeds:
+            self.folder.mkdir(exist_ok=True)
+            succession.redirect_log(self.home / LOG, self.folder / LOG)
+        elif self.writes:
+            succession.move_up(self.home, (".hydra/*.yaml",))
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -54,10 +57,7 @@ class RunFolder:
         """What described an earlier model goes first, so that it never stands beside the new one."""
         if not self.writes:
             return
-        figures = (f"figures/{name}" for name in FIGURES)
-        for pattern in (results.FILE_NAME, *board.PROJECTOR_FILES, *figures):
-            for path in self.folder.glob(pattern):
-                path.unlink()
+        succession.remove(self.folder, succession.DESCRIBING)
         model_file.save_model(model, self.folder / model_file.FILE_NAME)
 
     def finish(self, outcome: Outcome) -> None:
@@ -70,8 +70,16 @@ class RunFolder:
         board.write_scores(self.events, outcome)
         board.write_projector(self.folder, outcome.model)
         drawn = self._write_figures(outcome)
+        if self.succeeds:
+            succession.redirect_log(self.folder / LOG, self.home / LOG)
+            succession.succeed(self.home)
         contents = f"{results.FILE_NAME}, {model_file.FILE_NAME}, {'figures/, ' * drawn}TensorBoard events"
-        show(f"\nSaved in {printable(str(self.folder))}: {contents}\n")
+        show(f"\nSaved in {printable(str(self.home))}: {contents}\n")
+
+    def withdraw(self) -> None:
+        if self.writes:
+            succession.redirect_log(self.folder / LOG, Path(os.devnull))
+            succession.withdraw(self.home)
 
     def _write_figures(self, outcome: Outcome) -> bool:
         from synczsl.reporting.figures import draw_figures  # Only one rank pays for matplotlib.

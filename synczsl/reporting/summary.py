@@ -11,6 +11,9 @@ LEARNED = ("sigma", "ridge", "beta_sparsity")
 def summarize(results: dict[str, Any]) -> str:
     run = results["run"]
     rows = [["accuracy", _accuracy(results)], ["cross-validation", _cross_validation(results)]]
+    if ties := results.get("ties"):
+        groups = "; ".join(" = ".join(names) for names in ties[:5])
+        rows.append(["ties", f"{groups}{'; …' * (len(ties) > 5)}: equal descriptions"])
     if (error := results.get("calibration_error")) is not None:
         rows.append(["calibration error", f"{error:.1f} points"])
     if few := results.get("few_shot"):
@@ -42,7 +45,9 @@ def summarize(results: dict[str, Any]) -> str:
 def _accuracy(results: dict[str, Any]) -> str:
     accuracy, classes = results["accuracy"], results["run"]["unseen_classes"]
     if accuracy is None:
-        return "not measured: no unseen class has images"
+        return "not measured: " + (
+            "there is one unseen class" if classes == 1 else "no unseen class has images"
+        )
     return f"{accuracy:.2f} %, per class, among {classes} unseen classes; chance is {100 / classes:.3g} %"
 
 

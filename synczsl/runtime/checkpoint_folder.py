@@ -28,6 +28,10 @@ OWN_NAMES = re.compile(r"(\.partial-\w+-)?identity\.json|staging|discarded|[0-9a
 Identity = Mapping[str, Any]
 
 
+class AnotherRun(InputError):
+    """The checkpoint in a folder was made with other settings or data."""
+
+
 class CheckpointFolder:
     """`identity` holds flat plain values: all that must be the same for saved work to be of use.
 
@@ -48,6 +52,7 @@ class CheckpointFolder:
             json.dumps({**identity, "ranks": ranks.count(), "format_version": FORMAT_VERSION})
         )
         found_version = self._check(identity, upgraded)
+        self.resumed = found_version is not None
         ranks.wait()
         if ranks.index() == 0 and found_version != FORMAT_VERSION:
             if found_version is None:  # What an interrupted `remove` left has no identity.
@@ -79,7 +84,7 @@ class CheckpointFolder:
             changes = "; ".join(
                 f"{key} was {stored[key]!s:.40}, now {identity[key]!s:.40}" for key in changed[:3]
             )
-            raise InputError(f"{self.folder} holds the checkpoint of another run ({changes}). {way_out}")
+            raise AnotherRun(f"{self.folder} holds the checkpoint of another run ({changes}). {way_out}")
         log.info("Resuming from %s.", self.folder)
         if version == 1:
             log.warning(

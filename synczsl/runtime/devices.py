@@ -5,6 +5,7 @@ import os
 import torch
 
 from synczsl.errors import InputError
+from synczsl.runtime.memory import free_memory
 
 
 def choose_device(name: str | torch.device) -> torch.device:
@@ -22,3 +23,11 @@ def choose_device(name: str | torch.device) -> torch.device:
     if index >= count:
         raise InputError(f"device={name} needs CUDA GPU {index}, but PyTorch sees {count}. Use device=cpu.")
     return torch.device("cuda", index)
+
+
+def bytes_available(device: torch.device) -> float:
+    """For this rank."""
+    if device.type == "cuda":
+        reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + reusable
+    return free_memory() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))

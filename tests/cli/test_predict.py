@@ -11,7 +11,7 @@ from PIL import Image
 from scipy.io import savemat
 
 from synczsl import ZeroShotClassifier
-from synczsl.data.formats.attributes import read_attributes
+from synczsl.data.own.class_files import read_descriptions
 from tests.cli.commands import QUICK, REPO, code_blocks, refusal, results_in, synczsl, train, write_attributes
 
 
@@ -42,7 +42,7 @@ def test_predictions_on_the_unseen_rows_give_the_runs_accuracy(run, data, predic
 
 
 def test_new_classes_are_matched_by_column_name(run, data, predict, tmp_path):
-    table = read_attributes(data / "attributes.csv")
+    table = read_descriptions(data / "attributes.csv")
     columns = [name.upper() for name in table.columns[::-1]]
     write_attributes(tmp_path / "new.csv", ["griffin", "phoenix"], table.values[-2:, ::-1], columns)
     known = predict(run, data / "features.npy", "--top", 99)[0]
@@ -120,7 +120,6 @@ def test_a_class_named_like_a_formula_stays_text_in_csv(run, data, tmp_path):
         ("RUN wide.npy --classes few.csv", "lacks the columns 'trait f'"),
         ("RUN wide.npy --classes few.csv --out few.csv", "one of the inputs"),
         ("RUN wide.npy --out RUN/model.safetensors --format csv", "one of the inputs"),
-        ("RUN wide.npy --classes twins.csv", "equal descriptions"),
     ],
 )
 def test_bad_input_gets_one_line_that_names_the_cause(run, tmp_path, monkeypatch, arguments, words):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from synczsl import InputError, ZeroShotClassifier
-from synczsl.data.formats.attributes import read_attributes
+from synczsl.data.own.class_files import read_descriptions
 from tests.cli.commands import QUICK, refusal, synczsl, train, write_attributes, write_folder
 
 WORDS = ["red", "tall", "furry", "horned", "swift", "loud"]
@@ -21,7 +21,7 @@ def prose_of(attributes):
 def folder(tmp_path):
     write_folder(tmp_path / "data", noise=0.2)
     (tmp_path / "data" / "words.vec").unlink()
-    table = read_attributes(tmp_path / "data" / "attributes.csv")
+    table = read_descriptions(tmp_path / "data" / "attributes.csv")
     rows = (f"{name},{prose_of(row)}" for name, row in zip(table.classes, table.values, strict=True))
     (tmp_path / "data" / "descriptions.csv").write_text("\n".join(["class,text", *rows]))
     return tmp_path / "data"
@@ -29,7 +29,7 @@ def folder(tmp_path):
 
 @pytest.mark.parametrize("semantic", ["text", "combined"])
 def test_a_class_described_at_predict_time_scores_as_it_did_in_training(folder, tmp_path, semantic):
-    run, table = tmp_path / "run", read_attributes(folder / "attributes.csv")
+    run, table = tmp_path / "run", read_descriptions(folder / "attributes.csv")
     results = train(run, "dataset=folder", f"dataset.path={folder}", *QUICK, f"semantic={semantic}")
     assert results["run"]["semantic"] == semantic
     assert results["accuracy"] > 50

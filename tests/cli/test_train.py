@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 
 from synczsl.cli import configs, settings
 from synczsl.cli import train as command
-from synczsl.data.formats.attributes import read_attributes
+from synczsl.data.own.class_files import read_descriptions
 from tests.cli.commands import (
     QUICK,
     REPO,
@@ -160,6 +160,8 @@ def test_a_loss_with_only_a_forward_trains(small, tmp_path):
         ("method=exemplar shots=0", "shots must be"),
         ("method=exemplar transductive=maybe", "transductive must be"),
         ("semantic=text", "has no descriptions.csv"),
+        ("launcher=slurm", "Add -m"),
+        ("dataset.label_file=nowhere.txt", "nowhere.txt does not exist"),
         ("seed=-1", "seed must be"),
         ("generalized=maybe", "generalized must be"),
         ("device=tpu", "device=tpu must be"),
@@ -200,7 +202,7 @@ def test_a_run_deletes_no_file_that_is_not_its_own(small, tmp_path):
 
 def test_an_attribute_that_drowns_the_others_is_named(tmp_path):
     data = write_folder(tmp_path / "data")
-    table = read_attributes(tmp_path / "data" / "attributes.csv")
+    table = read_descriptions(tmp_path / "data" / "attributes.csv")
     write_attributes(
         tmp_path / "data" / "attributes.csv", table.classes, table.values * [1, 1, 1000, 1, 1, 1]
     )
@@ -223,7 +225,9 @@ def test_any_torchvision_model_is_a_choice_of_features(capsys):
     assert "name: mobilenet_v3_small" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("arguments", [[], ["train"], ["predict"], ["teach"], ["export"], ["report"]])
+@pytest.mark.parametrize(
+    "arguments", [[], ["check"], ["train"], ["predict"], ["teach"], ["export"], ["report"]]
+)
 def test_help_does_not_wait_for_torch(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "synczsl", *arguments, "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=REPO)
@@ -234,7 +238,7 @@ def test_help_does_not_wait_for_torch(arguments):
 
 
 def cub_from(served, folder):
-    overrides = [f"dataset.{key}='{value}'" for key, value in served.items()]
+    overrides = [f"dataset.{key}={value}" for key, value in served.items()]
     return [
         "train",
         "dataset=cub",

@@ -4,7 +4,7 @@ import pytest
 from synczsl.data.dataset import Descriptions
 from synczsl.data.descriptions import (
     align_columns,
-    check_distinct,
+    check_descriptions,
     describe_by_word_vectors,
     select_descriptions,
 )
@@ -83,9 +83,10 @@ def test_unnamed_columns_must_agree_in_number():
         align_columns(Descriptions(TABLE.classes, TABLE.values, ["1", "2", "3"]), ["1", "2"], "x")
 
 
-def test_equal_and_blank_descriptions_are_named():
-    check_distinct("ab", np.eye(2), "x")
-    with pytest.raises(InputError, match=r"equal descriptions.*'a', 'c'"):
-        check_distinct("abc", np.array([[1, 0.0], [0, 1], [1, -0.0]]), "x")
+def test_equal_and_blank_descriptions_are_named(caplog):
+    check_descriptions("ab", np.eye(2), "x")
+    assert not caplog.text
+    check_descriptions("abc", np.array([[1, 0.0], [0, 1], [1, -0.0]]), "x")
+    assert "they tie: 'a', 'c'" in caplog.text
     with pytest.raises(InputError, match="'b' is all zeros"):
-        check_distinct("ab", np.array([[1, 0], [0, 0]]), "x")
+        check_descriptions("ab", np.array([[1, 0], [0, 0]]), "x")

@@ -122,7 +122,7 @@ def test_linked_folders_are_followed_but_not_in_circles(tmp_path):
 def test_an_unreadable_image_type_is_named_not_skipped(tmp_path):
     (tmp_path / "IMG_1.HEIC").write_bytes(b"")
     with pytest.raises(InputError, match=r"IMG_1\.HEIC.*JPEG or PNG"):
-        find_photos(tmp_path)
+        PhotoFiles(find_photos(tmp_path)).open(0)
 
 
 def test_missing_things_are_named(tmp_path):

@@ -70,9 +70,9 @@ def test_an_impossible_number_of_classes_is_named(count):
         task_of(seen_count=count)
 
 
-def test_unseen_classes_with_equal_descriptions_are_named():
-    with pytest.raises(InputError, match="letters, unseen classes"):
-        task_of(replace(DATASET, attributes=Descriptions(NAMES, np.eye(6)[[0, 1, 2, 3, 4, 1]])))
+def test_unseen_classes_with_equal_descriptions_are_named(caplog):
+    task_of(replace(DATASET, attributes=Descriptions(NAMES, np.eye(6)[[0, 1, 2, 3, 4, 1]])))
+    assert "letters, unseen classes: these classes have equal descriptions" in caplog.text
 
 
 @pytest.mark.parametrize(

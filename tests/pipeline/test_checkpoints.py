@@ -1,3 +1,4 @@
+import psutil
 import pytest
 import torch
 
@@ -78,3 +79,11 @@ def test_a_damaged_save_is_named(store):
 def test_saves_with_no_identity_are_not_trusted(store):
     (store.folder / "identity.json").unlink()
     assert CheckpointFolder(store.folder, {}, CPU).load("fold") is None
+
+
+def test_what_was_loaded_maps_no_file_that_a_later_save_deletes(tmp_path):
+    store = CheckpointFolder(tmp_path / "checkpoint", {}, CPU)
+    store.save("solve", {"weights": torch.ones(1000)})
+    loaded = store.load("solve")
+    assert not [area for area in psutil.Process().memory_maps() if str(tmp_path) in area.path]
+    assert loaded["weights"].sum() == 1000

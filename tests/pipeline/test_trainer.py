@@ -122,7 +122,7 @@ def test_what_cannot_work_is_refused_from_the_labels_alone(trainer, labels, mess
 
 def test_training_that_cannot_fit_in_memory_is_refused_with_its_need(monkeypatch):
     monkeypatch.setattr(memory, "bytes_available", lambda _: 10e9)
-    imagenet = 1_280_000, 1024, 1000, 0, CPU
+    imagenet = memory.Size(1_280_000, 1024, 1000, 21_842), 0, CPU
     memory.check_memory(SynC(), *imagenet)
     with pytest.raises(InputError, match=r"needs about 10\.5 GB on cpu, and 10\.0 GB are free"):
         memory.check_memory(SynC(LOSSES["cs"]), *imagenet)

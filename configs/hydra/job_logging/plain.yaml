@@ -14,6 +14,7 @@ handlers:
     formatter: timed
     encoding: utf-8
     filename: ${hydra.runtime.output_dir}/train.log
+    delay: true  # The run may first turn it aside, from the log of a finished run.
 root:
   level: WARNING
   handlers: [console, file]

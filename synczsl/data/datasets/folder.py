@@ -1,186 +1,255 @@
-"""A user's own data: class descriptions, unseen.txt, and photos or features with their labels."""
+"""A user's own data: class descriptions, the unseen classes, and photos or features with their labels."""
 
 import logging
-import unicodedata
 from collections.abc import Sequence
-from fnmatch import fnmatch
-from functools import partial
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.dataset import Dataset, FeatureRows
-from synczsl.data.formats.attributes import read_attributes
-from synczsl.data.formats.features import FEATURE_SUFFIXES, open_features
-from synczsl.data.formats.name_list import read_name_list
-from synczsl.data.formats.prose import TABLE_SUFFIXES
-from synczsl.data.names import find_names, listed, match_one_to_one, spelling
-from synczsl.data.photos import PhotoFiles, find_photos
+from synczsl.data.dataset import Dataset, Descriptions
+from synczsl.data.datasets.xlsa17 import holds_xlsa17, load_xlsa17_folder
+from synczsl.data.descriptions import classes_in
+from synczsl.data.formats.attributes import Matrix
+from synczsl.data.formats.cells import counts_up
+from synczsl.data.formats.class_matrix import as_descriptions, read_matrix
+from synczsl.data.formats.listing import Listing, read_listing
+from synczsl.data.names import count_known, find_names, listed, match_one_to_one, spelling
+from synczsl.data.own.class_files import column_names, find_list
+from synczsl.data.own.class_ids import as_numbers, by_name, in_order, with_ids
+from synczsl.data.own.examples import Examples, find_examples
+from synczsl.data.own.files import USUAL_NAMES, FolderFiles
+from synczsl.data.photos import PhotoFiles
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
-ATTRIBUTES = ("attributes.csv", "attributes.tsv", "attributes.txt", "attributes.xlsx")
-PROSE = tuple(f"descriptions{suffix}" for suffix in TABLE_SUFFIXES)
-FEATURES = ("features", *(f"features{suffix}" for suffix in FEATURE_SUFFIXES))
-WORD_VECTORS = ("word_vectors.*", "*.vec", "*.vec.gz", "*.bin", "*.bin.gz", "glove*.txt", "glove*.txt.gz")
 
+def load_folder(
+    path: Path | str | None, use_images: bool = False, described_in: str | None = None, **files: object
+) -> Dataset:
+    """The data set in `path`. `files` name its parts, by the keys of `USUAL_NAMES`.
 
-def load_folder(path: Path | str | None, use_images: bool = False) -> Dataset:
-    """The data set in `path`. Its rows are the lines of labels.txt, or else the photos under images/.
-
-    `use_images` takes the photos even so. The two may differ, so only the source of the labels is offered.
+    `use_images` takes the photos even where there are stored features. `described_in` is `semantic.path`.
     """
-    if path is None or path == "" or isinstance(path, list | dict | bool):
-        raise InputError("dataset=folder needs one folder: add dataset.path=FOLDER.")
-    folder = Path(str(path)).expanduser()
-    table = _attribute_table(folder)
-    attributes = read_attributes(table) if table else None
-    known = attributes.classes if attributes else ()
-    source, names, photos, features = _rows(folder, known, use_images)
-
-    unseen_file = _one(folder, "unseen.txt")
-    if unseen_file is None:
-        raise InputError(f"{folder} has no unseen.txt; list the classes to hold out in it, one per line.")
-    pictured = list(dict.fromkeys(names))
-    unseen_names = read_name_list(unseen_file, known or pictured)
-    classes = known or _undescribed_classes(pictured, unseen_names, source)
-    what = f"class of {table.name}" if table else "class"
-    index = dict(zip(pictured, match_one_to_one(pictured, classes, str(source), what).tolist(), strict=True))
-    unseen = match_one_to_one(unseen_names, classes, str(unseen_file), what)
-    _check_split(classes, set(index.values()), set(unseen.tolist()), source, unseen_file)
-
-    return Dataset(
-        name=folder.resolve().name,
-        classes=classes,
-        labels=np.array([index[name] for name in names], dtype=np.int64),
-        unseen=unseen,
-        attributes=attributes,
-        word_vectors=_optional(folder, *WORD_VECTORS),
-        prose=_optional(folder, *PROSE),
-        stored_features=partial(_open_stored, features, len(names)) if features else None,
-        images=partial(PhotoFiles, photos) if photos else None,
-    )
+    return Folder(path, use_images, described_in, **files).dataset
 
 
-def read_examples(folder: Path, known: Sequence[str]) -> tuple[list[str], list[Path], Path | None]:
-    """Each example's class, and the photos or the feature file. Photos need no images/ folder."""
-    if not _find(folder, "images", "labels.txt", *FEATURES):
-        return *_photos_by_class(folder), None
-    _, names, photos, features = _rows(folder, known, use_images=not _find(folder, *FEATURES))
-    return names, photos, features
+class Folder:
+    """Each property is one step of the reading, so that `synczsl check` can try them all.
 
+    The first steps give names as each file spells them; the later ones join the files by those names.
+    """
 
-def _find(folder: Path, *patterns: str) -> list[Path]:
-    """The visible entries that match, in any case."""
-    try:
-        entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
-    except OSError as error:
-        raise InputError(f"{folder}: cannot open this folder: {error.strerror}.") from error
-    return [entry for entry in entries if any(fnmatch(entry.name.lower(), pattern) for pattern in patterns)]
-
-
-def _one(folder: Path, *patterns: str) -> Path | None:
-    found = _find(folder, *patterns)
-    if len(found) > 1:
-        raise InputError(
-            f"{folder} holds {listed(path.name for path in found)}; keep only one of them there."
+    def __init__(
+        self,
+        path: Path | str | None,
+        use_images: bool = False,
+        described_in: str | None = None,
+        **files: object,
+    ) -> None:
+        if path is None or path == "" or isinstance(path, list | dict | bool):
+            raise InputError("dataset=folder needs one folder: add dataset.path=FOLDER.")
+        if unknown := files.keys() - USUAL_NAMES.keys():
+            raise InputError(f"dataset.{min(unknown)} is not a setting; there are {', '.join(USUAL_NAMES)}.")
+        self.files = FolderFiles(Path(str(path)).expanduser(), files)
+        self.use_images = use_images
+        self.is_xlsa17 = holds_xlsa17(self.files.folder) and not (
+            self.files.given or self.files.find("unseen_file")
         )
-    return found[0] if found else None
+        self.described_in = None if described_in is None else Path(str(described_in)).expanduser()
 
+    @cached_property
+    def matrix(self) -> Matrix | None:
+        path = self.files.find("attribute_file")
+        return read_matrix(path, self._plain_class_list) if path else None
 
-def _attribute_table(folder: Path) -> Path | None:
-    table = _one(folder, *ATTRIBUTES)
-    if table is None and (others := _find(folder, "attributes.*")):
-        raise InputError(f"{others[0]} cannot be used; save it as one of {', '.join(ATTRIBUTES)}.")
-    return table
+    @cached_property
+    def _plain_class_list(self) -> Listing | None:
+        return find_list(self.files, "class_file")
 
+    @cached_property
+    def _described_names(self) -> list[str]:
+        """All that a label may be. A fault in the descriptions is not the labels' to report."""
+        names: list[str] = []
+        if class_list := self._plain_class_list:
+            names += [*class_list.names, *class_list.keys]
+        with suppress(InputError):
+            names += [*self.matrix.rows, *self.matrix.columns] if self.matrix else self._otherwise_described
+        return names
 
-def _optional(folder: Path, *patterns: str) -> Path | None:
-    """Descriptions that a run may not need, so that having several is no error."""
-    found = _find(folder, *patterns)
-    if len(found) > 1:
-        log.warning(
-            "%s holds %s; choose one with semantic.path.", folder, listed(path.name for path in found)
-        )
-    return found[0] if len(found) == 1 else None
+    @cached_property
+    def _otherwise_described(self) -> list[str]:
+        """The classes in a table of texts or of class vectors."""
+        path = self.described_in or self.files.prose or self.files.vectors
+        return classes_in(path) if path else []
 
+    @cached_property
+    def examples(self) -> Examples:
+        examples = find_examples(self.files, self._described_names, self.use_images)
+        if not examples.labels.names:
+            raise InputError(f"{examples.labels.path} names no class; write one name per line.")
+        return examples
 
-def _rows(
-    folder: Path, known: Sequence[str], use_images: bool
-) -> tuple[Path, list[str], list[Path], Path | None]:
-    """Where the labels come from, each row's class name, and the photos or the feature file that they fit."""
-    images, labels = _one(folder, "images"), _one(folder, "labels.txt")
-    features = None if use_images else _one(folder, *FEATURES)
-    if features and not labels:
-        raise InputError(
-            f"{features} needs labels.txt beside it, with each row's class name on a line."
-            + (" To use the photos instead, name a backbone, such as features=googlenet." if images else "")
-        )
-    if labels and not use_images:
-        names = read_name_list(labels, known)
-        _check_not_positions(names, known, labels)
-        if images:
-            log.warning(
-                "The rows are those of %s. To use %s, name a backbone with features=.", labels, images
+    @cached_property
+    def _labelled_names(self) -> list[str]:
+        with suppress(InputError):
+            return list(dict.fromkeys(self.examples.labels.names))
+        return []
+
+    @cached_property
+    def unseen_list(self) -> Listing | None:
+        path = self.files.find("unseen_file")
+        listing = read_listing(path, self._described_names or self._labelled_names) if path else None
+        return listing if listing and listing.names else None
+
+    @cached_property
+    def _held_out_names(self) -> list[str]:
+        with suppress(InputError):
+            return list(self.unseen_list.names) if self.unseen_list else []
+        return []
+
+    @cached_property
+    def class_list(self) -> Listing | None:
+        """With the ids that the other files use for its names."""
+        if self._plain_class_list is None:
+            return None
+        elsewhere = [*self._described_names, *self._labelled_names, *self._held_out_names]
+        class_list = self._plain_class_list.settled(elsewhere)
+        if self.matrix and count_known(self._labelled_names, self.matrix.rows):
+            return class_list  # The labels are the table's names, and no places in a list.
+        return with_ids(class_list, self._labelled_names, self._held_out_names)
+
+    @cached_property
+    def attributes(self) -> Descriptions | None:
+        """Their values count only if `matrix` has no fault."""
+        if self.matrix is None:
+            return None
+        elsewhere = [*self._labelled_names, *self._held_out_names]
+        numbers = [str(number) for number in as_numbers(elsewhere)]
+        classes = in_order(self.class_list) or (numbers if counts_up(numbers) else ())
+        columns = column_names(self.files)
+        described = as_descriptions(self.matrix, elsewhere, classes, columns)
+        return replace(described, classes=by_name(described.classes, self.class_list))
+
+    def _joined(self, listing: Listing | None) -> list[str]:
+        """Its names, decoded, and with ids replaced."""
+        if listing is None:
+            return []
+        known = [*self._described_names, *self._labelled_names, *self._held_out_names]
+        known += [*in_order(self.class_list), *(self.attributes.classes if self.attributes else ())]
+        return by_name(listing.settled(known).names, self.class_list)
+
+    @cached_property
+    def label_names(self) -> list[str]:
+        return self._joined(self.examples.labels)
+
+    @cached_property
+    def unseen_names(self) -> list[str]:
+        return self._joined(self.unseen_list)
+
+    @cached_property
+    def classes(self) -> Sequence[str]:
+        """With no table to list them, they are those with rows, and the unseen."""
+        if self.attributes:
+            return self.attributes.classes
+        pictured = list(dict.fromkeys(self.label_names))
+        spellings: dict[str, str] = {}
+        for name in pictured:
+            if (first := spellings.setdefault(spelling(name), name)) != name:
+                source = self.examples.labels.path
+                raise InputError(f"{source}: {listed([first, name])} are one class; spell it one way.")
+        others = self.unseen_names or by_name(self._otherwise_described, self.class_list)
+        others = others or list(in_order(self.class_list))
+        found = find_names(others, pictured, str(self.files.folder))
+        return sorted({*pictured, *{spelling(name): name for name in others if name not in found}.values()})
+
+    def _places(self, names: Sequence[str], where: Path) -> np.ndarray:
+        what = f"class of {self.matrix.path.name}" if self.matrix else "class"
+        if as_numbers(names) and not count_known(names, self.classes):
+            raise InputError(
+                f"{where} holds numbers, but classes are joined by name, never by position. Write names such "
+                f"as {listed(self.classes[:1])} in it, or list the classes in their order in classes.txt."
+                + self.files.hint("dataset.class_file")
             )
-        return labels, names, [], features
-    if images is None:
-        need = "a backbone needs photos in" if use_images else "it needs features.npy with labels.txt, or"
-        raise InputError(f"{folder} has no images folder; {need} images/<class>/.")
-    return images, *_photos_by_class(images), None
+        return match_one_to_one(names, self.classes, str(where), what)
 
+    @cached_property
+    def labels(self) -> np.ndarray:
+        pictured = list(dict.fromkeys(self.label_names))
+        index = dict(zip(pictured, self._places(pictured, self.examples.labels.path).tolist(), strict=True))
+        return np.array([index[name] for name in self.label_names], dtype=np.int64)
 
-def _photos_by_class(images: Path) -> tuple[list[str], list[Path]]:
-    photos = find_photos(images)
-    if not photos:
-        raise InputError(f"{images} holds no photos; put each class's photos in {images.name}/<class>/.")
-    if loose := [photo.name for photo in photos if photo.parent == images]:
-        raise InputError(
-            f"{images}: no class for {listed(loose, 4)}; move each photo into {images.name}/<class>/."
+    @cached_property
+    def _is_test(self) -> np.ndarray:
+        splits = self.examples.labels.splits or [""] * len(self.labels)
+        return np.array([split.lower().startswith("test") for split in splits])
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        """Those listed; or with no list, the described classes that have nothing to train on."""
+        if self.unseen_list:
+            return self._places(self.unseen_names, self.unseen_list.path)
+        unseen = np.setdiff1d(range(len(self.classes)), self.labels[~self._is_test])
+        if len(unseen):
+            names = listed(self.classes[index] for index in unseen)
+            log.info("No list names the unseen classes, so they are those with no training rows: %s.", names)
+        else:
+            later = "Describe new ones later, with synczsl predict --classes."
+            log.warning("No class is unseen. %s%s", later, self.files.hint("dataset.unseen_file"))
+        return unseen
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        if self.is_xlsa17:
+            return load_xlsa17_folder(self.files.folder)
+        if self.matrix and self.matrix.fault:
+            raise InputError(self.matrix.fault)
+        self.check_split()
+        is_seen_test = self._is_test & ~np.isin(self.labels, self.unseen)
+        if is_seen_test.any():
+            log.info(
+                "%d test rows of seen classes do not train; generalized=true tests them.", is_seen_test.sum()
+            )
+        photos = self.examples.photos
+        return Dataset(
+            name=self.files.folder.resolve().name,
+            classes=self.classes,
+            labels=self.labels,
+            unseen=self.unseen,
+            attributes=self.attributes,
+            word_vectors=self.files.vectors,
+            prose=self.files.prose,
+            stored_features=self.examples.features,
+            images=partial(PhotoFiles, photos) if photos else None,
+            train_rows=np.flatnonzero(~self._is_test) if is_seen_test.any() else None,
+            test_seen_rows=np.flatnonzero(is_seen_test) if is_seen_test.any() else None,
+            ids=self._ids(),
+            passed_over=self.files.passed_over(),
         )
-    names = [unicodedata.normalize("NFC", photo.relative_to(images).parts[0]) for photo in photos]
-    return names, photos
 
+    def _ids(self) -> list[str]:
+        class_list = self.class_list
+        ids = dict(zip(class_list.names, class_list.keys, strict=False)) if class_list else {}
+        return [ids[name] for name in self.classes] if ids.keys() >= set(self.classes) else []
 
-def _check_not_positions(names: Sequence[str], known: Sequence[str], labels: Path) -> None:
-    if (
-        known
-        and all(spelling(name).isdecimal() for name in set(names))
-        and not find_names(names, known, str(labels))
-    ):
-        raise InputError(
-            f"{labels} holds numbers, but classes are joined by name, never by position. "
-            f"Write names such as {listed(known[:1])} in it."
-        )
-
-
-def _undescribed_classes(pictured: Sequence[str], unseen: Sequence[str], source: Path) -> list[str]:
-    """With no table to list the classes, they are those with rows, and those that only unseen.txt names."""
-    spellings: dict[str, str] = {}
-    for name in pictured:
-        if (first := spellings.setdefault(spelling(name), name)) != name:
-            raise InputError(f"{source}: {listed([first, name])} are one class; spell it one way.")
-    found = find_names(unseen, pictured, "unseen.txt")
-    return sorted({*pictured, *{spelling(name): name for name in unseen if name not in found}.values()})
-
-
-def _check_split(
-    classes: Sequence[str], pictured: set[int], unseen: set[int], source: Path, unseen_file: Path
-) -> None:
-    if idle := [name for index, name in enumerate(classes) if index not in pictured and index not in unseen]:
-        raise InputError(
-            f"{source} has nothing for the described classes {listed(idle)}. "
-            f"Add their images, list them in {unseen_file.name}, or remove their descriptions."
-        )
-    if not pictured - unseen:
-        raise InputError(f"{unseen_file} lists every class, which leaves none to train on.")
-    if absent := [classes[index] for index in sorted(unseen - pictured)]:
-        # A misspelt name looks just like this, and would leave the real class among the seen.
-        log.warning("%s has nothing for the unseen classes %s; they are not tested.", source, listed(absent))
-
-
-def _open_stored(path: Path, rows: int) -> FeatureRows:
-    features = open_features(path, rows)
-    log.info("Using the features in %s as they are.", path)
-    return features
+    def check_split(self) -> None:
+        pictured, unseen = set(self.labels.tolist()), set(self.unseen.tolist())
+        source = self.examples.labels.path
+        if not pictured - unseen:
+            where = self.unseen_list.path if self.unseen_list else source
+            raise InputError(f"{where} holds out every class, which leaves none to train on.")
+        if self.unseen_list is None:
+            return
+        if idle := [name for index, name in enumerate(self.classes) if index not in pictured | unseen]:
+            raise InputError(
+                f"{source} has nothing for the described classes {listed(idle)}. "
+                f"Add their images, list them in {self.unseen_list.path.name}, or remove their descriptions."
+            )
+        if absent := [self.classes[index] for index in sorted(unseen - pictured)]:
+            # A misspelt name looks just like this, and would leave the real class among the seen.
+            log.warning(
+                "%s has nothing for the unseen classes %s; they are not tested.", source, listed(absent)
+            )

@@ -1,4 +1,4 @@
-"""The features and proposed splits of Xian, Lampert, Schiele and Akata (2017), row for row."""
+"""The features and proposed splits of Xian, Lampert, Schiele and Akata (2017), and any data in their form."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,34 +6,62 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
-from synczsl.data.formats.matlab import mat_shapes, read_mat
+from synczsl.data.formats.matlab import mat_shapes, mat_variables, read_mat
 from synczsl.data.formats.text import read_lines
 from synczsl.data.names import listed, match_names
 from synczsl.data.published.download import Archive, fetch
 from synczsl.data.published.files import as_path, finite_matrix, from_one_based, stored_features, text_list
 from synczsl.errors import InputError
 
-NAMES = ("CUB", "SUN", "AWA1", "AWA2", "APY")
-PUBLISHED_FEATURES = "res101.mat"
-# `train_loc` and `val_loc` are never read: in older releases they hold the rows of `test_seen_loc`.
+PUBLISHED = ("CUB", "SUN", "AWA1", "AWA2", "APY")
+FEATURES, SPLITS = "res101.mat", "att_splits.mat"
 PARTS = ("trainval_loc", "test_seen_loc", "test_unseen_loc")
 
 
 def load_xlsa17(
-    root: Path | str, *, name: str, feature_file: str, label_file: str | None, url: str
+    root: Path | str,
+    *,
+    name: str,
+    feature_file: str,
+    label_file: str | None,
+    url: str,
+    splits_file: str = SPLITS,
+    path: str | None = None,
+) -> Dataset:
+    """The folder `path`, or else `name` under the root. Only the published ones are ever downloaded."""
+    home, name = as_path(root, "data_root") / "xlsa17", str(name)
+    is_published = path is None and name.upper() in PUBLISHED
+    folder = home / "data" / (name.upper() if is_published else name)
+    folder = folder if path is None else as_path(path, "dataset.path")
+    if not (is_published or folder.is_dir()):
+        raise InputError(
+            f"{folder} is no folder. dataset.name must be one of {', '.join(PUBLISHED)}, which are "
+            "downloaded, or a folder of your own there; dataset.path names one anywhere."
+        )
+    needed = []
+    for key, file, usual in (("feature_file", feature_file, FEATURES), ("splits_file", splits_file, SPLITS)):
+        located = _locate(file, folder, f"dataset.{key}")
+        if is_published and file == usual:
+            needed.append(located)
+        elif not located.exists():
+            others = listed(sorted(other.name for other in folder.glob("*.mat"))) or "no .mat file"
+            raise InputError(f"dataset.{key}={file}: {located} does not exist. The folder has {others}.")
+    if needed:
+        fetch(Archive("xlsa17.zip", url, inner="xlsa17"), home, needed)
+    return load_xlsa17_folder(folder, feature_file, label_file, splits_file)
+
+
+def holds_xlsa17(folder: Path) -> bool:
+    return (folder / SPLITS).is_file() and (folder / FEATURES).is_file()
+
+
+def load_xlsa17_folder(
+    folder: Path, feature_file: str = FEATURES, label_file: str | None = None, splits_file: str = SPLITS
 ) -> Dataset:
     """Labels come from `feature_file`'s `labels`, or by name from `label_file`."""
-    if str(name).upper() not in NAMES:
-        raise InputError(f"dataset.name={name} must be one of {', '.join(NAMES)}.")
-    name = name.upper()
-    home = as_path(root, "data_root") / "xlsa17"
-    folder = home / "data" / name
-    splits, features = folder / "att_splits.mat", _locate(feature_file, folder, "dataset.feature_file")
-    needed = [splits, features] if feature_file == PUBLISHED_FEATURES else [splits]
-    if features not in needed and not features.exists():
-        raise InputError(f"dataset.feature_file={feature_file}: {features} does not exist.")
-    fetch(Archive("xlsa17.zip", url, inner="xlsa17"), home, needed)
-
+    name = folder.absolute().name
+    splits = _locate(splits_file, folder, "dataset.splits_file")
+    features = _locate(feature_file, folder, "dataset.feature_file")
     attributes = _read_attributes(splits, name)
     if label_file is None:
         source = features
@@ -41,7 +69,7 @@ def load_xlsa17(
     else:
         source = _locate(label_file, folder, "dataset.label_file")
         labels = match_names(map(_class_of, read_lines(source)), attributes.classes, str(source))
-    rows = _read_rows(splits, len(labels), source)
+    rows = _read_rows(splits, len(labels), source, whole=name in PUBLISHED)
     return Dataset(
         name=f"xlsa17-{name}",
         classes=attributes.classes,
@@ -50,12 +78,13 @@ def load_xlsa17(
         attributes=attributes,
         stored_features=stored_features(features, len(labels)),
         train_rows=rows["trainval_loc"],
-        test_seen_rows=rows["test_seen_loc"],
+        test_rows=rows["test_unseen_loc"],
+        test_seen_rows=rows["test_seen_loc"] if len(rows["test_seen_loc"]) else None,
     )
 
 
 def _locate(file: str, folder: Path, key: str) -> Path:
-    """A bare name lies beside `att_splits.mat`; anything with a slash is a path."""
+    """A bare name lies in the data set's folder; anything with a slash is a path."""
     path = as_path(file, key)
     return folder / path if path.name == str(file) else path
 
@@ -66,23 +95,53 @@ def _read_attributes(splits: Path, name: str) -> Descriptions:
     variable = "original_att" if "original_att" in shapes else "att"
     if shapes.get("att", shapes.get(variable)) != shapes.get(variable):
         variable = "att"  # Someone has put other descriptions there.
-    content = read_mat(splits, ["allclasses_names", variable])
-    classes = text_list(content["allclasses_names"], f"{splits}: allclasses_names")
-    values = finite_matrix(content[variable], f"{splits}: {variable}").T
+    values = finite_matrix(read_mat(splits, [variable])[variable], f"{splits}: {variable}").T
+    lists = _lists_of_text(splits)
+    classes = lists.pop("allclasses_names", None) or [str(number + 1) for number in range(len(values))]
+    if len(values) != len(classes) == values.shape[1]:  # saved with a row for each class
+        values = values.T
     if len(values) != len(set(classes)) or len(values) != len(classes):
         raise InputError(
             f"{splits}: {variable} must have one column for each of {len(classes)} distinct names."
         )
     if name.startswith("AWA") and values.shape[1] == 85:
         values = values.clip(0)  # AwA marks a missing value with -1.
-    return Descriptions(classes, values, [f"attribute {number + 1}" for number in range(values.shape[1])])
+    numbered = [f"attribute {number + 1}" for number in range(values.shape[1])]
+    named = (
+        own
+        for key, own in lists.items()
+        if _names_attributes(key) and len(set(own)) == len(own) == len(numbered)
+    )
+    return Descriptions(classes, values, next(named, numbered))
+
+
+def _names_attributes(variable: str) -> bool:
+    return "att" in variable.lower() or "predicate" in variable.lower()
+
+
+def _lists_of_text(splits: Path) -> dict[str, list[str]]:
+    variables = mat_variables(splits)
+    wanted = [key for key, (_, is_text) in variables.items() if is_text and _names_attributes(key)]
+    lists = {key: own for key, own in read_mat(splits, wanted).items() if own.dtype.kind == "U" and own.size}
+    if "allclasses_names" in variables:
+        lists |= read_mat(splits, ["allclasses_names"])
+    return {key: text_list(own, f"{splits}: {key}") for key, own in lists.items()}
+
+
+def _counted_from_one(numbers: np.ndarray, count: int) -> bool:
+    """As MATLAB counts. Files that Python wrote may count from 0, and show it by a 0 and no `count`."""
+    return numbers.dtype.kind not in "iuf" or not (
+        numbers.size and numbers.min() == 0 and numbers.max() < count
+    )
 
 
 def _read_numbered_labels(features: Path, classes: Sequence[str], name: str) -> np.ndarray:
     by_name = "Set dataset.label_file to a file with each row's class name."
     if features.suffix.lower() != ".mat" or "labels" not in mat_shapes(features):
         raise InputError(f"{features} holds no 'labels'. {by_name}")
-    labels = from_one_based(read_mat(features, ["labels"])["labels"], len(classes), f"{features}: labels")
+    numbers = read_mat(features, ["labels"])["labels"]
+    numbers = numbers if _counted_from_one(numbers, len(classes)) else numbers.astype(np.float64) + 1
+    labels = from_one_based(numbers, len(classes), f"{features}: labels")
     # CUB's rows follow the official order of classes and `allclasses_names` does not: true labels jump about.
     if name == "CUB" and list(classes) != sorted(classes) and (np.diff(labels) >= 0).all():
         raise InputError(f"{features}: labels are CUB's official numbers, not those of xlsa17. {by_name}")
@@ -97,12 +156,27 @@ def _class_of(line: str) -> str:
     return (rest[0] if rest and number.isdecimal() else line).split("/")[-2]
 
 
-def _read_rows(splits: Path, count: int, source: Path) -> dict[str, np.ndarray]:
-    content = read_mat(splits, PARTS)
-    total = sum(content[part].size for part in PARTS)
-    if total != count:
-        raise InputError(f"{source} has {count:,} labels, but {splits} splits {total:,} rows.")
-    rows = {part: from_one_based(content[part], count, f"{splits}: {part}") for part in PARTS}
+def _read_rows(splits: Path, count: int, source: Path, whole: bool) -> dict[str, np.ndarray]:
+    """`whole`: every row is in a part, as in the published splits."""
+    present = mat_shapes(splits)
+    # In older releases `train_loc` and `val_loc` hold test rows, so they are only a last resort.
+    training = (
+        ["trainval_loc"]
+        if "trainval_loc" in present or "train_loc" not in present
+        else ["train_loc", "val_loc"]
+    )
+    stored = read_mat(splits, [*training, "test_unseen_loc", *{"test_seen_loc"} & present.keys()])
+    content = {"test_seen_loc": np.empty(0)} | stored
+    content["trainval_loc"] = np.concatenate([stored[part].ravel() for part in training])
+    numbers = np.concatenate([content[part].ravel() for part in PARTS])
+    if len(numbers) > count or (whole and len(numbers) < count):
+        raise InputError(f"{source} has {count:,} labels, but {splits} splits {len(numbers):,} rows.")
+    shift = 0 if _counted_from_one(numbers, count) else 1
+    rows = {"test_seen_loc": np.empty(0, dtype=np.int64)}
+    for part in PARTS:
+        if content[part].size or part != "test_seen_loc":
+            own = content[part].astype(np.float64) + 1 if shift else content[part]
+            rows[part] = from_one_based(own, count, f"{splits}: {part}")
     uses = np.bincount(np.concatenate(list(rows.values())))
     if uses.max() > 1:
         raise InputError(f"{splits}: row {uses.argmax() + 1} appears twice among {', '.join(PARTS)}.")

@@ -2,25 +2,43 @@
 
 import logging
 import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.dataset import Descriptions
 from synczsl.data.formats.cells import counts_up, is_value, is_word, text_of
 from synczsl.data.formats.numbers import read_numbers
 from synczsl.data.formats.table import CLASS_HEADINGS, INDEX_HEADINGS, Table, read_table
-from synczsl.data.names import listed, name_key
+from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
+PER_IMAGE = "Attributes are needed per class, not per image; the mean over a class's images serves."
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
-def read_attributes(path: Path | str) -> Descriptions:
-    """The classes of a CSV, TSV or xlsx file, in float64. With no header, the columns are named 1, 2, ..."""
+@dataclass(frozen=True)
+class Matrix:
+    """Descriptions as a file holds them: perhaps without names, and perhaps with the classes in columns."""
+
+    path: Path
+    values: np.ndarray  # float64
+    rows: Sequence[str] = ()
+    columns: Sequence[str] = ()
+    fault: str = ""  # why the values are of no use. The names may still be, to check other files by.
+
+    def turned(self) -> "Matrix":
+        return replace(self, values=self.values.T, rows=self.columns, columns=self.rows)
+
+
+def read_attribute_table(path: Path, listed_classes: Sequence[str] = ()) -> Matrix:
+    """A CSV, TSV or xlsx file. `listed_classes` are the names and ids of any class list beside it."""
     table = _names_first(_without_row_numbers(read_table(path)))
+    if _lacks_names(table, listed_classes):
+        return Matrix(path, read_numbers(table), (), _column_names(table))
     if len(table.columns) < 2:
         raise InputError(
             f"{path} has one column; expected a class name and then its attributes, "
@@ -32,14 +50,32 @@ def read_attributes(path: Path | str) -> Descriptions:
             f"{table.place(first, 0)}: this row could be a class, or a header that numbers the columns. "
             "Start the table with a header whose first cell is 'class'."
         )
-    classes = _class_names(table)
-    body = table.without(0)
-    values = read_numbers(body)
+    classes, body = _class_names(table), table.without(0)
+    columns = _column_names(body)
+    try:
+        values = read_numbers(body)
+    except InputError as error:
+        return Matrix(path, np.zeros((len(classes), len(body.columns))), classes, columns, str(error))
     if _ends_in_summary(classes, values):
         raise InputError(
             f"{table.place(table.rows[-1], 0)}: {classes[-1]!r} sums up the other rows; remove it."
         )
-    return Descriptions(classes, values, _column_names(body))
+    return Matrix(path, values, classes, columns)
+
+
+def _lacks_names(table: Table, listed_classes: Sequence[str]) -> bool:
+    """Whether the first column holds values like the others. Whole numbers that never repeat name classes."""
+    heading, cells = table.column(0)
+    if not all(map(is_value, cells)) or (
+        table.header and name_key(heading) in CLASS_HEADINGS | INDEX_HEADINGS
+    ):
+        return False
+    numbers = {spelling(cell) for cell in cells}
+    if len(numbers) < len(cells) or not all(number.isdecimal() for number in numbers):
+        # A heading over numbers such as 1.1 and 1.2, which never repeat, may well head class names.
+        return bool(listed_classes) or table.header is None or len(numbers) < len(cells)
+    are_places = counts_up(sorted(numbers, key=int))
+    return bool(listed_classes) and not are_places and not count_known(numbers, listed_classes)
 
 
 def _ends_in_summary(classes: list[str], values: np.ndarray) -> bool:
@@ -83,21 +119,21 @@ def _class_names(table: Table) -> list[str]:
         if name in numbers:
             raise InputError(
                 f"{table.place(row, 0)}: the class {listed([name])} is already in row {numbers[name]}. "
-                "The first column must name each class once."
+                f"The first column must name each class once. {PER_IMAGE}"
             )
         if all(cell == "" for cell in row.cells[1:]):
             raise InputError(
                 f"{table.place(row, 0)}: {listed([name])} has no attributes. Fill the row in, or remove it."
             )
         numbers[name] = row.number
-    if table.header is None and all(is_value(name) and not name.isdecimal() for name in numbers):
-        raise InputError(f"{table.path}: the first column holds values; it must hold the class names.")
+    if all(map(is_file_name, numbers)):
+        raise InputError(f"{table.path}: the first column names files. {PER_IMAGE}")
     return list(numbers)
 
 
 def _column_names(table: Table) -> list[str]:
     if table.header is None:
-        return [str(number) for number in range(1, len(table.columns) + 1)]
+        return []
     places: dict[str, int] = {}
     for heading, column in zip(table.header, table.columns, strict=True):
         name = unicodedata.normalize("NFC", heading)

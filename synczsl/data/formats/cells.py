@@ -12,6 +12,13 @@ class Row(NamedTuple):
     cells: Sequence[Cell]
 
 
+class Column(NamedTuple):
+    """Text for each row, such as its label or its file's name: a table's column, or a list in a container."""
+
+    heading: str  # "" if it has none
+    cells: Sequence[str]
+
+
 YES_NO = {
     **dict.fromkeys(("yes", "y", "true", "ja", "wahr", "oui", "vrai", "sí", "verdadero"), 1.0),
     **dict.fromkeys(("no", "n", "false", "nein", "falsch", "non", "faux", "falso"), 0.0),

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -13,15 +14,16 @@ from synczsl.data.formats.text import read_text
 from synczsl.errors import InputError
 
 _DELIMITERS = "\t;|, "  # The first wins a tie: a semicolon file is full of commas, but not the reverse.
+# A row's last cell is a vector as Python or NumPy prints it, perhaps over several lines.
+_BRACKETED = re.compile(r'[,;:\t]? ?"?\[(\s*[-+.0-9eE]+[,\s][-+.,0-9eE\s]+)\]"?(?=[ \t]*$)', re.MULTILINE)
 
 
 def read_delimited(path: Path) -> tuple[str, list[Row]]:
     """The delimiter, and every row."""
-    text = read_text(path)
-    if text[:4].lower() == "sep=" and text[5:6] == "\n" and text[4] in _DELIMITERS:  # Excel's own mark
-        delimiter, text = text[4], text[5:]
-    else:
-        delimiter = max(_DELIMITERS, key=lambda delimiter: _values_found(text[:MB], delimiter))
+    delimiter, text = declared_delimiter(read_text(path, legacy=True))
+    if _BRACKETED.search(text[:MB]):
+        delimiter, text = "\t", _BRACKETED.sub(_as_cells, text)
+    delimiter = delimiter or max(_DELIMITERS, key=lambda each: _values_found(text[:MB], each))
     rows: list[Row] = []
     try:
         rows.extend(_split(text, delimiter))
@@ -29,6 +31,19 @@ def read_delimited(path: Path) -> tuple[str, list[Row]]:
         line = rows[-1].number + 1 if rows else 1
         raise InputError(f"{path}, line {line}: a quotation mark is unpaired, or a cell is huge.") from error
     return delimiter, rows
+
+
+def declared_delimiter(text: str) -> tuple[str | None, str]:
+    """The delimiter that Excel's first line `sep=;` names, if any, and the text without that mark."""
+    if text[:4].lower() == "sep=" and text[5:6] == "\n" and text[4] in _DELIMITERS:
+        return text[4], text[5:]
+    return None, text
+
+
+def _as_cells(vector: re.Match[str]) -> str:
+    """Its line ends follow it, so that later rows keep their line numbers."""
+    numbers = vector[1].replace(",", " ").split()
+    return "".join(f"\t{number}" for number in numbers) + "\n" * vector[1].count("\n")
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:

@@ -3,14 +3,19 @@
 import csv
 import logging
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.formats.cells import Cell, counts_up, is_word
+from synczsl.data.columns import NamedRows
+from synczsl.data.formats.cells import Cell, Column, counts_up, is_word, text_of
+from synczsl.data.formats.code_pages import CODE_PAGES, decoded
 from synczsl.data.formats.guards import MB, check_memory, check_size, reading
+from synczsl.data.formats.list_text import LABEL_HEADINGS
 from synczsl.data.formats.numbers import read_numbers
-from synczsl.data.formats.table import CLASS_HEADINGS, INDEX_HEADINGS, MAX_TABLE_BYTES, read_table
+from synczsl.data.formats.parquet import is_parquet, read_parquet
+from synczsl.data.formats.table import INDEX_HEADINGS, MAX_TABLE_BYTES, read_table
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 
@@ -18,24 +23,38 @@ log = logging.getLogger(__name__)
 
 MAX_PLAIN_BYTES = 2048 * MB
 _SMALL_BYTES = MB
-_LABEL_HEADINGS = CLASS_HEADINGS | {"target"}
+_MOST_TEXTS = 8  # columns of words
+_NO_FEATURES = (LABEL_HEADINGS | INDEX_HEADINGS) - {""}
+
+# The headings and the (N, D) values of the columns of numbers, and the columns of text.
+Parts = tuple[Sequence[str] | None, np.ndarray, list[Column]]
 
 
-def read_feature_table(path: Path, rows: int | None = None) -> np.ndarray:
+def read_feature_table(path: Path, rows: int | None = None) -> NamedRows:
     """(N, D) float64. `rows`, the expected N, tells whether a first row such as 0, 1, 2 is a header."""
-    header, values = _read(path)
-    if header is None and _starts_with_column_numbers(path, values, rows):
+    header, values, beside = _read(path)
+    names = decoded(header or [], CODE_PAGES[0])
+    if header is None and not beside and _starts_with_column_numbers(path, values, rows):
         log.info("%s: the first row numbers the columns, and is left out.", path)
-        values = values[1:]
-    kept = [
-        column
-        for column in range(values.shape[1])
-        if _is_feature(path, values, column, name_key(header[column]) if header else None)
-    ]
-    return values if len(kept) == values.shape[1] else values[:, kept]
+        names, values = [text_of(number) for number in values[0].tolist()], values[1:]
+    headings = [name_key(heading) for heading in header or ()]
+    kept = []
+    for column in range(values.shape[1]):
+        if _is_feature(path, values, column, headings):
+            kept.append(column)
+        else:
+            beside.append(Column(names[column], [text_of(value) for value in values[:, column].tolist()]))
+    if beside:
+        headed = listed(column.heading or "(no heading)" for column in beside)
+        log.info("%s: the columns %s are not features.", path, headed)
+    if len(kept) < values.shape[1]:
+        values, names = values[:, kept], [names[column] for column in kept]
+    return NamedRows(values, names, beside)
 
 
-def _read(path: Path) -> tuple[Sequence[str] | None, np.ndarray]:
+def _read(path: Path) -> Parts:
+    if is_parquet(path):
+        return read_parquet(path)
     size = path.stat().st_size
     if size > _SMALL_BYTES and path.suffix.lower() != ".xlsx":
         try:
@@ -48,11 +67,13 @@ def _read(path: Path) -> tuple[Sequence[str] | None, np.ndarray]:
 
 def _starts_with_column_numbers(path: Path, values: np.ndarray, rows: int | None) -> bool:
     first, below = values[0], values[1:1000]
-    if min(values.shape) < 2 or np.any(first != np.round(first)) or np.any(np.diff(first) <= 0):
+    if min(values.shape) < 2 or np.any(first != np.round(first)):
         return False
+    counts, stands_out = counts_up(sorted(first.tolist())), bool(np.any(below != np.round(below)))
+    if np.any(np.diff(first) <= 0):  # a header only if it is 0, 1, 2, … in another order
+        return counts and stands_out and len(first) > 2 and rows != len(values)
     if rows is not None:
         return len(values) == rows + 1
-    counts, stands_out = counts_up(first.tolist()), bool(np.any(below != np.round(below)))
     if counts != stands_out or (counts and len(first) < 3):
         raise InputError(
             f"{path}: the first row could be a header or an image. "
@@ -62,38 +83,44 @@ def _starts_with_column_numbers(path: Path, values: np.ndarray, rows: int | None
 
 
 def _is_pandas_header(cells: Sequence[Cell]) -> bool:
-    """A blank corner above the index, then column numbers."""
-    return len(cells) > 1 and cells[0] == "" and counts_up(cells[1:])
+    """Column numbers, after a blank corner above the index or beside a column such as `label`."""
+    numbers = [cell for cell in cells if cell != "" and name_key(text_of(cell)) not in _NO_FEATURES]
+    return 0 < len(numbers) < len(cells) and counts_up(numbers)
 
 
-def _read_any(path: Path) -> tuple[Sequence[str] | None, np.ndarray]:
+def _read_any(path: Path) -> Parts:
     table = read_table(path)
     if table.header is None and len(table.rows) > 1 and _is_pandas_header(table.rows[0].cells):
         table = table.with_header()
-    if len(table.columns) > 1 and all(is_word(row.cells[0]) for row in table.rows):
-        log.info("%s: the first column holds names, and is left out. Rows are taken in order.", path)
-        table = table.without(0)
-    return table.header, read_numbers(table)
+    columns = range(len(table.columns))
+    words = [at for at in columns if all(is_word(row.cells[at]) for row in table.rows)]
+    labels = [
+        at for at, heading in enumerate(table.header or ()) if name_key(heading) in _NO_FEATURES - {"y"}
+    ]
+    # Where most cells are words, numbers were meant: the message should name the first.
+    texts = sorted({*words, *labels}) if len(words) < len(columns) and len(words) <= _MOST_TEXTS else []
+    numbers = table.select([at for at in columns if at not in texts])
+    return numbers.header, read_numbers(numbers), [table.column(at) for at in texts]
 
 
-def _read_plain(path: Path) -> tuple[Sequence[str] | None, np.ndarray]:
-    """NumPy's reader is faster and leaner, but takes only plain numbers under an optional header."""
+def _read_plain(path: Path) -> Parts:
+    """NumPy's reader is faster and leaner, but takes just numbers and names under an optional header."""
     check_size(path, path.stat().st_size, MAX_PLAIN_BYTES, "save the features as .npy")
     check_memory(path, 3 * path.stat().st_size)
     kind = f"a table of plain numbers, as one over {MAX_TABLE_BYTES // MB} MB must be; save it as .npy"
-    with reading(path, kind), path.open(encoding="utf-8-sig") as stream:
-        line = stream.readline(16 * MB)
-        delimiter = next((mark for mark in "\t;," if mark in line), None)
-        first = (
-            [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
-            if delimiter
-            else line.split()
-        )
+    with reading(path, kind):
+        delimiter, first, second = _first_rows(path)
         has_header = 2 * sum(map(is_word, first)) > len(first) or _is_pandas_header(first)
-        stream.seek(0)
-        values = np.loadtxt(stream, delimiter=delimiter, skiprows=int(has_header), ndmin=2, comments=None)
-    if has_header and len(first) != values.shape[1]:
-        raise InputError(f"{path}: the header has {len(first)} cells, but the rows have {values.shape[1]}.")
+        if len(first) != len(second):
+            raise InputError(f"{path}: the first row has {len(first)} cells, but the next has {len(second)}.")
+        texts = [at for at, cell in enumerate(second) if is_word(cell)]
+        if len(texts) > min(_MOST_TEXTS, len(second) - 1):
+            raise ValueError(f"it has the cell {second[texts[0]]!r}")
+        options = {"delimiter": delimiter, "comments": None, "quotechar": '"', "encoding": "utf-8-sig"}
+        load = partial(np.loadtxt, path, skiprows=int(has_header), ndmin=2, **options)
+        values = load(converters=dict.fromkeys(texts, len))
+        cells = load(dtype=str, usecols=texts).T.tolist() if texts else []
+    values = np.delete(values, texts, axis=1) if texts else values
     sample = np.abs(values[:1000])
     if (
         delimiter in ("\t", ";")
@@ -101,21 +128,31 @@ def _read_plain(path: Path) -> tuple[Sequence[str] | None, np.ndarray]:
         and not np.any((sample > 0) & (sample < 1))
     ):
         raise InputError(f"{path}: its points may mark decimals or thousands; save the features as .npy.")
-    return first if has_header else None, values
+    beside = [Column(first[at] if has_header else "", own) for at, own in zip(texts, cells, strict=True)]
+    header = [heading for at, heading in enumerate(first) if at not in texts]
+    return header if has_header else None, values, beside
 
 
-def _is_feature(path: Path, values: np.ndarray, column: int, heading: str | None) -> bool:
-    if heading in _LABEL_HEADINGS:
-        raise InputError(
-            f"{path}: the column {listed([heading])} is no feature. Remove it; labels go in labels.txt."
-        )
-    if heading in INDEX_HEADINGS and (heading or column == 0):
-        log.info("%s: column %d numbers the rows, and is left out.", path, column + 1)
+def _first_rows(path: Path) -> tuple[str | None, list[str], list[str]]:
+    """The delimiter, which is None for spaces, and the cells of the first two lines."""
+    with path.open(encoding="utf-8-sig") as stream:
+        lines = [stream.readline(16 * MB), stream.readline(16 * MB)]
+    delimiter = next((mark for mark in "\t;," if mark in lines[0]), None)
+    rows = csv.reader(lines, delimiter=delimiter) if delimiter else map(str.split, lines)
+    first, second = ([cell.strip() for cell in row] for row in rows)
+    return delimiter, first, second
+
+
+def _is_feature(path: Path, values: np.ndarray, column: int, headings: Sequence[str]) -> bool:
+    heading = headings[column] if headings else None
+    if heading == "y":  # or else a coordinate
+        return "x" in headings or bool(np.any(values[:, column] != np.round(values[:, column])))
+    if heading in _NO_FEATURES or (heading == "" and column == 0):
         return False
     if column in (0, values.shape[1] - 1) and _looks_like_ids(values, column, named=heading is not None):
         raise InputError(
             f"{path}: the {'last' if column else 'first'} column looks like row numbers or labels. "
-            "Remove it, or head it 'id'. If it is a feature, save the table as .npy."
+            "Remove it, or head it 'id' or 'label'. If it is a feature, save the table as .npy."
         )
     return True
 

@@ -1,48 +1,37 @@
 """Feature files of every accepted format, as rows of float32."""
 
-import math
-import re
-import zipfile
-from collections.abc import Mapping
+import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.dataset import FeatureRows
+from synczsl.data.columns import NamedRows
+from synczsl.data.formats.containers import CONTAINER_SUFFIXES, Container, is_container
 from synczsl.data.formats.feature_table import read_feature_table
-from synczsl.data.formats.guards import check_memory, reading
-from synczsl.data.formats.matlab import mat_shapes, read_mat
-from synczsl.data.formats.npy import NpyRows, finite_float32, matrix_shape, read_header
-from synczsl.data.names import listed
+from synczsl.data.formats.list_text import LABEL_HEADINGS
+from synczsl.data.formats.npy import NpyRows, finite_float32, matrix_shape
+from synczsl.data.formats.shards import check_numbered, find_shards
+from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 
-FEATURE_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".xlsx")
+log = logging.getLogger(__name__)
+
+FEATURE_SUFFIXES = (*CONTAINER_SUFFIXES, ".csv", ".tsv", ".txt", ".xlsx", ".parquet")
+_MATRIX_NAMES = ("features", "feature", "feats", "embeddings", "x")
+_COLUMN_NAMES = ("feature names", "columns")
 
 
-def open_features(path: Path | str, rows: int | None = None) -> FeatureRows:
+def open_features(path: Path | str, rows: int | None = None, width: int | None = None) -> NamedRows:
     """The (N, D) features in a file, or in a folder of .npy shards.
 
-    `rows` is the N that the labels call for. It is checked, and tells MATLAB's D x N from N x D.
+    `rows` is the N that the labels call for, which is checked. `width` is the D that a model takes. Either
+    tells MATLAB's D x N from N x D.
     """
     path = Path(path)
-    suffix = path.suffix.lower()
-    features: FeatureRows
-    if path.is_dir():
-        features = NpyRows(_shards(path))
-    elif not path.exists():
-        raise InputError(f"{path} does not exist; expected a feature file, or a folder of .npy shards.")
-    elif suffix == ".npy":
-        features = NpyRows([path])
-    elif suffix == ".npz":
-        features = _checked(_read_npz(path), path)
-    elif suffix == ".mat":
-        features = _checked(_read_matlab(path, rows), path)
-    elif suffix in FEATURE_SUFFIXES:
-        features = _checked(read_feature_table(path, rows), path)
-    else:
-        raise InputError(
-            f"{path}: features must be {', '.join(FEATURE_SUFFIXES)}, or a folder of .npy shards."
-        )
+    features = _opened(path, rows, width)
+    if features.shape == (width, 1) and rows in (None, 1):  # one vector, written as a column
+        features = NamedRows(features[np.arange(features.shape[0])].T)
     if rows is not None and features.shape[0] != rows:
         hint = "Transpose it." if features.shape[1] == rows else "Each label needs one row."
         raise InputError(
@@ -52,57 +41,48 @@ def open_features(path: Path | str, rows: int | None = None) -> FeatureRows:
     return features
 
 
-def _shards(folder: Path) -> list[Path]:
-    """In natural order: part2 comes before part10."""
-
-    def natural(path: Path) -> tuple[list[int | str], str]:
-        parts = re.split(r"(\d+)", path.stem)
-        return [int(part) if part.isdecimal() else part for part in parts], path.name
-
-    shards = [path for path in folder.glob("[!.]*") if path.suffix.lower() == ".npy"]
-    if not shards:
-        raise InputError(f"{folder} holds no .npy shards.")
-    return sorted(shards, key=natural)
+def _opened(path: Path, rows: int | None, width: int | None) -> NamedRows:
+    if path.is_dir():
+        shards = find_shards(path)
+        if rows is not None:
+            check_numbered(shards)
+        log.info("%s: the shards are joined in the order %s.", path, listed(shard.name for shard in shards))
+        return NamedRows(NpyRows(shards))
+    if not path.exists():
+        raise InputError(f"{path} does not exist; expected a feature file, or a folder of .npy shards.")
+    if path.suffix.lower() == ".npy":
+        return NamedRows(NpyRows([path]))
+    if is_container(path):
+        return _read_container(path, rows, width)
+    if path.suffix.lower() in FEATURE_SUFFIXES:
+        table = read_feature_table(path, rows)
+        return replace(table, rows=_checked(np.asarray(table.rows), path))
+    raise InputError(f"{path}: features must be {', '.join(FEATURE_SUFFIXES)}, or a folder of .npy shards.")
 
 
 def _checked(values: np.ndarray, path: Path) -> np.ndarray:
     return finite_float32(values.reshape(matrix_shape(values.shape, values.dtype, path)), path)
 
 
-def _choose(shapes: Mapping[str, tuple[int, ...]], path: Path) -> str:
-    """The array named `features`, or else the only matrix."""
-    matrices = [name for name, shape in shapes.items() if len(shape) == 2]
-    # MATLAB has no vectors: its labels and scalars are matrices too.
-    matrices = [name for name in matrices if min(shapes[name]) > 1] or matrices
-    if "features" not in shapes and len(matrices) != 1:
-        found = f"several matrices ({listed(matrices)})" if matrices else "no full matrix of numbers"
-        raise InputError(f"{path} holds {found}; save the features under the name 'features'.")
-    name = "features" if "features" in shapes else matrices[0]
-    check_memory(path, 13 * math.prod(shapes[name]))  # as doubles, as float32, and a mask
-    return name
+def _read_container(path: Path, rows: int | None, width: int | None) -> NamedRows:
+    container = Container(path)
+    values = container.matrix(_MATRIX_NAMES)
+    lists = container.vectors() if len(container.entries) > 1 else []
+    if path.suffix.lower() == ".mat":
+        counts = (len(cells) for heading, cells in lists if name_key(heading) in LABEL_HEADINGS)
+        values = _rows_first(values, rows or next(counts, None), width, path)
+    values = _checked(values, path)
+    names = (cells for heading, cells in lists if name_key(heading) in _COLUMN_NAMES)
+    columns = next((cells for cells in names if len(cells) == values.shape[1]), ())
+    return NamedRows(values, columns, [each for each in lists if len(each.cells) == len(values)])
 
 
-def _read_npz(path: Path) -> np.ndarray:
-    with reading(path, "a NumPy .npz file"), zipfile.ZipFile(path) as archive:
-        shapes = {}
-        for member in archive.namelist():
-            if member.endswith(".npy"):
-                with archive.open(member) as stream:
-                    shape, _, dtype = read_header(stream)
-                if member == "features.npy":
-                    matrix_shape(shape, dtype, path)
-                if dtype.kind in "biuf":
-                    shapes[member.removesuffix(".npy")] = shape
-        with archive.open(f"{_choose(shapes, path)}.npy") as stream:
-            return np.lib.format.read_array(stream, allow_pickle=False)
-
-
-def _read_matlab(path: Path, rows: int | None) -> np.ndarray:
-    name = _choose(mat_shapes(path), path)
-    values = read_mat(path, [name])[name]
-    if values.shape == (rows, rows):
+def _rows_first(values: np.ndarray, rows: int | None, width: int | None, path: Path) -> np.ndarray:
+    """MATLAB's users keep images in rows or in columns."""
+    if values.shape in ((rows, rows), (width, width)):
         raise InputError(
-            f"{path}: {name!r} is square, so its images could be rows or columns. "
-            "Save it as .npy or .csv, with one row per image."
+            f"{path}: the features are square, so the images could be rows or columns. "
+            "Save them as .npy or .csv, with one row per image."
         )
-    return values.T if values.shape[1:] == (rows,) else values
+    is_turned = values.shape[1:] == (rows,) if rows else values.shape[0] == width
+    return values.T if is_turned else values

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import psutil
-
 from synczsl.errors import InputError
+from synczsl.runtime.memory import free_memory
 
 MB = 2**20
 
@@ -36,7 +35,7 @@ def check_size(path: Path, size: int, limit: int, fix: str) -> None:
 
 
 def check_memory(path: Path, needed: int) -> None:
-    available = psutil.virtual_memory().available
+    available = free_memory()
     if needed > available:
         raise InputError(
             f"{path} is read whole, which needs {needed / MB:,.0f} MB of memory, and "

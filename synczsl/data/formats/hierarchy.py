@@ -7,6 +7,9 @@ from xml.etree import ElementTree
 from synczsl.data.formats.text import read_lines
 from synczsl.errors import InputError
 
+# The XML's last node holds whatever has no place in the tree. Its children are not kinds of one thing.
+CATCH_ALL = "fa11misc"
+
 
 def read_edges(path: Path) -> list[tuple[str, str]]:
     """Each (parent, child) once. A synset may have several parents."""
@@ -18,6 +21,7 @@ def read_edges(path: Path) -> list[tuple[str, str]]:
         ]
     else:
         edges = list(_read_pairs(path, "a parent and a child", split_once=False))
+    edges = [edge for edge in edges if CATCH_ALL not in edge]
     if not edges:
         raise InputError(f"{path} holds no parent with a child.")
     return list(dict.fromkeys(edges))

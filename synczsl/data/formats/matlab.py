@@ -1,5 +1,7 @@
 """MATLAB files. Version 7.3 (HDF5) gives the same arrays as earlier versions."""
 
+import os
+import struct
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -50,6 +52,29 @@ def mat_shapes(path: Path | str) -> dict[str, tuple[int, ...]]:
         return {name: shape for name, (shape, kind) in _variables(Path(path)).items() if kind in _NUMERIC}
 
 
+def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], bool]]:
+    """The shape of each array as `read_mat` gives it, and whether it may be text."""
+    return {
+        name: (shape[:1] if kind == "char" else shape, kind not in _NUMERIC)
+        for name, (shape, kind) in _variables(path).items()
+        if kind in _READABLE
+    }
+
+
+def _check_whole(path: Path) -> None:
+    """Versions 5 to 7 give each variable's length. SciPy would list those before a cut, and say nothing."""
+    size = path.stat().st_size
+    with path.open("rb") as stream:
+        order = {b"IM": "<", b"MI": ">"}.get(stream.read(128)[126:])
+        while order and len(tag := stream.read(8)) == 8:
+            _, length = struct.unpack(f"{order}II", tag)
+            if stream.seek(length, os.SEEK_CUR) > size:
+                raise InputError(
+                    f"{path} is cut short: it has {size:,} bytes, and needs {stream.tell():,} or more. "
+                    "Download or copy it again."
+                )
+
+
 def _is_hdf5(path: Path) -> bool:
     with path.open("rb") as stream:
         start = stream.read(520)
@@ -63,6 +88,7 @@ def _variables(path: Path) -> dict[str, tuple[tuple[int, ...], str]]:
     if not _is_hdf5(path):
         from scipy.io import whosmat
 
+        _check_whole(path)
         with path.open("rb") as stream:
             return {name: (shape, kind) for name, shape, kind in whosmat(stream)}
     import h5py

@@ -21,12 +21,17 @@ def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     return np.lib.format.read_array_header_2_0(stream)
 
 
-def matrix_shape(shape: tuple[int, ...], dtype: np.dtype, path: Path) -> tuple[int, int]:
-    """(N, D) of an array of features. A pooling layer's (N, D, 1, 1) counts as that."""
+def check_real(dtype: np.dtype, path: Path) -> None:
     if dtype.hasobject:
         raise InputError(f"{path} holds Python objects, which are never unpickled; save an array of numbers.")
     if dtype.kind not in "biuf":
-        raise InputError(f"{path} holds values of type {dtype}; features must be real numbers.")
+        raise InputError(f"{path} holds values of type {dtype}; they must be real numbers.")
+
+
+def matrix_shape(shape: tuple[int, ...], dtype: np.dtype, path: Path) -> tuple[int, int]:
+    """(N, D) of an array of features. A pooling layer's (N, D, 1, 1) is that, and a vector is one row."""
+    check_real(dtype, path)
+    shape = (1, *shape) if len(shape) == 1 else shape
     if len(shape) < 2 or math.prod(shape[2:]) != 1 or min(shape) < 1:
         raise InputError(f"{path} has shape {shape}; features must be a matrix with one row per image.")
     return shape[0], shape[1]
@@ -87,6 +92,7 @@ class NpyRows:
                 self._windows.append((shard, total))
                 starts.append(total + start)
             total += shard.shape[0]
+        self.counts = [shard.shape[0] for shard in shards]
         self._starts = np.array(starts)
         self.shape: tuple[int, ...] = (total, width)
 

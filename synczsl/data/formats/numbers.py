@@ -10,6 +10,7 @@ from synczsl.data.formats.table import Table
 from synczsl.data.names import listed
 from synczsl.errors import InputError
 
+MOST_NAMED = 5  # faulty cells in one message
 _AMBIGUOUS = re.compile(r"[+\-−]?[1-9][0-9]{0,2}([.,])[0-9]{3} ?%?")  # about 1, or about 1000?
 _OTHER = {".": ",", ",": "."}
 _TO_PYTHON = {
@@ -21,9 +22,13 @@ def read_numbers(table: Table) -> np.ndarray:
     """Every cell as a number that float32 can hold: (rows, columns) float64."""
     mark = _decimal_mark(table)
     values = np.array([[_number(cell, mark) for cell in row.cells] for row in table.rows])
-    for index, column in np.argwhere(~(np.abs(values) <= np.finfo(np.float32).max))[:1]:
-        row = table.rows[index]
-        raise InputError(f"{table.place(row, column)}: {_fault(row.cells[column])}")
+    faults = np.argwhere(~(np.abs(values) <= np.finfo(np.float32).max))
+    if len(faults):
+        named = [(table.rows[index], column) for index, column in faults[:MOST_NAMED]]
+        first, *others = (f"{table.place(row, at)}: {_fault(row.cells[at])}" for row, at in named)
+        also = "".join(" Also" + other.removeprefix(f"{table.path},") for other in others)
+        more = f" {len(faults):,} cells are at fault in all." if len(faults) > MOST_NAMED else ""
+        raise InputError(first + also + more)
     return values
 
 
@@ -41,6 +46,8 @@ def _fault(cell: Cell) -> str:
         return "the cell is empty. Write a number in it, such as 0."
     if str(cell).casefold() in NOT_FINITE:
         return f"{cell} is not a finite number."
+    if "[" in str(cell) or "]" in str(cell):
+        return f"{listed([str(cell)])} has a bracket. Give each number a cell of its own."
     if is_value(cell):
         return f"{cell} is too large for float32."
     return f"{listed([str(cell)])} is not a number, nor yes or no."

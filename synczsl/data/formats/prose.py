@@ -1,36 +1,37 @@
 """A table of classes described in prose: each row is a class name, then its text."""
 
-import csv
-import io
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from synczsl.data.formats.cells import Row, is_value, text_of
-from synczsl.data.formats.guards import check_size, reading
-from synczsl.data.formats.table import CLASS_HEADINGS, INDEX_HEADINGS, MAX_TABLE_BYTES
-from synczsl.data.formats.text import read_text
-from synczsl.data.formats.xlsx import read_sheet
+from synczsl.data.formats.code_pages import code_page, decoded
+from synczsl.data.formats.records import read_records
+from synczsl.data.formats.table import CLASS_HEADINGS, INDEX_HEADINGS, TABLE_SUFFIXES
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 TEXT_HEADINGS = frozenset({"text", "texts", "description", "descriptions", "article", "prose", "notes"})
-_DELIMITERS = "\t;|,"
 
 
 def holds_prose(path: Path) -> bool:
     """Whether `path` is a table of texts, and not of word vectors."""
     if path.suffix.lower() in TABLE_SUFFIXES:
         with suppress(InputError):
-            return bool(read_prose(path))
+            return bool(undecoded_prose(path))
     return False
 
 
-def read_prose(path: Path) -> dict[str, str]:
-    """Each class's text, from a CSV, TSV or xlsx file."""
-    delimiter, rows = _rows(path)
+def read_prose(path: Path, known: Sequence[str] = ()) -> dict[str, str]:
+    """Each class's text, from a CSV, TSV or xlsx file. `known` names settle a legacy code page."""
+    texts = undecoded_prose(path)
+    page = code_page(path, texts, known, texts.values())
+    return dict(zip(decoded(list(texts), page), decoded(list(texts.values()), page), strict=True))
+
+
+def undecoded_prose(path: Path) -> dict[str, str]:
+    delimiter, rows = read_records(path)
     rows, name_column, text_column = _body(rows, path)
     texts: dict[str, str] = {}
     for number, cells in rows:
@@ -48,50 +49,6 @@ def read_prose(path: Path) -> dict[str, str]:
     if not texts:
         raise InputError(f"{path} describes no class. Expected a class name and its text on each row.")
     return texts
-
-
-def _rows(path: Path) -> tuple[str | None, list[Row]]:
-    with reading(path, "a table of class names and texts"), path.open("rb") as stream:
-        check_size(path, path.stat().st_size, MAX_TABLE_BYTES, "shorten the texts")
-        is_workbook = stream.read(4) == b"PK\x03\x04"
-    if is_workbook:
-        return None, [row for row in read_sheet(path, MAX_TABLE_BYTES) if any(row.cells)]
-    text = read_text(path)
-    if text[:4].lower() == "sep=" and text[5:6] == "\n":  # Excel's own mark
-        text = text[5:]
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_TABLE_BYTES))
-    fitness = {each: _fitness(_split(text[:200_000], each)) for each in _DELIMITERS}
-    # Names may hold commas, but a tab on every row is never part of a text.
-    delimiter = "\t" if fitness["\t"][0] == 1 else max(fitness, key=fitness.__getitem__)
-    rows = _split(text, delimiter)
-    _check_quotes(text, delimiter, path)
-    return delimiter, rows
-
-
-def _split(text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    return [row for row in rows if any(row.cells)]
-
-
-def _fitness(rows: Sequence[Row]) -> tuple[float, int]:
-    """The right delimiter splits every row, and before any other does."""
-    split = [row for row in rows if sum(map(bool, row.cells)) > 1]
-    return round(len(split) / max(len(rows), 1), 1), -sum(len(text_of(row.cells[0])) for row in rows)
-
-
-def _check_quotes(text: str, delimiter: str, path: Path) -> None:
-    """A stray quotation mark would join the next rows to a class's text."""
-    lines = (line.rstrip(" \n") + "\n" for line in io.StringIO(text))
-    reader, row_start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True), 1
-    try:
-        for _ in reader:
-            row_start = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"{path}, line {row_start}: a quotation mark is unpaired. Quote a whole text, and double the "
-            "marks within it."
-        ) from error
 
 
 def _heads_text(heading: str) -> bool:

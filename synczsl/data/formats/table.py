@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from synczsl.data.formats.cells import Cell, Row, counts_up, is_value, is_word, text_of
+from synczsl.data.formats.cells import Cell, Column, Row, counts_up, is_value, is_word, text_of
 from synczsl.data.formats.delimited import read_delimited
 from synczsl.data.formats.guards import MB, check_size, reading
 from synczsl.data.formats.xlsx import column_letters, read_sheet
@@ -16,6 +16,7 @@ from synczsl.errors import InputError
 log = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 64 * MB
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 CLASS_HEADINGS = frozenset(
     {"class", "classes", "class name", "classname", "name", "label", "labels", "category", "species"}
 )
@@ -51,6 +52,9 @@ class Table:
             columns=[self.columns[index] for index in columns],
         )
 
+    def column(self, index: int) -> Column:
+        return Column(self.header[index] if self.header else "", [text_of(r.cells[index]) for r in self.rows])
+
     def without(self, column: int) -> "Table":
         return self.select([index for index in range(len(self.columns)) if index != column])
 
@@ -58,12 +62,7 @@ class Table:
 def read_table(path: Path | str) -> Table:
     """The table in `path`, without its title, blank rows, blank columns and columns of notes."""
     path = Path(path)
-    with reading(path, "a CSV, TSV or xlsx table"), path.open("rb") as stream:
-        check_size(path, path.stat().st_size, MAX_TABLE_BYTES, "keep only the rows and columns in use")
-        start = stream.read(4)
-    if start == b"\xd0\xcf\x11\xe0":
-        raise InputError(f"{path} is an old .xls workbook, or has a password; save it as .xlsx or CSV.")
-    if start == b"PK\x03\x04":
+    if is_workbook(path):
         delimiter, rows = None, read_sheet(path, MAX_TABLE_BYTES)
     else:
         delimiter, rows = read_delimited(path)
@@ -71,6 +70,16 @@ def read_table(path: Path | str) -> Table:
     if not rows:
         raise InputError(f"{path} has no rows.")
     return _without_notes(_arranged(path, delimiter, rows))
+
+
+def is_workbook(path: Path) -> bool:
+    """By its content, not its name. A file that is too large for a table is refused."""
+    with reading(path, "a CSV, TSV or xlsx table"), path.open("rb") as stream:
+        check_size(path, path.stat().st_size, MAX_TABLE_BYTES, "keep only the rows and columns in use")
+        start = stream.read(4)
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an old .xls workbook, or has a password; save it as .xlsx or CSV.")
+    return start == b"PK\x03\x04"
 
 
 def _trimmed(cells: Sequence[Cell]) -> Sequence[Cell]:

@@ -4,6 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
+from synczsl.data.formats.code_pages import undecoded
 from synczsl.data.formats.guards import MB, check_size, reading
 from synczsl.errors import InputError
 
@@ -36,8 +37,11 @@ def visible(text: str) -> str:
     return _INVISIBLE.sub("", text)
 
 
-def read_text(path: Path | str) -> str:
-    """The file's text, with `\\n` line ends. Legacy code pages are refused: no file says which it uses."""
+def read_text(path: Path | str, legacy: bool = False) -> str:
+    """The file's text, with `\\n` line ends.
+
+    A legacy code page is refused, unless the caller allows it and then decodes by `code_pages`.
+    """
     path = Path(path)
     with reading(path, "a text file"):
         check_size(path, path.stat().st_size, MAX_TEXT_BYTES, "check that it is the right file")
@@ -48,6 +52,8 @@ def read_text(path: Path | str) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
+        if legacy and encoding == "utf-8" and not content.startswith(codecs.BOM_UTF8):
+            return _unix_line_ends(visible(undecoded(content)))
         before = _unix_line_ends(content[: error.start].decode(encoding, "replace")).split("\n")
         raise InputError(
             f"{path}, line {len(before)}: byte 0x{content[error.start]:02X} after {before[-1][-30:]!r} "
@@ -57,9 +63,9 @@ def read_text(path: Path | str) -> str:
     return _unix_line_ends(visible(text))
 
 
-def read_lines(path: Path | str) -> list[str]:
+def read_lines(path: Path | str, legacy: bool = False) -> list[str]:
     """The file's lines, stripped, without the blank ones."""
-    return [line for line in map(str.strip, read_text(path).split("\n")) if line]
+    return [line for line in map(str.strip, read_text(path, legacy).split("\n")) if line]
 
 
 def _unix_line_ends(text: str) -> str:

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
 
+from synczsl.data.datasets.folder import load_folder
 from synczsl.errors import InputError
 from tests.data.miniature import load, serve, zip_of
 
@@ -101,14 +102,14 @@ def test_the_archives_own_folder_is_not_doubled(tmp_path):
 @pytest.mark.parametrize(
     ("splits", "rows", "message"),
     [
-        ({}, {"labels": [2, 0, 0, 1, 2]}, "labels, entry 2: 0 is not a whole number from 1 to 3"),
+        ({}, {"labels": [3, 0, 1, 2, 3]}, "labels, entry 2: 0 is not a whole number from 1 to 3"),
         ({}, {"labels": [3, 1, 1, 2]}, "has 4 labels, but .* splits 5 rows"),
         ({}, {"labels": [3, 1, 3, 2, 3]}, "'001.Auk' have rows both in and out of test_unseen_loc"),
         ({}, {"labels": [3, 1, 2, 1, 3]}, "'003.Tern' have no rows in trainval_loc"),
         ({}, {"features": np.ones((2, 6))}, "there are 5 labels"),
         ({"test_seen_loc": [2]}, {}, "row 2 appears twice"),
         ({"test_seen_loc": [6]}, {}, "test_seen_loc, entry 1: 6 is not"),
-        ({"att": np.ones((3, 2))}, {}, "one column for each of 3"),
+        ({"att": np.ones((4, 2))}, {}, "one column for each of 3"),
     ],
 )
 def test_files_that_do_not_fit_each_other_are_named(tmp_path, splits, rows, message):
@@ -129,3 +130,42 @@ def test_a_bad_setting_is_named(tmp_path, settings, message):
     np.save(write(tmp_path) / "plain.npy", np.ones((5, 2)))
     with pytest.raises(InputError, match=message):
         load("xlsa17", tmp_path, **settings)
+
+
+OWN = {"att": SPLITS["att"], "trainval_loc": [4, 2, 3], "test_unseen_loc": [1, 5]}
+
+
+@pytest.mark.parametrize(
+    ("splits", "labels"),
+    [
+        (OWN, [3, 1, 1, 2, 3]),
+        (OWN | {"trainval_loc": [3, 1, 2], "test_unseen_loc": [0, 4], "test_seen_loc": []}, [2, 0, 0, 1, 2]),
+        (
+            {"att": OWN["att"], "train_loc": [4, 2], "val_loc": [3], "test_unseen_loc": [1, 5]},
+            [3, 1, 1, 2, 3],
+        ),
+    ],
+)
+def test_ones_own_folder_needs_no_names_and_is_never_downloaded(tmp_path, splits, labels):
+    folder = tmp_path / "xlsa17/data/Toys"
+    folder.mkdir(parents=True)
+    savemat(folder / "sent_splits.mat", splits)
+    savemat(folder / "res101.mat", ROWS | {"labels": labels})
+    with pytest.raises(InputError, match=r"att_splits\.mat does not exist.*sent_splits\.mat"):
+        load("xlsa17", tmp_path, name="Toys")
+    for where in ({"name": "Toys"}, {"path": str(folder)}):
+        data = load("xlsa17", tmp_path, splits_file="sent_splits.mat", **where)
+        assert (data.classes, data.labels.tolist()) == (["1", "2", "3"], [2, 0, 0, 1, 2])
+        assert (data.train_rows.tolist(), data.test_rows.tolist()) == ([3, 1, 2], [0, 4])
+
+
+def test_stored_attribute_names_are_used_and_the_folder_opens_as_ones_own(tmp_path):
+    folder = write(tmp_path, SPLITS | {"attri_name": np.array(["tall", "red"], dtype=object)})
+    assert load_folder(folder).attributes.columns == ["tall", "red"]
+
+
+def test_a_file_that_is_cut_between_its_variables_says_so(tmp_path):
+    path = write(tmp_path) / "res101.mat"
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(InputError, match=r"is cut short.*again"):
+        load("xlsa17", tmp_path)

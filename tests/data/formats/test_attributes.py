@@ -10,14 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from synczsl.data.formats.attributes import read_attributes
+from synczsl.data.own.class_files import read_descriptions
 from synczsl.errors import InputError
 
 CLEAN = (["cat", "blue whale"], ["fur", "size"], [[1, 0.25], [0, -1200.5]])
 
 
 def contents(path):
-    table = read_attributes(path)
+    table = read_descriptions(path)
     return table.classes, table.columns, table.values.tolist()
 
 
@@ -54,6 +54,11 @@ def test_tables_as_people_save_them_give_the_clean_result(read, text):
     ("text", "expected"),
     [
         ("cat,yes,no\ndog,no,yes", (["cat", "dog"], ["1", "2"], [[1, 0], [0, 1]])),
+        (
+            "cat, [ 1.  0.25\n  3. ]\ndog, [0 1 2]",
+            (["cat", "dog"], ["1", "2", "3"], [[1, 0.25, 3], [0, 1, 2]]),
+        ),
+        ('class,vector\ncat,"[1, 0.25]"\ndog,"[0, 1]"', (["cat", "dog"], ["1", "2"], [[1, 0.25], [0, 1]])),
         ("cat;0,5", (["cat"], ["1"], [[0.5]])),
         ("shape,x,y\nA,1,2\na,3,4", (["A", "a"], ["x", "y"], [[1, 2], [3, 4]])),
         (",0,1\ncat,5,6", (["cat"], ["0", "1"], [[5, 6]])),
@@ -86,8 +91,11 @@ def test_headers_and_decimal_marks_are_settled_by_the_table(read, text, expected
         ("class,a\ncat,1\ndog,2\nTotal,3", "'Total' sums up"),
         ('class,a\n"cat,1\n"dog,2\nowl,3', "line 2: a quotation mark"),
         ("Tier,1,2,3,4\ncat,0,1,0,1", "could be a class, or a header"),
-        ("0.5,0.25\n0.75,0.5", "must hold the class names"),
+        ("0.5,0.25\n0.75,0.5", "no class names"),
         ("class,a\n", "no rows"),
+        ("class,a,b\ncat,?,1\ndog,2,x", r"line 2, column 2 .* Also line 3, column 3"),
+        ("image,a\n1.jpg,1\n2.jpg,0", "per class, not per image"),
+        ("".join(f"{row // 3} {row % 3} 1 3\n" for row in range(12)), "per class, not per image"),
         ("cat\ndog", "one column"),
     ],
 )
@@ -169,5 +177,5 @@ def test_any_text_gives_a_whole_table_or_a_message(tmp_path_factory, pieces):
     path = tmp_path_factory.mktemp("table") / "a.csv"
     path.write_text("".join(pieces))
     with suppress(InputError):
-        table = read_attributes(path)
+        table = read_descriptions(path)
         assert table.values.shape == (len(table.classes), len(table.columns))

@@ -1,8 +1,11 @@
 import pickle
 
+import h5py
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
@@ -20,9 +23,21 @@ SAVERS = {
     "named.npz": lambda path: np.savez(path, features=X, other=X + 1),
     "rows.mat": lambda path: savemat(path, {"x": X, "y": np.arange(12), "n": 12}),
     "columns.mat": lambda path: savemat(path, {"features": X.T}),
+    "tensor.pt": lambda path: torch.save(torch.tensor(X, requires_grad=True), path),
+    "dict.pth": lambda path: torch.save({"x": torch.tensor(X), "y": torch.arange(12), "note": "hi"}, path),
+    "group.h5": lambda path: save_hdf5(path, {"train/vectors": X, "train/labels": ["cat"] * 12}),
+    "columns.parquet": lambda path: (
+        pd.DataFrame(X, columns=list("abc"), index=range(5, 65, 5)).iloc[list(range(12))].to_parquet(path)
+    ),
+    "vectors.parquet": lambda path: pd.DataFrame({"label": range(12), "embedding": list(X)}).to_parquet(path),
     "spaces.txt": lambda path: np.savetxt(path, X),
     "commas.csv": lambda path: np.savetxt(path, X, delimiter=",", header="a,b,c"),
 }
+
+
+def save_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
 
 
 def everything(features):
@@ -73,12 +88,13 @@ def test_a_bad_value_is_named_by_its_shard_and_row(tmp_path, value, cause):
     [
         ("a.npy", lambda path: np.save(path, X.astype(object)), "never unpickled"),
         ("a.npz", lambda path: np.savez(path, features=X.astype(object)), "never unpickled"),
-        ("a.npy", lambda path: np.save(path, X[0]), r"shape \(3,\)"),
+        ("a.npy", lambda path: np.save(path, X[0]), "1 rows of 3 features"),
         ("a.npy", lambda path: np.save(path, X * 1j), "real numbers"),
         ("a.npy", lambda path: np.save(path, X.T), "Transpose it"),
         ("a.npz", lambda path: np.savez(path, a=X, b=X), r"several matrices \('a', 'b'\)"),
         ("a.mat", lambda path: savemat(path, {"x": np.eye(12)}), "square"),
-        ("a.pt", lambda path: path.touch(), r"must be \.npy"),
+        ("a.pt", lambda path: torch.save(np.random.default_rng(), path), "never unpickled"),
+        ("a.pkl", lambda path: path.touch(), r"must be \.npy"),
         ("a.npy", lambda path: None, "does not exist"),
     ],
 )
@@ -88,7 +104,9 @@ def test_what_is_no_feature_matrix_is_refused(tmp_path, name, save, cause):
         open_features(tmp_path / name, rows=12)
 
 
-@pytest.mark.parametrize("name", ["plain.npy", "only.npz", "columns.mat"])
+@pytest.mark.parametrize(
+    "name", ["plain.npy", "only.npz", "columns.mat", "rows.mat", "tensor.pt", "group.h5", "vectors.parquet"]
+)
 @pytest.mark.parametrize("kept", [20, -20])
 def test_a_cut_off_file_is_named(tmp_path, name, kept):
     path = tmp_path / name
@@ -107,7 +125,7 @@ def table(request, tmp_path, monkeypatch):
     def table(header, first="{}", rows=None):
         body = [first.format(index, "") + f"{index}.5,2.5,0.25" for index in range(3)]
         (tmp_path / "a.csv").write_text("\n".join([header, *body]).strip())
-        return open_features(tmp_path / "a.csv", rows).tolist()
+        return everything(open_features(tmp_path / "a.csv", rows)).tolist()
 
     return table
 
@@ -121,6 +139,10 @@ def table(request, tmp_path, monkeypatch):
         ("400,410,420", "", 3),
         (",0,1,2", "{},", None),
         ("ID,a,b,c", "7{},", None),
+        ("label,a,b,c", "{},", None),
+        ("label,0,1,2", "cat,", None),
+        ("file,kind,a,b,c", '{}.jpg,"cat, tabby",', None),
+        ("2,0,1", "", None),
     ],
 )
 def test_headers_and_row_numbers_are_not_features(table, header, first, rows):
@@ -132,7 +154,6 @@ def test_headers_and_row_numbers_are_not_features(table, header, first, rows):
     [
         ("", "{},", "first column looks like row numbers"),
         ("", "{}0,", "first column looks like row numbers or labels"),
-        ("label,a,b,c", "{},", "'label' is no feature"),
         ("400,410,420", "", "could be a header or an image"),
     ],
 )
@@ -143,13 +164,13 @@ def test_a_doubtful_row_or_column_is_refused(table, header, first, cause):
 
 def test_a_column_of_file_names_is_left_out(tmp_path):
     (tmp_path / "a.csv").write_text("a.jpg;0,5;1\nb.jpg;1,5;2,5")
-    assert open_features(tmp_path / "a.csv").tolist() == [[0.5, 1], [1.5, 2.5]]
+    assert everything(open_features(tmp_path / "a.csv")).tolist() == [[0.5, 1], [1.5, 2.5]]
 
 
 def test_the_fast_reader_leaves_doubtful_numbers_to_the_careful_one(tmp_path, monkeypatch):
     monkeypatch.setattr(feature_table, "_SMALL_BYTES", 0)
     (tmp_path / "a.csv").write_text("0,5;1,5\n2,5;3,5")
-    assert open_features(tmp_path / "a.csv").tolist() == [[0.5, 1.5], [2.5, 3.5]]
+    assert everything(open_features(tmp_path / "a.csv")).tolist() == [[0.5, 1.5], [2.5, 3.5]]
     (tmp_path / "a.csv").write_text("1.234;567\n2.345;678")
     with pytest.raises(InputError, match="ambiguous"):
         open_features(tmp_path / "a.csv")

@@ -19,6 +19,13 @@ def test_a_subtree_that_the_xml_repeats_gives_its_edges_once(tmp_path):
     assert read_terms(path)["dog"] == ["dog", "Canis familiaris"]
 
 
+def test_the_catch_all_node_relates_nothing(tmp_path):
+    soup = '<synset wnid="soup"><synset wnid="broth"/></synset>'
+    misc = f'<synset wnid="fa11misc">{soup}<synset wnid="pug"/></synset>'
+    (tmp_path / "a.xml").write_text(f'<top><synset wnid="fall11">{misc}</synset></top>')
+    assert read_edges(tmp_path / "a.xml") == [("soup", "broth")]
+
+
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [

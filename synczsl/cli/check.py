@@ -1,0 +1,28 @@
+"""`synczsl check`: the command line. The work is in `findings`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from synczsl.cli.exits import Parser
+from synczsl.errors import InputError
+
+
+def main(arguments: Sequence[str]) -> None:
+    description = "Say what was understood of a folder, and every problem, without training."
+    parser = Parser(prog="synczsl check", description=description, allow_abbrev=False)
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help="what dataset.path would name")
+    keys = "files with other names, as for train: dataset.label_file=FILE, features.path=FILE, …"
+    parser.add_argument("keys", nargs="*", metavar="KEY=FILE", help=keys)
+    options = parser.parse_args(arguments)
+
+    from synczsl.cli.findings import check
+    from synczsl.data.own.files import USUAL_NAMES
+
+    known = {f"dataset.{key}": key for key in USUAL_NAMES}
+    known |= {"features.path": "feature_file", "semantic.path": "described_in"}
+    files = {}
+    for key, _, file in (text.partition("=") for text in options.keys):
+        if key not in known or not file:
+            raise InputError(f"{key} names no file. Give KEY=FILE, with a key from {', '.join(known)}.")
+        files[known[key]] = file
+    check(options.folder, files)

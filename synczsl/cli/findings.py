@@ -1,0 +1,172 @@
+"""What `synczsl check` does: every step of reading a folder, whether or not the others fail. No torch."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from synczsl.data.columns import names_of
+from synczsl.data.dataset import Dataset, FeatureRows
+from synczsl.data.datasets.folder import Folder
+from synczsl.data.descriptions import holds_matrix
+from synczsl.data.names import listed
+from synczsl.data.photos import photo_faults
+from synczsl.data.screening import screened
+from synczsl.data.task import Task, describe, make_task
+from synczsl.errors import InputError
+from synczsl.reporting.tables import printable, render, show
+
+# Past these, only a part is looked at, to stay quick.
+MOST_BYTES = 100e6
+MOST_NUMBERS = 2**27
+FEWEST_SEEN = 10  # two classes for each of five folds
+
+ROLES = {
+    "attribute_file": "attributes",
+    "class_file": "class names",
+    "column_file": "attribute names",
+    "unseen_file": "unseen classes",
+    "label_file": "labels",
+    "feature_file": "features",
+    "image_folder": "photos",
+    "prose": "texts",
+    "vectors": "vectors",
+}
+
+
+class Findings(logging.Handler):
+    """What was understood, and what is wrong. A step that needs a failed one fails in the same words."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.facts: list[list[str]] = []
+        self.remarks: dict[str, str] = {}  # each once, with its kind
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.remarks.setdefault(
+            record.getMessage(), "Warning" if record.levelno >= logging.WARNING else "Note"
+        )
+
+    def problem(self, message: str) -> None:
+        self.remarks[message] = "Problem"
+
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.problem(str(error))
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        logger = logging.getLogger("synczsl")
+        logger.addHandler(self)
+        logger.propagate = False
+        try:
+            yield
+        finally:
+            logger.removeHandler(self)
+            logger.propagate = True
+
+
+def check(path: Path, files: Mapping[str, Any]) -> None:
+    folder, findings = Folder(path, **files), Findings()
+    with findings.listening():
+        if not folder.is_xlsa17:
+            _check_parts(folder, findings)
+        with findings.step():
+            _check_whole(folder, findings)
+
+    used = [[ROLES[role], file.name] for file, role in folder.files.used.items()]
+    if others := folder.files.passed_over():
+        used.append(["passed over", ", ".join(others)])
+    show(render(["folder", str(path)], used + findings.facts, "text"))
+    for kind in ("Note", "Warning", "Problem"):
+        lines = [f"{kind}: {printable(text)}\n" for text, own in findings.remarks.items() if own == kind]
+        show("\n" * bool(lines) + "".join(lines))
+    if problems := list(findings.remarks.values()).count("Problem"):
+        raise InputError(f"{path} has {problems} problem{'s' * (problems > 1)}.")
+    show("\nNo problem was found.\n")
+
+
+def _check_parts(folder: Folder, findings: Findings) -> None:
+    with findings.step():
+        if folder.matrix and folder.matrix.fault:
+            raise InputError(folder.matrix.fault)
+    for part in ("examples", "unseen_list", "attributes", "labels", "unseen"):
+        with findings.step():
+            getattr(folder, part)
+    with findings.step():
+        folder.check_split()
+    with findings.step():
+        if folder.examples.photos:
+            _check_photos(folder.examples.photos, findings)
+    with findings.step():
+        if folder.examples.features:
+            _check_features(folder.examples.features(), findings)
+
+
+def _check_photos(photos: Sequence[Path], findings: Findings) -> None:
+    is_large = sum(photo.stat().st_size for photo in photos if photo.exists()) > MOST_BYTES
+    findings.facts.append(["rows", f"{len(photos):,} photos" + "; only their headers were read" * is_large])
+    for fault in photo_faults(photos, headers_only=is_large):
+        findings.problem(fault)
+
+
+def _check_features(features: FeatureRows, findings: Findings) -> None:
+    count, width = features.shape
+    rows = np.arange(min(count, MOST_NUMBERS // width))
+    names = f": {listed(names_of(features), 4)}" if names_of(features) else ""
+    part = f"; only the first {len(rows):,} were read" * (len(rows) < count)
+    findings.facts += [["rows", f"{count:,}{part}"], ["columns", f"{width:,} features{names}"]]
+    for block in np.array_split(rows, len(rows) * width // 2**22 + 1):
+        features[block]  # Reading refuses what is not finite.
+
+
+def _check_whole(folder: Folder, findings: Findings) -> None:
+    dataset = folder.dataset
+    if folder.is_xlsa17 and dataset.stored_features:
+        findings.facts.append(["form", "xlsa17"])
+        _check_features(dataset.stored_features(), findings)
+    if not (dataset.stored_features or dataset.images):
+        findings.problem(
+            f"{folder.files.folder} has no features or photos.{folder.files.hint('features.path')}"
+        )
+    for kind, file in (("text", dataset.prose), ("word_vectors", dataset.word_vectors)):
+        if file and dataset.attributes and (kind == "text" or file.stat().st_size < MOST_BYTES):
+            with findings.step():
+                describe(dataset, [kind])
+    task = make_task(dataset, _descriptions(folder, dataset))
+    _tell_of(task, findings)
+    if dataset.stored_features:
+        screened(dataset.stored_features(), task, f"{dataset.name}'s features")
+
+
+def _descriptions(folder: Folder, dataset: Dataset) -> Mapping[str, Any]:
+    """As the default `semantic` would take them; or where that leaves semantic.path unused, as `combined`."""
+    path = folder.described_in
+    is_second = path and dataset.attributes and not holds_matrix(path)
+    return describe(
+        dataset, ["attributes", "word_vectors"] if is_second else ["attributes"], str(path) if path else None
+    )
+
+
+def _tell_of(task: Task, findings: Findings) -> None:
+    seen, unseen = task.classes[: task.seen_count], task.classes[task.seen_count :]
+    findings.facts += [
+        ["seen", f"{len(seen):,} classes with {len(task.train_rows):,} training rows: {listed(seen, 4)}"],
+        ["unseen", f"{len(unseen):,} classes with {len(task.test_rows):,} test rows: {listed(unseen, 4)}"],
+    ]
+    for kind, source in task.descriptions.items():
+        names = f": {listed(source.columns, 4)}" if source.columns else ""
+        findings.facts.append(["described by", f"{kind}, {source.values.shape[1]:,} columns{names}"])
+    if len(seen) < 2:
+        findings.problem(f"Training needs 2 seen classes or more, not {len(seen)}.")
+    elif len(seen) < FEWEST_SEEN:
+        way = f"tune.folds={len(seen) // 2}" if len(seen) > 3 else "tune=samplewise"
+        findings.remarks[f"{len(seen)} seen classes are too few for five folds; train with {way}."] = (
+            "Warning"
+        )

@@ -1,0 +1,66 @@
+"""Text in a legacy code page, which no file names. Its bytes stay undecoded until known names settle it."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from synczsl.data.names import listed, name_key
+from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+# What Excel writes on Windows, on a Mac and for DOS. Among equals the first wins.
+CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258", "cp874"),
+    *("mac_roman", "cp850", "cp437", "cp852", "cp866", "cp932", "gbk", "cp949", "cp950"),
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_SPACE_IN_A_NUMBER = re.compile("(?<=[0-9])\udca0(?=[0-9%])")
+
+
+def undecoded(content: bytes) -> str:
+    """ASCII as it is, which is all that a table's structure needs, and a stand-in for every other byte."""
+    return _SPACE_IN_A_NUMBER.sub(" ", content.decode("ascii", "surrogateescape"))
+
+
+def decoded(texts: Sequence[str], page: str) -> list[str]:
+    by_text = {text: _decoded(text, page) for text in set(texts)}
+    return [by_text[text] for text in texts]
+
+
+def code_page(path: Path, names: Iterable[str], known: Iterable[str], others: Iterable[str] = ()) -> str:
+    """The page under which most of a file's class `names`, and `others` of its texts, are `known` ones.
+
+    Where none is, the file is refused if a class name depends on the page.
+    """
+    doubtful_names = [name for name in dict.fromkeys(names) if _UNDECODED.search(name)]
+    doubtful = doubtful_names + [text for text in others if _UNDECODED.search(text)]
+    if not doubtful:
+        return CODE_PAGES[0]
+    keys = {name_key(name) for name in known}
+    hits = {page: sum(name_key(text) in keys for text in decoded(doubtful, page)) for page in CODE_PAGES}
+    best, *as_good = (page for page in CODE_PAGES if hits[page] == max(hits.values()))
+    if doubtful_names and not hits[best]:
+        shown = listed([_UNDECODED.sub("?", name) for name in doubtful_names], 3)
+        raise InputError(
+            f"{path}: {shown} is not UTF-8, and no class name in another file shows which code page it "
+            "uses. Save it as UTF-8 (in Excel, 'CSV UTF-8')."
+        )
+    log.info("%s is not UTF-8, and is read as %s.", path, best)
+    unsettled = [
+        _decoded(name, best)
+        for name in doubtful_names
+        if any(_decoded(name, page) != _decoded(name, best) for page in as_good)
+    ]
+    if unsettled:
+        log.warning("%s: check the spelling of %s, or save the file as UTF-8.", path, listed(unsettled))
+    return best
+
+
+def _decoded(text: str, page: str) -> str:
+    if not _UNDECODED.search(text):
+        return text
+    plain = text.encode("utf-8", "surrogateescape").decode(page, "replace")
+    return unicodedata.normalize("NFC", " ".join(plain.split()))

@@ -1,0 +1,58 @@
+"""A file of descriptions, read with the lists of names that lie beside it."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from synczsl.data.dataset import Descriptions
+from synczsl.data.formats.cells import counts_up
+from synczsl.data.formats.class_matrix import as_descriptions, read_matrix
+from synczsl.data.formats.code_pages import CODE_PAGES, decoded
+from synczsl.data.formats.listing import Listing, read_listing
+from synczsl.data.names import count_known, has_names
+from synczsl.data.own.class_ids import as_numbers, by_name, in_order
+from synczsl.data.own.files import FolderFiles
+from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def find_list(files: FolderFiles, key: str) -> Listing | None:
+    """The list of classes or of attributes. One that no key names may be unrelated, so a fault only warns."""
+    try:
+        path = files.find(key)
+        if path is None and (table := files.given.get("attribute_file")):  # as in AwA's own folder
+            path = FolderFiles(table.parent).find(key)
+            files.used |= {path: key} if path else {}
+        listing = read_listing(path) if path else None
+    except InputError as error:
+        if key in files.given:
+            raise
+        log.warning("%s The file is passed over.", error)
+        return None
+    return listing if listing and listing.names else None
+
+
+def column_names(files: FolderFiles) -> list[str]:
+    return decoded(in_order(find_list(files, "column_file")), CODE_PAGES[0])
+
+
+def read_descriptions(path: Path, known: Sequence[str] = (), columns: Sequence[str] = ()) -> Descriptions:
+    """`known` classes, and the `columns` that a model expects, show which way round the file is."""
+    files = FolderFiles(path.parent)
+    files.entries = [entry for entry in files.entries if entry.name != path.name]
+    class_list = find_list(files, "class_file")
+    matrix = read_matrix(path, class_list)
+    if matrix.fault:
+        raise InputError(matrix.fault)
+    in_rows, in_columns = count_known(matrix.rows, columns), count_known(matrix.columns, columns)
+    if has_names(columns) and in_rows > max(in_columns, len(columns) // 2):
+        matrix = matrix.turned()
+    class_list = class_list and class_list.settled([*known, *matrix.rows])
+    numbers = [str(number) for number in as_numbers(known)]
+    classes = in_order(class_list) or (numbers if counts_up(numbers) else ())
+    described = as_descriptions(matrix, known, classes, column_names(files))
+    if count_known(described.classes, known):
+        return described
+    return replace(described, classes=by_name(described.classes, class_list))

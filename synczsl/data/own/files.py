@@ -1,0 +1,124 @@
+"""Which file of a user's folder plays which part."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatch
+from functools import cached_property
+from pathlib import Path
+
+from synczsl.data.formats.containers import CONTAINER_SUFFIXES
+from synczsl.data.formats.table import TABLE_SUFFIXES
+from synczsl.data.names import listed
+from synczsl.data.published.files import as_path
+from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_TABLES = (*TABLE_SUFFIXES, ".txt")
+_ANY = (*_TABLES, *CONTAINER_SUFFIXES, ".parquet")
+
+
+def _named(stems: str, suffixes: Sequence[str]) -> list[str]:
+    return [stem + suffix for stem in stems.split() for suffix in suffixes]
+
+
+# By the key that can name it: the usual names of each file. A later group counts only if no earlier one does.
+USUAL_NAMES = {
+    "attribute_file": [
+        _named("attributes", _TABLES),
+        _named("attributes", CONTAINER_SUFFIXES),
+        ["predicate-matrix-continuous.txt"],
+        ["predicate-matrix-binary.txt"],
+    ],
+    "class_file": [_named(stem, _ANY) for stem in ("classes", "class?names", "label?names", "label?list")],
+    "column_file": [_named(stem, _TABLES) for stem in ("attribute?names", "predicates")],
+    "unseen_file": [["unseen.txt"], _named("unseen unseen?classes", _ANY), ["testclasses.txt"]],
+    "label_file": [["labels.txt"], _named("labels", _ANY)],
+    "feature_file": [
+        ["features", *_named("features", (".npy", ".npz", ".mat", *_TABLES))],
+        _named("features", _ANY),
+    ],
+    "image_folder": [["images"]],
+}
+# `semantic.path` names these. A run may not need them, so having several is no error.
+SEMANTIC_NAMES = {
+    "prose": [_named("descriptions", TABLE_SUFFIXES)],
+    "vectors": [
+        ["word_vectors.*", "*.vec", "*.vec.gz", "*.bin", "*.bin.gz", "glove*.txt", "glove*.txt.gz"],
+        _named("class?vectors class?embeddings", _ANY),
+    ],
+}
+_NOT_DATA = ("readme*", "licen[cs]e*", "note*", "*.md", "*.log", "~$*", "att_splits.mat", "res101.mat")
+_KINDS = {*_ANY, ".json", ".jsonl", ".pkl", ".pickle", ".xls", ".ods", ".dat", ".zip", ".safetensors"}
+
+
+class FolderFiles:
+    """`given` holds the files that keys name: each in the working folder, or else in `folder`."""
+
+    def __init__(self, folder: Path, given: Mapping[str, object] | None = None) -> None:
+        self.folder = folder
+        self.given = {
+            key: self._located(file, key) for key, file in (given or {}).items() if file is not None
+        }
+        self.used: dict[Path, str] = {}
+        try:
+            self.entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+        except OSError as error:
+            raise InputError(f"{folder}: cannot open this folder: {error.strerror}.") from error
+
+    def _located(self, file: object, key: str) -> Path:
+        path = as_path(file, f"dataset.{key}")
+        inside = self.folder / path
+        if inside.exists() and (key != "feature_file" or not path.exists()):
+            return inside
+        if not path.exists():
+            raise InputError(f"{path} does not exist, here or in {self.folder}.")
+        return path
+
+    def find(self, key: str) -> Path | None:
+        found = [self.given[key]] if key in self.given else self._usual(USUAL_NAMES[key])
+        if len(found) > 1:
+            raise InputError(
+                f"{self.folder} holds {listed(path.name for path in found)}; keep only one of them there, "
+                f"or choose with dataset.{key}=FILE."
+            )
+        return self._use(found, key)
+
+    @cached_property
+    def prose(self) -> Path | None:
+        return self._semantic("prose")
+
+    @cached_property
+    def vectors(self) -> Path | None:
+        return self._semantic("vectors")
+
+    def _semantic(self, kind: str) -> Path | None:
+        found = self._usual(SEMANTIC_NAMES[kind])
+        if len(found) > 1:
+            names = listed(path.name for path in found)
+            log.warning("%s holds %s; choose one with semantic.path.", self.folder, names)
+            return None
+        return self._use(found, kind)
+
+    def passed_over(self) -> list[str]:
+        """What has no part, by its name or by a key."""
+        patterns = [name for groups in (USUAL_NAMES | SEMANTIC_NAMES).values() for x in groups for name in x]
+        parts = {*self.used, *self.given.values(), *self._matching([*patterns, *_NOT_DATA])}
+        return [entry.name for entry in self.entries if entry not in parts and entry.suffix.lower() in _KINDS]
+
+    def hint(self, key: str) -> str:
+        """The end of a message that a file is missing."""
+        others = self.passed_over()
+        return f" These were passed over: {listed(others)}. Name the right one with {key}=FILE." * bool(
+            others
+        )
+
+    def _use(self, found: list[Path], part: str) -> Path | None:
+        self.used |= dict.fromkeys(found, part)
+        return found[0] if found else None
+
+    def _usual(self, groups: Sequence[Sequence[str]]) -> list[Path]:
+        return next(filter(None, map(self._matching, groups)), [])
+
+    def _matching(self, patterns: Sequence[str]) -> list[Path]:
+        return [entry for entry in self.entries if any(fnmatch(entry.name.lower(), x) for x in patterns)]

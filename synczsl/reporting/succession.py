@@ -1,0 +1,89 @@
+"""A run in the folder of a finished one: it writes aside, and takes the other's place only when complete."""
+
+import logging
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from synczsl.model.file import FILE_NAME as MODEL
+from synczsl.reporting.board import PROJECTOR_FILES
+from synczsl.reporting.events import PREFIX
+from synczsl.reporting.results import FILE_NAME as RESULTS
+from synczsl.reporting.results import UNFINISHED
+
+COMPLETE = ".complete"  # marks a successor that has only to be moved; a kill from then on is made good
+LOG = "train.log"
+FIGURES = (
+    "cross_validation.png",
+    "confusion.png",
+    "seen_unseen.png",
+    "top_images_[0-9].jpg",
+    "nearest_seen_[0-9].jpg",
+)
+# What describes a model, and must never stand beside another.
+DESCRIBING = (RESULTS, *PROJECTOR_FILES, *(f"figures/{name}" for name in FIGURES))
+_EVENTS = f"{PREFIX}*.synczsl"
+_MOVED = (".hydra/*.yaml", LOG, _EVENTS, MODEL, *reversed(DESCRIBING))  # The results come last.
+
+
+def holds_a_run(folder: Path) -> bool:
+    """A finished run, or a model with no checkpoint to make it again from, such as a taught one."""
+    return (folder / RESULTS).exists() or ((folder / MODEL).exists() and not (folder / "checkpoint").exists())
+
+
+def remove(folder: Path, patterns: tuple[str, ...]) -> None:
+    for pattern in patterns:
+        for path in folder.glob(pattern):
+            path.unlink()
+
+
+def move_up(folder: Path, patterns: tuple[str, ...] = _MOVED) -> None:
+    """From `unfinished/`, which goes once it is empty."""
+    aside = folder / UNFINISHED
+    for pattern in patterns:
+        for path in sorted(aside.glob(pattern)):
+            target = folder / path.relative_to(aside)
+            target.parent.mkdir(exist_ok=True)
+            path.replace(target)
+    _prune(aside)
+
+
+def succeed(folder: Path) -> None:
+    """Put the complete run in `unfinished/` in the earlier one's place."""
+    (folder / UNFINISHED / COMPLETE).write_text("")
+    finish_succession(folder)
+
+
+def finish_succession(folder: Path) -> None:
+    """Safe to repeat, wherever a kill has stopped it."""
+    mark = folder / UNFINISHED / COMPLETE
+    if not mark.exists():
+        return
+    if not mark.read_text():
+        remove(folder, (*DESCRIBING, _EVENTS))
+        mark.write_text("cleared")
+    move_up(folder)
+    mark.unlink()
+    _prune(mark.parent)
+
+
+def withdraw(folder: Path) -> None:
+    """Leave no trace of a run that had nothing to do."""
+    shutil.rmtree(folder / UNFINISHED / ".hydra", ignore_errors=True)
+    (folder / UNFINISHED / LOG).unlink(missing_ok=True)
+    _prune(folder / UNFINISHED)
+
+
+def redirect_log(old: Path, new: Path) -> None:
+    """A handler opens its file again at the next message."""
+    for handler in logging.getLogger().handlers:
+        if isinstance(handler, logging.FileHandler) and Path(handler.baseFilename) == old.absolute():
+            if stream := handler.setStream(None):  # type: ignore[arg-type]
+                stream.close()
+            handler.baseFilename = str(new.absolute())
+
+
+def _prune(aside: Path) -> None:
+    for empty in (aside / ".hydra", aside / "figures", aside / "projector", aside):
+        with suppress(OSError):
+            empty.rmdir()

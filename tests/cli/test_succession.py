@@ -1,0 +1,164 @@
+"""A run in a finished run's folder, and a sweep that is repeated."""
+
+import itertools
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from synczsl.cli import run as command
+from synczsl.reporting import succession
+from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, train, write_folder
+from tests.cli.test_processes import DOOMED
+
+STAGES = [
+    "synczsl.cli.settings.build_trainer",
+    "synczsl.cli.run.load_dataset",
+    "synczsl.cli.run.load_features",
+    "synczsl.tuning.tuner.Tuner.select",
+    "synczsl.pipeline.trainer.Trainer._fit",
+    "synczsl.pipeline.trainer.Trainer._with_confidence",
+    "synczsl.model.file.save_model",
+    "synczsl.cli.run.evaluate",
+    "synczsl.reporting.results.write_results",
+    "synczsl.reporting.board.write_projector",
+    "synczsl.reporting.figures.draw_figures",
+    "synczsl.reporting.succession.succeed",
+]
+
+
+class Killed(BaseException):
+    pass
+
+
+def kill(*_, **__):
+    raise Killed
+
+
+def contents(folder):
+    """Every file but those of an unfinished run."""
+    files = {str(path.relative_to(folder)): path for path in folder.rglob("*") if path.is_file()}
+    return {
+        name: x.read_bytes() for name, x in files.items() if not name.startswith(("unfinished", "checkpoint"))
+    }
+
+
+@pytest.fixture(scope="module")
+def finished(small, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    train(folder, *small, *QUICK, "generalized=true")
+    assert {".hydra/overrides.yaml", "train.log", "figures/seen_unseen.png"} <= contents(folder).keys()
+    assert not (folder / "unfinished").exists()
+    return folder
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "run")
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_run_that_dies_at_any_stage_leaves_the_earlier_one_unchanged(
+    small, finished, folder, stage, monkeypatch
+):
+    monkeypatch.setattr(stage, kill)
+    with pytest.raises(Killed):
+        train(folder, *small, *QUICK, "seed=1")
+    assert contents(folder) == contents(finished)
+
+
+def test_a_killed_successor_blocks_nothing_and_resumes(small, finished, folder):
+    second = [*small, *QUICK, "seed=1"]
+    assert (
+        python("-c", DOOMED, "train", 2, int(signal.SIGKILL), *second, f"hydra.run.dir={folder}").returncode
+        < 0
+    )
+    assert contents(folder) == contents(finished)
+    assert train(folder, *small, *QUICK, "generalized=true")["accuracy"] == results_in(finished)["accuracy"]
+    assert train(folder, *second)["run"]["seed"] == 1
+    assert "Resuming" in (folder / "train.log").read_text(encoding="utf-8")
+    assert "seed=1" in (folder / ".hydra" / "overrides.yaml").read_text()
+    assert not [
+        *folder.glob("checkpoint*"),
+        *folder.glob("unfinished"),
+        *folder.glob("figures/seen_unseen.png"),
+    ]
+    assert len(list(folder.glob("events.*"))) == 1
+
+
+def test_a_bad_test_row_leaves_the_earlier_run(finished, folder, tmp_path):
+    data = write_folder(tmp_path / "data")
+    features = np.load(tmp_path / "data" / "features.npy")
+    features[-1, 0] = np.nan
+    np.save(tmp_path / "data" / "features.npy", features)
+    assert "row 239" in refusal("train", *data, *QUICK, f"hydra.run.dir={folder}")
+    assert contents(folder) == contents(finished)
+
+
+def test_a_kill_while_the_files_move_never_mixes_results_and_is_made_good(finished, tmp_path, monkeypatch):
+    new, replace = {name: b"new" for name in contents(finished) if "seen_unseen" not in name}, Path.replace
+    for lives in range(len(new)):
+        folder, moves = shutil.copytree(finished, tmp_path / str(lives)), itertools.count(-lives)
+        for name, content in new.items():
+            (folder / "unfinished" / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / "unfinished" / name).write_bytes(content)
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                Path, "replace", lambda *paths, moves=moves: (replace if next(moves) else kill)(*paths)
+            )
+            with pytest.raises(Killed):
+                succession.succeed(folder)
+        assert not (folder / "results.json").exists()
+        succession.finish_succession(folder)
+        assert contents(folder) == new
+
+
+def test_a_repeated_sweep_runs_only_what_is_new_or_changed(tmp_path):
+    sweep = tmp_path / "sweep"
+    arguments = ["train", "-m", *write_folder(tmp_path / "data"), *QUICK, f"hydra.sweep.dir={sweep}"]
+    synczsl(*arguments, "seed=0")
+    first = contents(sweep / "0")
+    synczsl(*arguments, "seed=0,1")
+    assert contents(sweep / "0") == first
+    assert not (sweep / "0" / "unfinished").exists()
+    assert results_in(sweep / "1")["run"]["seed"] == 1
+    features = np.load(tmp_path / "data" / "features.npy")
+    features[-1] += 1
+    np.save(tmp_path / "data" / "features.npy", features)
+    synczsl(*arguments, "seed=0")
+    assert contents(sweep / "0")["results.json"] != first["results.json"]
+
+
+def test_a_checkpoint_does_not_depend_on_how_a_device_rounds(small, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(command, "evaluate", kill)
+        with pytest.raises(Killed):
+            train(tmp_path, *small, *QUICK)
+    monkeypatch.setattr(
+        "synczsl.pipeline.loading.unit_rows", lambda rows: torch.nn.functional.normalize(rows) * 1.000001
+    )
+    train(tmp_path, *small, *QUICK)
+    assert "Resuming" in (tmp_path / "train.log").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("target", "error", "words"),
+    [
+        (
+            "synczsl.cli.run.evaluate",
+            torch.OutOfMemoryError("CUDA out of memory. Tried 2 GiB"),
+            "out of memory",
+        ),
+        ("synczsl.cli.run.load_features", MemoryError(), "out of memory"),
+        ("pathlib.Path.mkdir", PermissionError(13, "Permission denied", "run"), "run: Permission denied"),
+    ],
+)
+def test_no_memory_and_no_permission_give_a_message(small, tmp_path, monkeypatch, target, error, words):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr(target, fail)
+    assert words in refusal("train", *small, *QUICK, f"hydra.run.dir={tmp_path}")
