@@ -14,8 +14,11 @@ from synczsl.data.formats.features import FEATURE_SUFFIXES
 from synczsl.data.names import count_known, find_names, listed, match_one_to_one, name_key
 from synczsl.data.own.class_files import find_list
 from synczsl.data.own.class_ids import by_name, with_ids
-from synczsl.data.own.examples import Examples, find_examples, of_features, of_photos
+from synczsl.data.own.examples import Examples
 from synczsl.data.own.files import FolderFiles
+from synczsl.data.own.labelled_features import of_features
+from synczsl.data.own.labelled_photos import of_photos
+from synczsl.data.own.rows import find_examples
 from synczsl.errors import InputError
 from synczsl.model.adapt import check_batch
 from synczsl.model.classifier import Label, Model

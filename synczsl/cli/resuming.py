@@ -42,7 +42,7 @@ def open_checkpoint(
             current["data"] = data
         return current
 
-    identity = configured.identity(settings) | {"data": data}
+    identity = _identity(settings, data)
     place = folder / "checkpoint"
     set_aside = folder / _name_aside(identity | {"ranks": ranks.count()})
     if ranks.agreed(set_aside.exists()):
@@ -56,6 +56,17 @@ def open_checkpoint(
     return CheckpointFolder(place, identity, plan.device)
 
 
+def _identity(settings: configured.Settings, data: str) -> dict[str, Any]:
+    return configured.identity(settings) | {"data": data}
+
+
+def _name_of(checkpoint: Path) -> str | None:
+    """The name that it would be set aside under, if it says whose it is."""
+    with suppress(OSError, ValueError, TypeError):
+        return _name_aside(json.loads((checkpoint / "identity.json").read_bytes()))
+    return None
+
+
 def _name_aside(identity: Mapping[str, Any]) -> str:
     return "checkpoint-" + digest_of({**identity, "format_version": None})[:8]
 
@@ -64,8 +75,8 @@ def _exchange(place: Path, own: Path | None) -> None:
     """Set the checkpoint at `place` aside, under a name by which its run finds it, and put `own` there."""
     ranks.wait()
     if ranks.index() == 0:
-        if (place / "identity.json").exists():
-            aside = place.with_name(_name_aside(json.loads((place / "identity.json").read_bytes())))
+        if name := _name_of(place):
+            aside = place.with_name(name)
             place.rename(aside)
             log.warning("Another run's checkpoint is now %s. Its command resumes it; or delete it.", aside)
         if own and not place.exists():
@@ -73,9 +84,12 @@ def _exchange(place: Path, own: Path | None) -> None:
     ranks.wait()
 
 
-def finished_results(folder: Path, digest: str) -> dict[str, Any] | None:
+def finished_results(
+    folder: Path, settings: configured.Settings, data: str, digest: str
+) -> dict[str, Any] | None:
     """The results in `folder`, if they are those of this very run and it left nothing undone."""
-    if (folder / MODEL).exists() and not (folder / "checkpoint").exists():
+    own_name = _name_aside(_identity(settings, data) | {"ranks": ranks.count()})
+    if (folder / MODEL).exists() and _name_of(folder / "checkpoint") != own_name:
         with suppress(InputError, OSError):
             results = read_results(folder / RESULTS)
             return results if results.get("digest") == digest else None

@@ -55,7 +55,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         features = load_features(dataset, task, settings, device, output.report)
         data = training_digest(plan, features.rows)
         digest = run_digest(settings, dataset, task, features.rows, data)
-        if in_sweep and (earlier := ranks.agreed(finished_results(output.home, digest))):
+        if in_sweep and (earlier := ranks.agreed(finished_results(output.home, settings, data, digest))):
             log.info("%s has finished, with the same settings and data, and is not run again.", output.home)
             output.withdraw()
             return earlier

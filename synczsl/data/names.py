@@ -12,7 +12,9 @@ from synczsl.errors import InputError
 
 _SERIAL_NUMBER = re.compile(r"^\d+\.\s*(?=[^\W\d_])")
 _JOINER = re.compile(r"(?<=\w)[+\-‐‑–](?=\w)")  # only inside a name: `C++` is not `C`, nor `A-` `A+`
-_FILE_SUFFIX = re.compile(r"\.(jpe?g|png|gif|bmp|tiff?|webp|p[gp]m|jp2|avif|heic|wav|mp[34])$", re.IGNORECASE)
+_FILE_SUFFIX = re.compile(
+    r"\.(jpe?g|png|gif|bmp|tiff?|webp|p[gp]m|jp2|avif|heic|npy|wav|mp[34])$", re.IGNORECASE
+)
 _NUMBERED = re.compile(r"(attribute )?\d+")
 _WHOLE_NUMBER = re.compile(r"-?\d{1,15}(\.0+)?|-?\d\.\d+e\+0\d")
 

@@ -33,6 +33,7 @@ class RunFolder:
     def __enter__(self) -> Self:
         if self.writes and self.succeeds:
             self.folder.mkdir(exist_ok=True)
+            (self.folder / LOG).unlink(missing_ok=True)  # It may be another run's.
             succession.redirect_log(self.home / LOG, self.folder / LOG)
         elif self.writes:
             succession.move_up(self.home, (".hydra/*.yaml",))

@@ -59,6 +59,8 @@ def test_feature_columns_are_matched_by_name(folder):
     assert model.feature_names_in_.tolist() == NAMES
     assert model.predict(shuffled).tolist() == model.predict(frame.to_numpy()).tolist() == expected
     assert model.predict(frame[sorted(NAMES)].iloc[7]).tolist() == expected[7:8]
+    frame[NAMES[::-1]].iloc[7].to_csv(folder / "new.csv", header=False)
+    assert predicted(folder, folder / "new.csv") == expected[7:8]
     frame.rename(columns={"f0": "f16"}).to_csv(folder / "new.csv", index=False)
     assert "lacks the columns 'f0'" in refusal("predict", folder.parent / "run", folder / "new.csv")
 

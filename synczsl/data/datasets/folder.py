@@ -13,14 +13,15 @@ from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.datasets.xlsa17 import holds_xlsa17, load_xlsa17_folder
 from synczsl.data.descriptions import classes_in
 from synczsl.data.formats.attributes import Matrix
-from synczsl.data.formats.cells import counts_up
+from synczsl.data.formats.cells import counts_up, is_word
 from synczsl.data.formats.class_matrix import as_descriptions, read_matrix
-from synczsl.data.formats.listing import Listing, read_listing
+from synczsl.data.formats.listing import TEST_NAMES, Listing, read_listing
 from synczsl.data.names import count_known, find_names, listed, match_one_to_one, spelling
-from synczsl.data.own.class_files import column_names, find_list
+from synczsl.data.own.class_files import column_names, find_list, list_inside
 from synczsl.data.own.class_ids import as_numbers, by_name, in_order, with_ids
-from synczsl.data.own.examples import Examples, find_examples
+from synczsl.data.own.examples import Examples
 from synczsl.data.own.files import USUAL_NAMES, FolderFiles
+from synczsl.data.own.rows import find_examples
 from synczsl.data.photos import PhotoFiles
 from synczsl.errors import InputError
 
@@ -68,7 +69,10 @@ class Folder:
 
     @cached_property
     def _plain_class_list(self) -> Listing | None:
-        return find_list(self.files, "class_file")
+        class_list = find_list(self.files, "class_file")
+        with suppress(InputError):  # Several feature files are for `examples` to refuse.
+            return class_list or (None if self.use_images else list_inside(self.files.find("feature_file")))
+        return None
 
     @cached_property
     def _described_names(self) -> list[str]:
@@ -103,7 +107,11 @@ class Folder:
     def unseen_list(self) -> Listing | None:
         path = self.files.find("unseen_file")
         listing = read_listing(path, self._described_names or self._labelled_names) if path else None
-        return listing if listing and listing.names else None
+        if listing is None or not listing.names:
+            return None
+        if listing.path.suffix == ".csv" and listing.names[0] == "0" and not listing.keys:
+            raise InputError(f"{path}: its first line, 0, could be a class or a heading. Head it 'class'.")
+        return listing
 
     @cached_property
     def _held_out_names(self) -> list[str]:
@@ -120,6 +128,8 @@ class Folder:
         class_list = self._plain_class_list.settled(elsewhere)
         if self.matrix and count_known(self._labelled_names, self.matrix.rows):
             return class_list  # The labels are the table's names, and no places in a list.
+        if self.matrix and as_numbers(self.matrix.rows):
+            class_list = with_ids(class_list, self.matrix.rows, ())
         return with_ids(class_list, self._labelled_names, self._held_out_names)
 
     @cached_property
@@ -170,8 +180,8 @@ class Folder:
         what = f"class of {self.matrix.path.name}" if self.matrix else "class"
         if as_numbers(names) and not count_known(names, self.classes):
             raise InputError(
-                f"{where} holds numbers, but classes are joined by name, never by position. Write names such "
-                f"as {listed(self.classes[:1])} in it, or list the classes in their order in classes.txt."
+                f"{where} holds numbers, and no file says which class each stands for. Write names such as "
+                f"{listed(self.classes[:1])} in it, or number the names in classes.txt."
                 + self.files.hint("dataset.class_file")
             )
         return match_one_to_one(names, self.classes, str(where), what)
@@ -185,12 +195,14 @@ class Folder:
     @cached_property
     def _is_test(self) -> np.ndarray:
         splits = self.examples.labels.splits or [""] * len(self.labels)
-        return np.array([split.lower().startswith("test") for split in splits])
+        return np.array([bool(TEST_NAMES.fullmatch(split)) for split in splits])
 
     @cached_property
     def unseen(self) -> np.ndarray:
         """Those listed; or with no list, the described classes that have nothing to train on."""
         if self.unseen_list:
+            if count_known(filter(is_word, self.unseen_list.keys), self.classes):
+                raise InputError(f"{self.unseen_list.path} has several classes on a line. Give each its own.")
             return self._places(self.unseen_names, self.unseen_list.path)
         unseen = np.setdiff1d(range(len(self.classes)), self.labels[~self._is_test])
         if len(unseen):

@@ -91,11 +91,14 @@ def _locate(file: str, folder: Path, key: str) -> Path:
 
 def _read_attributes(splits: Path, name: str) -> Descriptions:
     """`att` is `original_att` with unit columns. Binary attributes need the original's scale."""
-    shapes = mat_shapes(splits)
-    variable = "original_att" if "original_att" in shapes else "att"
-    if shapes.get("att", shapes.get(variable)) != shapes.get(variable):
+    stored = read_mat(
+        splits, [key for key in ("original_att", "att") if key in mat_shapes(splits)] or ["att"]
+    )
+    matrices = {key: finite_matrix(own, f"{splits}: {key}").T for key, own in stored.items()}
+    variable = next(iter(matrices))
+    if len(matrices) == 2 and not _point_alike(*matrices.values()):
         variable = "att"  # Someone has put other descriptions there.
-    values = finite_matrix(read_mat(splits, [variable])[variable], f"{splits}: {variable}").T
+    values = matrices[variable]
     lists = _lists_of_text(splits)
     classes = lists.pop("allclasses_names", None) or [str(number + 1) for number in range(len(values))]
     if len(values) != len(classes) == values.shape[1]:  # saved with a row for each class
@@ -113,6 +116,14 @@ def _read_attributes(splits: Path, name: str) -> Descriptions:
         if _names_attributes(key) and len(set(own)) == len(own) == len(numbered)
     )
     return Descriptions(classes, values, next(named, numbered))
+
+
+def _point_alike(left: np.ndarray, right: np.ndarray) -> bool:
+    """Whether each row of one is nearly a multiple of the other's."""
+    if left.shape != right.shape:
+        return False
+    lengths = np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=1)
+    return bool(np.all((left * right).sum(axis=1) >= 0.99 * lengths))
 
 
 def _names_attributes(variable: str) -> bool:
@@ -137,9 +148,11 @@ def _counted_from_one(numbers: np.ndarray, count: int) -> bool:
 
 def _read_numbered_labels(features: Path, classes: Sequence[str], name: str) -> np.ndarray:
     by_name = "Set dataset.label_file to a file with each row's class name."
-    if features.suffix.lower() != ".mat" or "labels" not in mat_shapes(features):
+    if features.suffix.lower() != ".mat" or "labels" not in mat_variables(features):
         raise InputError(f"{features} holds no 'labels'. {by_name}")
     numbers = read_mat(features, ["labels"])["labels"]
+    if numbers.dtype.kind == "U":
+        return match_names(text_list(numbers, f"{features}: labels"), classes, str(features))
     numbers = numbers if _counted_from_one(numbers, len(classes)) else numbers.astype(np.float64) + 1
     labels = from_one_based(numbers, len(classes), f"{features}: labels")
     # CUB's rows follow the official order of classes and `allclasses_names` does not: true labels jump about.
@@ -160,11 +173,8 @@ def _read_rows(splits: Path, count: int, source: Path, whole: bool) -> dict[str,
     """`whole`: every row is in a part, as in the published splits."""
     present = mat_shapes(splits)
     # In older releases `train_loc` and `val_loc` hold test rows, so they are only a last resort.
-    training = (
-        ["trainval_loc"]
-        if "trainval_loc" in present or "train_loc" not in present
-        else ["train_loc", "val_loc"]
-    )
+    halves = [part for part in ("train_loc", "val_loc") if part in present and "trainval_loc" not in present]
+    training = halves if "train_loc" in halves else ["trainval_loc"]
     stored = read_mat(splits, [*training, "test_unseen_loc", *{"test_seen_loc"} & present.keys()])
     content = {"test_seen_loc": np.empty(0)} | stored
     content["trainval_loc"] = np.concatenate([stored[part].ravel() for part in training])

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.formats.cells import counts_up, is_value, is_word, text_of
+from synczsl.data.formats.cells import Cell, counts_up, is_value, is_word, text_of
+from synczsl.data.formats.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping
 from synczsl.data.formats.numbers import read_numbers
-from synczsl.data.formats.table import CLASS_HEADINGS, INDEX_HEADINGS, Table, read_table
+from synczsl.data.formats.table import Table, read_table
 from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling
 from synczsl.errors import InputError
 
@@ -37,8 +38,20 @@ class Matrix:
 def read_attribute_table(path: Path, listed_classes: Sequence[str] = ()) -> Matrix:
     """A CSV, TSV or xlsx file. `listed_classes` are the names and ids of any class list beside it."""
     table = _names_first(_without_row_numbers(read_table(path)))
+    if table.header is None and len(table.rows) > 1 and _is_numbered_from_zero(table.rows[0].cells):
+        bare = replace(table, rows=table.rows[1:])  # under the header that pandas gives a bare matrix
+        table = bare if _lacks_names(bare, listed_classes) else table
     if _lacks_names(table, listed_classes):
         return Matrix(path, read_numbers(table), (), _column_names(table))
+    if (
+        len(table.columns) == 2
+        and counts_up(table.column(0).cells)
+        and all(map(is_word, table.column(1).cells))
+    ):
+        raise InputError(
+            f"{path} lists names, and has no values. Name the matrix with dataset.attribute_file, and this "
+            "file with dataset.column_file."
+        )
     if len(table.columns) < 2:
         raise InputError(
             f"{path} has one column; expected a class name and then its attributes, "
@@ -50,7 +63,7 @@ def read_attribute_table(path: Path, listed_classes: Sequence[str] = ()) -> Matr
             f"{table.place(first, 0)}: this row could be a class, or a header that numbers the columns. "
             "Start the table with a header whose first cell is 'class'."
         )
-    classes, body = _class_names(table), table.without(0)
+    classes, body = _class_names(table), _without_ids(table.without(0))
     columns = _column_names(body)
     try:
         values = read_numbers(body)
@@ -61,6 +74,21 @@ def read_attribute_table(path: Path, listed_classes: Sequence[str] = ()) -> Matr
             f"{table.place(table.rows[-1], 0)}: {classes[-1]!r} sums up the other rows; remove it."
         )
     return Matrix(path, values, classes, columns)
+
+
+def _is_numbered_from_zero(cells: Sequence[Cell]) -> bool:
+    return len(cells) > 2 and text_of(cells[0]) == "0" and counts_up(cells)
+
+
+def _without_ids(body: Table) -> Table:
+    """A column such as `class_id`, with another whole number for each class, describes nothing."""
+    for index in reversed(range(len(body.columns))):
+        heading, cells = body.column(index)
+        are_ids = len(set(cells)) == len(cells) > 2 and all(cell.isdecimal() for cell in cells)
+        if are_ids and heads_bookkeeping(heading) and len(body.columns) > 1:
+            log.info("%s: the column %s numbers the classes, and is left out.", body.path, listed([heading]))
+            body = body.without(index)
+    return body
 
 
 def _lacks_names(table: Table, listed_classes: Sequence[str]) -> bool:

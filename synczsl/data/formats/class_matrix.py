@@ -1,6 +1,7 @@
 """Class descriptions from any table or container, either way round, named inside or by lists beside them."""
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from synczsl.data.dataset import Descriptions
 from synczsl.data.formats.attributes import PER_IMAGE, Matrix, read_attribute_table
 from synczsl.data.formats.code_pages import code_page, decoded
 from synczsl.data.formats.containers import Container, is_container
-from synczsl.data.formats.list_text import LABEL_HEADINGS
+from synczsl.data.formats.headings import heads_labels
 from synczsl.data.formats.listing import Listing
 from synczsl.data.formats.npy import finite_float32
 from synczsl.data.names import count_known, listed, name_key
@@ -21,6 +22,7 @@ from synczsl.errors import InputError
 log = logging.getLogger(__name__)
 
 _MATRIX_NAMES = ("attributes", "att", "descriptions", "vectors", "embeddings")
+_NAMES_COLUMNS = re.compile("att|predicate|column", re.IGNORECASE)
 
 
 def read_matrix(path: Path, class_list: Listing | None = None) -> Matrix:
@@ -92,10 +94,15 @@ def _read_container(path: Path) -> Matrix:
         return Matrix(path, _finite(values, path), list(container.entries))
     values = _finite(container.matrix(_MATRIX_NAMES), path)
     lists = [each for each in container.vectors() if len(each.cells) in values.shape]
-    headed = [each for each in lists if name_key(each.heading) in LABEL_HEADINGS | {"names", "words"}]
+    headed = [each for each in lists if heads_labels(each.heading) or name_key(each.heading) == "names"]
     texts = [each for each in lists if container.entries[each.heading].dtype.kind == "U"]
-    if not (named := [*(each for each in headed if each in texts), *headed, *texts]):
-        return Matrix(path, values)
+    unmarked = [each for each in texts if not _NAMES_COLUMNS.search(each.heading)]
+    if not (named := [*(each for each in headed if each in texts), *headed, *unmarked]):
+        if not texts or len(set(values.shape)) == 1:
+            return Matrix(path, values)
+        return Matrix(
+            path, values if len(texts[0].cells) == values.shape[1] else values.T, (), texts[0].cells
+        )
     matrix = _with_classes_in_rows(Matrix(path, values), (), named[0].cells)
     width = matrix.values.shape[1]
     columns = next((each.cells for each in texts if each != named[0] and len(each.cells) == width), ())

@@ -15,7 +15,7 @@ from synczsl.data.formats.cells import Column, text_of
 from synczsl.data.formats.guards import check_memory, reading
 from synczsl.data.formats.matlab import mat_variables, read_mat
 from synczsl.data.formats.npy import check_real, read_header
-from synczsl.data.names import listed
+from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 
 
@@ -52,11 +52,11 @@ class Container:
         check_real(self.entries[found[0]].dtype, self.path)
         return self.read(found[0])
 
-    def vectors(self) -> list[Column]:
-        """Every list of numbers or of text, as text."""
+    def vectors(self, only: Sequence[str] = ()) -> list[Column]:
+        """Every list of numbers or of text, as text; or `only` those with these names."""
         columns = []
         for name, entry in self.entries.items():
-            if entry.is_vector and entry.dtype.kind in "biufU":
+            if entry.is_vector and entry.dtype.kind in "biufU" and (not only or name_key(name) in only):
                 values = self.read(name).ravel()
                 if values.dtype.kind == "S":
                     values = np.char.decode(values, "utf-8", "surrogateescape")
@@ -140,8 +140,11 @@ def _torch(path: Path) -> Entries:
             f"{path} is damaged, or holds Python objects, which are never unpickled. "
             "Save a tensor, or a dict of tensors."
         ) from None
-    if not isinstance(content, Mapping):
-        content = dict(enumerate(content)) if isinstance(content, tuple) else {"": content}
+    if not isinstance(content, Mapping):  # A pair is features and labels; a longer list is rows.
+        is_pair = isinstance(content, tuple) or (
+            isinstance(content, list) and len(content) == 2 and as_array(content[0]).ndim > 1
+        )
+        content = dict(enumerate(content)) if is_pair else {"": content}
     for name, value in content.items():
         array = as_array(value)
         yield str(name), Entry(array.shape, _type(array.dtype), array.view)

@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -12,10 +13,10 @@ from synczsl.data.columns import NamedRows
 from synczsl.data.formats.cells import Cell, Column, counts_up, is_word, text_of
 from synczsl.data.formats.code_pages import CODE_PAGES, decoded
 from synczsl.data.formats.guards import MB, check_memory, check_size, reading
-from synczsl.data.formats.list_text import LABEL_HEADINGS
+from synczsl.data.formats.headings import heads_bookkeeping
 from synczsl.data.formats.numbers import read_numbers
 from synczsl.data.formats.parquet import is_parquet, read_parquet
-from synczsl.data.formats.table import INDEX_HEADINGS, MAX_TABLE_BYTES, read_table
+from synczsl.data.formats.table import MAX_TABLE_BYTES, read_table
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 MAX_PLAIN_BYTES = 2048 * MB
 _SMALL_BYTES = MB
 _MOST_TEXTS = 8  # columns of words
-_NO_FEATURES = (LABEL_HEADINGS | INDEX_HEADINGS) - {""}
+_WITH_A_UNIT = re.compile(r"[-+]?\d+([.,]\d+ ?| )[^\d.]+")
 
 # The headings and the (N, D) values of the columns of numbers, and the columns of text.
 Parts = tuple[Sequence[str] | None, np.ndarray, list[Column]]
@@ -84,8 +85,13 @@ def _starts_with_column_numbers(path: Path, values: np.ndarray, rows: int | None
 
 def _is_pandas_header(cells: Sequence[Cell]) -> bool:
     """Column numbers, after a blank corner above the index or beside a column such as `label`."""
-    numbers = [cell for cell in cells if cell != "" and name_key(text_of(cell)) not in _NO_FEATURES]
+    numbers = [cell for cell in cells if cell != "" and not heads_bookkeeping(text_of(cell))]
     return 0 < len(numbers) < len(cells) and counts_up(numbers)
+
+
+def _is_text(cell: Cell, column: int) -> bool:
+    """`0.3 kg` is a feature that cannot be read, and must not be left out in silence."""
+    return is_word(cell) and not (column and _WITH_A_UNIT.fullmatch(text_of(cell)))
 
 
 def _read_any(path: Path) -> Parts:
@@ -93,10 +99,8 @@ def _read_any(path: Path) -> Parts:
     if table.header is None and len(table.rows) > 1 and _is_pandas_header(table.rows[0].cells):
         table = table.with_header()
     columns = range(len(table.columns))
-    words = [at for at in columns if all(is_word(row.cells[at]) for row in table.rows)]
-    labels = [
-        at for at, heading in enumerate(table.header or ()) if name_key(heading) in _NO_FEATURES - {"y"}
-    ]
+    words = [at for at in columns if all(_is_text(row.cells[at], at) for row in table.rows)]
+    labels = [at for at, heading in enumerate(table.header or ()) if heads_bookkeeping(heading)]
     # Where most cells are words, numbers were meant: the message should name the first.
     texts = sorted({*words, *labels}) if len(words) < len(columns) and len(words) <= _MOST_TEXTS else []
     numbers = table.select([at for at in columns if at not in texts])
@@ -113,7 +117,7 @@ def _read_plain(path: Path) -> Parts:
         has_header = 2 * sum(map(is_word, first)) > len(first) or _is_pandas_header(first)
         if len(first) != len(second):
             raise InputError(f"{path}: the first row has {len(first)} cells, but the next has {len(second)}.")
-        texts = [at for at, cell in enumerate(second) if is_word(cell)]
+        texts = [at for at, cell in enumerate(second) if _is_text(cell, at)]
         if len(texts) > min(_MOST_TEXTS, len(second) - 1):
             raise ValueError(f"it has the cell {second[texts[0]]!r}")
         options = {"delimiter": delimiter, "comments": None, "quotechar": '"', "encoding": "utf-8-sig"}
@@ -147,7 +151,7 @@ def _is_feature(path: Path, values: np.ndarray, column: int, headings: Sequence[
     heading = headings[column] if headings else None
     if heading == "y":  # or else a coordinate
         return "x" in headings or bool(np.any(values[:, column] != np.round(values[:, column])))
-    if heading in _NO_FEATURES or (heading == "" and column == 0):
+    if (heading and heads_bookkeeping(heading)) or (heading == "" and column == 0):
         return False
     if column in (0, values.shape[1] - 1) and _looks_like_ids(values, column, named=heading is not None):
         raise InputError(

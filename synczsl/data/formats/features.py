@@ -9,7 +9,7 @@ import numpy as np
 from synczsl.data.columns import NamedRows
 from synczsl.data.formats.containers import CONTAINER_SUFFIXES, Container, is_container
 from synczsl.data.formats.feature_table import read_feature_table
-from synczsl.data.formats.list_text import LABEL_HEADINGS
+from synczsl.data.formats.headings import heads_labels
 from synczsl.data.formats.npy import NpyRows, finite_float32, matrix_shape
 from synczsl.data.formats.shards import check_numbered, find_shards
 from synczsl.data.names import listed, name_key
@@ -31,7 +31,8 @@ def open_features(path: Path | str, rows: int | None = None, width: int | None =
     path = Path(path)
     features = _opened(path, rows, width)
     if features.shape == (width, 1) and rows in (None, 1):  # one vector, written as a column
-        features = NamedRows(features[np.arange(features.shape[0])].T)
+        names = features.beside[0].cells if features.beside else ()
+        features = NamedRows(features[np.arange(features.shape[0])].T, names)
     if rows is not None and features.shape[0] != rows:
         hint = "Transpose it." if features.shape[1] == rows else "Each label needs one row."
         raise InputError(
@@ -69,7 +70,9 @@ def _read_container(path: Path, rows: int | None, width: int | None) -> NamedRow
     values = container.matrix(_MATRIX_NAMES)
     lists = container.vectors() if len(container.entries) > 1 else []
     if path.suffix.lower() == ".mat":
-        counts = (len(cells) for heading, cells in lists if name_key(heading) in LABEL_HEADINGS)
+        counts = (
+            len(cells) for heading, cells in lists if heads_labels(heading) and len(cells) in values.shape
+        )
         values = _rows_first(values, rows or next(counts, None), width, path)
     values = _checked(values, path)
     names = (cells for heading, cells in lists if name_key(heading) in _COLUMN_NAMES)

@@ -1,24 +1,22 @@
 """The columns of a list in text or in a workbook: a name on each line, with or without others beside it."""
 
+import difflib
 import logging
 import re
 from collections.abc import Sequence
 from itertools import zip_longest
 from pathlib import Path
 
-from synczsl.data.formats.cells import Column, text_of
+from synczsl.data.formats.cells import Column, is_value, text_of
+from synczsl.data.formats.headings import LABEL_HEADINGS, heads_bookkeeping
 from synczsl.data.formats.records import read_records
-from synczsl.data.formats.table import CLASS_HEADINGS, TABLE_SUFFIXES
+from synczsl.data.formats.table import TABLE_SUFFIXES
 from synczsl.data.formats.text import read_lines
 from synczsl.data.names import count_known, is_file_name, listed, name_key
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
-LABEL_HEADINGS = CLASS_HEADINGS | {
-    *("y", "target", "targets", "class id", "class index", "class idx", "class names", "label id"),
-    *("label name", "category id", "category name", "allclasses names"),
-}
 _HEADINGS = LABEL_HEADINGS | {"unseen", "unseen class", "unseen classes", "attribute", "attributes"}
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 _ID = re.compile(r"[A-Za-z]{0,2}\d+")
@@ -41,9 +39,20 @@ def read_columns(path: Path, known: Sequence[str]) -> list[Column]:
             return columns
     by_line = {line: _unquoted(line) for line in set(lines)}
     names = [by_line[line] for line in lines]
-    if names and name_key(names[0]) in _HEADINGS - keys and names.count(names[0]) == 1:
+    if names and names.count(names[0]) == 1 and _is_heading(names[0], names[1:_SAMPLE], keys, path):
         log.info("%s: skipped the heading %s.", path, listed([names.pop(0)]))
     return [Column("", names)]
+
+
+def _is_heading(first: str, below: Sequence[str], keys: set[str], path: Path) -> bool:
+    """A usual one; the 0 that pandas writes; or in a table, whatever alone is nothing like a class."""
+    if first == "0" and path.suffix.lower() in TABLE_SUFFIXES and below and not any(map(is_value, below)):
+        return True
+    if name_key(first) in keys | _HEADINGS:
+        return name_key(first) not in keys
+    stands_out = bool(below) and all(name_key(name) in keys for name in below)
+    is_misspelt = difflib.get_close_matches(name_key(first), keys, cutoff=0.6)
+    return path.suffix.lower() in TABLE_SUFFIXES and stands_out and not is_misspelt
 
 
 def _lines(path: Path, keys: set[str]) -> list[str]:
@@ -108,7 +117,8 @@ def _table(path: Path, keys: set[str]) -> list[Column]:
 def _first_row(rows: Sequence[Sequence[str]], keys: set[str]) -> int:
     """Under any title and header: a row with a usual heading, or with words above file names or ids."""
     for place, row in enumerate(rows[:5]):
-        if any(name_key(cell) in _HEADINGS - keys for cell in row):
+        others = [cell for cell in row if name_key(cell) not in keys]
+        if list(row) == ["", "0"] or any(name_key(x) in _HEADINGS or heads_bookkeeping(x) for x in others):
             return place + 1
     keyed = [place for place, row in enumerate(rows[:5]) if any(map(_is_key, row))]
     return keyed[0] if keyed and all(any(map(_is_key, row)) for row in rows[keyed[0] : _SAMPLE]) else 0

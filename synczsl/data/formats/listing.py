@@ -11,14 +11,16 @@ from typing import NamedTuple
 from synczsl.data.formats.cells import Column, is_value
 from synczsl.data.formats.code_pages import code_page, decoded
 from synczsl.data.formats.containers import Container, is_container
-from synczsl.data.formats.list_text import LABEL_HEADINGS, read_columns
+from synczsl.data.formats.headings import heads_ids, heads_labels, heads_row_numbers
+from synczsl.data.formats.list_text import read_columns
 from synczsl.data.formats.parquet import is_parquet, read_parquet_lists
 from synczsl.data.names import count_known, is_file_name, listed, name_key
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
-SPLIT_NAMES = re.compile(r"train(ing|val)?|val(id(ation)?)?|dev|test(ing)?(.(un)?seen)?", re.IGNORECASE)
+TEST_NAMES = re.compile(r"test(ing)?(.(un)?seen)?|eval(uation)?|unseen", re.IGNORECASE)
+SPLIT_NAMES = re.compile(rf"train(ing|val)?|val(id(ation)?)?|dev|seen|{TEST_NAMES.pattern}", re.IGNORECASE)
 _SAMPLE = 2000  # cells that are enough to tell what a column holds
 
 
@@ -45,9 +47,7 @@ def read_listing(path: Path, known: Sequence[str] = ()) -> Listing:
     if is_container(path):
         columns = Container(path).vectors()
         if not columns:
-            raise InputError(
-                f"{path} holds no list of numbers or of text. Python objects are never unpickled."
-            )
+            raise InputError(f"{path} holds no vector of numbers or of text, with one class a row.")
     else:
         columns = read_parquet_lists(path) if is_parquet(path) else read_columns(path, known)
     if len(columns) == 1:
@@ -68,8 +68,8 @@ def read_name_list(path: Path, known: Sequence[str] = ()) -> list[str]:
 class _Merit(NamedTuple):
     """What speaks for a column as the one of class names, the weightiest first."""
 
-    is_known: bool
     is_headed: bool
+    is_known: bool
     repeats: bool
     has_words: bool
     is_headed_name: bool
@@ -79,31 +79,67 @@ def listing_in(
     columns: Sequence[Column], known: Sequence[str], path: Path, must_be_marked: bool = True
 ) -> Listing | None:
     """`must_be_marked` takes only a column of `known` names, or one with a heading such as `label`."""
-    files = [column for column in columns if all(map(is_file_name, column.cells[:_SAMPLE]))]
-    splits = [column for column in columns if _holds_splits(column, known)]
-    others = [column for column in columns if column not in files + splits]
-    merits = [_merit(column, known) for column in others]
-    if not merits or (must_be_marked and not (max(merits).is_known or max(merits).is_headed)):
+    splits = [column for column in columns if holds_splits(column, known)]
+    others = [column for column in columns if column not in splits and not _holds_files(column)]
+    best = _class_column(others, known, path, must_be_marked)
+    if best is None:
         return None
-    *rivals, best = (column for column, merit in zip(others, merits, strict=True) if merit == max(merits))
-    if must_be_marked and any(rival.cells != best.cells for rival in rivals):
-        headings = listed(column.heading for column in (*rivals, best))
-        raise InputError(f"{path}: any of {headings} could be the labels. Keep one, or head it 'label'.")
-
-    def beside(candidates: Sequence[Column]) -> Sequence[str]:
-        fitting = (each for each in candidates if each is not best and len(each.cells) == len(best.cells))
-        return next(map(_normalised, fitting), ())
-
-    distinct = [column for column in others if len(set(column.cells)) == len(column.cells)]
-    listing = Listing(path, _normalised(best), beside(files + distinct), beside(splits))
+    fitting = [each for each in columns if each is not best and len(each.cells) == len(best.cells)]
+    keys, split = key_column(fitting), next((each for each in splits if each in fitting), None)
+    listing = Listing(path, *(_normalised(each) if each else () for each in (best, keys, split)))
     if "" in listing.names:
         raise InputError(f"{path}: entry {listing.names.index('') + 1} has no class. Name it, or remove it.")
+    log.info(
+        "%s: the classes are those in the column %s.", path, listed([best.heading or best.cells[0] + ", …"])
+    )
     return listing
 
 
-def _holds_splits(column: Column, known: Sequence[str]) -> bool:
+def _class_column(
+    columns: Sequence[Column], known: Sequence[str], path: Path, must_be_marked: bool
+) -> Column | None:
+    merits = [_merit(column, known) for column in columns]
+    if not merits or (must_be_marked and not (max(merits).is_known or max(merits).is_headed)):
+        return None
+    *rivals, best = (column for column, merit in zip(columns, merits, strict=True) if merit == max(merits))
+    if must_be_marked and any(rival.cells != best.cells for rival in rivals):
+        headings = listed(column.heading for column in (*rivals, best))
+        raise InputError(f"{path}: any of {headings} could be the labels. Keep one, or head it 'label'.")
+    if not max(merits).is_known:  # Another column may give the same classes by name.
+        for column, merit in zip(columns, merits, strict=True):
+            is_plainer = merit.is_known or (merit.has_words and not max(merits).has_words and not known)
+            if is_plainer and not heads_ids(column.heading) and group_alike(column.cells, best.cells):
+                return column
+    return best
+
+
+def key_column(columns: Sequence[Column]) -> Column | None:
+    """What tells the rows apart: file names, else ids, else row numbers; never counts or the like."""
+
+    def merit(column: Column) -> tuple[bool, ...]:
+        heading, has_words = column.heading, not all(map(is_value, column.cells[:_SAMPLE]))
+        is_headed = heads_ids(heading) or heads_labels(heading)
+        return _holds_files(column), is_headed, has_words, heads_row_numbers(heading)
+
+    usable = [each for each in columns if _holds_files(each) or len(set(each.cells)) == len(each.cells)]
+    best = max(usable, key=merit, default=None)
+    return best if best and any(merit(best)) else None
+
+
+def group_alike(left: Sequence[str], right: Sequence[str]) -> bool:
+    """Whether two labellings of the same rows differ only in what they call the classes."""
+    return len(left) == len(right) and len(set(zip(left, right, strict=True))) == len(set(left)) == len(
+        set(right)
+    )
+
+
+def holds_splits(column: Column, known: Sequence[str]) -> bool:
     cells = set(column.cells[:_SAMPLE])
     return all(map(SPLIT_NAMES.fullmatch, cells)) and count_known(cells, known) < len(cells)
+
+
+def _holds_files(column: Column) -> bool:
+    return all(map(is_file_name, column.cells[:_SAMPLE]))
 
 
 def _merit(column: Column, known: Sequence[str]) -> _Merit:
@@ -112,8 +148,8 @@ def _merit(column: Column, known: Sequence[str]) -> _Merit:
     has_words = not all(map(is_value, cells))
     # Row numbers are not labels, even where classes are numbered.
     is_known = 2 * count_known(cells, known) > len(cells) and (repeats or has_words)
-    is_headed = heading in LABEL_HEADINGS and (heading != "name" or repeats or not known)
-    return _Merit(is_known, is_headed, repeats, has_words, "name" in heading)
+    is_headed = heads_labels(heading) and (heading != "name" or repeats or is_known or not known)
+    return _Merit(is_headed, is_known, repeats, has_words, "name" in heading)
 
 
 def _normalised(column: Column) -> list[str]:

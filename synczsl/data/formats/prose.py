@@ -7,8 +7,9 @@ from pathlib import Path
 
 from synczsl.data.formats.cells import Row, is_value, text_of
 from synczsl.data.formats.code_pages import code_page, decoded
+from synczsl.data.formats.headings import CLASS_HEADINGS, INDEX_HEADINGS
 from synczsl.data.formats.records import read_records
-from synczsl.data.formats.table import CLASS_HEADINGS, INDEX_HEADINGS, TABLE_SUFFIXES
+from synczsl.data.formats.table import TABLE_SUFFIXES
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 

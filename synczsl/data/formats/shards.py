@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import TypeVar
 
+from synczsl.data.formats.cells import is_word
 from synczsl.data.formats.listing import Listing, read_listing
 from synczsl.data.formats.npy import NpyRows
 from synczsl.data.names import count_known, listed
 from synczsl.errors import InputError
+
+T = TypeVar("T")
 
 _LABEL_WORDS = {"label", "labels", "y", "target", "targets"}
 _FEATURE_WORDS = {"feature", "features", "feats", "x", "embeddings"}
@@ -21,15 +25,21 @@ def find_shards(folder: Path) -> list[Path]:
         return [int(part) if part.isdecimal() else part for part in parts], path.name
 
     arrays = [path for path in folder.glob("[!.]*") if path.suffix.lower() == ".npy"]
-    shards = [path for path in arrays if not _LABEL_WORDS & set(_words(path))]
+    shards = [path for path in arrays if not _holds_labels(path)] or arrays
     if not shards:
         raise InputError(f"{folder} holds no .npy shards.")
     return sorted(shards, key=natural)
 
 
+def are_numbered(shards: Sequence[Path]) -> bool:
+    """Whether their names differ only in numbers, or each starts with a number of its own."""
+    leading = {int(found[0]) for shard in shards if (found := re.match(r"\d+", shard.stem))}
+    return len(leading) == len(shards) or len({re.sub(r"\d+", "0", shard.stem) for shard in shards}) == 1
+
+
 def check_numbered(shards: Sequence[Path]) -> None:
     """One list of labels can only follow an order that the shards' names state."""
-    if len({re.sub(r"\d+", "0", shard.stem) for shard in shards}) > 1:
+    if not are_numbered(shards):
         raise InputError(
             f"{shards[0].parent}: the names {listed((shard.name for shard in shards), 4)} do not say "
             "in which order the labels list them. Number them in that order, as part1.npy and part2.npy, "
@@ -37,10 +47,20 @@ def check_numbered(shards: Sequence[Path]) -> None:
         )
 
 
-def labels_of_shards(folder: Path, known: Sequence[str]) -> Listing | None:
-    """From a file of labels for each shard, or from shards that are named after `known` classes."""
+def labels_of_shards(folder: Path, known: Sequence[str], listed_labels: Listing | None) -> Listing | None:
+    """From a list that names each shard, a file of labels for each, or shards named after `known` classes.
+
+    Nothing, if one list of labels has to follow the shards' order.
+    """
     shards = find_shards(folder)
-    files, counts = _label_files(folder), NpyRows(shards).counts
+    counts, stems = NpyRows(shards).counts, [shard.stem for shard in shards]
+    if listed_labels:
+        places = {PurePath(key).stem: place for place, key in enumerate(listed_labels.keys)}
+        if places.keys() >= set(stems) and not all(key.isdecimal() for key in listed_labels.keys):
+            return listed_labels.at(_repeated([places[stem] for stem in stems], counts))
+        if are_numbered(shards) and count_known(stems, set(filter(is_word, known))) < len(stems):
+            return None
+    files = _label_files(folder)
     own = [files.get(_subject(shard)) for shard in shards]
     names: list[str] = []
     if all(own):
@@ -49,22 +69,28 @@ def labels_of_shards(folder: Path, known: Sequence[str]) -> Listing | None:
             if len(labels) != count:
                 raise InputError(f"{shard} has {count:,} rows, but {file} has {len(labels):,} labels.")
             names += labels
-        splits = [_subject(shard) for shard, count in zip(shards, counts, strict=True) for _ in range(count)]
-        return Listing(folder, names, splits=splits)
-    stems = [shard.stem for shard in shards]
+        return Listing(folder, names, splits=_repeated([_subject(shard) for shard in shards], counts))
     if count_known(stems, known) == len(stems) and not all(stem.isdecimal() for stem in stems):
-        return Listing(
-            folder, [stem for stem, count in zip(stems, counts, strict=True) for _ in range(count)]
-        )
+        return Listing(folder, _repeated(stems, counts))
     return None
+
+
+def _repeated(values: Sequence[T], counts: Sequence[int]) -> list[T]:
+    """Each shard's value, for each of its rows."""
+    return [value for value, count in zip(values, counts, strict=True) for _ in range(count)]
 
 
 def _label_files(folder: Path) -> dict[str, Path]:
     """By subject: beside the shards, in a folder `labels`, or beside that."""
-    beside = [x for x in folder.glob("[!.]*") if x.suffix.lower() != ".npy" or _LABEL_WORDS & set(_words(x))]
-    above = [path for path in folder.parent.glob("[!.]*") if _LABEL_WORDS & set(_words(path))]
+    beside = [path for path in folder.glob("[!.]*") if path.suffix == ".txt" or _holds_labels(path)]
+    above = [path for path in folder.parent.glob("[!.]*") if _holds_labels(path) and _subject(path)]
     files = [*sorted(above), *sorted(folder.parent.glob("labels/[!.]*")), *sorted(beside)]
     return {_subject(path): path for path in files if path.is_file()}
+
+
+def _holds_labels(path: Path) -> bool:
+    words = set(_words(path))
+    return bool(words & _LABEL_WORDS) and not words & _FEATURE_WORDS
 
 
 def _words(path: Path) -> list[str]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from synczsl.data.formats.cells import Cell, Column, Row, counts_up, is_value, is_word, text_of
 from synczsl.data.formats.delimited import read_delimited
 from synczsl.data.formats.guards import MB, check_size, reading
+from synczsl.data.formats.headings import CLASS_HEADINGS, INDEX_HEADINGS
 from synczsl.data.formats.xlsx import column_letters, read_sheet
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
@@ -17,10 +18,6 @@ log = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 64 * MB
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
-CLASS_HEADINGS = frozenset(
-    {"class", "classes", "class name", "classname", "name", "label", "labels", "category", "species"}
-)
-INDEX_HEADINGS = frozenset({"", "#", "id", "index", "idx", "unnamed: 0", "class id", "image id"})
 _NOTE_HEADINGS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks", "description"})
 
 

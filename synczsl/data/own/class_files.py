@@ -2,13 +2,15 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.formats.cells import counts_up
+from synczsl.data.formats.cells import counts_up, is_word
 from synczsl.data.formats.class_matrix import as_descriptions, read_matrix
 from synczsl.data.formats.code_pages import CODE_PAGES, decoded
+from synczsl.data.formats.containers import Container, is_container
 from synczsl.data.formats.listing import Listing, read_listing
 from synczsl.data.names import count_known, has_names
 from synczsl.data.own.class_ids import as_numbers, by_name, in_order
@@ -16,6 +18,8 @@ from synczsl.data.own.files import FolderFiles
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
+
+_CLASS_LISTS = ("classes", "class names", "classnames", "label names", "target names")
 
 
 def find_list(files: FolderFiles, key: str) -> Listing | None:
@@ -32,6 +36,18 @@ def find_list(files: FolderFiles, key: str) -> Listing | None:
         log.warning("%s The file is passed over.", error)
         return None
     return listing if listing and listing.names else None
+
+
+def list_inside(path: Path | None) -> Listing | None:
+    """The class names that an array file holds beside its features and numbered labels."""
+    if path is None or not is_container(path):
+        return None
+    with suppress(InputError):
+        for heading, cells in Container(path).vectors(only=_CLASS_LISTS):
+            if len(set(cells)) == len(cells) and all(map(is_word, cells)):
+                log.info("%s: the classes' names are those of %r.", path, heading)
+                return Listing(path, cells)
+    return None
 
 
 def column_names(files: FolderFiles) -> list[str]:

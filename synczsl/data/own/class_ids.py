@@ -1,10 +1,12 @@
 """Classes that go by ids, and the list that says which name each id stands for."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+from synczsl.data.formats.cells import counts_up
 from synczsl.data.formats.listing import Listing
-from synczsl.data.names import count_known, find_names, listed, name_key, spelling
+from synczsl.data.names import count_known, find_names, name_key, spelling
 from synczsl.errors import InputError
 
 
@@ -45,19 +47,18 @@ def by_name(names: Sequence[str], class_list: Listing | None) -> list[str]:
     if not (class_list and class_list.keys) or count_known(distinct, class_list.names) == len(distinct):
         return list(names)
     found = find_names(distinct, class_list.keys, str(class_list.path))
-    owners: dict[str, int] = {}
-    for place in found.values():
-        if (other := owners.setdefault(class_list.names[place], place)) != place:
-            ids, name = listed([class_list.keys[other], class_list.keys[place]]), class_list.names[place]
-            raise InputError(f"{class_list.path}: {ids} are both named {listed([name])}. Tell them apart.")
-    return [class_list.names[found[name]] if name in found else name for name in names]
+    counts = Counter(class_list.names)  # ImageNet has two cranes.
+    pairs = zip(class_list.names, class_list.keys, strict=True)
+    unique = [name if counts[name] == 1 else f"{name}, {key}" for name, key in pairs]
+    return [unique[found[name]] if name in found else name for name in names]
 
 
 def in_order(class_list: Listing | None) -> Sequence[str]:
-    """The names as a matrix lists them: by their numbers, if they are numbered."""
+    """The names as a matrix lists them: by their numbers, if those count them."""
     if class_list is None:
         return ()
-    if len(as_numbers(class_list.keys)) != len(class_list.names):
+    numbers = as_numbers(class_list.keys)
+    if len(numbers) != len(class_list.names) or not counts_up(list(map(str, numbers))):
         return class_list.names
     numbers = [int(spelling(key)) for key in class_list.keys]
     return [name for _, name in sorted(zip(numbers, class_list.names, strict=True))]

@@ -48,7 +48,18 @@ SEMANTIC_NAMES = {
         _named("class?vectors class?embeddings", _ANY),
     ],
 }
-_NOT_DATA = ("readme*", "licen[cs]e*", "note*", "*.md", "*.log", "~$*", "att_splits.mat", "res101.mat")
+_NOT_DATA = (
+    "readme*",
+    "licen[cs]e*",
+    "note*",
+    "*.md",
+    "*.log",
+    "~$*",
+    "att_splits.mat",
+    "res101.mat",
+    "outputs",
+    "__*",
+)
 _KINDS = {*_ANY, ".json", ".jsonl", ".pkl", ".pickle", ".xls", ".ods", ".dat", ".zip", ".safetensors"}
 
 
@@ -104,14 +115,13 @@ class FolderFiles:
         """What has no part, by its name or by a key."""
         patterns = [name for groups in (USUAL_NAMES | SEMANTIC_NAMES).values() for x in groups for name in x]
         parts = {*self.used, *self.given.values(), *self._matching([*patterns, *_NOT_DATA])}
-        return [entry.name for entry in self.entries if entry not in parts and entry.suffix.lower() in _KINDS]
+        others = [entry for entry in self.entries if entry not in parts]
+        return [entry.name for entry in others if entry.suffix.lower() in _KINDS or _is_plain_folder(entry)]
 
     def hint(self, key: str) -> str:
         """The end of a message that a file is missing."""
         others = self.passed_over()
-        return f" These were passed over: {listed(others)}. Name the right one with {key}=FILE." * bool(
-            others
-        )
+        return f" These were passed over: {listed(others)}. Name the right one with {key}." * bool(others)
 
     def _use(self, found: list[Path], part: str) -> Path | None:
         self.used |= dict.fromkeys(found, part)
@@ -122,3 +132,8 @@ class FolderFiles:
 
     def _matching(self, patterns: Sequence[str]) -> list[Path]:
         return [entry for entry in self.entries if any(fnmatch(entry.name.lower(), x) for x in patterns)]
+
+
+def _is_plain_folder(path: Path) -> bool:
+    """A folder that no run has written."""
+    return path.is_dir() and not any((path / name).exists() for name in (".hydra", "multirun.yaml"))

@@ -88,7 +88,7 @@ def test_word_vectors_in_the_folder_are_found(folder):
 @pytest.mark.parametrize(
     ("file", "text", "cause"),
     [
-        ("labels.txt", "0\n1\n2\n1", "never by position"),
+        ("labels.txt", "0\n1\n2\n1", "which class each stands for"),
         ("labels.txt", "zebra\ngrizzly bear\nlion", "no class of attributes.csv is named 'lion'"),
         ("labels.txt", "zebra\ngrizzly bear\nZebra", "'zebra' appears twice"),
         ("labels.txt", "zebra\notter", "nothing for the described classes 'grizzly bear'"),

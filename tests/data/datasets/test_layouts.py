@@ -137,6 +137,33 @@ LAYOUTS = {
     "a table in cp1252": {"attributes.csv": lambda path: TABLE.to_csv(path, encoding="cp1252", sep=";")},
     "a table from a Mac": {"attributes.csv": lambda path: TABLE.to_csv(path, encoding="mac_roman")},
     "lists in code pages": {"labels.txt": lines(LABELS, "cp850"), "unseen.txt": lines(CLASSES[3:], "cp1252")},
+    "paired by id, not by index": {
+        "labels.csv": pd.DataFrame({"sample_id": [*range(70, 78)][::-1], "label": LABELS[::-1]}).to_csv,
+        "features.csv": ROWS.assign(sample_id=range(70, 78), fold=1).to_csv,
+    },
+    "labels beside guesses": NO_LABELS
+    | {"features.csv": csv(ROWS.assign(label=NUMBERS, guess=LABELS[::-1])), "classes.txt": lines(CLASSES)},
+    "a saved pair": NO_LABELS
+    | {
+        "features.pt": lambda path: torch.save([torch.tensor(X), torch.tensor(NUMBERS)], path),
+        "classes.txt": lines(CLASSES),
+    },
+    "names inside too": NO_LABELS
+    | {"features.npz": lambda path: np.savez(path, X=X, y=NUMBERS, classes=CLASSES)},
+    "pandas' own headers": {
+        "labels.csv": pd.Series(LABELS).to_csv,
+        "unseen.csv": csv(pd.Series(CLASSES[3:])),
+        "attributes.csv": csv(pd.DataFrame(VALUES.T)),
+        "classes.csv": pd.DataFrame({"class": CLASSES, "count": [3, 9, 1, 4, 2]}).to_csv,
+    },
+    "class ids among attributes": {"attributes.csv": TABLE.assign(class_id=range(5)).to_csv},
+    "a shard for each image": {f"features/p{row}.npy": npy(X[row]) for row in range(8)}
+    | {"labels.csv": csv(LISTED[::-1])},
+    "numbered shards": {
+        "features/1_b.npy": npy(X[:5]),
+        "features/2_a.npy": npy(X[5:]),
+        "features/1_b.txt": lines(FILES),
+    },
     "a stray list": {"classes.txt": lines(["something else"]), "labels.csv": csv(LISTED[::-1])} | CLEAN,
 }
 
@@ -253,6 +280,8 @@ def test_classes_that_are_only_under_test_are_unseen(tmp_path):
     [
         ({"features/train.npy": npy(X[:5]), "features/test.npy": npy(X[5:])}, "do not say in which order"),
         ({"attributes.npy": npy(VALUES)}, "no class names"),
+        ({"unseen.txt": lines(["piñón\tyeti"])}, "several classes on a line"),
+        ({"features.csv": csv(ROWS.assign(weight="0.3 kg"))}, "'0.3 kg' is not a number"),
         ({"attributes.npy": npy(np.tri(5)), "classes.txt": lines(CLASSES)}, "square"),
         ({"attributes.npy": npy(VALUES), "classes.txt": lines(CLASSES[:4])}, "4 classes are listed"),
         ({"labels.txt": lines([1, 2] * 4), "classes.txt": lines(CLASSES)}, "does not show how they count"),

@@ -1,0 +1,60 @@
+"""A folder's labelled rows: its stored features, or else its photos."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from synczsl.data.formats.listing import SPLIT_NAMES, read_listing
+from synczsl.data.names import count_known, is_file_name, listed
+from synczsl.data.own.examples import Examples
+from synczsl.data.own.files import FolderFiles
+from synczsl.data.own.labelled_features import of_features
+from synczsl.data.own.labelled_photos import of_photos
+from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def find_examples(files: FolderFiles, known: Sequence[str], use_images: bool) -> Examples:
+    """Features and photos may differ, so only one is offered: the features, unless `use_images`."""
+    label_file, (root, folders) = files.find("label_file"), _photo_folders(files, known)
+    feature_file = None if use_images else files.find("feature_file")
+    if feature_file and (examples := of_features(feature_file, label_file, known)):
+        if folders:
+            log.warning("The rows are those of %s. To use the photos, name a backbone.", feature_file)
+        return examples
+    hint = files.hint("dataset.label_file")
+    if feature_file:
+        fault = f"{feature_file} needs labels.txt beside it, or a column or array named 'label' inside it."
+        if not folders or "feature_file" in files.given:
+            raise InputError(fault + hint)
+        log.warning("%s The photos are used instead.", fault)
+    if folders:
+        return of_photos(folders, root, label_file, known, hint)
+
+    labels = read_listing(label_file, known) if label_file else None
+    has_photos = use_images or any(is_file_name(x.name) and x.suffix != ".npy" for x in files.entries)
+    if labels and labels.keys and (has_photos or is_file_name(labels.keys[0])):
+        return of_photos([root], root, label_file, known)
+    if labels and not use_images:
+        return Examples(labels)
+    need = "a backbone needs photos in" if use_images else "it needs features.npy with labels.txt, or"
+    hint = files.hint("dataset.image_folder, dataset.label_file or dataset.feature_file")
+    raise InputError(f"{files.folder} has no images folder; {need} images/<class>/.{hint}")
+
+
+def _photo_folders(files: FolderFiles, known: Sequence[str]) -> tuple[Path, list[Path]]:
+    """Where the photos' paths begin, and the folders that hold them: images/, or splits, or classes."""
+    if images := files.find("image_folder"):
+        return images, [images]
+    folders = [entry for entry in files.entries if entry.is_dir()]
+    splits = [folder for folder in folders if SPLIT_NAMES.fullmatch(folder.name)]
+    classes = [folder for folder in folders if count_known([folder.name], known)]
+    chosen = classes if len(classes) > max(len(splits), 1) else splits
+    files.used |= dict.fromkeys(chosen, "image_folder")
+    others = [folder for folder in folders if chosen and folder.name in files.passed_over()]
+    if pictured := [each.name for each in others if any(is_file_name(x.name) for x in each.rglob("*"))]:
+        log.warning(
+            "%s: the photos in %s are left out; it is no split and no class.", files.folder, listed(pictured)
+        )
+    return files.folder, chosen
