@@ -68,7 +68,7 @@ class Trainer:
     @torch.no_grad()
     def train(self, seen: TrainingSet, context: Context, seconds: Stopwatch) -> Trained:
         """`context.warm` is for the final fit."""
-        rough = replace(context, tolerance=self.tuner.tolerance, warm={})
+        rough = replace(context, tolerance=self.tuner.tolerance, warm={}, certifies=False)
         stages = self.method.stages(seen.class_count, len(seen.masks))
         with seconds.stage("tune"):
             selection = self.tuner.select(stages, seen, rough.at("tune"))

@@ -2,10 +2,13 @@
 
 A loss with kinks is smoothed around its current multipliers, and these move whenever the smoothing
 is what holds the gap open: the method of multipliers, with L-BFGS never restarted in between.
+
+The rows' scores are kept, and only their change is computed. That may be rough, in bfloat16 or TF32, since
+its error shrinks with the steps. The certificate comes from scores and a gradient in full precision.
 """
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -15,7 +18,8 @@ from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State, nested, par
 from synczsl.runtime.progress import Progress, Report, silent
 from synczsl.solvers import products
 from synczsl.solvers.curvature import Pair, Spectrum, newton_step, remember
-from synczsl.solvers.objective import Objective, Point
+from synczsl.solvers.objective import Kept, Objective, Point, Scores
+from synczsl.solvers.rivals import ShortLists
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +30,8 @@ FIRST_PROBE = 0.01  # Overshooting at the start would mislead L-BFGS for long.
 LONGEST_STEP = 4.0
 SMALLEST_STEP = 1e-7
 SMALLEST_PENALTY = 1e-4  # as a share of the objective; float32 cannot resolve a small part of less
-ROUGH_GAP = 1e-2  # TF32 may take the steps this far
+# How far rough products may take the steps: where they give whole scores, and where only their change.
+ROUGH_GAP, ROUGH_CHANGE_GAP = 1e-2, 3e-4
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class _Search:
     """All that changes from one iteration to the next, but for the objective's anchor."""
 
     point: Point
+    scores: Kept  # of the point
     step_size: Tensor
     lower_bound: Tensor
     sharpness: float
@@ -55,6 +61,7 @@ class _Search:
     def state(self) -> State:
         counters = self.lower_bound.new_tensor([self.sharpness, self.rough, self.iteration])
         state = {"counters": counters, "step_size": self.step_size, "lower_bound": self.lower_bound}
+        state |= nested("scores", self.scores._asdict() if self.scores else {})
         state |= nested("point", self.point._asdict())
         for age, pair in enumerate(self.pairs):
             state |= nested(f"pair {age}", pair._asdict())
@@ -63,8 +70,17 @@ class _Search:
     @classmethod
     def from_state(cls, state: State) -> "_Search":
         sharpness, rough, iteration = state["counters"].tolist()
-        point = Point(**part(state, "point"))
-        search = cls(point, state["step_size"], state["lower_bound"], sharpness, bool(rough), int(iteration))
+        point, kept = Point(**part(state, "point")), part(state, "scores")
+        scores = (ShortLists if "rivals" in kept else Scores)(**kept) if kept else None
+        search = cls(
+            point,
+            scores,
+            state["step_size"],
+            state["lower_bound"],
+            sharpness,
+            bool(rough),
+            int(iteration),
+        )
         while pair := part(state, f"pair {len(search.pairs)}"):
             search.pairs.append(Pair(**pair))
         return search
@@ -77,35 +93,38 @@ def minimize(
     *,
     tolerance: float = 1e-3,
     max_iterations: int = 1000,
+    certifies: bool = True,
     report: Report = silent,
     checkpoint: Checkpoint = FORGETFUL,
 ) -> Solution:
     """Descend `objective` from Θ = `start` (r, D) until its relative duality gap is under `tolerance`.
 
-    An iteration is at most two passes over the rows, and one read from the device.
+    An iteration is at most two passes over the rows, and one read from the device. Unless it `certifies`, a
+    gap that rough products can resolve is not checked in full precision.
     """
     scale = objective.loss.stiffness * float(objective.penalties.median()) ** 0.5
     inverse = spectrum.inverse(objective.penalties, scale)
+    rough_gap = ROUGH_CHANGE_GAP if objective.keeps_scores else ROUGH_GAP
     search = _resume(objective, checkpoint) or _begin(objective, start, FIRST_SHARPNESS * scale)
 
     while True:
         value, penalty, gap, smoothing_dominates, stalled = _status(search, objective)
+        is_solved = gap <= tolerance and _is_settled(value, penalty, gap, tolerance)
         out_of_steps = stalled or search.iteration >= max_iterations
-        if search.rough and (out_of_steps or gap <= max(tolerance, ROUGH_GAP)):
+        needs_precision = certifies if is_solved else out_of_steps or gap <= rough_gap
+        if search.rough and needs_precision:
             search = _begin(objective, search.point.coefficients, search.sharpness, after=search)
             continue
         figures = {"objective": value, "loss": value - penalty, "weight_penalty": penalty, "gap": gap}
         report(Progress("solve", search.iteration, None, figures))
-        if (gap <= tolerance and _is_settled(value, penalty, gap, tolerance)) or out_of_steps:
+        if is_solved or out_of_steps:
             break
         with products.precision(rough=search.rough):
+            stepping = _rounded(objective) if search.rough else objective
             if smoothing_dominates:
-                sharpest = SHARPNESS_RANGE * FIRST_SHARPNESS * scale
-                search.sharpness = min(search.sharpness * SHARPNESS_GROWTH, sharpest)
-                search.point = objective.at(search.point.coefficients, search.sharpness, move_anchor=True)
-            _try_step(
-                search, objective, newton_step(search.point.gradient, search.pairs, inverse, objective.dot)
-            )
+                _move_anchor(search, stepping, SHARPNESS_RANGE * FIRST_SHARPNESS * scale)
+            direction = newton_step(search.point.gradient, search.pairs, inverse, objective.dot)
+            _try_step(search, stepping, direction)
         if checkpoint.is_due():
             checkpoint.save(
                 search.state() | ({} if objective.anchor is None else {"anchor": objective.anchor})
@@ -132,14 +151,23 @@ def _is_settled(value: float, penalty: float, gap: float, tolerance: float) -> b
 
 def _begin(objective: Objective, start: Tensor, sharpness: float, after: _Search | None = None) -> _Search:
     """Start, or start `after` a rough search again in full precision: its bounds certify nothing."""
-    rough = after is None and products.has_tensor_cores(objective.rows.features)
+    rough = after is None and (
+        _rounded(objective).rows is not objective.rows or products.has_tensor_cores(objective.rows.features)
+    )
+    stepping = _rounded(objective) if rough else objective
     with products.precision(rough=rough):
-        point = objective.at(start, sharpness)
+        scores = Scores(stepping.scores(start)) if objective.keeps_scores else None
+        point = stepping.at(start, sharpness, scores)
     step_size = torch.full_like(point.value, FIRST_PROBE if objective.loss.smooth else 1, dtype=start.dtype)
-    search = _Search(point, step_size, _dual_value(point), sharpness, rough)
+    search = _Search(point, scores, step_size, _dual_value(point), sharpness, rough)
     if after:
         search.iteration, search.pairs = after.iteration, after.pairs
     return search
+
+
+def _rounded(objective: Objective) -> Objective:
+    """The same on rows in bfloat16, if the processor has that. Whole scores would be too coarse in it."""
+    return replace(objective, rows=objective.rows.rounded) if objective.keeps_scores else objective
 
 
 def _resume(objective: Objective, checkpoint: Checkpoint) -> _Search | None:
@@ -163,24 +191,43 @@ def _status(search: _Search, objective: Objective) -> list[float]:
     return (ranks.total(status) / ranks.count()).tolist()  # the same on every rank, to the last bit
 
 
+def _move_anchor(search: _Search, objective: Objective, sharpest: float) -> None:
+    """Smooth around the current multipliers, and a little less than before."""
+    search.sharpness = min(search.sharpness * SHARPNESS_GROWTH, sharpest)
+    search.scores = objective.move_anchor(search.point, search.sharpness, search.scores)
+    search.point = objective.at(search.point.coefficients, search.sharpness, search.scores)
+
+
 def _try_step(search: _Search, objective: Objective, direction: Tensor) -> None:
     """Backtracking, one trial an iteration: a trial that fails still teaches the curvature and a bound."""
     point, step = search.point, search.step_size * direction
+    scores, stretch = search.scores, torch.ones_like(search.step_size)
+    change = objective.scores(step) if scores else None
+
+    def scores_after(share: Tensor) -> Kept:
+        return scores.moved(change, share) if scores and change is not None else None
+
     if objective.loss.smooth:
-        step *= _best_stretch(objective, point, step).clamp(min=0.02).minimum(LONGEST_STEP / search.step_size)
-    trial = objective.at(point.coefficients + step, search.sharpness)
+        stretch = _best_stretch(objective, point, step, scores_after(stretch))
+        stretch = stretch.clamp(min=0.02).minimum(LONGEST_STEP / search.step_size)
+        step *= stretch
+    trial_scores = scores_after(stretch)
+    trial = objective.at(point.coefficients + step, search.sharpness, trial_scores)
     # By convexity a slope that still falls proves descent, where rounding hides it in the values.
     better = (trial.smoothed < point.smoothed) | (objective.dot(trial.gradient, step) < 0)
-    search.point = trial.where(better, point)
+    if better.is_cpu and better.all():  # Asking costs a CPU nothing.
+        search.point, search.scores = trial, trial_scores
+    else:
+        search.point, search.scores = trial.where(better, point), scores_after(stretch * better)
     search.step_size = torch.where(better, 1, search.step_size / 2)
     search.pairs = remember(search.pairs, step, trial.gradient - point.gradient, objective.dot)
     search.lower_bound = search.lower_bound.fmax(_dual_value(trial))
     search.iteration += 1
 
 
-def _best_stretch(objective: Objective, point: Point, step: Tensor) -> Tensor:
-    """The minimum of a parabola along `step`. This half pass halves a squared hinge's iterations."""
+def _best_stretch(objective: Objective, point: Point, step: Tensor, scores: Kept) -> Tensor:
+    """The minimum of a parabola along `step`, to `scores`. It halves a squared hinge's iterations."""
     slope = objective.dot(point.gradient, step)
-    bend = objective.value(point.coefficients + step) - point.value - slope
+    bend = objective.value(point.coefficients + step, scores) - point.value - slope
     measurable = bend > 10 * torch.finfo(step.dtype).eps * point.value
     return torch.where(measurable, -slope / (2 * bend), 1).to(step.dtype)

@@ -9,7 +9,7 @@ from torch import Tensor
 from synczsl.solvers import products
 from synczsl.solvers.rows import Rows
 
-RANK = 192
+RANK = 64
 MEMORY = 6
 
 Dot = Callable[[Tensor, Tensor], Tensor]
@@ -25,10 +25,8 @@ class Spectrum(NamedTuple):
         """The map g_j ↦ (λ_j + weight · C)⁻¹ g_j, taking C to be flat past its k-th eigenvalue."""
         gains = 1 / (penalties + weight * self.values)
         flat, corrections = gains[:, -1:], gains - gains[:, -1:]
-        transposed = self.vectors.T.contiguous()
-        return lambda gradient: (
-            flat * gradient
-            + products.scores(products.scores(gradient, self.vectors) * corrections, transposed)
+        return lambda gradient: (flat * gradient).addmm_(
+            gradient @ self.vectors.T * corrections, self.vectors
         )
 
 
@@ -36,7 +34,9 @@ def leading_spectrum(rows: Rows) -> Spectrum:
     """By subspace iteration, at the cost of two passes. Its quality moves the speed, never the optimum."""
 
     def times_covariance(vectors: Tensor) -> Tensor:
-        total = rows.total(lambda x, _: products.weighted_sums(products.scores(x, vectors), x), len(vectors))
+        total = rows.rounded.total(
+            lambda x, _: products.weighted_sums(products.scores(x, vectors), x), len(vectors)
+        )
         return total / len(rows)
 
     shape = min(RANK, rows.width), rows.width

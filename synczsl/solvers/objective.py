@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from synczsl.runtime import ranks
 from synczsl.solvers import products
+from synczsl.solvers.rivals import ShortLists, would_be_short
 from synczsl.solvers.rows import Rows
+
+MOST_KEPT_SCORES = 2**24
 
 
 class Tangent(NamedTuple):
@@ -29,6 +32,29 @@ class ConvexLoss(Protocol):
     stiffness: float
 
     def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent: ...
+
+
+@runtime_checkable
+class MulticlassHinge(Protocol):
+    """A loss whose multipliers can be kept to a short list of rivals for each row."""
+
+    def with_margins(self, scores: Tensor, labels: Tensor) -> Tensor: ...
+
+    def listed_tangent(self, lists: ShortLists, sharpness: float) -> Tangent: ...
+
+
+class Scores(NamedTuple):
+    """Z = X Wᵀ (own rows, S), kept from one iteration to the next."""
+
+    values: Tensor
+
+    def moved(self, change: Tensor, stretch: Tensor) -> "Scores":
+        """Z + stretch · ΔZ, where each class (S, 1) or all of them (1, 1) have a `stretch`."""
+        return Scores(self.values.addcmul(change, stretch.T))
+
+
+# With None, the scores are too many to keep, and each pass computes them.
+Kept = Scores | ShortLists | None
 
 
 class Point(NamedTuple):
@@ -60,15 +86,31 @@ class Objective:
     anchor: Tensor | None = None  # (own rows, S): the multipliers that a kinked loss is smoothed around
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
-        by_row = (left * right).sum(1, keepdim=True)
-        return by_row if self.loss.separable and self.basis is None else by_row.sum(0, keepdim=True)
+        if self.loss.separable and self.basis is None:
+            return torch.linalg.vecdot(left, right)[:, None]
+        return (left.flatten() @ right.flatten()).view(1, 1)
 
-    def at(self, coefficients: Tensor, sharpness: float, *, move_anchor: bool = False) -> Point:
-        """One pass over the rows. `move_anchor` first replaces the anchor by the gradient at Θ."""
-        sums, gradient = [], coefficients.new_zeros(self._classes(), self.rows.width)
-        for features, tangent in self._tangents(coefficients, sharpness, move_anchor):
-            sums.append(torch.stack(tangent[:3]))
-            gradient += products.weighted_sums(tangent.gradient, features, mostly_zero=True)
+    @property
+    def keeps_scores(self) -> bool:
+        return len(self.rows) * self._classes() <= MOST_KEPT_SCORES
+
+    def scores(self, coefficients: Tensor) -> Tensor:
+        """X Wᵀ (own rows, S)."""
+        weights = self._weights(coefficients)
+        blocks = [products.scores(self.rows.take(block)[0], weights) for block in self._blocks()]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+    def at(self, coefficients: Tensor, sharpness: float, kept: Kept = None) -> Point:
+        """One pass over the rows; half of one, where Θ's scores were `kept`."""
+        if isinstance(kept, ShortLists):
+            tangent = cast(MulticlassHinge, self.loss).listed_tangent(kept, sharpness)
+            sums, features = [torch.stack(tangent[:3])], self.rows.take(slice(None))[0]
+            gradient = products.listed_sums(tangent.gradient, kept.rivals, self._classes(), features)
+        else:
+            sums, gradient = [], coefficients.new_zeros(self._classes(), self.rows.width)
+            for _, features, tangent in self._tangents(coefficients, sharpness, kept):
+                sums.append(torch.stack(tangent[:3]))
+                gradient += products.weighted_sums(tangent.gradient, features, mostly_zero=True)
         value, smoothed, slack = self._means(sums)
         gradient = ranks.total(gradient) / len(self.rows)
         pull = self.penalties * coefficients
@@ -77,25 +119,46 @@ class Objective:
         residual = self.dot(gradient, gradient / self.penalties) / 2
         return Point(coefficients, gradient, value + penalty, smoothed + penalty, slack, residual)
 
-    def value(self, coefficients: Tensor) -> Tensor:
-        """P(Θ) of a smooth loss, at half the cost of `at`."""
-        (value,) = self._means([tangent.value[None] for _, tangent in self._tangents(coefficients, 0, False)])
+    def value(self, coefficients: Tensor, kept: Kept = None) -> Tensor:
+        """P(Θ) of a smooth loss. Where Θ's scores were `kept`, it needs no product at all."""
+        (value,) = self._means([tangent.value[None] for *_, tangent in self._tangents(coefficients, 0, kept)])
         return value + self.dot(self.penalties * coefficients, coefficients) / 2
+
+    def move_anchor(self, point: Point, sharpness: float, kept: Kept) -> Kept:
+        """Replace the anchor by the gradient at `point`. Returns the scores, as short lists if those pay."""
+        assert self.anchor is not None
+        if isinstance(kept, ShortLists):
+            gradient = cast(MulticlassHinge, self.loss).listed_tangent(kept, sharpness).gradient
+            self.anchor.scatter_(1, kept.rivals, gradient)
+            if kept.is_stale(point.slack):
+                return ShortLists.chosen(kept.margins, self.rows.owned_labels, self.anchor)
+            return kept._replace(anchor=gradient)
+        for block, _, tangent in self._tangents(point.coefficients, sharpness, kept):
+            self.anchor[block] = tangent.gradient
+        if kept and isinstance(self.loss, MulticlassHinge) and would_be_short(self.anchor):
+            labels = self.rows.owned_labels
+            return ShortLists.chosen(self.loss.with_margins(kept.values, labels), labels, self.anchor)
+        return kept
 
     def _classes(self) -> int:
         return len(self.penalties if self.basis is None else self.basis)
 
+    def _weights(self, coefficients: Tensor) -> Tensor:
+        return coefficients if self.basis is None else self.basis @ coefficients
+
+    def _blocks(self) -> Iterator[slice]:
+        return self.rows.slices(self._classes())
+
     def _tangents(
-        self, coefficients: Tensor, sharpness: float, move: bool
-    ) -> Iterator[tuple[Tensor, Tangent]]:
-        weights = coefficients if self.basis is None else self.basis @ coefficients
-        for block in self.rows.slices(len(weights)):
+        self, coefficients: Tensor, sharpness: float, kept: Kept
+    ) -> Iterator[tuple[slice, Tensor, Tangent]]:
+        """Each block, with its features and the loss's tangent there."""
+        weights = self._weights(coefficients) if kept is None else coefficients
+        for block in self._blocks():
             features, labels = self.rows.take(block)
-            scores = products.scores(features, weights)
+            scores = kept.values[block] if isinstance(kept, Scores) else products.scores(features, weights)
             anchor = None if self.anchor is None else self.anchor[block]
-            if anchor is not None and move:
-                anchor.copy_(self.loss.tangent(scores, labels, anchor, sharpness).gradient)
-            yield features, self.loss.tangent(scores, labels, anchor, sharpness)
+            yield block, features, self.loss.tangent(scores, labels, anchor, sharpness)
 
     def _means(self, sums: list[Tensor]) -> Tensor:
         """Each block's k sums as k means over all rows, shaped like the figures of a `Point`."""

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -28,26 +30,66 @@ def _as_image(matrix: Tensor) -> Tensor:
 
 
 def scores(features: Tensor, weights: Tensor) -> Tensor:
-    """X Wᵀ: (n, D), (S, D) → (n, S)."""
+    """X Wᵀ: (n, D), (S, D) → (n, S), in the precision of W. X may be in bfloat16."""
+    if features.dtype == torch.bfloat16:
+        return (features @ weights.bfloat16().T).to(weights.dtype)
     if features.ndim != 2 or not _worth_a_detour(features):
         return features @ weights.T
     return functional.conv2d(_as_image(features), weights[:, :, None, None], dilation=2)[0, :, 0].T
 
 
 def weighted_sums(coefficients: Tensor, features: Tensor, *, mostly_zero: bool = False) -> Tensor:
-    """Gᵀ X: (n, S), (n, D) → (S, D)."""
-    if not _worth_a_detour(features):
+    """Gᵀ X: (n, S), (n, D) → (S, D), in the precision of G. X may be in bfloat16."""
+    is_rounded = features.dtype == torch.bfloat16
+    if not (is_rounded or _worth_a_detour(features)):
         return coefficients.T @ features
     if mostly_zero and coefficients[::17].count_nonzero() < SPARSE_BELOW * coefficients[::17].numel():
-        classes, rows = coefficients.bool().T.contiguous().nonzero(as_tuple=True)
-        starts = torch.searchsorted(classes.contiguous(), torch.arange(coefficients.shape[1], device="cpu"))
-        return functional.embedding_bag(
-            rows, features, starts, mode="sum", per_sample_weights=coefficients[rows, classes]
-        )
+        return _sparse_sums(coefficients, features).to(coefficients.dtype)
+    if is_rounded:
+        return (coefficients.bfloat16().T @ features).to(coefficients.dtype)
     shape = (features.shape[1], coefficients.shape[1], 1, 1)  # Xᵀ G is the faster way round.
-    return conv2d_weight(_as_image(coefficients), shape, _as_image(features), dilation=2)[
-        :, :, 0, 0
-    ].T.contiguous()
+    turned = conv2d_weight(_as_image(coefficients), shape, _as_image(features), dilation=2)
+    return turned[:, :, 0, 0].T.contiguous()
+
+
+def _sparse_sums(coefficients: Tensor, features: Tensor) -> Tensor:
+    """NumPy finds the non-zeros faster than torch."""
+    values = coefficients.numpy()
+    rows, classes = np.divmod(np.flatnonzero(values != 0), values.shape[1])
+    return _sums_by_class(values[rows, classes], rows, classes, values.shape[1], features)
+
+
+def listed_sums(coefficients: Tensor, classes: Tensor, count: int, features: Tensor) -> Tensor:
+    """Gᵀ X on a CPU, (count, D), where row n of G has only `coefficients` (n, k), at `classes` (n, k)."""
+    values = coefficients.T.numpy()
+    places, rows = np.divmod(np.flatnonzero(values != 0), values.shape[1])
+    sums = _sums_by_class(values[places, rows], rows, classes.numpy()[rows, places], count, features)
+    return sums.to(coefficients.dtype)
+
+
+def _sums_by_class(
+    weights: np.ndarray, rows: np.ndarray, classes: np.ndarray, count: int, features: Tensor
+) -> Tensor:
+    order = np.argsort(classes.astype(np.min_scalar_type(count)), kind="stable")  # by radix, for small types
+    starts = torch.from_numpy(np.searchsorted(classes[order], np.arange(count)))
+    by_class = torch.from_numpy(weights[order]).to(features.dtype)
+    return functional.embedding_bag(
+        torch.from_numpy(rows[order]), features, starts, mode="sum", per_sample_weights=by_class
+    )
+
+
+@cache
+def has_bfloat16() -> bool:
+    """Whether this processor multiplies bfloat16 in hardware, as AMD's Zen 4 and Intel's AMX do."""
+    if hasattr(torch.cpu, "get_capabilities"):
+        has_instructions = torch.cpu.get_capabilities().get("avx512_bf16", False)
+    else:
+        has_instructions = torch.cpu._is_avx512_bf16_supported()
+    return bool(
+        has_instructions
+        and torch.backends.mkldnn.is_available()
+        and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    )
 
 
 def has_tensor_cores(features: Tensor) -> bool:

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from synczsl.runtime import ranks
+from synczsl.solvers import products
 
 COPY_BELOW_BYTES = 2**28  # A smaller subset is copied once; a larger one is gathered on each visit.
+ROUNDED_SIZES = range(2**19, 2**26)  # numbers
 
 
 def block_rows(width: int, device: torch.device) -> int:
@@ -41,6 +43,15 @@ class Rows:
     @cached_property
     def owned_labels(self) -> Tensor:
         return torch.as_tensor(self.labels[self.owned], device=self.device)
+
+    @cached_property
+    def rounded(self) -> "Rows":
+        """A copy in bfloat16, where that multiplies faster and is small enough to keep; else these rows."""
+        is_float32 = self.features.dtype == torch.float32 and self.device.type == "cpu"
+        is_worthwhile = is_float32 and len(self) * self.width in ROUNDED_SIZES and products.has_bfloat16()
+        if not all(ranks.gather(is_worthwhile)):
+            return self
+        return Rows(self.take(slice(None))[0].bfloat16(), self.labels, self.owned)
 
     def subset(self, keep: np.ndarray, labels: np.ndarray | None = None) -> "Rows":
         """The rows where `keep` (N,) is true, optionally under new `labels` (N,)."""

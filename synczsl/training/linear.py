@@ -1,5 +1,6 @@
 """Linear classifiers W, free or constrained to W = s V."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -51,6 +52,7 @@ class _Question(NamedTuple):
     outputs: int | None
     tolerance: float
     max_iterations: int
+    certifies: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ class LinearFit:
     weight_penalty: float
     question: _Question
     anchor: Tensor | None = None  # a kinked loss's multipliers, unless they are too many to keep
+    trend: Tensor | None = None  # how W grew for each halving of λ, if it started from a larger one
     gradient: Tensor | None = None  # of the objective in W, constraint aside
 
     @property
@@ -78,7 +81,9 @@ class _Solved(dict[str, Tensor]):
     """A warm start that knows its fit, so that the very same question need not be solved twice."""
 
     def __init__(self, fit: LinearFit) -> None:
-        super().__init__(weights=fit.weights)
+        super().__init__(weights=fit.weights, lam=fit.weights.new_tensor(fit.question.lam))
+        if fit.trend is not None:
+            self["trend"] = fit.trend
         if fit.anchor is not None:
             self["anchor"] = fit.anchor
         self.fit = fit
@@ -108,7 +113,15 @@ def fit_linear(
     if span and span.rank == seen.class_count and not penalize_bases:
         span = None
     question = _Question(
-        seen, loss, lam, span, penalize_bases, outputs, context.tolerance, context.max_iterations
+        seen,
+        loss,
+        lam,
+        span,
+        penalize_bases,
+        outputs,
+        context.tolerance,
+        context.max_iterations,
+        context.certifies,
     )
     if isinstance(start, _Solved) and start.fit.question == question and not with_gradient:
         return start.fit
@@ -123,14 +136,18 @@ def _along_the_path(question: _Question, context: Context) -> WarmStart:
     tolerance = max(question.tolerance, PATH_TOLERANCE)
     for lam in LAMS:
         if lam > question.lam:
-            start = _solve(question._replace(lam=lam, tolerance=tolerance), start, context.at(lam)).warm
+            start = _solve(
+                question._replace(lam=lam, tolerance=tolerance, certifies=False), start, context.at(lam)
+            ).warm
     return start
 
 
 def _solve(question: _Question, start: WarmStart, context: Context, with_gradient: bool = False) -> LinearFit:
     seen = question.seen
     free = _free_objective(question, start)
-    objective, first = free, _taken(start, "weights", (len(free.penalties), seen.rows.width), seen)
+    shape = len(free.penalties), seen.rows.width
+    earlier, halvings = _taken(start, "weights", shape, seen), _halvings(start, question.lam)
+    objective, first = free, earlier + halvings * _taken(start, "trend", shape, seen)
     if question.span:
         objective, first = _constrained(free, first, question.span, question.penalize_bases)
     solution = minimize(
@@ -139,6 +156,7 @@ def _solve(question: _Question, start: WarmStart, context: Context, with_gradien
         first,
         tolerance=question.tolerance,
         max_iterations=question.max_iterations,
+        certifies=question.certifies,
         report=context.report,
         checkpoint=context.checkpoint / "solve",
     )
@@ -153,8 +171,15 @@ def _solve(question: _Question, start: WarmStart, context: Context, with_gradien
         weight_penalty=float((objective.penalties * theta.square()).sum()) / 2,
         question=question,
         anchor=free.anchor if len(seen.rows) * len(weights) <= LARGEST_KEPT_ANCHOR else None,
+        trend=(weights - earlier) / halvings if halvings else None,
         gradient=free.at(weights, solution.sharpness).gradient if with_gradient else None,
     )
+
+
+def _halvings(start: WarmStart, lam: float) -> float:
+    """How often λ has been halved since `start`; 0 unless that is a step or two along a path."""
+    halvings = math.log2(float(start["lam"]) / lam) if "lam" in start else 0
+    return halvings if 0.5 < halvings < 2.5 else 0
 
 
 def _taken(start: WarmStart, name: str, shape: tuple[int, int], seen: TrainingSet) -> Tensor:

@@ -28,7 +28,9 @@ def by_brute_force(scores, labels, seen, offset):
 @given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 5)), min_size=1))
 def test_per_class_accuracy_is_scikit_learns_macro_recall_over_classes_with_rows(pairs):
     labels, predictions = torch.tensor(pairs).T
-    expected = 100 * recall_score(labels, predictions, labels=labels.unique(), average="macro")
+    expected = 100 * recall_score(
+        labels.numpy(), predictions.numpy(), labels=labels.unique().numpy(), average="macro"
+    )
     assert float(per_class_accuracy(class_hits(predictions, labels, 6))) == pytest.approx(expected)
 
 

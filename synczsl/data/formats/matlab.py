@@ -65,7 +65,10 @@ def _check_whole(path: Path) -> None:
     """Versions 5 to 7 give each variable's length. SciPy would list those before a cut, and say nothing."""
     size = path.stat().st_size
     with path.open("rb") as stream:
-        order = {b"IM": "<", b"MI": ">"}.get(stream.read(128)[126:])
+        mark = stream.read(128)[124:]
+        if mark == b"\x00\x02IM":  # Version 7.3, of which the HDF5 part is gone.
+            raise InputError(f"{path} is cut short. Download or copy it again.")
+        order = {b"IM": "<", b"MI": ">"}.get(mark[2:])
         while order and len(tag := stream.read(8)) == 8:
             _, length = struct.unpack(f"{order}II", tag)
             if stream.seek(length, os.SEEK_CUR) > size:

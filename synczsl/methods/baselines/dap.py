@@ -56,15 +56,19 @@ class AttributeLogistic(Loss):
 
     def __init__(self, present: Tensor) -> None:
         super().__init__()
-        self.present = present
+        self.present, self.signs = present, 2 * present - 1
 
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
         return functional.binary_cross_entropy_with_logits(scores, self.present[labels])
 
     def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
-        present, attributes = self.present[labels], scores.shape[1]
-        value = functional.softplus(scores * (1 - 2 * present)).sum(0) / attributes
-        return Tangent(value, value, torch.zeros_like(value), (scores.sigmoid() - present) / attributes)
+        signs, attributes = self.signs.index_select(0, labels), scores.shape[1]
+        margins = scores * signs
+        # log(1 + e^−m), by operations that are several times faster on a CPU than softplus.
+        losses = margins.clamp(min=0).sub_(margins).sub_(margins.abs().sigmoid_().log_())
+        value = losses.sum(0) / attributes
+        gradient = margins.neg_().sigmoid_().mul_(signs).div_(-attributes)
+        return Tangent(value, value, torch.zeros_like(value), gradient)
 
 
 class DirectAttributes(Scorer, kind="dap"):

@@ -8,6 +8,7 @@ from torch import Tensor
 from synczsl.errors import InputError
 from synczsl.model.losses.base import Loss
 from synczsl.solvers.objective import Tangent
+from synczsl.solvers.rivals import ShortLists
 from synczsl.solvers.simplex import project_on_simplex
 
 
@@ -25,16 +26,27 @@ class CrammerSinger(Loss):
         return (self.with_margins(scores, labels).amax(1) - scores.gather(1, labels[:, None])[:, 0]).mean()
 
     def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
-        """max over the simplex of ⟨p, z + Δ − z_y⟩ − ‖G − anchor‖² / 2·sharpness, where G = p − e_y."""
         assert anchor is not None
-        own, one = labels[:, None], scores.new_ones(len(scores), 1)
-        violations = self.with_margins(scores, labels).sub_(scores.gather(1, own))
-        shares = project_on_simplex(anchor.add(violations, alpha=sharpness).scatter_add_(1, own, one))
-        gradient = shares.scatter_add_(1, own, -one)
-        value, linear = violations.amax(1), torch.linalg.vecdot(gradient, violations)
-        smoothed = linear - (gradient - anchor).square_().sum(1) / (2 * sharpness)
-        sums = torch.stack([value, smoothed, value - linear]).sum(1, keepdim=True, dtype=torch.float64)
-        return Tangent(sums[0], sums[1], sums[2], gradient)
+        violations = self.with_margins(scores, labels).sub_(scores.gather(1, labels[:, None]))
+        return _smoothed(violations, violations.amax(1), labels, anchor, sharpness)
+
+    def listed_tangent(self, lists: ShortLists, sharpness: float) -> Tangent:
+        """With a gradient (n, k) for each row's listed classes alone."""
+        own_places = torch.zeros_like(lists.rivals[:, 0])
+        return _smoothed(lists.violations, lists.losses, own_places, lists.anchor, sharpness)
+
+
+def _smoothed(
+    violations: Tensor, losses: Tensor, labels: Tensor, anchor: Tensor, sharpness: float
+) -> Tangent:
+    """max over the simplex of ⟨p, z + Δ − z_y⟩ − ‖G − anchor‖² / 2·sharpness, where G = p − e_y."""
+    own, one = labels[:, None], violations.new_ones(len(violations), 1)
+    shares = project_on_simplex(anchor.add(violations, alpha=sharpness).scatter_add_(1, own, one))
+    gradient = shares.scatter_add_(1, own, -one)
+    linear = (gradient * violations).sum(1)
+    smoothed = linear - (gradient - anchor).square_().sum(1) / (2 * sharpness)
+    sums = torch.stack([losses, smoothed, losses - linear]).sum(1, keepdim=True, dtype=torch.float64)
+    return Tangent(sums[0], sums[1], sums[2], gradient)
 
 
 class StructuredCrammerSinger(CrammerSinger):

@@ -1,0 +1,57 @@
+"""Short lists for a multi-class hinge: a row's multipliers are zero for all but about three classes.
+
+Keeping them to the list loses no certificate. They stay dual feasible, and the loss's value is still taken
+over every class, so a rival that is missing shows in the gap.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+FEWEST_SCORES = 2**17  # Under this a list saves less than it costs.
+SPARE_PLACES = 4  # for the classes that are nearest to having a multiplier
+STALE = 0.3  # the share of the slack that may come from missing rivals
+
+
+class ShortLists(NamedTuple):
+    """The scores of n rows, and for each row k classes, of which the first is its own."""
+
+    margins: Tensor  # z + Δ (n, S)
+    rivals: Tensor  # (n, k)
+    anchor: Tensor  # (n, k): the multipliers of those
+    violations: Tensor  # z + Δ − z_y of those, (n, k)
+    losses: Tensor  # (n,): the largest violation by any class
+
+    @classmethod
+    def of(cls, margins: Tensor, rivals: Tensor, anchor: Tensor) -> "ShortLists":
+        listed = _picked(margins, rivals)
+        own_scores = listed[:, :1]
+        return cls(margins, rivals, anchor, listed - own_scores, margins.amax(1) - own_scores[:, 0])
+
+    @classmethod
+    def chosen(cls, margins: Tensor, labels: Tensor, anchor: Tensor) -> "ShortLists":
+        """The classes that have multipliers in `anchor` (n, S), and a few more of high `margins`."""
+        in_use = anchor.sign().clamp_(min=0)
+        length = min(int(in_use.sum(1).max()) + SPARE_PLACES, margins.shape[1] - 1)
+        urgency = margins.add(in_use, alpha=1e4).scatter_(1, labels[:, None], -torch.inf)
+        rivals = torch.cat([labels[:, None], urgency.topk(length, sorted=False).indices], dim=1)
+        return cls.of(margins, rivals, _picked(anchor, rivals))
+
+    def moved(self, change: Tensor, stretch: Tensor) -> "ShortLists":
+        return self.of(self.margins.addcmul(change, stretch), self.rivals, self.anchor)
+
+    def is_stale(self, slack: Tensor) -> bool:
+        """Whether missing rivals cause much of the mean `slack`."""
+        return bool((self.losses - self.violations.amax(1)).mean() > STALE * slack)
+
+
+def would_be_short(anchor: Tensor) -> bool:
+    if not anchor.is_cpu or anchor.numel() < FEWEST_SCORES:  # A GPU would have to wait for the lengths.
+        return False
+    return 4 * (int(anchor.count_nonzero(1).max()) + SPARE_PLACES) <= anchor.shape[1]
+
+
+def _picked(values: Tensor, rivals: Tensor) -> Tensor:
+    """(n, S) → (n, k). Sums along the short axis are far faster if it is the outer one in memory."""
+    return values.gather(1, rivals).T.contiguous().T
