@@ -11,7 +11,7 @@ from torch import Tensor
 
 from synczsl.model.class_space import ClassSpace
 from synczsl.model.graph import lengths_of
-from synczsl.model.scorer import Scorer
+from synczsl.model.scorer import Mixing, Scorer
 from synczsl.model.semantic import signed_power, squared_distances
 from synczsl.training.class_space import fit_class_space
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
@@ -32,9 +32,11 @@ class Exemplar(Teachable):
     evenness: Setting = None  # 0 leaves each exemplar's length as it is; 1 makes all equal
     weight: Setting = None
 
+    ignores_rotation = True
+
     def stages(self, classes: int, sources: int) -> list[Stage]:
         regression = [
-            axis("method.shrinkage", self.shrinkage, powers(3, -3, 3)),
+            axis("method.shrinkage", self.shrinkage, powers(3, -1, 1)),
             sigma_axis(self.sigma, range(-2, 4)),
             axis("method.ridge", self.ridge, [0.01, 0.03, 0.1, 0.3, 1]),
         ]
@@ -78,10 +80,10 @@ class Exemplar(Teachable):
         return fit_class_space(seen, scorer, hyper["shrinkage"], is_gaussian=True)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
-        return (2 * folds + 10) * width**2
+        return (2 * folds + 8) * width**2
 
 
-class NearestExemplar(Scorer, kind="exemplar"):
+class NearestExemplar(Mixing, kind="exemplar"):
     """score = ⟨x̃, u⟩ − ‖u‖² / 2 for whitened, centred x̃, where u mixes the seen classes' whitened means."""
 
     landmarks: Tensor  # (K, S, A): the seen classes' transformed embeddings
@@ -95,22 +97,23 @@ class NearestExemplar(Scorer, kind="exemplar"):
     typical_length: Tensor
     evenness: Tensor
 
-    def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+    def mixes(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
         transformed = signed_power(embeddings, self.metrics > 0, self.power)
         shares = _kernel(transformed, self.landmarks, self.metrics, self.mix) @ self.regression
         # Regression shortens the exemplars it is least sure of, and those would attract every row.
         lengths = lengths_of(shares, self.gram)
         stretch = (self.typical_length / lengths) ** self.evenness
-        weights = stretch[:, None] * shares @ self.directions
-        return weights, -weights @ self.centre - (stretch * lengths).square() / 2
+        return stretch[:, None] * shares, -(stretch * lengths).square() / 2
 
 
 @remembered
 def _whitened_means(seen: TrainingSet, shrinkage: float) -> tuple[Tensor, Tensor]:
     """The `gram` and `directions` of `NearestExemplar`."""
     scatter = scatter_of(seen)
-    scaled = scatter.means / scatter.shrunk(shrinkage)
-    return scaled @ scatter.means.T, scaled @ scatter.axes.T
+    centred = scatter.means - scatter.centre
+    directions = scatter.solved(centred, shrinkage * scatter.mean_variance)
+    gram = directions @ centred.T
+    return (gram + gram.T) / 2, directions
 
 
 @remembered

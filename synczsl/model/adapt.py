@@ -10,6 +10,7 @@ from synczsl.errors import InputError
 from synczsl.model.class_space import ClassSpace
 from synczsl.model.classifier import Candidates, Model, unit_rows
 from synczsl.model.lessons import Adapting, Lessons
+from synczsl.solvers import products
 
 log = logging.getLogger(__name__)
 
@@ -90,10 +91,10 @@ def refine(
     for _ in range(ROUNDS):
         shares = _balanced(sharpness * current) if even else (sharpness * current).softmax(1)
         counts = shares.sum(0)
-        shifts = space.shifts(shares.T @ rows, counts, means, trust)
+        shifts = space.shifts(products.weighted_sums(shares, rows), counts, means, trust)
         boosts = settings.follow * counts.log1p() / sharpness
         weights, biases = space.change(shifts, means)
-        current = scores + rows @ weights.T + biases + boosts
+        current = scores + products.scores(rows, weights) + biases + boosts
     return shifts, boosts - boosts.mean()
 
 

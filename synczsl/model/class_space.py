@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from synczsl.solvers import products
+
+def whiten(deviations: Tensor, factor: Tensor) -> Tensor:
+    """Each row d of `deviations` (n, D) as L⁻¹ d."""
+    return torch.linalg.solve_triangular(factor, deviations.T, upper=False).T
+
+
+def on_raw_rows(weights: Tensor, factor: Tensor) -> Tensor:
+    """W L⁻¹: `weights` (C, D) that score whitened rows, as weights that score the deviations themselves."""
+    return torch.linalg.solve_triangular(factor.T, weights.T, upper=True).T
 
 
 class Trust(NamedTuple):
@@ -25,7 +33,7 @@ class Trust(NamedTuple):
 
 class ClassSpace(NamedTuple):
     centre: Tensor  # (D,)
-    whitening: Tensor  # P (D, D), symmetric: x̃ = P (x − centre)
+    factor: Tensor  # L (D, D), the Cholesky factor of the within-class covariance: x̃ = L⁻¹ (x − centre)
     span: Tensor  # (k, D), orthonormal: the directions in which the seen classes' means differ
     gain: Tensor  # the log-likelihood that one unit of the method's score stands for
     length: Tensor  # of every mean, where classifiers give only directions; else 0
@@ -33,14 +41,14 @@ class ClassSpace(NamedTuple):
 
     def whiten(self, features: Tensor) -> Tensor:
         """Unit rows (n, D) → x̃ (n, D)."""
-        return products.scores(features - self.centre, self.whitening)
+        return whiten(features - self.centre, self.factor)
 
     def unwhiten(self, rows: Tensor) -> Tensor:
-        return torch.linalg.solve(self.whitening, rows.T).T + self.centre
+        return rows @ self.factor.T + self.centre
 
     def means(self, weights: Tensor) -> Tensor:
         """u (C, D), of the classifiers with `weights` (C, D) on raw features."""
-        whitened = torch.linalg.solve(self.whitening, weights.to(self.whitening).T).T
+        whitened = weights.to(self.factor) @ self.factor
         return torch.where(self.length > 0, self.length * functional.normalize(whitened), whitened)
 
     def shifts(self, sums: Tensor, counts: Tensor, means: Tensor, trust: Trust) -> Tensor:
@@ -57,5 +65,5 @@ class ClassSpace(NamedTuple):
 
     def on_raw_features(self, weights: Tensor, biases: Tensor) -> tuple[Tensor, Tensor]:
         """A classifier of whitened rows, as one of unit rows."""
-        raw = weights @ self.whitening
+        raw = on_raw_rows(weights, self.factor)
         return raw, biases - raw @ self.centre

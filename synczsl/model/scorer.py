@@ -53,6 +53,22 @@ class Scorer(nn.Module):
         return scores if biases is None else scores + biases.to(features.dtype)
 
 
+class Mixing(Scorer):
+    """Each classifier is a mix of the same k `directions`, so tuning can score in k dimensions, not D."""
+
+    directions: Tensor  # (k, D)
+    centre: Tensor  # (D,)
+
+    def mixes(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        """(C, A) → shares (C, k) and offsets (C,), for scores (x − centre) directionsᵀ sharesᵀ + offsets."""
+        raise NotImplementedError
+
+    def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        shares, offsets = self.mixes(embeddings)
+        weights = shares @ self.directions
+        return weights, offsets - weights @ self.centre
+
+
 class Bilinear(Scorer, kind="bilinear"):
     """score = aᵀ M x."""
 

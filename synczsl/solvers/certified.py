@@ -102,7 +102,9 @@ def minimize(
     An iteration is at most two passes over the rows, and one read from the device. Unless it `certifies`, a
     gap that rough products can resolve is not checked in full precision.
     """
-    scale = objective.loss.stiffness * float(objective.penalties.median()) ** 0.5
+    # Where the penalties differ, smoothing must suit the weakest: that is where the gap stays open longest.
+    typical = objective.penalties.median() if objective.loss.smooth else objective.penalties.min()
+    scale = objective.loss.stiffness * float(typical) ** 0.5
     inverse = spectrum.inverse(objective.penalties, scale)
     rough_gap = ROUGH_CHANGE_GAP if objective.keeps_scores else ROUGH_GAP
     search = _resume(objective, checkpoint) or _begin(objective, start, FIRST_SHARPNESS * scale)

@@ -47,6 +47,8 @@ def weighted_sums(coefficients: Tensor, features: Tensor, *, mostly_zero: bool =
         return _sparse_sums(coefficients, features).to(coefficients.dtype)
     if is_rounded:
         return (coefficients.bfloat16().T @ features).to(coefficients.dtype)
+    if coefficients.shape[1] > 1024:  # Beside so large a product, turning both costs little.
+        return scores(coefficients.T.contiguous(), features.T.contiguous())
     shape = (features.shape[1], coefficients.shape[1], 1, 1)  # Xᵀ G is the faster way round.
     turned = conv2d_weight(_as_image(coefficients), shape, _as_image(features), dilation=2)
     return turned[:, :, 0, 0].T.contiguous()

@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from synczsl.model.class_space import ClassSpace
+from synczsl.model.class_space import ClassSpace, whiten
 from synczsl.model.familiarity import Familiarity
 from synczsl.model.scorer import Scorer
 from synczsl.runtime import ranks
 from synczsl.solvers import products
 from synczsl.training.moments import class_means
 from synczsl.training.training_set import TrainingSet
-from synczsl.training.whitening import scatter_of, whitening_matrix
+from synczsl.training.whitening import scatter_of, shrunk_factor
 
 UNSEEN_REACH = 0.7  # A held-out class's mean lies about this far along its classifier, next to a seen one's.
 UNFAMILIAR_SHARE = 0.03  # of the rows of a new class of the same kind
@@ -24,14 +24,14 @@ def fit_class_space(seen: TrainingSet, scorer: Scorer, shrinkage: float, *, is_g
     directions, and the seen classes tell how far along those a mean lies.
     """
     scatter, features = scatter_of(seen), seen.rows.features
-    whitening, centre = whitening_matrix(seen, shrinkage), scatter.centre.to(features)
-    true_means = (scatter.means @ scatter.axes.T).to(features) @ whitening
+    factor, centre = shrunk_factor(seen, shrinkage), scatter.centre.to(features)
+    true_means = whiten((scatter.means - scatter.centre).to(features), factor)
     _, spreads, directions = torch.linalg.svd(true_means, full_matrices=False)
     span = directions[spreads > 1e-4 * spreads[0]]
 
     weights, biases = scorer.synthesize(seen.embeddings)
     one, zero = centre.new_ones(()), centre.new_zeros(())
-    space = ClassSpace(centre, whitening, span, gain=one, length=zero, blank_score=zero)
+    space = ClassSpace(centre, factor, span, gain=one, length=zero, blank_score=zero)
     if not is_gaussian:
         classifiers = space.means(weights)
         seen_length = torch.linalg.vecdot(functional.normalize(classifiers), true_means).mean()

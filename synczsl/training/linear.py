@@ -171,7 +171,7 @@ def _solve(question: _Question, start: WarmStart, context: Context, with_gradien
         weight_penalty=float((objective.penalties * theta.square()).sum()) / 2,
         question=question,
         anchor=free.anchor if len(seen.rows) * len(weights) <= LARGEST_KEPT_ANCHOR else None,
-        trend=(weights - earlier) / halvings if halvings else None,
+        trend=(weights - earlier) / halvings if halvings and question.loss.follows_trend else None,
         gradient=free.at(weights, solution.sharpness).gradient if with_gradient else None,
     )
 

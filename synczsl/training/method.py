@@ -63,6 +63,7 @@ class Method(ABC):
     """A method's settings. It holds nothing that it has learned."""
 
     needs_binary_descriptions: ClassVar[bool] = False  # if so, they are cut as `semantic=binary` cuts them
+    ignores_rotation: ClassVar[bool] = False  # whether turning the features changes no score; it tunes faster
 
     @abstractmethod
     def stages(self, classes: int, sources: int) -> list[Stage]:

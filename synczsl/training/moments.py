@@ -20,6 +20,6 @@ def within_class_covariance(rows: Rows, means: Tensor) -> Tensor:
 
     def scatter(features: Tensor, labels: Tensor) -> Tensor:
         deviations = features - means.to(features)[labels]
-        return products.weighted_sums(deviations, deviations).double()
+        return products.weighted_sums(deviations, deviations)
 
-    return rows.total(scatter, rows.width // 4 + 1) / len(rows)
+    return rows.total(scatter, rows.width // 8 + 1).double().div_(len(rows))

@@ -1,14 +1,18 @@
 """All that a method may learn from: the seen classes' rows and embeddings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from synczsl.model.semantic import median_distance, squared_distances
+from synczsl.runtime import ranks
 from synczsl.solvers.curvature import Spectrum, leading_spectrum
 from synczsl.solvers.rows import Rows
+
+FEW_ROWS = 0.7  # as a share of the features
 
 
 @dataclass(eq=False)
@@ -20,9 +24,10 @@ class TrainingSet:
     masks: Tensor  # (K, A): which columns belong to each semantic source
     row_share: float = 1.0  # of the whole training set, where this is a part of it
     class_share: float = 1.0
-    listed_at: np.ndarray | None = (
-        None  # (S,): each class's place among all seen ones, as the user listed them
-    )
+    listed_at: np.ndarray | None = None  # (S,): each class's place among the seen, as the user listed them
+    full_width: int | None = None  # D, where the rows are given by fewer coordinates
+    # Where this is another set less a few whole classes: that set, and which of its rows those have.
+    left_out: "tuple[TrainingSet, np.ndarray] | None" = field(default=None, init=False)
 
     @property
     def class_count(self) -> int:
@@ -51,4 +56,21 @@ class TrainingSet:
         class_share = self.class_share * len(classes) / self.class_count
         embeddings = self.embeddings[classes.tolist()]
         listed_at = classes if self.listed_at is None else self.listed_at[classes]
-        return TrainingSet(rows, embeddings, self.masks, row_share, class_share, listed_at)
+        part = TrainingSet(rows, embeddings, self.masks, row_share, class_share, listed_at, self.full_width)
+        if (
+            len(self.rows) / 2 < len(rows) < len(self.rows)
+            and not np.isin(self.rows.labels[~keep], classes).any()
+        ):
+            part.left_out = self, ~keep
+        return part
+
+    def in_own_span(self) -> "TrainingSet":
+        """Where rows are far fewer than features: the same rows, by their N coordinates in their own span.
+
+        Every inner product stays as it is, so a method that no rotation changes scores its folds alike.
+        """
+        rows = self.rows
+        if len(rows) > FEW_ROWS * rows.width or ranks.count() > 1:
+            return self
+        coordinates = torch.linalg.qr(rows.take(slice(None))[0].T, mode="r").R.T.contiguous()
+        return replace(self, rows=Rows(coordinates, rows.labels), full_width=rows.width)

@@ -11,15 +11,18 @@ from torch import Tensor
 
 from synczsl.evaluation.accuracy import class_hits
 from synczsl.evaluation.likelihood import best_sharpness
-from synczsl.model.scorer import Scorer
+from synczsl.model.scorer import Mixing, Scorer
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import nested, part
 from synczsl.runtime.progress import Progress, silent
+from synczsl.solvers import products
 from synczsl.training.grid import Hyperparameters
+from synczsl.training.memo import last_remembered
 from synczsl.training.method import Context, Method, WarmStart
 from synczsl.training.training_set import TrainingSet
 
 CRITERIA = ("likelihood", "accuracy")
+MOST_PROJECTED = 2**23  # numbers that a fold keeps
 
 
 class Validation(NamedTuple):
@@ -68,14 +71,29 @@ class Fold:
         return torch.stack(self.known[first : self.asked]).cpu().numpy()
 
     def _outcome(self, scorer: Scorer) -> Tensor:
-        rows, count = self.validation.rows, len(self.classes)
-        classifiers = scorer.synthesize(self.validation.embeddings)
-        blocks = (rows.take(block) for block in rows.slices(count))
-        scored = [(scorer.score(features, *classifiers), labels) for features, labels in blocks]
+        count, scored = len(self.classes), self._scored(scorer)
         hits = torch.stack([class_hits(scores.argmax(1), labels, count) for scores, labels in scored])
         right, sizes = ranks.total(hits.sum(0)).double()
         accuracies = 100 * right / sizes  # NaN for a class with no rows
         return torch.cat([right.new_tensor(best_sharpness(scored)), accuracies])
+
+    def _scored(self, scorer: Scorer) -> list[tuple[Tensor, Tensor]]:
+        """The held-out rows' scores and labels, in blocks."""
+        rows, embeddings = self.validation.rows, self.validation.embeddings
+        if isinstance(scorer, Mixing) and len(rows) * len(scorer.directions) <= MOST_PROJECTED:
+            shares, offsets = scorer.mixes(embeddings)
+            projected = _projected(self.validation, scorer.directions, scorer.centre)
+            return [(offsets.addmm(projected, shares.T).to(rows.features), rows.owned_labels)]
+        classifiers = scorer.synthesize(embeddings)
+        blocks = (rows.take(block) for block in rows.slices(len(embeddings)))
+        return [(scorer.score(features, *classifiers), labels) for features, labels in blocks]
+
+
+@last_remembered
+def _projected(held_out: TrainingSet, directions: Tensor, centre: Tensor) -> Tensor:
+    """(n, k). Candidates that differ only in how they mix the very same `directions` share it."""
+    features, _ = held_out.rows.take(slice(None))
+    return products.scores(features - centre.to(features), directions.to(features)).to(directions)
 
 
 class CrossValidation:

@@ -14,6 +14,7 @@ from synczsl.model.adapt import refine, spread
 from synczsl.model.class_space import ClassSpace, Trust
 from synczsl.model.lessons import Adapting, Recipes
 from synczsl.model.scorer import Scorer
+from synczsl.solvers import products
 from synczsl.training.training_set import TrainingSet
 
 MOST_ROWS = 1500  # of one fold
@@ -56,7 +57,7 @@ class Rehearsal:
         by_class = np.split(np.arange(len(chosen)), np.cumsum([len(own) for own in drawn])[:-1])
         weights, biases = scorer.synthesize(held_out.embeddings)
         scores = scorer.score(features, weights, biases)
-        return cls(space, space.means(weights), space.whiten(features), scores, labels, by_class)
+        return cls(space, space.means(weights), space.whiten(features).contiguous(), scores, labels, by_class)
 
     def accuracy(self, scores: Tensor, places: list[int]) -> float:
         hits = class_hits(scores.argmax(1), self.labels[places], len(self.means))
@@ -76,7 +77,7 @@ class Rehearsal:
         accuracies = []
         for trust in TRUSTS:
             weights, biases = space.change(space.shifts(sums, counts, means, trust), means)
-            accuracies.append(self.accuracy(scores + rows @ weights.T + biases, others))
+            accuracies.append(self.accuracy(scores + products.scores(rows, weights) + biases, others))
         return accuracies
 
     def gains(self, batch: np.ndarray, sharpness: float, even: bool = False) -> list[float]:
@@ -87,7 +88,9 @@ class Rehearsal:
         for recipe in ADAPTING_EVENLY if even else ADAPTING:
             shifts, boosts = refine(self.space, rows, scores, self.means, sharpness, recipe, even=even)
             weights, biases = self.space.change(shifts, self.means)
-            gains.append(self.accuracy(scores + rows @ weights.T + biases + boosts, places) - before)
+            gains.append(
+                self.accuracy(scores + products.scores(rows, weights) + biases + boosts, places) - before
+            )
         return gains
 
     def batches(self, seed: int) -> Iterator[tuple[str, np.ndarray]]:

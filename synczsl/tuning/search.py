@@ -13,6 +13,8 @@ log = logging.getLogger(__name__)
 MOST_WIDENINGS = 5
 SHORTEST_PATH = 7  # Crammer-Singer dips at large λ before its real peak; by now it is rising again.
 PATIENCE = 4  # steps without a new best, after which any fall is clear enough
+FLAT_STEPS = 3
+SMOOTH_FALL = 0.005  # as a share of the best score
 
 # In points of the criterion.
 CLEAR_FALL = 0.5
@@ -33,14 +35,16 @@ def starting_values(stages: Sequence[Stage]) -> Hyperparameters:
     return {axis.name: axis.start for stage in stages for axis in stage.axes}
 
 
-def search(stages: Sequence[Stage], score: Score) -> tuple[Hyperparameters, list[Trial]]:
+def search(
+    stages: Sequence[Stage], score: Score, is_smooth: bool = False
+) -> tuple[Hyperparameters, list[Trial]]:
     """The hyper-parameters with the highest `score`, and every trial."""
     best, trials = starting_values(stages), []
     open_stages = [stage for stage in stages[:-1] if any(len(axis.values) > 1 for axis in stage.axes)]
     ends_on_an_edge: dict[str, bool] = {}
     for number, stage in enumerate([*open_stages, stages[-1]]):
         own = _StageSearch(number, stage, best, score)
-        own.walk_grid()
+        own.walk_grid(is_smooth)
         own.widen()
         winner = own.leader()
         best = winner.hyperparameters
@@ -56,11 +60,23 @@ def search(stages: Sequence[Stage], score: Score) -> tuple[Hyperparameters, list
     return best, trials
 
 
-def is_past_peak(scores: Sequence[float]) -> bool:
-    """Whether a path with these `scores` so far has had its best, and is still falling."""
-    if len(scores) < SHORTEST_PATH or scores[-1] > scores[-2] or max(scores[-2:]) == max(scores):
+def is_past_peak(scores: Sequence[float], is_smooth: bool = False) -> bool:
+    """Whether a path with these `scores` so far has had its best: it is still falling, or has gone flat.
+
+    If the criterion `is_smooth`, one clear fall is enough; accuracy needs two steps to tell it from noise.
+    """
+    if len(scores) < SHORTEST_PATH:
         return False
-    return max(scores) - scores[-1] >= CLEAR_FALL or max(scores[-PATIENCE:]) < max(scores)
+    best, latest, recent = max(scores), scores[-1], scores[-FLAT_STEPS:]
+    # A path may also start flat, where λ only scales the classifiers.
+    has_moved = best - scores[0] >= FLAT or len(scores) >= SHORTEST_PATH + PATIENCE
+    if has_moved and max(recent) - min(recent) < FLAT:
+        return True
+    if latest > scores[-2]:
+        return False
+    if is_smooth and best - latest >= SMOOTH_FALL * best:
+        return True
+    return scores[-2] < best and (best - latest >= CLEAR_FALL or max(scores[-PATIENCE:]) < best)
 
 
 class _StageSearch:
@@ -73,7 +89,7 @@ class _StageSearch:
         self.trials += [Trial(self.number, *pair) for pair in zip(candidates, scores, strict=True)]
         return max(scores)
 
-    def walk_grid(self) -> None:
+    def walk_grid(self, is_smooth: bool) -> None:
         """The first axis moves slowest, so that the others share the work that depends on it alone."""
         lead, *others = self.stage.axes
         names, path = [axis.name for axis in self.stage.axes], []
@@ -81,7 +97,7 @@ class _StageSearch:
             cells = product([value], *(axis.values for axis in others))
             candidates = [self.given | dict(zip(names, cell, strict=True)) for cell in cells]
             path.append(self.run(candidates))
-            if lead.is_path and is_past_peak(path):
+            if lead.is_path and is_past_peak(path, is_smooth):
                 break
 
     def widen(self) -> None:

@@ -75,7 +75,7 @@ class Tuner:
             return Selection(starting_values(stages))
         partitions = self.partitions(seen.rows.labels, context.seed)
         folds = CrossValidation(seen, partitions, self.criterion, context)
-        best, trials = search(stages, folds.scores)
+        best, trials = search(stages, folds.scores, is_smooth=self.criterion == "likelihood")
         validation = folds.validation_of(best)
         if validation.is_near_chance:
             log.warning(

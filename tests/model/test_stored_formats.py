@@ -73,7 +73,7 @@ def test_a_version_2_model_opens_with_its_confidence_and_its_lessons(tmp_path):
         "familiarity.means": [[1, 0]],
         "familiarity.threshold": 0.5,
         "class_space.centre": [0, 0],
-        "class_space.whitening": EYE,
+        "class_space.factor": EYE,
         "class_space.span": [[1, 0]],
         "class_space.gain": 1,
         "class_space.length": 0,

@@ -11,8 +11,10 @@ from synczsl.model.scorer import Bilinear
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import State
 from synczsl.runtime.progress import Progress
+from synczsl.solvers import products
 from synczsl.solvers.rows import Rows
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
+from synczsl.training.memo import remembered
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.training_set import TrainingSet
 
@@ -26,16 +28,19 @@ class ALE(Method):
     rate: Setting = None
     epochs: Setting = None
 
+    ignores_rotation = True
+
     def stages(self, classes: int, sources: int) -> list[Stage]:
         epochs = axis("method.epochs", self.epochs, powers(2, 0, 5), within=(1, 10_000))
         return [Stage(self, [axis("method.rate", self.rate, powers(3, 1, 3)), epochs])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         rate, epochs = hyper["rate"], round(hyper["epochs"])
-        embeddings = seen.embeddings.to(seen.rows.features)
+        # M stays in the span of the embeddings, which has fewer dimensions wherever S < A.
+        embeddings, basis = _in_their_span(seen)
         matrix, done = embeddings.new_zeros(embeddings.shape[1], seen.rows.width), 0
         earlier = context.checkpoint.load() or context.warm
-        if "reached" in earlier:
+        if "reached" in earlier and earlier["matrix"].shape == matrix.shape:
             earlier_rate, earlier_epochs = earlier["reached"].tolist()
             if earlier_rate == rate and earlier_epochs <= epochs:
                 matrix, done = earlier["matrix"].clone(), int(earlier_epochs)
@@ -44,13 +49,21 @@ class ALE(Method):
             return {"matrix": matrix, "reached": seen.embeddings.new_tensor([rate, epoch])}
 
         for epoch in range(done + 1, epochs + 1):
-            for features, labels in batches(seen.rows, (context.seed, epoch)):
-                pull = ranking_gradient(features @ matrix.T @ embeddings.T, labels) @ embeddings
-                matrix -= rate / BATCH_SIZE * ranks.total(pull.T @ features)
+            for features, labels in batches(seen.rows.rounded, (context.seed, epoch)):
+                scores = products.scores(features, matrix) @ embeddings.T
+                pull = ranking_gradient(scores, labels) @ embeddings
+                matrix.sub_(ranks.total(products.weighted_sums(pull, features)), alpha=rate / BATCH_SIZE)
             context.report(Progress("epoch", epoch, epochs))
             if context.checkpoint.is_due():
                 context.checkpoint.save(after(epoch))
-        return Fit(Bilinear(matrix=matrix), warm=after(epochs))
+        return Fit(Bilinear(matrix=basis.T @ matrix), warm=after(epochs))
+
+
+@remembered
+def _in_their_span(seen: TrainingSet) -> tuple[Tensor, Tensor]:
+    """The embeddings' coordinates (S, r) in an orthonormal basis (r, A)."""
+    basis, coordinates = torch.linalg.qr(seen.embeddings.T)
+    return coordinates.T.to(seen.rows.features), basis.T.to(seen.rows.features)
 
 
 def ranking_gradient(scores: Tensor, labels: Tensor) -> Tensor:

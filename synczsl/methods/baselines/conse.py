@@ -22,10 +22,13 @@ class ConSE(Method):
     lam: Setting = None
     top: Setting = None  # the paper's T
 
+    ignores_rotation = True
+
     def stages(self, classes: int, sources: int) -> list[Stage]:
         counts = [count for count in (1, 2, 5, 10, 20, 50, 100) if count < classes]
         top = axis("method.top", self.top, [*counts, classes], start=10, within=(1, 1e6))
-        return [Stage(self, [axis("loss.lam", self.lam, LAMS, is_path=True), top.ending_at(classes)])]
+        lam = axis("loss.lam", self.lam, LAMS, is_path=True)
+        return [Stage(self, [lam]), Stage(self, [top.ending_at(classes)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         linear = fit_linear(seen, LOGISTIC, hyper["lam"], context, start=context.warm)

@@ -21,6 +21,8 @@ class COSTA(Method):
     sigma: Setting = None
     weight: Setting = None
 
+    ignores_rotation = True
+
     def stages(self, classes: int, sources: int) -> list[Stage]:
         lam = axis("loss.lam", self.lam, LAMS, is_path=True)
         return [Stage(self, [lam, sigma_axis(self.sigma, range(-7, 4)), *weight_axes(self.weight, sources)])]

@@ -25,6 +25,7 @@ class DAP(Method):
     lam: Setting = None
 
     needs_binary_descriptions = True
+    ignores_rotation = True
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
         return [Stage(self, [axis("loss.lam", self.lam, powers(2, -17, -30), is_path=True)])]

@@ -9,8 +9,8 @@ from synczsl.model.scorer import Bilinear
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.memo import remembered
 from synczsl.training.method import Context, Fit, Method, Stage
-from synczsl.training.moments import class_means, within_class_covariance
 from synczsl.training.training_set import TrainingSet
+from synczsl.training.whitening import scatter_of
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class ESZSL(Method):
     gamma: Setting = None
     lam: Setting = None
 
+    ignores_rotation = True
+
     def stages(self, classes: int, sources: int) -> list[Stage]:
         gamma = axis("method.gamma", self.gamma, powers(2, -20, -6))
         return [Stage(self, [gamma, axis("loss.lam", self.lam, powers(2, -8, 4))])]
@@ -35,7 +37,7 @@ class ESZSL(Method):
         return Fit(Bilinear(matrix=ridge_inverse @ weights))
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
-        return (2 * folds + 10) * width**2
+        return (2 * folds + 8) * width**2
 
 
 @remembered
@@ -45,15 +47,14 @@ def _decomposed_embeddings(seen: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
 
 @remembered
 def _ridge_weights(seen: TrainingSet, gamma: float) -> Tensor:
-    """(YᵀX / N) (XᵀX / N + γI)⁻¹, (S, D)."""
-    targets, variances, axes = _diagonalised(seen)
-    return targets / (variances + gamma) @ axes.T
+    """(YᵀX / N) (XᵀX / N + γI)⁻¹, (S, D).
 
-
-@remembered
-def _diagonalised(seen: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
-    """YᵀX / N (S, D) in the eigenbasis of XᵀX / N, with its eigenvalues and eigenvectors."""
-    means, counts = class_means(seen.rows, seen.class_count)
-    shares = means * counts / len(seen.rows)
-    variances, axes = torch.linalg.eigh(within_class_covariance(seen.rows, means) + shares.T @ means)
-    return shares @ axes, variances.clamp(min=0), axes
+    XᵀX / N is the within-class Σ, plus a term of rank S from the means M. By Woodbury's identity, with
+    Z = M (Σ + γI)⁻¹ and the classes' shares p of the rows, this is (diag(1 / p) + Z Mᵀ)⁻¹ Z.
+    """
+    scatter = scatter_of(seen)
+    solved, inverse_shares = (
+        scatter.solved(scatter.means, gamma),
+        len(seen.rows) / scatter.counts[:, 0].double(),
+    )
+    return torch.linalg.solve(torch.diag(inverse_shares) + solved @ scatter.means.T, solved)

@@ -20,6 +20,7 @@ class IAP(Method):
     lam: Setting = None
 
     needs_binary_descriptions = True
+    ignores_rotation = True
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
         return [Stage(self, [axis("loss.lam", self.lam, LAMS, is_path=True)])]

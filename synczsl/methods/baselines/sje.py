@@ -20,6 +20,8 @@ class SJE(Method):
 
     lam: Setting = None
 
+    ignores_rotation = True
+
     def stages(self, classes: int, sources: int) -> list[Stage]:
         return [Stage(self, [axis("loss.lam", self.lam, powers(2, -10, -24), is_path=True)])]
 

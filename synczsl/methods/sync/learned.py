@@ -7,10 +7,15 @@ from torch import Tensor
 
 from synczsl.methods.sync.outer import FIRST_REACH, OuterObjective, Round
 from synczsl.methods.sync.problem import Bases, Problem
+from synczsl.model.losses import Loss
 from synczsl.runtime.checkpoint import State
+from synczsl.solvers import products
 from synczsl.solvers.proximal import proximal_step
+from synczsl.solvers.rows import Rows
 from synczsl.training.linear import Span, fit_linear
+from synczsl.training.memo import last_remembered
 from synczsl.training.method import Context, WarmStart
+from synczsl.training.training_set import TrainingSet
 
 
 class PhantomObjective(OuterObjective):
@@ -21,7 +26,14 @@ class PhantomObjective(OuterObjective):
     """
 
     def __init__(self, problem: Problem, beta: Tensor, context: Context) -> None:
-        self.problem = problem
+        self.whole, self.problem, self.basis = problem, problem, None
+        if not context.certifies and 2 * problem.seen.class_count < problem.seen.rows.width:
+            # A fold only ranks η and γ. It learns β in the S dimensions that the classifiers hardly leave.
+            seen, self.basis = _in_span_of_classifiers(
+                problem.seen, problem.loss, problem.hyper["lam"], context.tolerance
+            )
+            self.problem = replace(problem, seen=seen)
+            context = context.starting_from({})
         first, warm = self.fitted(beta, context)
         self.eta = problem.hyper["eta"] * float(first) / len(beta)
         self.gamma = problem.hyper["gamma"] * float(first) / len(beta)
@@ -84,8 +96,23 @@ class PhantomObjective(OuterObjective):
 
     def finish(self, state: State, context: Context) -> Bases:
         beta = state["variable"]
-        bases = self.problem.bases(self.problem.graph(beta), context)
+        if self.basis is not None:
+            context = context.starting_from({**context.warm, "weights": context.warm["weights"] @ self.basis})
+        bases = self.whole.bases(self.whole.graph(beta), context)
         return replace(bases, outer_figures=self.figures(beta, bases.linear.objective))
+
+
+@last_remembered
+def _in_span_of_classifiers(
+    seen: TrainingSet, loss: Loss, lam: float, tolerance: float
+) -> tuple[TrainingSet, Tensor]:
+    """The rows by their coordinates in the span of the unconstrained W, and its orthonormal basis (S, D)."""
+    free = fit_linear(seen, loss, lam, Context(tolerance=tolerance, certifies=False))
+    basis, rows = torch.linalg.qr(free.weights.T).Q.T.contiguous(), seen.rows
+    coordinates = torch.cat(
+        [products.scores(rows.take(block)[0], basis) for block in rows.slices(len(basis))]
+    )
+    return replace(seen, rows=Rows(coordinates, rows.labels, rows.owned)), basis
 
 
 def length_errors(phantoms: Tensor) -> Tensor:

@@ -27,12 +27,13 @@ class SynC(Method):
     sigma: Setting = None
     weight: Setting = None
 
+    ignores_rotation = True
+
     def stages(self, classes: int, sources: int) -> list[Stage]:
         """λ and σ first, with the phantoms held still; then what their learning needs (supplement A.1)."""
         stages = self.still_stages(classes, sources)
-        if learning_axes := self.phantom.axes():
-            stages.append(Stage(self, learning_axes))
-        return stages
+        # Each value costs whole runs, so η and γ are searched one after the other.
+        return stages + [Stage(self, [each]) for each in self.phantom.axes()]
 
     def still_stages(self, classes: int, sources: int) -> list[Stage]:
         still = replace(self, phantom=self.phantom.held_still())

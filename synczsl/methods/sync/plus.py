@@ -8,11 +8,10 @@ from torch import Tensor
 from synczsl.methods.sync.method import SynC, loss_for
 from synczsl.methods.sync.phantoms import FixedPhantoms
 from synczsl.methods.sync.problem import Problem
-from synczsl.model.class_space import ClassSpace
+from synczsl.model.class_space import ClassSpace, on_raw_rows
 from synczsl.model.graph import AlongGraph, lengths_of
-from synczsl.model.scorer import Scorer
+from synczsl.model.scorer import Mixing, Scorer
 from synczsl.model.semantic import powered
-from synczsl.solvers import products
 from synczsl.training.class_space import fit_class_space
 from synczsl.training.grid import Hyperparameters, Setting, axis, one_of, powers
 from synczsl.training.linear import LinearFit
@@ -111,17 +110,17 @@ class SynCPlus(SynC, Teachable):
         return super().working_numbers(rows, width, classes, folds) + whitening * self.whiten
 
 
-class RefinedGraphScorer(AlongGraph, kind="refined_graph"):
-    """score = ⟨w_c, P (x − centre)⟩ / ‖w_c‖^evenness, with w_c = s_c V and V = shares · W.
+class RefinedGraphScorer(AlongGraph, Mixing, kind="refined_graph"):
+    """score = ⟨w_c, L⁻¹ (x − centre)⟩ / ‖w_c‖^evenness, with w_c = s_c V and V = shares · W.
 
-    The whitening P is folded into the classifiers, so scoring costs what it does without. Scaling the
+    The whitening L⁻¹ is folded into the classifiers, so scoring costs what it does without. Scaling the
     whitened row to unit length, as training did, would change no ranking of the classes.
     """
 
     masks: Tensor  # (K, A): each source's columns
     power: Tensor
     shares: Tensor  # (R, S)
-    directions: Tensor  # W P (S, D)
+    directions: Tensor  # W L⁻¹ (S, D)
     centre: Tensor  # (D,)
     gram: Tensor  # W Wᵀ (S, S)
     evenness: Tensor
@@ -129,11 +128,10 @@ class RefinedGraphScorer(AlongGraph, kind="refined_graph"):
     def placed(self, embeddings: Tensor) -> Tensor:
         return powered(embeddings, self.masks, self.power)
 
-    def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+    def mixes(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
         shares = self.graph.similarities(self.placed(embeddings)) @ self.shares
         lengths = lengths_of(shares, self.gram) ** self.evenness
-        weights = (shares / lengths[:, None]) @ self.directions
-        return weights, -weights @ self.centre
+        return shares / lengths[:, None], torch.zeros_like(lengths)
 
 
 @remembered
@@ -143,4 +141,4 @@ def _on_raw_features(linear: LinearFit, white: Whitened | None) -> tuple[Tensor,
     gram = weights @ weights.T
     if white is None:
         return weights, torch.zeros_like(weights[0]), gram
-    return products.scores(linear.weights, white.matrix).double(), white.centre, gram
+    return on_raw_rows(linear.weights, white.factor).double(), white.centre, gram

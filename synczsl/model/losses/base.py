@@ -18,6 +18,7 @@ class Loss(nn.Module):
     separable = False  # whether it is a sum over classes, which are then solved side by side
     smooth = True  # if not, `tangent` gets an anchor to smooth its kinks around
     stiffness = 3.0  # its Hessian is taken to be stiffness · √λ · XᵀX / N; within 10× is close enough
+    follows_trend = True  # whether a solve along the λ path starts where the last two solves point
 
     def for_classes(self, distances: Tensor) -> "Loss":
         """This loss among classes that lie `distances` (S, S) apart, in units of the median distance."""

@@ -12,6 +12,7 @@ class OneVersusOther(Loss):
 
     separable = True
     stiffness = 1.0
+    follows_trend = False  # Its solves are too short to correct the errors that this doubles.
 
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
         return _signed_shortfall(scores, labels).square().mean()
