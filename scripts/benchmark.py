@@ -1,14 +1,18 @@
-"""Time synczsl against scikit-learn's LinearSVC and plain autograd L-BFGS, on real CUB features.
+"""Time synczsl against its peers and against its first release, on real CUB features.
 
-    SYNCZSL_DATA=... python scripts/benchmark.py fits     single fits at the reference settings
-    SYNCZSL_DATA=... python scripts/benchmark.py tuned    whole tuned runs, against the same grid from cold
-    SYNCZSL_DATA=... python scripts/benchmark.py grid     their accuracy, against that of the full grid
+    SYNCZSL_DATA=... python scripts/benchmark.py fits      single fits, against LinearSVC and autograd L-BFGS
+    SYNCZSL_DATA=... python scripts/benchmark.py tuned     whole tuned runs, against the same grid by those
+    SYNCZSL_DATA=... python scripts/benchmark.py commands  whole commands, against the released commit
+    SYNCZSL_DATA=... python scripts/benchmark.py predict   a million rows to CSV, against the same
+    SYNCZSL_DATA=... python scripts/benchmark.py grid      accuracy, against that of the full λ grid
 
 All get the same rows, the same threads and float32 data (liblinear makes its own float64 copy). The peers
 are told the optimum and stop within 1e-3 of it, at no cost for checking; synczsl has to prove its own gap.
 """
 
 import argparse
+import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -20,9 +24,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 from unittest import mock
 
+import against_release
 import torch
 from hydra import compose, initialize_config_dir
-from peers import Problem, Timing, time_lbfgs, time_linear_svc
+from peers import Problem, Timing, choose_routes, time_lbfgs, time_linear_svc
 
 from synczsl.cli import settings as configured
 from synczsl.cli.allocator import keep_freed_memory
@@ -36,6 +41,7 @@ from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Trainer
 from synczsl.reporting.tables import render
 from synczsl.solvers import products
+from synczsl.solvers.rows import Rows
 from synczsl.training.linear import LAMS, fit_linear
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
@@ -82,39 +88,36 @@ def problem_of(seen: TrainingSet, loss: str, lam: float, context: Context) -> Pr
     return Problem(seen.rows.features, seen.rows.owned_labels, loss, bound, lam, reached * (1 + 1e-3))
 
 
-def dense_work(work: Callable[[], object]) -> int:
-    """The floating-point operations that `work`'s matrix products would take if all were dense."""
-    with (
-        mock.patch.object(products, "scores", wraps=products.scores) as forward,
-        mock.patch.object(products, "weighted_sums", wraps=products.weighted_sums) as backward,
-    ):
-        work()
-    forwards = sum(call.args[0].numel() * len(call.args[1]) for call in forward.call_args_list)
-    return 2 * (
-        forwards + sum(call.args[0].numel() * call.args[1].shape[1] for call in backward.call_args_list)
-    )
+def processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    precision = "with" if products.has_bfloat16() else "without"
+    return f"{named[1] if named else platform.processor()}, {precision} bfloat16, {torch.get_num_threads()} threads"
 
 
 def single_fits(limit: float) -> None:
     seen = training_set(REFERENCE_ROWS)
-    square = torch.randn(2048, 2048)
-    rate = 2 * 2048**3 / min(timed(lambda f=f: f(square, square), 5)[0] for f in (torch.mm, products.scores))
-    print(f"{len(seen.rows):,} rows, {torch.get_num_threads()} threads, matmul at {rate / 1e9:.0f} GFLOP/s")
+    print(
+        f"{len(seen.rows):,} rows. The peer multiplies {choose_routes(seen.rows.features, seen.class_count)}."
+    )
     table = []
     for loss, exponent in FITS:
         lam = 2.0**exponent
         problem = problem_of(seen, loss, lam, Context(tolerance=5e-5, max_iterations=3000))
 
-        def fit(loss: str = loss, lam: float = lam) -> float:  # A fresh set has no spectrum: set-up is timed.
-            return fit_linear(replace(seen), LOSSES[loss](), lam, Context()).objective
+        def fit(loss: str = loss, lam: float = lam) -> float:
+            fresh = replace(seen, rows=Rows(seen.rows.features, seen.rows.labels))  # so that set-up is timed
+            return fit_linear(fresh, LOSSES[loss](), lam, Context()).objective
 
-        seconds, objective = timed(fit, repeats=3)
-        assert objective <= problem.target
-        peers = [time_linear_svc(problem, limit), time_lbfgs(problem, limit)]
-        ratio, share = min(peer.seconds for peer in peers if peer) / seconds, dense_work(fit) / seconds / rate
+        # Turn by turn, since a shared machine's speed drifts.
+        turns = [(timed(fit), time_lbfgs(problem, limit)) for _ in range(3)]
+        assert all(objective <= problem.target for (_, objective), _ in turns)
+        seconds, lbfgs = sorted(own for (own, _), _ in turns)[1], sorted(peer for _, peer in turns)[1]
+        peers = [time_linear_svc(problem, limit), lbfgs]
+        ratio = min(peer.seconds for peer in peers if peer) / seconds
         shown = [str(peer or "no such loss") for peer in peers]
-        table.append([loss, f"2^{exponent}", f"{seconds:.2f} s", *shown, f"{ratio:.1f}×", f"{share:.0%}"])
-    print(render(["loss", "λ", "synczsl", "LinearSVC", "L-BFGS", "ratio", "of matmul rate"], table, "text"))
+        table.append([loss, f"2^{exponent}", f"{seconds:.2f} s", *shown, f"{ratio:.1f}×"])
+    print(render(["loss", "λ", "synczsl", "LinearSVC", "L-BFGS", "ratio"], table, "text"))
 
 
 def cold_grid(fold: TrainingSet, loss: str, limit: float) -> Timing:
@@ -138,6 +141,7 @@ def cold_grid(fold: TrainingSet, loss: str, limit: float) -> Timing:
 def tuned_runs(limit: float, losses: list[str]) -> None:
     seen = training_set(["dataset=cub"])
     fold, table = seen.subset(classwise(seen.rows.labels, 5, 0) != 0), []
+    choose_routes(fold.rows.features, fold.class_count)
     for loss in losses:
         with tempfile.TemporaryDirectory() as folder:
             overrides = ["dataset=cub", f"loss={loss}", "device=cpu", f"hydra.run.dir={folder}"]
@@ -166,16 +170,24 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", nargs="?", choices=["fits", "tuned", "grid"], help="default: all")
+    parser.add_argument(
+        "part", nargs="?", choices=["fits", "tuned", "commands", "predict", "grid"], help="default: all"
+    )
     parser.add_argument("--limit", type=float, default=20, help="seconds after which a peer's fit is cut off")
     parser.add_argument(
-        "--losses", nargs="+", choices=list(LOSSES), default=list(LOSSES), help="not for fits"
+        "--losses", nargs="+", choices=list(LOSSES), default=list(LOSSES), help="for tuned and grid"
     )
+    parser.add_argument("--only", nargs="+", choices=list(against_release.COMMANDS), help="for commands")
     options = parser.parse_args()
     keep_freed_memory()  # as the command does, and for the peers too
+    print(processor())
     if options.part in (None, "fits"):
         single_fits(options.limit)
     if options.part in (None, "tuned"):
         tuned_runs(options.limit, options.losses)
+    if options.part in (None, "commands"):
+        against_release.whole_commands(options.only or list(against_release.COMMANDS))
+    if options.part in (None, "predict"):
+        against_release.predictions()
     if options.part in (None, "grid"):
         full_grids(options.losses)

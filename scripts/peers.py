@@ -2,13 +2,51 @@
 
 import multiprocessing
 import time
+import timeit
+from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from sklearn.svm import LinearSVC
 from torch import Tensor, nn
+
+from synczsl.solvers import products
+
+Product = Callable[[Tensor, Tensor], Tensor]
+ROUTES: dict[str, dict[str, Product]] = {
+    "X Wᵀ": {"MKL": lambda x, w: x @ w.T, "oneDNN": products.scores},
+    "Gᵀ X": {"MKL": lambda g, x: g.T @ x, "oneDNN": products.weighted_sums},
+}
+fastest: dict[str, str] = {}  # the route of each product, by `choose_routes`
+
+
+def choose_routes(features: Tensor, classes: int) -> str:
+    """Time every dense float32 route that synczsl has, on this problem's shapes."""
+    weights, gradient = torch.randn(classes, features.shape[1]), torch.randn(len(features), classes)
+    rates = []
+    for product, operands in (("X Wᵀ", (features, weights)), ("Gᵀ X", (gradient, features))):
+        routes = ROUTES[product].items()
+        seconds = {name: min(timeit.repeat(partial(f, *operands), number=1, repeat=20)) for name, f in routes}
+        fastest[product] = min(seconds, key=seconds.__getitem__)
+        rate = 2 * features.numel() * classes / seconds[fastest[product]]
+        rates.append(f"{product} by {fastest[product]} at {rate / 1e9:.0f} GFLOP/s")
+    return ", ".join(rates)
+
+
+class FastestProduct(torch.autograd.Function):
+    """X Wᵀ and its gradient in W, each by the route that is fastest here."""
+
+    @staticmethod
+    def forward(context: Any, features: Tensor, weights: Tensor) -> Tensor:
+        context.features = features
+        return ROUTES["X Wᵀ"][fastest["X Wᵀ"]](features, weights)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, ROUTES["Gᵀ X"][fastest["Gᵀ X"]](gradient, context.features)
 
 
 class Problem(NamedTuple):
@@ -20,7 +58,8 @@ class Problem(NamedTuple):
     target: float  # the objective value that counts as solved
 
     def objective(self, weights: Tensor) -> Tensor:
-        return self.loss(self.features @ weights.T, self.labels) + self.lam / 2 * weights.square().sum()
+        scores = FastestProduct.apply(self.features, weights)
+        return self.loss(scores, self.labels) + self.lam / 2 * weights.square().sum()
 
 
 class Timing(NamedTuple):

@@ -1,103 +1,104 @@
 """What `synczsl predict` does: inputs to features, features to ranked classes, and those to text."""
 
-import json
 import logging
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
-from synczsl.cli.opened import OpenedModel
+from synczsl.cli.opened import Batch, OpenedModel
 from synczsl.data.names import listed
 from synczsl.data.photos import all_faults
 from synczsl.errors import InputError
 from synczsl.model.adapt import adapt, check_batch
-from synczsl.model.classifier import Label
-from synczsl.model.verdicts import Verdicts, judge
+from synczsl.model.classifier import Candidates, Model
+from synczsl.model.verdicts import Verdicts, judged_blocks
 from synczsl.reporting import page
-from synczsl.reporting.tables import render, show
-from synczsl.runtime.files import write_text
+from synczsl.reporting.predictions import Block, formatted
+from synczsl.reporting.tables import show
+from synczsl.runtime.files import atomic_path
 
 log = logging.getLogger(__name__)
+
+MOST_LINES = 50_000  # that are formatted at once
+STRANGERS_NAMED = 3
 
 
 @torch.no_grad()
 def classify(options: Namespace) -> None:
     opened = OpenedModel(options)
     model, candidates = opened.model, opened.candidates()
-    batches = list(opened.batches(options.inputs))
-    names = [name for batch in batches for name in batch.names]
-    is_page = options.format == "html"
+    batches, is_page = list(opened.batches(options.inputs)), options.format == "html"
+    count = sum(len(batch.names) for batch in batches)
     if is_page:
-        page.check_size(len(names))
+        page.check_size(count)
     if options.details or is_page:
         model.checked_confidence()
     if options.adapt:
-        check_batch(len(names), model, len(candidates.labels))
+        check_batch(count, model, len(candidates.labels))
 
     read = [opened.readable(batch) for batch in batches]
-    faults = [fault for _, own in read for fault in own]
-    batches = [batch for batch, _ in read if batch.names]
+    batches, faults = [batch for batch, _ in read if batch.names], [fault for _, own in read for fault in own]
     if not batches:
         raise InputError(all_faults(faults))
-    names = [name for batch in batches for name in batch.names]
-    features = [opened.features(batch) for batch in batches]
     if options.adapt:
-        rows = np.concatenate([own[np.arange(own.shape[0])] for own in features])
+        rows = np.concatenate([opened.features(batch)[np.arange(len(batch.names))] for batch in batches])
         candidates = adapt(model, candidates, torch.as_tensor(rows, device=opened.device), even=options.even)
-        log.info("These predictions are transductive: each depends on all %d inputs.", len(names))
-    classifier, top = model.classifier_for(candidates), max(options.top, 2) if is_page else options.top
-    verdicts = Verdicts.joined([judge(model, classifier, own, top) for own in features])
+        log.info("These predictions are transductive: each depends on all %d inputs.", len(rows))
 
+    blocks = _judged(opened, candidates, batches, max(options.top, 2) if is_page else options.top)
     if is_page:
-        photos: list[Path | None] = []
-        for batch in batches:
-            photos += batch.photos or [None] * len(batch.names)
-        text = page.prediction_page(model, candidates, names, photos, verdicts)
+        pieces: Iterable[str] = [_page(model, candidates, batches, list(blocks))]
     else:
-        text = _formatted(_records(names, candidates.labels, verdicts, options.details), options.format)
+        blocks = blocks if options.details else _warning_of_strangers(blocks)
+        pieces = formatted(blocks, candidates.labels, options.format, options.details)
+    _write(pieces, options.out)
     if options.out:
-        write_text(options.out, text)
-        show(f"Wrote the predictions for {len(names):,} inputs to {options.out}.\n")
-    else:
-        show(text)
-    if verdicts.unfamiliar.any() and not (options.details or is_page):
-        strangers = [names[row] for row in np.flatnonzero(verdicts.unfamiliar)]
-        log.warning("Unlike anything in training: %s. --details marks them.", listed(strangers, 3))
+        show(f"Wrote the predictions for {count - len(faults):,} inputs to {options.out}.\n")
     if faults:
         raise InputError(f"The other inputs were classified, but {all_faults(faults)}")
 
 
-def _records(
-    names: Sequence[str], labels: Sequence[Label], verdicts: Verdicts, details: bool
-) -> list[dict[str, Any]]:
-    records = []
-    for name, places, scores, probabilities, unfamiliar in zip(names, *verdicts, strict=True):
-        top = [{"class": labels[at], "score": _rounded(x)} for at, x in zip(places, scores, strict=True)]
-        record: dict[str, Any] = {"input": name, "top": top}
-        if details:
-            record["unfamiliar"] = bool(unfamiliar)
-            for guess, probability in zip(top, probabilities, strict=True):
-                guess["probability"] = _rounded(probability)
-        records.append(record)
-    return records
+def _judged(
+    opened: OpenedModel, candidates: Candidates, batches: Sequence[Batch], top: int
+) -> Iterator[Block]:
+    classifier = opened.model.classifier_for(candidates)
+    most_rows = MOST_LINES // min(top, len(candidates.labels)) + 1
+    for batch in batches:
+        done = 0
+        for verdicts in judged_blocks(opened.model, classifier, opened.features(batch), top, most_rows):
+            yield batch.names[done : done + len(verdicts.places)], verdicts
+            done += len(verdicts.places)
 
 
-def _rounded(value: float) -> float:
-    return float(f"{value:.6g}")
+def _warning_of_strangers(blocks: Iterable[Block]) -> Iterator[Block]:
+    """The same blocks; after the last, a warning names the unfamiliar inputs."""
+    first: list[str] = []
+    count = 0
+    for names, verdicts in blocks:
+        rows = np.flatnonzero(verdicts.unfamiliar).tolist()
+        first += [names[row] for row in rows[: STRANGERS_NAMED - len(first)]]
+        count += len(rows)
+        yield names, verdicts
+    if count:
+        more = f" and {count - len(first):,} more" * (count > len(first))
+        log.warning("Unlike anything in training: %s%s. --details marks them.", listed(first), more)
 
 
-def _formatted(records: list[dict[str, Any]], style: str) -> str:
-    if style == "json":
-        return json.dumps(records, indent=2, ensure_ascii=False) + "\n"
-    rows = []
-    for record in records:
-        marks = [str(record["unfamiliar"]).lower()] if "unfamiliar" in record else []
-        rows += [
-            [record["input"], rank, *guess.values(), *marks] for rank, guess in enumerate(record["top"], 1)
-        ]
-    header = ["input", "rank", "class", "score", "probability", "unfamiliar"][: len(rows[0])]
-    return render(header, rows, "csv" if style == "csv" else "text")
+def _page(model: Model, candidates: Candidates, batches: Sequence[Batch], blocks: Sequence[Block]) -> str:
+    photos: list[Path | None] = []
+    for batch in batches:
+        photos += batch.photos or [None] * len(batch.names)
+    names = [name for own, _ in blocks for name in own]
+    return page.prediction_page(model, candidates, names, photos, Verdicts.joined([own for _, own in blocks]))
+
+
+def _write(pieces: Iterable[str], out: Path | None) -> None:
+    if out is None:
+        for piece in pieces:
+            show(piece)
+        return
+    with atomic_path(out) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(pieces)

@@ -21,6 +21,7 @@ from synczsl.features.photos_for_model import StoredBackbone
 from synczsl.model.classifier import Candidates
 from synczsl.model.file import load_model
 from synczsl.model.new_classes import read_new_classes
+from synczsl.reporting.predictions import RowNames
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.devices import choose_device
 
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 class Batch(NamedTuple):
     """Inputs that follow each other: some photos, or the rows of one feature file."""
 
-    names: list[str]
+    names: Sequence[str]
     photos: list[Path]
     stored: FeatureRows | None
 
@@ -72,7 +73,7 @@ class OpenedModel:
                 yield Batch([_name(path) for path in paths], paths, None)
             for path in paths if are_features else ():
                 features = self.stored_features(path)
-                yield Batch([f"{_name(path)}:{row}" for row in range(1, features.shape[0] + 1)], [], features)
+                yield Batch(RowNames(_name(path), range(1, features.shape[0] + 1)), [], features)
 
     def features(self, batch: Batch) -> FeatureRows:
         return batch.stored if batch.stored is not None else self._extracted(PhotoFiles(batch.photos))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from synczsl.cli import options as shared
+from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.exits import Parser
 from synczsl.errors import InputError
 
@@ -48,4 +49,5 @@ def main(arguments: Sequence[str]) -> None:
     options = parse(arguments)
     from synczsl.cli.classify import classify
 
+    keep_freed_memory()
     classify(options)

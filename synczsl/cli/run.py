@@ -29,11 +29,11 @@ log = logging.getLogger(__name__)
 
 
 def run(
-    config: DictConfig, folder: Path, choices: Mapping[str, str], in_sweep: bool = False
+    config: DictConfig, folder: Path, choices: Mapping[str, str], name: str | None = None
 ) -> dict[str, Any]:
-    """Write the run's files in `folder`, and return what its results.json holds."""
-    with RunFolder(ranks.agreed(folder)) as output:
-        return _run(configured.plain_settings(config), output, choices, in_sweep)
+    """Write the run's files in `folder`, and return its results. Only a sweep's run has a `name`."""
+    with RunFolder(ranks.agreed(folder), name or "") as output:
+        return _run(configured.plain_settings(config), output, choices, in_sweep=name is not None)
 
 
 def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_sweep: bool) -> dict[str, Any]:
@@ -76,7 +76,12 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         evaluation.results |= after_training.measure(model, task, features.rows, context.seed)
     labels = {"dataset": dataset.name, **_task_labels(task, features), **labels}
     results = evaluation.results | _training_results(trained, model, task)
-    results |= {"seconds": dict(seconds), "device": str(device), "digest": digest}
+    results |= {
+        "seconds": dict(seconds),
+        "device": str(device),
+        "digest": digest,
+        "name": output.name or None,
+    }
     results |= {"run": labels, "config": settings}
     trials, criterion = trained.selection.trials, trainer.tuner.criterion
     output.finish(Outcome(results, task, model, trials, evaluation, features.images, criterion))

@@ -21,6 +21,7 @@ from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.arguments import for_hydra
 from synczsl.cli.configs import CONFIGS, explain, offer_torchvision_models
 from synczsl.cli.exits import plain_exits
+from synczsl.cli.sweep_names import sweep_name
 from synczsl.errors import InputError
 
 
@@ -57,7 +58,8 @@ def job(config: DictConfig) -> float | None:
         if not is_sweep:
             _check_no_launcher(own.runtime.choices["hydra/launcher"])
         try:
-            return _load_run()(config, folder, own.runtime.choices, is_sweep)["cross_validation"]
+            name = sweep_name(own) if is_sweep else None
+            return _load_run()(config, folder, own.runtime.choices, name)["cross_validation"]
         except KeyboardInterrupt:
             if (folder / "checkpoint").exists():
                 where = f"hydra.sweep.dir={folder.parent}" if is_sweep else f"hydra.run.dir={folder}"

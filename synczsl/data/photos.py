@@ -61,15 +61,34 @@ class PhotoFiles:
     def fingerprint(self) -> str:
         """Digests the files' names, sizes and times, since reading a million photos would take hours."""
         digest = hashlib.sha256(b"" if self.boxes is None else self.boxes.tobytes())
+        for stamp in self._stamps():
+            digest.update(ascii(stamp).encode())
+        return digest.hexdigest()
+
+    def keys(self) -> np.ndarray:
+        """(N,) of 16 bytes each: as `fingerprint`, for each photo alone."""
+        boxes = [None] * len(self) if self.boxes is None else self.boxes.tolist()
+        pairs = zip(self._stamps(), boxes, strict=True)
+        return np.array([hashlib.sha256(ascii(pair).encode()).digest()[:16] for pair in pairs], dtype="S16")
+
+    def oldest(self, count: int) -> "PhotoFiles":
+        """The `count` photos that were changed or added longest ago, in their order."""
+        changed = [stamp[-1] for stamp in self._stamps()]
+        rows = np.sort(np.argsort(changed, kind="stable")[:count])
+        return PhotoFiles([self.paths[row] for row in rows], None if self.boxes is None else self.boxes[rows])
+
+    def _stamps(self) -> list[tuple[tuple[str, ...], int, int, int]]:
+        stamps = []
         for path in self.paths:
             try:
                 status = path.stat()
             except OSError as error:
                 raise BadPhoto(f"{path}: cannot read this image: {error.strerror}.") from None
             # The change time tells apart files of one size and date that have swapped names.
-            stamp = (path.absolute().parts[-2:], status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-            digest.update(ascii(stamp).encode())
-        return digest.hexdigest()
+            stamps.append(
+                (path.absolute().parts[-2:], status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+            )
+        return stamps
 
 
 class ForgivingPhotos(PhotoFiles):

@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 
 import torch
-from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from synczsl.runtime import ranks
 
-LOG_SHARPNESS_RANGE = (-5.0, 6.0)  # for scores of unit spread
+FIRST_SHARPNESS, SHARPNESS_RANGE = 2.0, (0.007, 400.0)  # for scores of unit spread
+PRECISION = 0.02  # The step after one so small would be a few parts in ten thousand.
+MOST_STEPS = 40
 
 
 def best_sharpness(blocks: Sequence[tuple[Tensor, Tensor]], *, whole: bool = False) -> tuple[float, float]:
@@ -38,11 +39,25 @@ def best_sharpness(blocks: Sequence[tuple[Tensor, Tensor]], *, whole: bool = Fal
     of_truth = mean(own.gather(0, labels[None])[0] for own, (_, labels) in zip(gaps, blocks, strict=True))
     of_target = (1 - smoothing) * of_truth + smoothing * mean(own.mean(0) for own in gaps)
 
-    def cross_entropy(log_sharpness: float) -> float:
-        sharpness = math.exp(log_sharpness) / spread
-        # Far below this, exp is slow on a CPU, and adds nothing.
-        normalisers = ((sharpness * own).clamp_(min=-40).exp_().sum(0).log_() for own in gaps)
-        return mean(normalisers) - sharpness * of_target
+    def moments(sharpness: float) -> list[float]:
+        """The mean over rows of log Σ exp(t · gaps), and of its first two derivatives in t."""
+        sums = []
+        for own, weights in zip(gaps, row_weights, strict=True):
+            shares = (sharpness * own).clamp_(min=-40).exp_()  # Far below this, exp is slow and adds nothing.
+            normaliser = shares.sum(0)
+            first = shares.mul_(own).sum(0) / normaliser
+            second = shares.mul_(own).sum(0) / normaliser
+            sums.append(torch.stack([normaliser.log(), first, second - first.square()]).double() @ weights)
+        return total(torch.stack(sums).sum(0)).tolist()
 
-    best = minimize_scalar(cross_entropy, bounds=LOG_SHARPNESS_RANGE, options={"xatol": 5e-3})
-    return math.exp(best.x) / spread, float(best.fun)
+    # The cross-entropy is convex in t, so Newton's method finds its minimum in a few steps.
+    sharpness, (least, most) = FIRST_SHARPNESS / spread, (limit / spread for limit in SHARPNESS_RANGE)
+    for _ in range(MOST_STEPS):
+        log_normaliser, expected, variance = moments(sharpness)
+        slope = expected - of_target
+        proposal = sharpness - slope / max(variance, 1e-30 * spread**2)
+        step = min(max(proposal, sharpness / 4, least), 4 * sharpness, most) - sharpness
+        if abs(step) <= PRECISION * sharpness:
+            break
+        sharpness += step
+    return sharpness + step, log_normaliser - sharpness * of_target + slope * step / 2

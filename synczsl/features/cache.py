@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -21,15 +22,22 @@ FEWEST_CHUNK_ROWS = 512
 MOST_CHUNKS = 512
 
 
+def chunk_rows(row_count: int) -> int:
+    return max(FEWEST_CHUNK_ROWS, -(-row_count // MOST_CHUNKS))
+
+
+def key_of(facts: list[Any], backbone: Backbone) -> str:
+    """The backbone's digest stands for its weights, so that their file may move."""
+    recipe = [VERSION, *facts, backbone.to_dict() | {"weights": None}]
+    return hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()[:24]
+
+
 class ChunkCache:
     """The folder of `.npy` chunks for one set of images under one backbone."""
 
     def __init__(self, root: Path, fingerprint: str, backbone: Backbone, row_count: int) -> None:
-        step = max(FEWEST_CHUNK_ROWS, -(-row_count // MOST_CHUNKS))
-        # The digest stands for the weights, so that their file may move.
-        recipe = [VERSION, fingerprint, row_count, step, backbone.to_dict() | {"weights": None}]
-        key = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
-        self.folder = root / f"{backbone.name.replace('/', '-')}-{key[:24]}"
+        step, self.prefix = chunk_rows(row_count), backbone.name.replace("/", "-")
+        self.folder = root / f"{self.prefix}-{key_of([fingerprint, row_count, step], backbone)}"
         self.chunks = {
             self.folder / f"{number:04d}.npy": range(start, min(start + step, row_count))
             for number, start in enumerate(range(0, row_count, step))
@@ -38,8 +46,8 @@ class ChunkCache:
     def stored_rows(self) -> int:
         return sum(len(rows) for path, rows in self.chunks.items() if path.exists())
 
-    def fill(self, compute: Callable[[range], np.ndarray]) -> int:
-        """Compute the missing chunks, and return how many rows this process did.
+    def fill(self, compute: Callable[[range], np.ndarray]) -> None:
+        """Compute the missing chunks.
 
         Each process takes whichever chunks are free, its rank's share first, and then waits for the
         rest. It holds one lock at a time and uses no collective, so none can deadlock; and a dead
@@ -47,14 +55,12 @@ class ChunkCache:
         """
         paths = list(self.chunks)
         paths = paths[ranks.index() :: ranks.count()] + paths
-        computed = 0
         for wait in (False, True):
             for path in paths:
                 if not path.exists():
-                    computed += self._fill_chunk(path, compute, wait)
-        return computed
+                    self._fill_chunk(path, compute, wait)
 
-    def _fill_chunk(self, path: Path, compute: Callable[[range], np.ndarray], wait: bool) -> int:
+    def _fill_chunk(self, path: Path, compute: Callable[[range], np.ndarray], wait: bool) -> None:
         lock = FileLock(self.folder / ".locks" / path.stem)
         if wait:
             log.info("Waiting for another process to write %s", path)
@@ -62,17 +68,16 @@ class ChunkCache:
             (self.folder / ".locks").mkdir(parents=True, exist_ok=True)
             lock.acquire(blocking=wait)
         except Timeout:
-            return 0
+            return
         except OSError as error:
             raise InputError(f"{self.folder}: cannot write the feature cache: {error.strerror}.") from None
         try:
             if path.exists():
-                return 0
+                return
             for abandoned in self.folder.glob(f".partial-*-{path.name}"):
                 abandoned.unlink()
             features = compute(self.chunks[path])
             with atomic_path(path) as partial:
                 np.save(partial, features)
-            return len(features)
         finally:
             lock.release()

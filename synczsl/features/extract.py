@@ -1,7 +1,7 @@
 """Images to feature vectors: in batches, ahead of the network, and only once."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +18,7 @@ from synczsl.data.photos import BadPhoto, PhotoFiles, all_faults, photo_faults
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.cache import ChunkCache
+from synczsl.features.earlier import EarlierFeatures
 from synczsl.features.encoder import Encoder, frame
 from synczsl.runtime.progress import Progress, Report, silent
 
@@ -56,11 +57,25 @@ def extract(
 
 
 def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
-    images, backbone, report = extraction.images, extraction.backbone, extraction.report
+    images, backbone = extraction.images, extraction.backbone
     chunks = ChunkCache(cache, images.fingerprint(), backbone, len(images))
-    computed = chunks.fill(lambda rows: extraction.compute(rows, done=chunks.stored_rows()))
+    earlier = None
+    if isinstance(images, PhotoFiles):
+        earlier = EarlierFeatures(cache, images, backbone, chunks)
+        earlier.write_index(chunks.folder, images)
+    computed = 0
+
+    def features_of(rows: range) -> np.ndarray:
+        nonlocal computed
+        found = earlier.known(rows) if earlier else {}
+        if new := [row for row in rows if row not in found]:
+            found |= zip(new, extraction.compute(new, done=chunks.stored_rows() + len(found)), strict=True)
+        computed += len(new)
+        return np.stack([found[row] for row in rows])
+
+    chunks.fill(features_of)
     if computed:
-        report(Progress("extract", len(images), len(images)))  # Other processes may have done the rest.
+        extraction.report(Progress("extract", len(images), len(images)))  # Others may have done the rest.
         cached = f"; {len(images) - computed} came from the cache" if computed < len(images) else ""
         log.info("Features: extracted %d images into %s%s", computed, chunks.folder, cached)
     else:
@@ -93,7 +108,7 @@ class _Extraction:
         """Built on first use, so that a full cache needs neither the network nor its weights."""
         return Encoder(self.backbone, self.trusted_target, self.report).to(self.device)
 
-    def compute(self, rows: range, done: int) -> np.ndarray:
+    def compute(self, rows: Sequence[int], done: int) -> np.ndarray:
         encoder = self.encoder
         batches = [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
         parts = []
@@ -114,7 +129,7 @@ class _Extraction:
             self.report(Progress("extract", done, len(self.images)))
         return np.concatenate(parts)
 
-    def _load(self, batches: list[range]) -> Iterator[Tensor]:
+    def _load(self, batches: list[Sequence[int]]) -> Iterator[Tensor]:
         """(B, crop, crop, 3) uint8 batches, each decoded while the one before it is in the network.
 
         Threads, not processes: Pillow releases the GIL, and threads also work inside a sweep's

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from synczsl.model.scorer import Scorer
+from synczsl.model.scorer import Mixing, Scorer
 from synczsl.model.semantic import squared_distances
 
 
@@ -46,6 +46,16 @@ class GraphScorer(AlongGraph, kind="graph"):
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
         return self.graph.similarities(embeddings) @ self.bases, None
+
+
+class UnmultipliedGraphScorer(AlongGraph, Mixing):
+    """The same, with V = `inverse` · `directions` as two factors. A fold's σ all share the second."""
+
+    inverse: Tensor  # (R, S)
+
+    def mixes(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        shares = self.graph.similarities(embeddings) @ self.inverse
+        return shares, torch.zeros_like(shares[:, 0])
 
 
 def lengths_of(shares: Tensor, gram: Tensor) -> Tensor:

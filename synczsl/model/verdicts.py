@@ -1,5 +1,6 @@
 """What a model says of each input: its best classes, how sure it is, and whether it knows the kind."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +25,18 @@ class Verdicts(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-@torch.no_grad()
 def judge(model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int) -> Verdicts:
-    classes, device, parts = len(classifier.weight), classifier.weight.device, []
-    size = block_rows(max(classes, model.feature_width), device)
-    for _, block in stream(features, np.arange(features.shape[0]), size, device):
+    return Verdicts.joined(list(judged_blocks(model, classifier, features, top)))
+
+
+@torch.no_grad()
+def judged_blocks(
+    model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int, most_rows: int = 2**15
+) -> Iterator[Verdicts]:
+    """For one block of rows after another, so that nothing grows with their number."""
+    classes, device = len(classifier.weight), classifier.weight.device
+    size = min(block_rows(max(classes, model.feature_width), device), most_rows)
+    for _, block in stream(features, range(features.shape[0]), size, device):
         scores = classifier(block)
         best = scores.topk(min(top, classes))
         probabilities = ((model.sharpness or torch.nan) * scores).softmax(1).gather(1, best.indices)
@@ -36,5 +44,4 @@ def judge(model: Model, classifier: SynthesizedClassifier, features: FeatureRows
         if model.familiarity:
             unfamiliar = model.familiarity.is_unfamiliar(unit_rows(block))
         tensors = best.indices, best.values, probabilities, unfamiliar
-        parts.append(Verdicts(*(tensor.cpu().numpy() for tensor in tensors)))
-    return Verdicts.joined(parts)
+        yield Verdicts(*(tensor.cpu().numpy() for tensor in tensors))

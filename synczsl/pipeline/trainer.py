@@ -68,7 +68,7 @@ class Trainer:
     @torch.no_grad()
     def train(self, seen: TrainingSet, context: Context, seconds: Stopwatch) -> Trained:
         """`context.warm` is for the final fit."""
-        rough = replace(context, tolerance=self.tuner.tolerance, warm={}, certifies=False)
+        rough = replace(context, tolerance=self.tuner.tolerance, warm={}, is_fold=True)
         stages = self.method.stages(seen.class_count, len(seen.masks))
         with seconds.stage("tune"):
             for_folds = seen.in_own_span() if self.method.ignores_rotation else seen

@@ -21,7 +21,7 @@ PROJECTOR_FILES = CONFIG, VECTORS, LABELS = (
 MOST_PROJECTED = 2000  # of each kind of class; the projector slows to a crawl on many more
 
 
-def write_scores(events: EventFile, outcome: Outcome) -> None:
+def write_scores(events: EventFile, outcome: Outcome, run_name: str) -> None:
     results = outcome.results
     for step, trial in enumerate(outcome.trials):
         tried = {f"tune/{name}": value for name, value in trial.hyperparameters.items()}
@@ -38,7 +38,7 @@ def write_scores(events: EventFile, outcome: Outcome) -> None:
     if "split" in row:
         row["split"] = str(row["split"])  # A column has one type, and a split may be a name.
     row = {name: printable(value) if isinstance(value, str) else value for name, value in row.items()}
-    events.hyperparameters(row | results["hyperparameters"], printable(str(events.path.parent.resolve())))
+    events.hyperparameters(row | results["hyperparameters"], printable(run_name))
 
 
 def write_projector(folder: Path, model: Model) -> None:

@@ -22,12 +22,14 @@ from synczsl.runtime.progress import Progress
 class RunFolder:
     """Where `home` holds a finished run, this one writes in `home/unfinished` until it is complete."""
 
-    def __init__(self, home: Path) -> None:
+    def __init__(self, home: Path, name: str = "") -> None:
+        self.name = name
         self.home, self.writes, self.bars = home, ranks.index() == 0, ProgressBars()
         if self.writes:
             succession.finish_succession(home)
         self.succeeds = ranks.agreed(succession.holds_a_run(home))
         self.folder = home / results.UNFINISHED if self.succeeds else home
+        self.board = self.folder / name  # TensorBoard names a run after the folder of its events.
         self.resumed = (home / "checkpoint").exists()
 
     def __enter__(self) -> Self:
@@ -44,7 +46,9 @@ class RunFolder:
 
     @cached_property
     def events(self) -> EventFile:
-        return EventFile(self.folder, self.resumed)
+        self.board.mkdir(exist_ok=True)
+        succession.remove_other_boards(self.folder, self.board)
+        return EventFile(self.board, self.resumed)
 
     def report(self, progress: Progress) -> None:
         if not self.writes:
@@ -68,8 +72,8 @@ class RunFolder:
         self.bars.close()
         results.write_results(outcome.results, self.folder)
         show(f"\n{summarize(outcome.results)}")
-        board.write_scores(self.events, outcome)
-        board.write_projector(self.folder, outcome.model)
+        board.write_scores(self.events, outcome, str((self.home / self.name).resolve()))
+        board.write_projector(self.board, outcome.model)
         drawn = self._write_figures(outcome)
         if self.succeeds:
             succession.redirect_log(self.folder / LOG, self.home / LOG)

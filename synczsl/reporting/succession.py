@@ -20,10 +20,12 @@ FIGURES = (
     "top_images_[0-9].jpg",
     "nearest_seen_[0-9].jpg",
 )
+_BOARDS = ("", "*=*/")  # A sweep's run keeps TensorBoard's files in a folder that says what was swept.
+_PROJECTOR = tuple(board + name for board in _BOARDS for name in PROJECTOR_FILES)
+_EVENTS = tuple(f"{board}{PREFIX}*.synczsl" for board in _BOARDS)
 # What describes a model, and must never stand beside another.
-DESCRIBING = (RESULTS, *PROJECTOR_FILES, *(f"figures/{name}" for name in FIGURES))
-_EVENTS = f"{PREFIX}*.synczsl"
-_MOVED = (".hydra/*.yaml", LOG, _EVENTS, MODEL, *reversed(DESCRIBING))  # The results come last.
+DESCRIBING = (RESULTS, *_PROJECTOR, *(f"figures/{name}" for name in FIGURES))
+_MOVED = (".hydra/*.yaml", LOG, *_EVENTS, MODEL, *reversed(DESCRIBING))  # The results come last.
 
 
 def holds_a_run(folder: Path) -> bool:
@@ -37,13 +39,19 @@ def remove(folder: Path, patterns: tuple[str, ...]) -> None:
             path.unlink()
 
 
+def remove_other_boards(folder: Path, own: Path) -> None:
+    """An unfinished run's events under another name would show as one more run."""
+    for path in [path for pattern in _EVENTS for path in folder.glob(pattern) if path.parent != own]:
+        path.unlink()
+
+
 def move_up(folder: Path, patterns: tuple[str, ...] = _MOVED) -> None:
     """From `unfinished/`, which goes once it is empty."""
     aside = folder / UNFINISHED
     for pattern in patterns:
         for path in sorted(aside.glob(pattern)):
             target = folder / path.relative_to(aside)
-            target.parent.mkdir(exist_ok=True)
+            target.parent.mkdir(parents=True, exist_ok=True)
             path.replace(target)
     _prune(aside)
 
@@ -60,7 +68,7 @@ def finish_succession(folder: Path) -> None:
     if not mark.exists():
         return
     if not mark.read_text():
-        remove(folder, (*DESCRIBING, _EVENTS))
+        remove(folder, (*DESCRIBING, *_EVENTS))
         mark.write_text("cleared")
     move_up(folder)
     mark.unlink()
@@ -84,6 +92,9 @@ def redirect_log(old: Path, new: Path) -> None:
 
 
 def _prune(aside: Path) -> None:
-    for empty in (aside / ".hydra", aside / "figures", aside / "projector", aside):
+    """Remove the folders that are left empty: those in `aside`, and an earlier run's board."""
+    boards = [path.parent for home in (aside, aside.parent) for path in home.glob("*=*/projector")]
+    inner = [aside / ".hydra", aside / "figures", *(board / "projector" for board in (aside, *boards))]
+    for empty in (*inner, *boards, aside):
         with suppress(OSError):
             empty.rmdir()

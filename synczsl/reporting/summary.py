@@ -39,7 +39,8 @@ def summarize(results: dict[str, Any]) -> str:
     rows.append(["seconds", _listed(results["seconds"], "{:.1f}")])
     variant = ", ".join(str(run[name]) for name in ("loss", "phantom") if run.get(name))
     method = f"{run['method']} ({variant})" if variant else run["method"]
-    return render(["run", f"{method} on {run['dataset']}"], rows, "text") + _ranking_table(results)
+    name = f": {results['name']}" if results.get("name") else ""
+    return render(["run", f"{method} on {run['dataset']}{name}"], rows, "text") + _ranking_table(results)
 
 
 def _accuracy(results: dict[str, Any]) -> str:

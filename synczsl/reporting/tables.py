@@ -62,6 +62,11 @@ def escape_markdown(text: str) -> str:
     return text.translate(_MARKDOWN)
 
 
+def csv_cell(cell: Cell) -> str:
+    """As `render` writes it in CSV."""
+    return _csv([[cell, ""]]).removesuffix(",\n")
+
+
 def _csv(rows: Sequence[Sequence[Cell]]) -> str:
     table = io.StringIO()
     csv.writer(table, lineterminator="\n").writerows([map(_inert, row) for row in rows])

@@ -71,7 +71,7 @@ class _Search:
     def from_state(cls, state: State) -> "_Search":
         sharpness, rough, iteration = state["counters"].tolist()
         point, kept = Point(**part(state, "point")), part(state, "scores")
-        scores = (ShortLists if "rivals" in kept else Scores)(**kept) if kept else None
+        scores = (ShortLists.restored if "rivals" in kept else Scores)(**kept) if kept else None
         search = cls(
             point,
             scores,
@@ -113,7 +113,8 @@ def minimize(
         value, penalty, gap, smoothing_dominates, stalled = _status(search, objective)
         is_solved = gap <= tolerance and _is_settled(value, penalty, gap, tolerance)
         out_of_steps = stalled or search.iteration >= max_iterations
-        needs_precision = certifies if is_solved else out_of_steps or gap <= rough_gap
+        is_slow = stalled or search.iteration >= max_iterations // 2  # perhaps from rounding
+        needs_precision = certifies if is_solved else is_slow or gap <= rough_gap
         if search.rough and needs_precision:
             search = _begin(objective, search.point.coefficients, search.sharpness, after=search)
             continue

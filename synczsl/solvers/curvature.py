@@ -10,7 +10,7 @@ from synczsl.solvers import products
 from synczsl.solvers.rows import Rows
 
 RANK = 64
-MEMORY = 6
+MEMORY = 10
 
 Dot = Callable[[Tensor, Tensor], Tensor]
 

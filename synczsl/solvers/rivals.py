@@ -38,6 +38,11 @@ class ShortLists(NamedTuple):
         rivals = torch.cat([labels[:, None], urgency.topk(length, sorted=False).indices], dim=1)
         return cls.of(margins, rivals, _picked(anchor, rivals))
 
+    @classmethod
+    def restored(cls, **stored: Tensor) -> "ShortLists":
+        """From a checkpoint, laid out as before, so that sums round as they would have."""
+        return cls.of(stored["margins"], stored["rivals"], _short_axis_outermost(stored["anchor"]))
+
     def moved(self, change: Tensor, stretch: Tensor) -> "ShortLists":
         return self.of(self.margins.addcmul(change, stretch), self.rivals, self.anchor)
 
@@ -53,5 +58,10 @@ def would_be_short(anchor: Tensor) -> bool:
 
 
 def _picked(values: Tensor, rivals: Tensor) -> Tensor:
-    """(n, S) → (n, k). Sums along the short axis are far faster if it is the outer one in memory."""
-    return values.gather(1, rivals).T.contiguous().T
+    """(n, S) → (n, k)."""
+    return _short_axis_outermost(values.gather(1, rivals))
+
+
+def _short_axis_outermost(listed: Tensor) -> Tensor:
+    """The same (n, k), but in the order of memory in which sums over k are far faster."""
+    return listed.T.contiguous().T

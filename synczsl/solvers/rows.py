@@ -11,7 +11,8 @@ from synczsl.runtime import ranks
 from synczsl.solvers import products
 
 COPY_BELOW_BYTES = 2**28  # A smaller subset is copied once; a larger one is gathered on each visit.
-ROUNDED_SIZES = range(2**19, 2**26)  # numbers
+ROUNDED_SIZES = range(2**21, 2**26)  # numbers
+LEAST_VARYING = 0.02  # Rows that differ by less would lose their differences in bfloat16.
 
 
 def block_rows(width: int, device: torch.device) -> int:
@@ -49,9 +50,14 @@ class Rows:
         """A copy in bfloat16, where that multiplies faster and is small enough to keep; else these rows."""
         is_float32 = self.features.dtype == torch.float32 and self.device.type == "cpu"
         is_worthwhile = is_float32 and len(self) * self.width in ROUNDED_SIZES and products.has_bfloat16()
-        if not all(ranks.gather(is_worthwhile)):
+        if not all(ranks.gather(is_worthwhile)) or self._varying_share() < LEAST_VARYING:
             return self
         return Rows(self.take(slice(None))[0].bfloat16(), self.labels, self.owned)
+
+    def _varying_share(self) -> float:
+        """The share of the rows' energy that is not their mean."""
+        sums = self.total(lambda x, _: torch.cat([x.sum(0), x.norm().square()[None]]).double(), self.width)
+        return 1 - float(sums[:-1].square().sum() / (len(self) * sums[-1]).clamp(min=1e-30))
 
     def subset(self, keep: np.ndarray, labels: np.ndarray | None = None) -> "Rows":
         """The rows where `keep` (N,) is true, optionally under new `labels` (N,)."""

@@ -121,7 +121,7 @@ def fit_linear(
         outputs,
         context.tolerance,
         context.max_iterations,
-        context.certifies,
+        not context.is_fold,
     )
     if isinstance(start, _Solved) and start.fit.question == question and not with_gradient:
         return start.fit

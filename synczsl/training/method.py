@@ -29,7 +29,7 @@ class Context:
     checkpoint: Checkpoint = FORGETFUL
     warm: WarmStart = field(default_factory=dict)  # an earlier `Fit.warm`; to be read, not changed
     saves_each_round: bool = False  # true of the final fit; a fold saves after many fits at once
-    certifies: bool = True  # false in folds, whose gaps nobody sees
+    is_fold: bool = False  # whether the fit is only to be scored: nobody sees its gap, or stores it
 
     def at(self, step: object) -> "Context":
         """The same, with the checkpoint of one `step` of the work."""

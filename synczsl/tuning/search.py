@@ -93,6 +93,9 @@ class _StageSearch:
         """The first axis moves slowest, so that the others share the work that depends on it alone."""
         lead, *others = self.stage.axes
         names, path = [axis.name for axis in self.stage.axes], []
+        if not (lead.is_path or others):  # Asked for together, they share any solve.
+            self.run([self.given | {lead.name: value} for value in lead.values])
+            return
         for value in lead.values:
             cells = product([value], *(axis.values for axis in others))
             candidates = [self.given | dict(zip(names, cell, strict=True)) for cell in cells]

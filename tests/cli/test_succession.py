@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 
 from synczsl.cli import run as command
 from synczsl.reporting import succession
@@ -162,3 +163,16 @@ def test_no_memory_and_no_permission_give_a_message(small, tmp_path, monkeypatch
 
     monkeypatch.setattr(target, fail)
     assert words in refusal("train", *small, *QUICK, f"hydra.run.dir={tmp_path}")
+
+
+def test_a_sweeps_runs_are_named_in_tensorboard_and_keep_their_numbered_folders(small, tmp_path):
+    def names():
+        return set(EventMultiplexer().AddRunsFromDirectory(str(tmp_path)).Runs())
+
+    synczsl("train", "-m", *small, *QUICK, "loss=ovo,cs", "seed=3", f"hydra.sweep.dir={tmp_path}")
+    assert names() == {"0/loss=ovo", "1/loss=cs"}
+    assert results_in(tmp_path / "1")["name"] == "loss=cs"
+    synczsl("train", "-m", *small, *QUICK, "seed=1,2", f"hydra.sweep.dir={tmp_path}")
+    assert names() == {"0/seed=1", "1/seed=2"}
+    assert [path.name for path in tmp_path.glob("0/*=*")] == ["seed=1"]
+    assert (tmp_path / "0" / "seed=1" / "projector_config.pbtxt").exists()

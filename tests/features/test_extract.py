@@ -155,3 +155,27 @@ def test_a_batch_that_overflows_half_precision_is_done_again_in_full():
     torch.nn.init.constant_(layer.weight, 1000)
     assert _encode(layer, torch.ones(1, 2), mixed_precision=True).dtype == np.float16
     assert _encode(layer, torch.full((1, 2), 1000.0), mixed_precision=True) == 2e6
+
+
+@pytest.mark.parametrize("is_indexed", [True, False], ids=["today's entry", "a released entry"])
+def test_after_three_photos_are_added_only_they_are_extracted(tmp_path, monkeypatch, is_indexed):
+    def add(numbers):
+        for number in numbers:
+            Noise(20).open(number).save(tmp_path / f"{number:02}.png")
+        return PhotoFiles(sorted(tmp_path.glob("*.png")))
+
+    run(add([0, 2, 3, 4, 6, 7, 8, 9, 10]), tmp_path / "cache")
+    for index in () if is_indexed else list(tmp_path.glob("cache/*/.photos-*")):
+        index.unlink()
+    photos, opened, open_photo = add([1, 5, 11]), [], PhotoFiles.open
+    expected = run(photos, None)
+    monkeypatch.setattr(PhotoFiles, "open", lambda self, row: opened.append(row) or open_photo(self, row))
+    np.testing.assert_allclose(run(photos, tmp_path / "cache"), expected, atol=1e-6)
+    assert sorted(opened) == [1, 5, 11]
+
+    Noise(20).open(19).save(photos.paths[3])
+    fewer = PhotoFiles(photos.paths[2:])
+    features = run(fewer, tmp_path / "cache")
+    assert opened[3:] == [1]
+    np.testing.assert_allclose(features, run(fewer, None), atol=1e-6)
+    assert not np.allclose(run(fewer, tmp_path / "cache", replace(SPEC, resize=20)), features)

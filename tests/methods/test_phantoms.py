@@ -141,13 +141,14 @@ def test_the_blockwise_mean_loss_has_autograds_gradient():
     "phantom",
     [LearnedPhantoms(0.5), LearnedPhantoms(bilevel=True), LearnedMetric(), LearnedMetric(0.5, bilevel=True)],
 )
-def test_only_the_last_stage_of_tuning_learns_and_it_does_learn(kind, phantom):
+def test_only_the_last_stages_of_tuning_learn_and_they_do_learn(kind, phantom):
     method = kind(phantom=phantom)
-    *earlier, last = method.stages(20, 1)
+    stages, learning = method.stages(20, 1), len(phantom.axes())
+    earlier, last = stages[:-learning], stages[-learning:]
     assert all(isinstance(stage.method.phantom, FixedPhantoms) for stage in earlier)
     assert earlier[-1].method.phantom.ratio == phantom.ratio
     assert earlier[-1].method.phantom.penalizes_bases == phantom.penalizes_bases
-    assert last.method is method
+    assert all(stage.method is method for stage in last)
 
 
 def test_a_fit_says_what_its_gap_covers():

@@ -87,8 +87,8 @@ def test_a_taught_exemplar_is_the_weighted_mean_of_its_prediction_and_its_exampl
     model = fit("exemplar")
     model._model = replace(model._model, recipes=Recipes(Trust(4, 4), Trust(2, 2)))
     space, before = model._model.class_space, model.to_module().weight.numpy()
-    whitening, centre = space.whitening.numpy(), space.centre.numpy()
-    rows, predicted = (unit(TEST) - centre) @ whitening, before @ np.linalg.inv(whitening)
+    whitening, centre = np.linalg.inv(space.factor.numpy()).T, space.centre.numpy()
+    rows, predicted = (unit(TEST) - centre) @ whitening, before @ np.linalg.inv(whitening).T
     predicted[0] = (4 * predicted[0] + rows[:3].sum(0)) / (4 + 3)
     undescribed = rows[-5:].sum(0) / (2 + 5)
 

@@ -10,7 +10,7 @@ from synczsl.errors import InputError
 from synczsl.training.grid import axis, powers
 from synczsl.training.method import Stage
 from synczsl.tuning.folds import assign_folds, classwise, samplewise
-from synczsl.tuning.search import MOST_WIDENINGS
+from synczsl.tuning.search import MOST_WIDENINGS, is_past_peak
 from synczsl.tuning.search import search as grid_search
 
 SIZES = st.lists(st.integers(1, 9), min_size=5, max_size=20)
@@ -38,7 +38,20 @@ def test_a_path_goes_through_an_early_dip_to_the_real_peak_and_stops_past_it():
 
 def test_a_path_outlasts_a_wobble_but_not_a_long_plateau():
     selection = along_path([1, 2, 3, 4, 5, 6, 7, 6.9, 6.8, 8, 7.9, 7.9, 7.9, 7.9, 7.9, 7.9])
-    assert (selection.score, len(selection.trials)) == (8, 14)
+    assert (selection.score, len(selection.trials)) == (8, 13)
+
+
+def test_a_path_ends_where_it_goes_flat_but_outlasts_a_flat_start():
+    assert len(along_path([1, 2, 3, 4, 5, 6, *[7] * 11]).trials) == 9
+    assert along_path([*[1] * 9, 2, 3, 2, 1, 1]).score == 3
+    assert len(along_path([100] * 16).trials) == 11
+
+
+def test_one_clear_fall_of_a_smooth_criterion_ends_a_path():
+    scores = [21.8, 29.3, 32.9, 35, 36.1, 36.7, 36.2]
+    assert is_past_peak(scores, is_smooth=True)
+    assert not is_past_peak(scores)
+    assert not is_past_peak([*scores[:-1], 36.6], is_smooth=True)
 
 
 def test_a_users_list_is_searched_whole_and_never_widened(caplog):

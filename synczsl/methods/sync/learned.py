@@ -27,7 +27,7 @@ class PhantomObjective(OuterObjective):
 
     def __init__(self, problem: Problem, beta: Tensor, context: Context) -> None:
         self.whole, self.problem, self.basis = problem, problem, None
-        if not context.certifies and 2 * problem.seen.class_count < problem.seen.rows.width:
+        if context.is_fold and 2 * problem.seen.class_count < problem.seen.rows.width:
             # A fold only ranks η and γ. It learns β in the S dimensions that the classifiers hardly leave.
             seen, self.basis = _in_span_of_classifiers(
                 problem.seen, problem.loss, problem.hyper["lam"], context.tolerance
@@ -107,7 +107,7 @@ def _in_span_of_classifiers(
     seen: TrainingSet, loss: Loss, lam: float, tolerance: float
 ) -> tuple[TrainingSet, Tensor]:
     """The rows by their coordinates in the span of the unconstrained W, and its orthonormal basis (S, D)."""
-    free = fit_linear(seen, loss, lam, Context(tolerance=tolerance, certifies=False))
+    free = fit_linear(seen, loss, lam, Context(tolerance=tolerance, is_fold=True))
     basis, rows = torch.linalg.qr(free.weights.T).Q.T.contiguous(), seen.rows
     coordinates = torch.cat(
         [products.scores(rows.take(block)[0], basis) for block in rows.slices(len(basis))]

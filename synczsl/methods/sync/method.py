@@ -3,14 +3,15 @@
 from dataclasses import dataclass, field, replace
 
 import torch
+from torch import Tensor
 
 from synczsl.methods.sync.episodes import MOST_ROWS
 from synczsl.methods.sync.phantoms import FixedPhantoms, Phantoms
 from synczsl.methods.sync.problem import Problem
-from synczsl.model.graph import GraphScorer
+from synczsl.model.graph import GraphScorer, UnmultipliedGraphScorer
 from synczsl.model.losses import Loss, LossFunction, OneVersusOther, PlainLoss
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.linear import LAMS
+from synczsl.training.linear import LAMS, LinearFit
 from synczsl.training.memo import remembered
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.similarity import plain_geometry, sigma_axis, weight_axes
@@ -52,12 +53,23 @@ class SynC(Method):
         loss = loss_for(seen, self.loss)
         problem = Problem(seen, plain_geometry(seen), loss, hyper, self.phantom.penalizes_bases)
         bases = self.phantom.train(problem, context)
+        if context.is_fold:
+            directions, centre = _in_double(bases.linear)
+            factors = {"inverse": bases.inverse, "directions": directions, "centre": centre}
+            return bases.as_fit(UnmultipliedGraphScorer(**bases.graph._asdict(), **factors))
         return bases.as_fit(GraphScorer(**bases.graph._asdict(), bases=bases.matrix))
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         has_multipliers = isinstance(self.loss, Loss) and not self.loss.smooth
         responses = MOST_ROWS * classes**2 if getattr(self.phantom, "bilevel", False) else 0
         return rows * classes * has_multipliers + 3 * responses
+
+
+@remembered
+def _in_double(linear: LinearFit) -> tuple[Tensor, Tensor]:
+    """W, and the origin."""
+    weights = linear.weights.double()
+    return weights, torch.zeros_like(weights[0])
 
 
 @remembered

@@ -1,0 +1,116 @@
+"""Ranked classes as a table, CSV or JSON, a block of inputs at a time."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, overload
+
+import numpy as np
+
+from synczsl.model.classifier import Label
+from synczsl.model.verdicts import Verdicts
+from synczsl.reporting.tables import csv_cell, render
+
+HEADER = ("input", "rank", "class", "score", "probability", "unfamiliar")
+
+
+@dataclass(frozen=True)
+class RowNames(Sequence[str]):
+    """FILE:1, FILE:2, …, made only when they are asked for."""
+
+    file: str
+    numbers: range
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @overload
+    def __getitem__(self, place: int) -> str: ...
+    @overload
+    def __getitem__(self, place: slice) -> "RowNames": ...
+    def __getitem__(self, place: int | slice) -> "str | RowNames":
+        if isinstance(place, slice):
+            return RowNames(self.file, self.numbers[place])
+        return f"{self.file}:{self.numbers[place]}"
+
+
+Block = tuple[Sequence[str], Verdicts]  # some inputs' names, and what the model says of them
+
+
+def formatted(blocks: Iterable[Block], labels: Sequence[Label], style: str, details: bool) -> Iterator[str]:
+    """Pieces of text that make up the whole. A table's columns are aligned within each block."""
+    header = HEADER if details else HEADER[:4]
+    for number, (names, verdicts) in enumerate(blocks):
+        if style == "csv":
+            yield (",".join(header) + "\n") * (not number) + _csv_lines(names, labels, verdicts, details)
+        elif style == "json":
+            records = json.dumps(_records(names, labels, verdicts, details), indent=2, ensure_ascii=False)
+            yield ("," if number else "[") + records[1:].removesuffix("\n]")
+        else:
+            table = render(header, _rows(_records(names, labels, verdicts, details)), "text")
+            yield table.partition("\n")[2] if number else table
+    if style == "json":
+        yield "\n]\n"
+
+
+def _records(
+    names: Sequence[str], labels: Sequence[Label], verdicts: Verdicts, details: bool
+) -> list[dict[str, Any]]:
+    records = []
+    for name, places, scores, probabilities, unfamiliar in zip(names, *verdicts, strict=True):
+        top = [{"class": labels[at], "score": _rounded(x)} for at, x in zip(places, scores, strict=True)]
+        record: dict[str, Any] = {"input": name, "top": top}
+        if details:
+            record["unfamiliar"] = bool(unfamiliar)
+            for guess, probability in zip(top, probabilities, strict=True):
+                guess["probability"] = _rounded(probability)
+        records.append(record)
+    return records
+
+
+def _rows(records: list[dict[str, Any]]) -> list[list[Any]]:
+    rows = []
+    for record in records:
+        marks = [str(record["unfamiliar"]).lower()] if "unfamiliar" in record else []
+        rows += [
+            [record["input"], rank, *guess.values(), *marks] for rank, guess in enumerate(record["top"], 1)
+        ]
+    return rows
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.6g}")
+
+
+def _csv_lines(names: Sequence[str], labels: Sequence[Label], verdicts: Verdicts, details: bool) -> str:
+    """Each name and class is escaped once, and NumPy lays the pieces out, for millions of lines."""
+    inputs, top = verdicts.places.shape
+    columns: list[Any] = [
+        np.array(_name_cells(names), dtype=object)[:, None],
+        np.array([f",{rank}," for rank in range(1, top + 1)], dtype=object),
+        np.array([f"{csv_cell(label)}," for label in labels], dtype=object)[verdicts.places],
+        _number_cells(verdicts.scores),
+    ]
+    if details:
+        marks = np.array([",false", ",true"], dtype=object)[verdicts.unfamiliar.astype(int)]
+        columns += [",", _number_cells(verdicts.probabilities), marks[:, None]]
+    pieces = np.empty((inputs, top, len(columns) + 1), dtype=object)
+    for place, column in enumerate([*columns, "\n"]):
+        pieces[:, :, place] = column
+    return "".join(pieces.ravel().tolist())
+
+
+def _name_cells(names: Sequence[str]) -> list[str]:
+    if not isinstance(names, RowNames):
+        return [csv_cell(name) for name in names]
+    before, _, after = csv_cell(f"{names.file}:").rpartition(":")
+    return [f"{before}:{number}{after}" for number in names.numbers]
+
+
+def _number_cells(values: np.ndarray) -> np.ndarray:
+    """As `str(_rounded(value))`, which differs from the format %.6g only in writing out whole numbers."""
+    flat = values.ravel()
+    cells = ("%.6g " * len(flat) % tuple(flat.tolist())).split()
+    for place in np.flatnonzero(np.abs(flat - flat.round()) <= 1e-5 * np.abs(flat)):
+        cells[place] = str(float(cells[place]))
+    return np.array(cells, dtype=object).reshape(values.shape)
