@@ -92,7 +92,8 @@ def processor() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     precision = "with" if products.has_bfloat16() else "without"
-    return f"{named[1] if named else platform.processor()}, {precision} bfloat16, {torch.get_num_threads()} threads"
+    name = named[1] if named else platform.processor()
+    return f"{name}, {precision} bfloat16, {torch.get_num_threads()} threads"
 
 
 def single_fits(limit: float) -> None:
@@ -110,9 +111,9 @@ def single_fits(limit: float) -> None:
             return fit_linear(fresh, LOSSES[loss](), lam, Context()).objective
 
         # Turn by turn, since a shared machine's speed drifts.
-        turns = [(timed(fit), time_lbfgs(problem, limit)) for _ in range(3)]
+        turns = [(timed(fit), time_lbfgs(problem, limit)) for _ in range(5)]
         assert all(objective <= problem.target for (_, objective), _ in turns)
-        seconds, lbfgs = sorted(own for (own, _), _ in turns)[1], sorted(peer for _, peer in turns)[1]
+        seconds, lbfgs = sorted(own for (own, _), _ in turns)[2], sorted(peer for _, peer in turns)[2]
         peers = [time_linear_svc(problem, limit), lbfgs]
         ratio = min(peer.seconds for peer in peers if peer) / seconds
         shown = [str(peer or "no such loss") for peer in peers]
