@@ -45,7 +45,7 @@ def measure(run: Path) -> dict[str, Cell]:
     settings, model, estimator = results["config"], load_model(run, CPU), ZeroShotClassifier.load(run, "cpu")
     dataset, semantic = load_dataset(settings), settings["semantic"]
     task = make_task(dataset, describe(dataset, semantic["sources"], semantic["path"]))
-    features = load_features(dataset, settings, CPU, silent).rows
+    features = load_features(dataset, task, settings, CPU, silent).rows
     rows, truth = features[task.test_rows], np.array(task.classes)[task.labels[task.test_rows]]
 
     row: dict[str, Cell] = {"run": f"{results['run']['method']} on {dataset.name}"}

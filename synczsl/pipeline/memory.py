@@ -9,7 +9,8 @@ from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import evaluation_bytes
 from synczsl.runtime import ranks
 from synczsl.runtime.devices import bytes_available
-from synczsl.solvers.rows import COPY_BELOW_BYTES
+from synczsl.solvers.objective import MOST_KEPT_SCORES
+from synczsl.solvers.rows import COPY_BELOW_BYTES, ROUNDED_SIZES
 from synczsl.training.method import Method
 
 log = logging.getLogger(__name__)
@@ -28,9 +29,11 @@ def training_bytes(method: Method, size: Size, folds: int) -> float:
     """On each rank: the features, the method's own needs, and for each fold its copies, starts and memos."""
     own, width, classes = -(-size.rows // ranks.count()), size.width, size.seen_classes
     features = 4 * own * width
-    each_fold = min(features, 2 * COPY_BELOW_BYTES) + 200 * classes**2
+    rounded = features // 2 if size.rows * width in ROUNDED_SIZES else 0
+    each_fold = min(features, 2 * COPY_BELOW_BYTES) + rounded + 200 * classes**2
     held_out_scores = 4 * own * classes // 2 if folds else 0  # at most, with two sample-wise folds
-    solver = 4 * 40 * classes * width
+    kept_scores = 16 * own * classes if size.rows * classes <= MOST_KEPT_SCORES else 0
+    solver = 4 * 40 * classes * width + rounded + kept_scores
     own_needs = 4 * method.working_numbers(own, width, classes, folds)
     return features + own_needs + folds * each_fold + held_out_scores + solver
 
