@@ -1,4 +1,4 @@
-# Phantoms as sparse combinations of the seen classes, learned by the paper's objective. It needs a ratio below 1.
+# Phantoms as sparse combinations of the seen classes, learned by the paper's objective. Set a ratio below 1.
 defaults: [fixed, _self_]
 _target_: synczsl.methods.sync.phantoms.LearnedPhantoms
 eta: null       # the weight of the L1 penalty

@@ -104,6 +104,9 @@ def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
     }
     for key in filter(unused.get, unused):
         log.warning("%s is set, but has no effect beside the other settings.", key)
+    phantom = method.get("phantom", {})
+    if "eta" in phantom and not phantom["bilevel"] and phantom["ratio"] >= 1:
+        log.warning("With as many phantoms as classes the data do not move them. Set phantom.ratio below 1.")
 
 
 def identity(settings: Settings) -> dict[str, Any]:

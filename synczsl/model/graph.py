@@ -13,11 +13,15 @@ class Graph(NamedTuple):
     """R phantom classes, as K semantic sources see them."""
 
     phantoms: Tensor  # b (R, A)
-    metrics: Tensor  # (K, A): the diagonal of each source's M, zero outside it; 1 / σ unless learned
+    metrics: Tensor  # (K, A): the diagonal of each source's M, zero outside it; 1 / σm unless learned
     mix: Tensor  # (K,), on the simplex
 
     def similarities(self, embeddings: Tensor) -> Tensor:
-        """s_cr = Σ_k mix_k softmax_r(−‖M_k (a_c − b_r)‖²): (C, A) → (C, R), each row summing to one."""
+        """s_cr = Σ_k mix_k softmax_r(−‖M_k (a_c − b_r)‖²): (C, A) → (C, R), each row summing to one.
+
+        With one source this is equations 2 and 3; m is the seen classes' median distance. The mix of two is
+        from the supplement.
+        """
         metrics = self.metrics[:, None]
         by_source = (-squared_distances(metrics * embeddings, metrics * self.phantoms)).softmax(-1)
         return torch.einsum("k,kcr->cr", self.mix, by_source)
@@ -40,7 +44,7 @@ class AlongGraph(Scorer):
 
 
 class GraphScorer(AlongGraph, kind="graph"):
-    """w_c = Σ_r s_cr v_r. In float64, because under a wide σ large bases cancel each other."""
+    """w_c = Σ_r s_cr v_r (equation 4). In float64, because under a wide σ large bases cancel each other."""
 
     bases: Tensor  # V (R, D)
 

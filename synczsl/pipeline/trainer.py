@@ -68,17 +68,17 @@ class Trainer:
     @torch.no_grad()
     def train(self, seen: TrainingSet, context: Context, seconds: Stopwatch) -> Trained:
         """`context.warm` is for the final fit."""
-        rough = replace(context, tolerance=self.tuner.tolerance, warm={}, is_fold=True)
+        in_folds = replace(context, tolerance=self.tuner.tolerance, warm={}, is_fold=True)
         stages = self.method.stages(seen.class_count, len(seen.masks))
         with seconds.stage("tune"):
             for_folds = seen.in_own_span() if self.method.ignores_rotation else seen
-            selection = self.tuner.select(stages, for_folds, rough.at("tune"))
+            selection = self.tuner.select(stages, for_folds, in_folds.at("tune"))
         hyper, folds = selection.hyperparameters, selection.classwise_folds
         sharpness, recipes = None, Recipes()
         if self.calibrate:
             with seconds.stage("calibrate"):
                 sharpness, recipes = on_held_out_classes(
-                    self.method, for_folds, hyper, folds, rough.at("rehearse")
+                    self.method, for_folds, hyper, folds, in_folds.at("rehearse")
                 )
         selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the rows.
 
@@ -90,7 +90,7 @@ class Trainer:
         trained = Trained(fit, selection, None, sharpness, recipes=recipes)
         with seconds.stage("calibrate"):
             if self.generalized:
-                offset = tune_seen_offset(self.method, for_folds, hyper, rough.at("calibrate"))
+                offset = tune_seen_offset(self.method, for_folds, hyper, in_folds.at("calibrate"))
                 trained = replace(trained, seen_offset=offset)
             return self._with_confidence(trained, seen) if self.calibrate else trained
 

@@ -23,9 +23,10 @@ from synczsl.solvers.rivals import ShortLists
 
 log = logging.getLogger(__name__)
 
-FIRST_SHARPNESS = 8.0  # times stiffness · √λ
-SHARPNESS_GROWTH = 1.25
-SHARPNESS_RANGE = 10.0
+# How far the multipliers follow the violations in one move: the longer, the less the kinks are smoothed.
+FIRST_DUAL_STEP = 8.0  # times stiffness · √λ
+DUAL_STEP_GROWTH = 1.25
+DUAL_STEP_RANGE = 10.0
 FIRST_PROBE = 0.01  # Overshooting at the start would mislead L-BFGS for long.
 LONGEST_STEP = 4.0
 SMALLEST_STEP = 1e-7
@@ -36,13 +37,16 @@ ROUGH_GAP, ROUGH_CHANGE_GAP = 1e-2, 3e-4
 
 @dataclass(frozen=True)
 class Solution:
-    """Θ (r, D), with the certificate: objective · (1 − gap) ≤ the optimum ≤ objective."""
+    """Θ (r, D), with the certificate: objective · (1 − gap) ≤ the optimum ≤ objective.
+
+    From a solve that need not certify, both figures may carry the error of rough products.
+    """
 
     coefficients: Tensor
     objective: float
     gap: float
     iterations: int
-    sharpness: float  # of the last smoothing, under which the gradient is a good subgradient
+    dual_step: float  # of the last smoothing, under which the gradient is a good subgradient
 
 
 @dataclass
@@ -53,13 +57,13 @@ class _Search:
     scores: Kept  # of the point
     step_size: Tensor
     lower_bound: Tensor
-    sharpness: float
+    dual_step: float
     rough: bool
     iteration: int = 0
     pairs: list[Pair] = field(default_factory=list)
 
     def state(self) -> State:
-        counters = self.lower_bound.new_tensor([self.sharpness, self.rough, self.iteration])
+        counters = self.lower_bound.new_tensor([self.dual_step, self.rough, self.iteration])
         state = {"counters": counters, "step_size": self.step_size, "lower_bound": self.lower_bound}
         state |= nested("scores", self.scores._asdict() if self.scores else {})
         state |= nested("point", self.point._asdict())
@@ -69,7 +73,7 @@ class _Search:
 
     @classmethod
     def from_state(cls, state: State) -> "_Search":
-        sharpness, rough, iteration = state["counters"].tolist()
+        dual_step, rough, iteration = state["counters"].tolist()
         point, kept = Point(**part(state, "point")), part(state, "scores")
         scores = (ShortLists.restored if "rivals" in kept else Scores)(**kept) if kept else None
         search = cls(
@@ -77,7 +81,7 @@ class _Search:
             scores,
             state["step_size"],
             state["lower_bound"],
-            sharpness,
+            dual_step,
             bool(rough),
             int(iteration),
         )
@@ -107,16 +111,17 @@ def minimize(
     scale = objective.loss.stiffness * float(typical) ** 0.5
     inverse = spectrum.inverse(objective.penalties, scale)
     rough_gap = ROUGH_CHANGE_GAP if objective.keeps_scores else ROUGH_GAP
-    search = _resume(objective, checkpoint) or _begin(objective, start, FIRST_SHARPNESS * scale)
+    search = _resume(objective, checkpoint) or _begin(objective, start, FIRST_DUAL_STEP * scale)
 
     while True:
         value, penalty, gap, smoothing_dominates, stalled = _status(search, objective)
         is_solved = gap <= tolerance and _is_settled(value, penalty, gap, tolerance)
         out_of_steps = stalled or search.iteration >= max_iterations
-        is_slow = stalled or search.iteration >= max_iterations // 2  # perhaps from rounding
-        needs_precision = certifies if is_solved else is_slow or gap <= rough_gap
-        if search.rough and needs_precision:
-            search = _begin(objective, search.point.coefficients, search.sharpness, after=search)
+        # Rough products give way to exact ones to certify a solution, or where rounding may be in the way.
+        is_slow = stalled or search.iteration >= max_iterations // 2
+        is_hindered = not is_solved and (is_slow or gap <= rough_gap)
+        if search.rough and (is_hindered or (is_solved and certifies)):
+            search = _begin(objective, search.point.coefficients, search.dual_step, after=search)
             continue
         figures = {"objective": value, "loss": value - penalty, "weight_penalty": penalty, "gap": gap}
         report(Progress("solve", search.iteration, None, figures))
@@ -125,7 +130,7 @@ def minimize(
         with products.precision(rough=search.rough):
             stepping = _rounded(objective) if search.rough else objective
             if smoothing_dominates:
-                _move_anchor(search, stepping, SHARPNESS_RANGE * FIRST_SHARPNESS * scale)
+                _move_anchor(search, stepping, DUAL_STEP_RANGE * FIRST_DUAL_STEP * scale)
             direction = newton_step(search.point.gradient, search.pairs, inverse, objective.dot)
             _try_step(search, stepping, direction)
         if checkpoint.is_due():
@@ -139,7 +144,7 @@ def minimize(
         log.warning(
             "The solver stopped at a gap of %.1e, above its target of %.0e: %s.", gap, tolerance, cause
         )
-    return Solution(search.point.coefficients, value, gap, search.iteration, search.sharpness)
+    return Solution(search.point.coefficients, value, gap, search.iteration, search.dual_step)
 
 
 def _is_settled(value: float, penalty: float, gap: float, tolerance: float) -> bool:
@@ -152,17 +157,18 @@ def _is_settled(value: float, penalty: float, gap: float, tolerance: float) -> b
     return gap * abs(value) <= 10 * tolerance * max(penalty, SMALLEST_PENALTY * abs(value))
 
 
-def _begin(objective: Objective, start: Tensor, sharpness: float, after: _Search | None = None) -> _Search:
+def _begin(objective: Objective, start: Tensor, dual_step: float, after: _Search | None = None) -> _Search:
     """Start, or start `after` a rough search again in full precision: its bounds certify nothing."""
     rough = after is None and (
         _rounded(objective).rows is not objective.rows or products.has_tensor_cores(objective.rows.features)
     )
     stepping = _rounded(objective) if rough else objective
+    with products.precision(rough=False):
+        scores = Scores(objective.scores(start)) if objective.keeps_scores else None
     with products.precision(rough=rough):
-        scores = Scores(stepping.scores(start)) if objective.keeps_scores else None
-        point = stepping.at(start, sharpness, scores)
+        point = stepping.at(start, dual_step, scores)
     step_size = torch.full_like(point.value, FIRST_PROBE if objective.loss.smooth else 1, dtype=start.dtype)
-    search = _Search(point, scores, step_size, _dual_value(point), sharpness, rough)
+    search = _Search(point, scores, step_size, _dual_value(point), dual_step, rough)
     if after:
         search.iteration, search.pairs = after.iteration, after.pairs
     return search
@@ -178,7 +184,10 @@ def _resume(objective: Objective, checkpoint: Checkpoint) -> _Search | None:
         return None
     if objective.anchor is not None:
         objective.anchor.copy_(state.pop("anchor"))
-    return _Search.from_state(state)
+    search = _Search.from_state(state)
+    if isinstance(search.scores, ShortLists) and not search.lower_bound.is_cpu:  # It has moved to a GPU.
+        return _begin(objective, search.point.coefficients, search.dual_step, after=search)
+    return search
 
 
 def _dual_value(point: Point) -> Tensor:
@@ -194,11 +203,11 @@ def _status(search: _Search, objective: Objective) -> list[float]:
     return (ranks.total(status) / ranks.count()).tolist()  # the same on every rank, to the last bit
 
 
-def _move_anchor(search: _Search, objective: Objective, sharpest: float) -> None:
+def _move_anchor(search: _Search, objective: Objective, longest: float) -> None:
     """Smooth around the current multipliers, and a little less than before."""
-    search.sharpness = min(search.sharpness * SHARPNESS_GROWTH, sharpest)
-    search.scores = objective.move_anchor(search.point, search.sharpness, search.scores)
-    search.point = objective.at(search.point.coefficients, search.sharpness, search.scores)
+    search.dual_step = min(search.dual_step * DUAL_STEP_GROWTH, longest)
+    search.scores = objective.move_anchor(search.point, search.dual_step, search.scores)
+    search.point = objective.at(search.point.coefficients, search.dual_step, search.scores)
 
 
 def _try_step(search: _Search, objective: Objective, direction: Tensor) -> None:
@@ -215,7 +224,7 @@ def _try_step(search: _Search, objective: Objective, direction: Tensor) -> None:
         stretch = stretch.clamp(min=0.02).minimum(LONGEST_STEP / search.step_size)
         step *= stretch
     trial_scores = scores_after(stretch)
-    trial = objective.at(point.coefficients + step, search.sharpness, trial_scores)
+    trial = objective.at(point.coefficients + step, search.dual_step, trial_scores)
     # By convexity a slope that still falls proves descent, where rounding hides it in the values.
     better = (trial.smoothed < point.smoothed) | (objective.dot(trial.gradient, step) < 0)
     if better.is_cpu and better.all():  # Asking costs a CPU nothing.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import torch
@@ -31,7 +32,7 @@ class ConvexLoss(Protocol):
     smooth: bool
     stiffness: float
 
-    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent: ...
+    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent: ...
 
 
 @runtime_checkable
@@ -40,7 +41,7 @@ class MulticlassHinge(Protocol):
 
     def with_margins(self, scores: Tensor, labels: Tensor) -> Tensor: ...
 
-    def listed_tangent(self, lists: ShortLists, sharpness: float) -> Tangent: ...
+    def listed_tangent(self, lists: ShortLists, dual_step: float) -> Tangent: ...
 
 
 class Scores(NamedTuple):
@@ -73,10 +74,12 @@ class Point(NamedTuple):
 
 @dataclass
 class Objective:
-    """P(Θ) = mean_n ℓ(W x_n, y_n) + Σ_j λ_j/2 ‖θ_j‖², with W = basis Θ.
+    """P(Θ) = mean_n ℓ(W x_n, y_n) + Σ_j λ_j/2 ‖θ_j‖², with W = basis Θ: the paper's equation 5.
 
-    `penalties` are the λ_j, (r, 1). `basis` (S, r) has orthonormal columns; None is the identity.
-    Any gradient G of the stand-in is dual feasible, with the dual value P − slack − residual.
+    `penalties` are the λ_j, (r, 1). `basis` (S, r) has orthonormal columns; with None, Θ is W itself.
+    The loss's gradients G (N, S) in the scores are the dual variables, or multipliers: for a multi-class
+    hinge, each row is p − e_y with p on the simplex. Any G that a tangent gives is feasible, with the value
+    D(G) = −mean ℓ*(G) − Σ_j ‖(basisᵀ GᵀX / N)_j‖² / 2λ_j = P − slack − residual.
     """
 
     rows: Rows
@@ -100,15 +103,15 @@ class Objective:
         blocks = [products.scores(self.rows.take(block)[0], weights) for block in self._blocks()]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
-    def at(self, coefficients: Tensor, sharpness: float, kept: Kept = None) -> Point:
+    def at(self, coefficients: Tensor, dual_step: float, kept: Kept = None) -> Point:
         """One pass over the rows; half of one, where Θ's scores were `kept`."""
         if isinstance(kept, ShortLists):
-            tangent = cast(MulticlassHinge, self.loss).listed_tangent(kept, sharpness)
+            tangent = cast(MulticlassHinge, self.loss).listed_tangent(kept, dual_step)
             sums, features = [torch.stack(tangent[:3])], self.rows.take(slice(None))[0]
             gradient = products.listed_sums(tangent.gradient, kept.rivals, self._classes(), features)
         else:
             sums, gradient = [], coefficients.new_zeros(self._classes(), self.rows.width)
-            for _, features, tangent in self._tangents(coefficients, sharpness, kept):
+            for _, features, tangent in self._tangents(coefficients, dual_step, kept):
                 sums.append(torch.stack(tangent[:3]))
                 gradient += products.weighted_sums(tangent.gradient, features, mostly_zero=True)
         value, smoothed, slack = self._means(sums)
@@ -124,18 +127,24 @@ class Objective:
         (value,) = self._means([tangent.value[None] for *_, tangent in self._tangents(coefficients, 0, kept)])
         return value + self.dot(self.penalties * coefficients, coefficients) / 2
 
-    def move_anchor(self, point: Point, sharpness: float, kept: Kept) -> Kept:
+    def move_anchor(self, point: Point, dual_step: float, kept: Kept) -> Kept:
         """Replace the anchor by the gradient at `point`. Returns the scores, as short lists if those pay."""
         assert self.anchor is not None
         if isinstance(kept, ShortLists):
-            gradient = cast(MulticlassHinge, self.loss).listed_tangent(kept, sharpness).gradient
+            gradient = cast(MulticlassHinge, self.loss).listed_tangent(kept, dual_step).gradient
             self.anchor.scatter_(1, kept.rivals, gradient)
             if kept.is_stale(point.slack):
-                return ShortLists.chosen(kept.margins, self.rows.owned_labels, self.anchor)
+                return ShortLists.chosen(kept.augmented, self.rows.owned_labels, self.anchor)
             return kept._replace(anchor=gradient)
-        for block, _, tangent in self._tangents(point.coefficients, sharpness, kept):
+        for block, _, tangent in self._tangents(point.coefficients, dual_step, kept):
             self.anchor[block] = tangent.gradient
-        if kept and isinstance(self.loss, MulticlassHinge) and would_be_short(self.anchor):
+        is_in_one_piece = self.rows.index is None  # Lists take all rows at once, and must not copy them.
+        if (
+            kept
+            and is_in_one_piece
+            and isinstance(self.loss, MulticlassHinge)
+            and would_be_short(self.anchor)
+        ):
             labels = self.rows.owned_labels
             return ShortLists.chosen(self.loss.with_margins(kept.values, labels), labels, self.anchor)
         return kept
@@ -150,15 +159,15 @@ class Objective:
         return self.rows.slices(self._classes())
 
     def _tangents(
-        self, coefficients: Tensor, sharpness: float, kept: Kept
+        self, coefficients: Tensor, dual_step: float, kept: Kept
     ) -> Iterator[tuple[slice, Tensor, Tangent]]:
         """Each block, with its features and the loss's tangent there."""
-        weights = self._weights(coefficients) if kept is None else coefficients
+        weights = cache(partial(self._weights, coefficients))  # Kept scores need none.
         for block in self._blocks():
             features, labels = self.rows.take(block)
-            scores = kept.values[block] if isinstance(kept, Scores) else products.scores(features, weights)
+            scores = kept.values[block] if isinstance(kept, Scores) else products.scores(features, weights())
             anchor = None if self.anchor is None else self.anchor[block]
-            yield block, features, self.loss.tangent(scores, labels, anchor, sharpness)
+            yield block, features, self.loss.tangent(scores, labels, anchor, dual_step)
 
     def _means(self, sums: list[Tensor]) -> Tensor:
         """Each block's k sums as k means over all rows, shaped like the figures of a `Point`."""

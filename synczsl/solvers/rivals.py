@@ -17,34 +17,34 @@ STALE = 0.3  # the share of the slack that may come from missing rivals
 class ShortLists(NamedTuple):
     """The scores of n rows, and for each row k classes, of which the first is its own."""
 
-    margins: Tensor  # z + Δ (n, S)
+    augmented: Tensor  # z + Δ (n, S): the scores with their margins
     rivals: Tensor  # (n, k)
     anchor: Tensor  # (n, k): the multipliers of those
     violations: Tensor  # z + Δ − z_y of those, (n, k)
     losses: Tensor  # (n,): the largest violation by any class
 
     @classmethod
-    def of(cls, margins: Tensor, rivals: Tensor, anchor: Tensor) -> "ShortLists":
-        listed = _picked(margins, rivals)
+    def of(cls, augmented: Tensor, rivals: Tensor, anchor: Tensor) -> "ShortLists":
+        listed = _picked(augmented, rivals)
         own_scores = listed[:, :1]
-        return cls(margins, rivals, anchor, listed - own_scores, margins.amax(1) - own_scores[:, 0])
+        return cls(augmented, rivals, anchor, listed - own_scores, augmented.amax(1) - own_scores[:, 0])
 
     @classmethod
-    def chosen(cls, margins: Tensor, labels: Tensor, anchor: Tensor) -> "ShortLists":
-        """The classes that have multipliers in `anchor` (n, S), and a few more of high `margins`."""
+    def chosen(cls, augmented: Tensor, labels: Tensor, anchor: Tensor) -> "ShortLists":
+        """The classes that have multipliers in `anchor` (n, S), and the few of highest z + Δ."""
         in_use = anchor.sign().clamp_(min=0)
-        length = min(int(in_use.sum(1).max()) + SPARE_PLACES, margins.shape[1] - 1)
-        urgency = margins.add(in_use, alpha=1e4).scatter_(1, labels[:, None], -torch.inf)
+        length = min(int(in_use.sum(1).max()) + SPARE_PLACES, augmented.shape[1] - 1)
+        urgency = augmented.add(in_use, alpha=1e4).scatter_(1, labels[:, None], -torch.inf)
         rivals = torch.cat([labels[:, None], urgency.topk(length, sorted=False).indices], dim=1)
-        return cls.of(margins, rivals, _picked(anchor, rivals))
+        return cls.of(augmented, rivals, _picked(anchor, rivals))
 
     @classmethod
     def restored(cls, **stored: Tensor) -> "ShortLists":
         """From a checkpoint, laid out as before, so that sums round as they would have."""
-        return cls.of(stored["margins"], stored["rivals"], _short_axis_outermost(stored["anchor"]))
+        return cls.of(stored["augmented"], stored["rivals"], _short_axis_outermost(stored["anchor"]))
 
     def moved(self, change: Tensor, stretch: Tensor) -> "ShortLists":
-        return self.of(self.margins.addcmul(change, stretch), self.rivals, self.anchor)
+        return self.of(self.augmented.addcmul(change, stretch), self.rivals, self.anchor)
 
     def is_stale(self, slack: Tensor) -> bool:
         """Whether missing rivals cause much of the mean `slack`."""

@@ -101,7 +101,7 @@ def fit_linear(
     outputs: int | None = None,
     with_gradient: bool = False,
 ) -> LinearFit:
-    """Minimise mean ℓ(W x, y) + λ/2 ‖W‖² over W (S, D). No argument is changed.
+    """Minimise mean ℓ(W x, y) + λ/2 ‖W‖² over W (S, D): equation 5. No argument is changed.
 
     span: constrains W = s V. In the singular basis of s that only drops coordinates, so if s has full row
         rank the constraint is void, and one solve serves every σ.
@@ -131,7 +131,7 @@ def fit_linear(
 
 
 def _along_the_path(question: _Question, context: Context) -> WarmStart:
-    """A start for `question`, from rough solves at each larger λ."""
+    """A start for `question`, from loose solves at each larger λ."""
     start: WarmStart = {}
     tolerance = max(question.tolerance, PATH_TOLERANCE)
     for lam in LAMS:
@@ -172,7 +172,7 @@ def _solve(question: _Question, start: WarmStart, context: Context, with_gradien
         question=question,
         anchor=free.anchor if len(seen.rows) * len(weights) <= LARGEST_KEPT_ANCHOR else None,
         trend=(weights - earlier) / halvings if halvings and question.loss.follows_trend else None,
-        gradient=free.at(weights, solution.sharpness).gradient if with_gradient else None,
+        gradient=free.at(weights, solution.dual_step).gradient if with_gradient else None,
     )
 
 

@@ -92,8 +92,10 @@ class Fold:
 @last_remembered
 def _projected(held_out: TrainingSet, directions: Tensor, centre: Tensor) -> Tensor:
     """(n, k). Candidates that differ only in how they mix the very same `directions` share it."""
-    features, _ = held_out.rows.take(slice(None))
-    return products.scores(features - centre.to(features), directions.to(features)).to(directions)
+    rows = held_out.rows
+    origin, axes = centre.to(rows.features), directions.to(rows.features)
+    blocks = [products.scores(rows.take(block)[0] - origin, axes) for block in rows.slices(rows.width)]
+    return torch.cat(blocks).to(directions)
 
 
 class CrossValidation:

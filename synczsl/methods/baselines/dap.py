@@ -62,7 +62,7 @@ class AttributeLogistic(Loss):
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
         return functional.binary_cross_entropy_with_logits(scores, self.present[labels])
 
-    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
+    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent:
         signs, attributes = self.signs.index_select(0, labels), scores.shape[1]
         margins = scores * signs
         # log(1 + e^−m), by operations that are several times faster on a CPU than softplus.

@@ -22,18 +22,13 @@ class PhantomObjective(OuterObjective):
     """min over β of J(β) + J₀/R · (η ‖β‖₁ + γ/2 Σ_r (‖b_r‖² − 1)²), with b = β a.
 
     J is the training objective at the best V. Its value J₀ at the start is the unit of η and γ, so that one
-    grid suits every loss.
+    grid suits every loss. The paper's h is 1. Where the paper alternates, V is solved again for each trial β.
     """
 
     def __init__(self, problem: Problem, beta: Tensor, context: Context) -> None:
-        self.whole, self.problem, self.basis = problem, problem, None
-        if context.is_fold and 2 * problem.seen.class_count < problem.seen.rows.width:
-            # A fold only ranks η and γ. It learns β in the S dimensions that the classifiers hardly leave.
-            seen, self.basis = _in_span_of_classifiers(
-                problem.seen, problem.loss, problem.hyper["lam"], context.tolerance
-            )
-            self.problem = replace(problem, seen=seen)
-            context = context.starting_from({})
+        # β is learned on `problem`, and the last V solved on `whole`. They differ only in a fold.
+        self.whole = problem
+        self.problem, self.feature_axes = _narrowed(problem, context) if context.is_fold else (problem, None)
         first, warm = self.fitted(beta, context)
         self.eta = problem.hyper["eta"] * float(first) / len(beta)
         self.gamma = problem.hyper["gamma"] * float(first) / len(beta)
@@ -96,23 +91,34 @@ class PhantomObjective(OuterObjective):
 
     def finish(self, state: State, context: Context) -> Bases:
         beta = state["variable"]
-        if self.basis is not None:
-            context = context.starting_from({**context.warm, "weights": context.warm["weights"] @ self.basis})
+        if self.feature_axes is not None:
+            context = context.starting_from(
+                {**context.warm, "weights": context.warm["weights"] @ self.feature_axes}
+            )
         bases = self.whole.bases(self.whole.graph(beta), context)
         return replace(bases, outer_figures=self.figures(beta, bases.linear.objective))
 
 
+def _narrowed(problem: Problem, context: Context) -> tuple[Problem, Tensor | None]:
+    """The problem in the S dimensions that the classifiers hardly leave, which is enough to rank η and γ."""
+    if 2 * problem.seen.class_count >= problem.seen.rows.width:
+        return problem, None
+    solver = context.tolerance, context.max_iterations
+    seen, axes = _in_span_of_classifiers(problem.seen, problem.loss, problem.hyper["lam"], *solver)
+    return replace(problem, seen=seen), axes
+
+
 @last_remembered
 def _in_span_of_classifiers(
-    seen: TrainingSet, loss: Loss, lam: float, tolerance: float
+    seen: TrainingSet, loss: Loss, lam: float, tolerance: float, max_iterations: int
 ) -> tuple[TrainingSet, Tensor]:
-    """The rows by their coordinates in the span of the unconstrained W, and its orthonormal basis (S, D)."""
-    free = fit_linear(seen, loss, lam, Context(tolerance=tolerance, is_fold=True))
-    basis, rows = torch.linalg.qr(free.weights.T).Q.T.contiguous(), seen.rows
-    coordinates = torch.cat(
-        [products.scores(rows.take(block)[0], basis) for block in rows.slices(len(basis))]
+    """The rows by their coordinates in the span of the unconstrained W, and its orthonormal axes (S, D)."""
+    free = fit_linear(
+        seen, loss, lam, Context(tolerance=tolerance, max_iterations=max_iterations, is_fold=True)
     )
-    return replace(seen, rows=Rows(coordinates, rows.labels, rows.owned)), basis
+    axes, rows = torch.linalg.qr(free.weights.T).Q.T.contiguous(), seen.rows
+    coordinates = [products.scores(rows.take(block)[0], axes) for block in rows.slices(len(axes))]
+    return replace(seen, rows=Rows(torch.cat(coordinates), rows.labels, rows.owned)), axes
 
 
 def length_errors(phantoms: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from synczsl.methods.sync.episodes import MOST_ROWS
 from synczsl.methods.sync.phantoms import FixedPhantoms, Phantoms
-from synczsl.methods.sync.problem import Problem
+from synczsl.methods.sync.problem import Bases, Problem
 from synczsl.model.graph import GraphScorer, UnmultipliedGraphScorer
 from synczsl.model.losses import Loss, LossFunction, OneVersusOther, PlainLoss
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
@@ -54,9 +54,7 @@ class SynC(Method):
         problem = Problem(seen, plain_geometry(seen), loss, hyper, self.phantom.penalizes_bases)
         bases = self.phantom.train(problem, context)
         if context.is_fold:
-            directions, centre = _in_double(bases.linear)
-            factors = {"inverse": bases.inverse, "directions": directions, "centre": centre}
-            return bases.as_fit(UnmultipliedGraphScorer(**bases.graph._asdict(), **factors))
+            return bases.as_fit(_scorer_for_a_fold(bases))
         return bases.as_fit(GraphScorer(**bases.graph._asdict(), bases=bases.matrix))
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
@@ -65,9 +63,17 @@ class SynC(Method):
         return rows * classes * has_multipliers + 3 * responses
 
 
+def _scorer_for_a_fold(bases: Bases) -> UnmultipliedGraphScorer:
+    """It scores as `GraphScorer` does, but lets every σ share the held-out rows' product with W."""
+    weights, origin = _shared_factors(bases.linear)
+    return UnmultipliedGraphScorer(
+        **bases.graph._asdict(), inverse=bases.inverse, directions=weights, centre=origin
+    )
+
+
 @remembered
-def _in_double(linear: LinearFit) -> tuple[Tensor, Tensor]:
-    """W, and the origin."""
+def _shared_factors(linear: LinearFit) -> tuple[Tensor, Tensor]:
+    """W and the origin, as the very same tensors for every σ."""
     weights = linear.weights.double()
     return weights, torch.zeros_like(weights[0])
 

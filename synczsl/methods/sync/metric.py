@@ -22,7 +22,7 @@ STEPS_PER_ROUND = 3
 
 
 class MetricObjective(OuterObjective):
-    """min over M, V of mean ℓ(s(M) V x, y) + λ/2 ‖V‖² + J₀ · γ/2 ‖M − M₀‖² / ‖M₀‖², from M₀ = I / σ.
+    """min over M, V of mean ℓ(s(M) V x, y) + λ/2 ‖V‖² + J₀ · γ/2 ‖M − M₀‖² / ‖M₀‖², from M₀ = I / σm.
 
     V is fitted on the first four fifths of the rows and M on the last four; J₀ is the first loss there.
     """

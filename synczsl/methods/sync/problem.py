@@ -57,7 +57,7 @@ class Bases:
 
 @dataclass(frozen=True)
 class Problem:
-    """min over V of mean ℓ(W x, y) + λ/2 ‖W‖², with W = s V, for whichever graph gives s."""
+    """min over V of mean ℓ(W x, y) + λ/2 ‖W‖², with W = s V, for whichever graph gives s: equation 5."""
 
     seen: TrainingSet
     geometry: Geometry
@@ -81,7 +81,11 @@ class Problem:
         return len(graph.phantoms) < self.seen.class_count or self.penalizes_bases or not self.ridge
 
     def bases(self, graph: Graph, context: Context, span: Span | None = None) -> Bases:
-        """The solution for `graph`, from `context.warm`. `span` spares decomposing its s again."""
+        """The solution for `graph`, from `context.warm`. `span` spares decomposing its s again.
+
+        It solves for W among the classifiers that s can make, and then takes V = pinv(s) W. Where s has full
+        rank it can make any, so σ does not enter the solve.
+        """
         if span is None and self.constrains(graph):
             span = Span.of(self.similarities(graph))
         linear = fit_linear(

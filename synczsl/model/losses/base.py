@@ -24,7 +24,7 @@ class Loss(nn.Module):
         """This loss among classes that lie `distances` (S, S) apart, in units of the median distance."""
         return self
 
-    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
+    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent:
         """The loss and its gradient, by autograd. A true gradient leaves no slack in the duality gap."""
         if not len(scores):
             zero = scores.new_zeros(1)

@@ -25,32 +25,35 @@ class CrammerSinger(Loss):
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
         return (self.with_margins(scores, labels).amax(1) - scores.gather(1, labels[:, None])[:, 0]).mean()
 
-    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
+    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent:
         assert anchor is not None
         violations = self.with_margins(scores, labels).sub_(scores.gather(1, labels[:, None]))
-        return _smoothed(violations, violations.amax(1), labels, anchor, sharpness)
+        return _smoothed(violations, violations.amax(1), labels, anchor, dual_step)
 
-    def listed_tangent(self, lists: ShortLists, sharpness: float) -> Tangent:
+    def listed_tangent(self, lists: ShortLists, dual_step: float) -> Tangent:
         """With a gradient (n, k) for each row's listed classes alone."""
         own_places = torch.zeros_like(lists.rivals[:, 0])
-        return _smoothed(lists.violations, lists.losses, own_places, lists.anchor, sharpness)
+        return _smoothed(lists.violations, lists.losses, own_places, lists.anchor, dual_step)
 
 
 def _smoothed(
-    violations: Tensor, losses: Tensor, labels: Tensor, anchor: Tensor, sharpness: float
+    violations: Tensor, losses: Tensor, labels: Tensor, anchor: Tensor, dual_step: float
 ) -> Tangent:
-    """max over the simplex of ⟨p, z + Δ − z_y⟩ − ‖G − anchor‖² / 2·sharpness, where G = p − e_y."""
+    """max over the simplex of ⟨p, z + Δ − z_y⟩ − ‖G − anchor‖² / 2·dual_step, where G = p − e_y."""
     own, one = labels[:, None], violations.new_ones(len(violations), 1)
-    shares = project_on_simplex(anchor.add(violations, alpha=sharpness).scatter_add_(1, own, one))
+    shares = project_on_simplex(anchor.add(violations, alpha=dual_step).scatter_add_(1, own, one))
     gradient = shares.scatter_add_(1, own, -one)
     linear = (gradient * violations).sum(1)
-    smoothed = linear - (gradient - anchor).square_().sum(1) / (2 * sharpness)
+    smoothed = linear - (gradient - anchor).square_().sum(1) / (2 * dual_step)
     sums = torch.stack([losses, smoothed, losses - linear]).sum(1, keepdim=True, dtype=torch.float64)
     return Tangent(sums[0], sums[1], sums[2], gradient)
 
 
 class StructuredCrammerSinger(CrammerSinger):
-    """Δ(c, y) = ‖a_c − a_y‖ / m, as in the paper's text, or its square, as in the paper's formula."""
+    """Δ(c, y) = ‖a_c − a_y‖ / m, or its square: the paper's text has the first, and its formula the second.
+
+    Dividing by the median distance m is not in the paper. It keeps the margins near 1 in any semantic space.
+    """
 
     margins: Tensor
 

@@ -16,7 +16,7 @@ class Logistic(Loss):
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
         return functional.cross_entropy(scores, labels)
 
-    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
+    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent:
         own, logs = labels[:, None], scores.log_softmax(1)
         value = -logs.gather(1, own).sum(0)
         # Far below this, exp is slow on a CPU, and so is every product of what it gives.

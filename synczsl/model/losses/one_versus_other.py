@@ -17,7 +17,7 @@ class OneVersusOther(Loss):
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
         return _signed_shortfall(scores, labels).square().mean()
 
-    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, sharpness: float) -> Tangent:
+    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent:
         shortfall, classes = _signed_shortfall(scores, labels), scores.shape[1]
         value = shortfall.square().sum(0) / classes
         return Tangent(value, value, torch.zeros_like(value), shortfall.mul_(2 / classes))
