@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,17 +10,13 @@ import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.datasets.xlsa17 import holds_xlsa17, load_xlsa17_folder
-from synczsl.data.descriptions import classes_in
-from synczsl.data.formats.attributes import Matrix
-from synczsl.data.formats.cells import counts_up, is_word
-from synczsl.data.formats.class_matrix import as_descriptions, read_matrix
-from synczsl.data.formats.listing import TEST_NAMES, Listing, read_listing
+from synczsl.data.formats.cells import is_word
+from synczsl.data.formats.class_matrix import as_descriptions
+from synczsl.data.formats.listing import TEST_NAMES, Listing
 from synczsl.data.names import count_known, find_names, listed, match_one_to_one, spelling
-from synczsl.data.own.class_files import column_names, find_list, list_inside
+from synczsl.data.own.class_files import column_names, row_names
 from synczsl.data.own.class_ids import as_numbers, by_name, in_order, with_ids
-from synczsl.data.own.examples import Examples
-from synczsl.data.own.files import USUAL_NAMES, FolderFiles
-from synczsl.data.own.rows import find_examples
+from synczsl.data.own.parts import FolderParts
 from synczsl.data.photos import PhotoFiles
 from synczsl.errors import InputError
 
@@ -38,117 +33,41 @@ def load_folder(
     return Folder(path, use_images, described_in, **files).dataset
 
 
-class Folder:
-    """Each property is one step of the reading, so that `synczsl check` can try them all.
-
-    The first steps give names as each file spells them; the later ones join the files by those names.
-    """
-
-    def __init__(
-        self,
-        path: Path | str | None,
-        use_images: bool = False,
-        described_in: str | None = None,
-        **files: object,
-    ) -> None:
-        if path is None or path == "" or isinstance(path, list | dict | bool):
-            raise InputError("dataset=folder needs one folder: add dataset.path=FOLDER.")
-        if unknown := files.keys() - USUAL_NAMES.keys():
-            raise InputError(f"dataset.{min(unknown)} is not a setting; there are {', '.join(USUAL_NAMES)}.")
-        self.files = FolderFiles(Path(str(path)).expanduser(), files)
-        self.use_images = use_images
-        self.is_xlsa17 = holds_xlsa17(self.files.folder) and not (
-            self.files.given or self.files.find("unseen_file")
-        )
-        self.described_in = None if described_in is None else Path(str(described_in)).expanduser()
+class Folder(FolderParts):
+    """The parts, joined by their names. Each property is one step, so that `synczsl check` can try all."""
 
     @cached_property
-    def matrix(self) -> Matrix | None:
-        path = self.files.find("attribute_file")
-        return read_matrix(path, self._plain_class_list) if path else None
-
-    @cached_property
-    def _plain_class_list(self) -> Listing | None:
-        class_list = find_list(self.files, "class_file")
-        with suppress(InputError):  # Several feature files are for `examples` to refuse.
-            return class_list or (None if self.use_images else list_inside(self.files.find("feature_file")))
-        return None
-
-    @cached_property
-    def _described_names(self) -> list[str]:
-        """All that a label may be. A fault in the descriptions is not the labels' to report."""
-        names: list[str] = []
-        if class_list := self._plain_class_list:
-            names += [*class_list.names, *class_list.keys]
-        with suppress(InputError):
-            names += [*self.matrix.rows, *self.matrix.columns] if self.matrix else self._otherwise_described
-        return names
-
-    @cached_property
-    def _otherwise_described(self) -> list[str]:
-        """The classes in a table of texts or of class vectors."""
-        path = self.described_in or self.files.prose or self.files.vectors
-        return classes_in(path) if path else []
-
-    @cached_property
-    def examples(self) -> Examples:
-        examples = find_examples(self.files, self._described_names, self.use_images)
-        if not examples.labels.names:
-            raise InputError(f"{examples.labels.path} names no class; write one name per line.")
-        return examples
-
-    @cached_property
-    def _labelled_names(self) -> list[str]:
-        with suppress(InputError):
-            return list(dict.fromkeys(self.examples.labels.names))
-        return []
-
-    @cached_property
-    def unseen_list(self) -> Listing | None:
-        path = self.files.find("unseen_file")
-        listing = read_listing(path, self._described_names or self._labelled_names) if path else None
-        if listing is None or not listing.names:
-            return None
-        if listing.path.suffix == ".csv" and listing.names[0] == "0" and not listing.keys:
-            raise InputError(f"{path}: its first line, 0, could be a class or a heading. Head it 'class'.")
-        return listing
-
-    @cached_property
-    def _held_out_names(self) -> list[str]:
-        with suppress(InputError):
-            return list(self.unseen_list.names) if self.unseen_list else []
-        return []
+    def is_xlsa17(self) -> bool:
+        return holds_xlsa17(self.files.folder) and not (self.files.given or self.files.find("unseen_file"))
 
     @cached_property
     def class_list(self) -> Listing | None:
         """With the ids that the other files use for its names."""
-        if self._plain_class_list is None:
+        if self.plain_class_list is None:
             return None
-        elsewhere = [*self._described_names, *self._labelled_names, *self._held_out_names]
-        class_list = self._plain_class_list.settled(elsewhere)
-        if self.matrix and count_known(self._labelled_names, self.matrix.rows):
+        elsewhere = [*self.described_names, *self.labelled_names, *self.held_out_names]
+        class_list = self.plain_class_list.settled(elsewhere)
+        if self.matrix and count_known(self.labelled_names, self.matrix.rows):
             return class_list  # The labels are the table's names, and no places in a list.
         if self.matrix and as_numbers(self.matrix.rows):
             class_list = with_ids(class_list, self.matrix.rows, ())
-        return with_ids(class_list, self._labelled_names, self._held_out_names)
+        return with_ids(class_list, self.labelled_names, self.held_out_names)
 
     @cached_property
     def attributes(self) -> Descriptions | None:
         """Their values count only if `matrix` has no fault."""
         if self.matrix is None:
             return None
-        elsewhere = [*self._labelled_names, *self._held_out_names]
-        numbers = [str(number) for number in as_numbers(elsewhere)]
-        classes = in_order(self.class_list) or (numbers if counts_up(numbers) else ())
-        columns = column_names(self.files)
-        described = as_descriptions(self.matrix, elsewhere, classes, columns)
+        elsewhere = [*self.labelled_names, *self.held_out_names]
+        classes = row_names(self.class_list, elsewhere)
+        described = as_descriptions(self.matrix, elsewhere, classes, column_names(self.files))
         return replace(described, classes=by_name(described.classes, self.class_list))
 
     def _joined(self, listing: Listing | None) -> list[str]:
         """Its names, decoded, and with ids replaced."""
         if listing is None:
             return []
-        known = [*self._described_names, *self._labelled_names, *self._held_out_names]
+        known = [*self.described_names, *self.labelled_names, *self.held_out_names]
         known += [*in_order(self.class_list), *(self.attributes.classes if self.attributes else ())]
         return by_name(listing.settled(known).names, self.class_list)
 
@@ -171,7 +90,7 @@ class Folder:
             if (first := spellings.setdefault(spelling(name), name)) != name:
                 source = self.examples.labels.path
                 raise InputError(f"{source}: {listed([first, name])} are one class; spell it one way.")
-        others = self.unseen_names or by_name(self._otherwise_described, self.class_list)
+        others = self.unseen_names or by_name(self.otherwise_described, self.class_list)
         others = others or list(in_order(self.class_list))
         found = find_names(others, pictured, str(self.files.folder))
         return sorted({*pictured, *{spelling(name): name for name in others if name not in found}.values()})
@@ -255,7 +174,8 @@ class Folder:
             raise InputError(f"{where} holds out every class, which leaves none to train on.")
         if self.unseen_list is None:
             return
-        if idle := [name for index, name in enumerate(self.classes) if index not in pictured | unseen]:
+        accounted_for = pictured | unseen
+        if idle := [name for index, name in enumerate(self.classes) if index not in accounted_for]:
             raise InputError(
                 f"{source} has nothing for the described classes {listed(idle)}. "
                 f"Add their images, list them in {self.unseen_list.path.name}, or remove their descriptions."

@@ -50,6 +50,12 @@ def list_inside(path: Path | None) -> Listing | None:
     return None
 
 
+def row_names(class_list: Listing | None, labels: Sequence[str]) -> Sequence[str]:
+    """For a bare matrix: the listed classes; or the `labels`, if they are numbers that count all classes."""
+    numbers = [str(number) for number in as_numbers(labels)]
+    return in_order(class_list) or (numbers if counts_up(numbers) else ())
+
+
 def column_names(files: FolderFiles) -> list[str]:
     return decoded(in_order(find_list(files, "column_file")), CODE_PAGES[0])
 
@@ -66,9 +72,7 @@ def read_descriptions(path: Path, known: Sequence[str] = (), columns: Sequence[s
     if has_names(columns) and in_rows > max(in_columns, len(columns) // 2):
         matrix = matrix.turned()
     class_list = class_list and class_list.settled([*known, *matrix.rows])
-    numbers = [str(number) for number in as_numbers(known)]
-    classes = in_order(class_list) or (numbers if counts_up(numbers) else ())
-    described = as_descriptions(matrix, known, classes, column_names(files))
+    described = as_descriptions(matrix, known, row_names(class_list, known), column_names(files))
     if count_known(described.classes, known):
         return described
     return replace(described, classes=by_name(described.classes, class_list))

@@ -64,7 +64,7 @@ _KINDS = {*_ANY, ".json", ".jsonl", ".pkl", ".pickle", ".xls", ".ods", ".dat", "
 
 
 class FolderFiles:
-    """`given` holds the files that keys name: each in the working folder, or else in `folder`."""
+    """`given` holds the files that keys name: each in `folder`, or else in the working folder."""
 
     def __init__(self, folder: Path, given: Mapping[str, object] | None = None) -> None:
         self.folder = folder
@@ -80,7 +80,7 @@ class FolderFiles:
     def _located(self, file: object, key: str) -> Path:
         path = as_path(file, f"dataset.{key}")
         inside = self.folder / path
-        if inside.exists() and (key != "feature_file" or not path.exists()):
+        if inside.exists():
             return inside
         if not path.exists():
             raise InputError(f"{path} does not exist, here or in {self.folder}.")

@@ -1,0 +1,91 @@
+"""The files of a user's folder, each read by itself, with names as that file spells them."""
+
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+
+from synczsl.data.descriptions import classes_in
+from synczsl.data.formats.attributes import Matrix
+from synczsl.data.formats.class_matrix import read_matrix
+from synczsl.data.formats.listing import Listing, read_listing
+from synczsl.data.own.class_files import find_list, list_inside
+from synczsl.data.own.examples import Examples
+from synczsl.data.own.files import USUAL_NAMES, FolderFiles
+from synczsl.data.own.rows import find_examples
+from synczsl.errors import InputError
+
+
+class FolderParts:
+    """Each part is read when it is first needed. A fault in one keeps no other from being read."""
+
+    def __init__(
+        self,
+        path: Path | str | None,
+        use_images: bool = False,
+        described_in: str | None = None,
+        **files: object,
+    ) -> None:
+        if path is None or path == "" or isinstance(path, list | dict | bool):
+            raise InputError("dataset=folder needs one folder: add dataset.path=FOLDER.")
+        if unknown := files.keys() - USUAL_NAMES.keys():
+            raise InputError(f"dataset.{min(unknown)} is not a setting; there are {', '.join(USUAL_NAMES)}.")
+        self.files = FolderFiles(Path(str(path)).expanduser(), files)
+        self.use_images = use_images
+        self.described_in = None if described_in is None else Path(str(described_in)).expanduser()
+
+    @cached_property
+    def matrix(self) -> Matrix | None:
+        path = self.files.find("attribute_file")
+        return read_matrix(path, self.plain_class_list) if path else None
+
+    @cached_property
+    def plain_class_list(self) -> Listing | None:
+        class_list = find_list(self.files, "class_file")
+        with suppress(InputError):  # Several feature files are for `examples` to refuse.
+            return class_list or (None if self.use_images else list_inside(self.files.find("feature_file")))
+        return None
+
+    @cached_property
+    def described_names(self) -> list[str]:
+        """All that a label may be. A fault in the descriptions is not the labels' to report."""
+        names: list[str] = []
+        if class_list := self.plain_class_list:
+            names += [*class_list.names, *class_list.keys]
+        with suppress(InputError):
+            names += [*self.matrix.rows, *self.matrix.columns] if self.matrix else self.otherwise_described
+        return names
+
+    @cached_property
+    def otherwise_described(self) -> list[str]:
+        """The classes in a table of texts or of class vectors."""
+        path = self.described_in or self.files.prose or self.files.vectors
+        return classes_in(path) if path else []
+
+    @cached_property
+    def examples(self) -> Examples:
+        examples = find_examples(self.files, self.described_names, self.use_images)
+        if not examples.labels.names:
+            raise InputError(f"{examples.labels.path} names no class; write one name per line.")
+        return examples
+
+    @cached_property
+    def labelled_names(self) -> list[str]:
+        with suppress(InputError):
+            return list(dict.fromkeys(self.examples.labels.names))
+        return []
+
+    @cached_property
+    def unseen_list(self) -> Listing | None:
+        path = self.files.find("unseen_file")
+        listing = read_listing(path, self.described_names or self.labelled_names) if path else None
+        if listing is None or not listing.names:
+            return None
+        if listing.path.suffix == ".csv" and listing.names[0] == "0" and not listing.keys:
+            raise InputError(f"{path}: its first line, 0, could be a class or a heading. Head it 'class'.")
+        return listing
+
+    @cached_property
+    def held_out_names(self) -> list[str]:
+        with suppress(InputError):
+            return list(self.unseen_list.names) if self.unseen_list else []
+        return []
