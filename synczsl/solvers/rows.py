@@ -11,7 +11,7 @@ from synczsl.runtime import ranks
 from synczsl.solvers import products
 
 COPY_BELOW_BYTES = 2**28  # A smaller subset is copied once; a larger one is gathered on each visit.
-ROUNDED_SIZES = range(2**21, 2**26)  # numbers
+ROUNDED_SIZES = range(2**19, 2**26)  # numbers
 LEAST_VARYING = 0.02  # Rows that differ by less would lose their differences in bfloat16.
 
 

@@ -112,20 +112,25 @@ class CrossValidation:
         ]
         self.steps, self.best = 0, 0.0
         self._latest: dict[frozenset[tuple[str, float]], list[np.ndarray]] = {}
+        self._scored_by: dict[frozenset[tuple[str, float]], Method] = {}
 
     def scores(self, method: Method, candidates: list[Hyperparameters]) -> list[float]:
-        """Each candidate's criterion: the higher, the better."""
+        """Each candidate's criterion: the higher, the better. What `method` has scored is not run again."""
+        if new := [each for each in candidates if self._scored_by.get(frozenset(each.items())) is not method]:
+            self._run(method, new)
+        scores = [getattr(self.validation_of(hyper), self.criterion) for hyper in candidates]
+        self.best = max(self.best, *scores)
+        return scores
+
+    def _run(self, method: Method, candidates: list[Hyperparameters]) -> None:
         by_fold = []
         for fold in self.folds:
             by_fold.append(fold.outcomes(method, candidates))
             self.steps += 1
             self.report(Progress("tune", self.steps, None, {"best": self.best}))
-        scores = []
         for hyper, *outcomes in zip(candidates, *by_fold, strict=True):
-            self._latest[frozenset(hyper.items())] = outcomes
-            scores.append(getattr(self.validation_of(hyper), self.criterion))
-        self.best = max(self.best, *scores)
-        return scores
+            key = frozenset(hyper.items())
+            self._latest[key], self._scored_by[key] = outcomes, method
 
     def sharpness_of(self, hyper: Hyperparameters) -> float:
         """The median over the folds, since that of a fold with no mistake is far too high."""

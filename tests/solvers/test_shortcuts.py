@@ -87,3 +87,23 @@ def test_folds_score_alike_in_the_span_of_few_rows_and_of_the_classifiers(method
     quick = score(seen.in_own_span())
     monkeypatch.setattr(cross_validation, "MOST_PROJECTED", 0)
     assert quick == pytest.approx(score(seen), rel=2e-3)
+
+
+def test_a_candidate_is_fitted_once_by_each_method(monkeypatch):
+    fitted, fit = [], SynC.fit
+
+    def counted(method, seen, hyper, context):
+        fitted.append(hyper["sigma"])
+        return fit(method, seen, hyper, context)
+
+    monkeypatch.setattr(SynC, "fit", counted)
+    seen, method = seen_classes(classes=12, rows=4, width=100), SynC()
+    partitions = [classwise(seen.rows.labels, 2, 0)]
+    folds = cross_validation.CrossValidation(seen, partitions, "likelihood", Context(is_fold=True))
+    narrow, wide = ({"lam": 1e-3, "sigma": sigma} for sigma in (1, 2))
+
+    first = folds.scores(method, [narrow])
+    assert folds.scores(method, [wide, narrow])[1:] == folds.scores(method, [narrow]) == first
+    assert fitted == [1, 1, 2, 2]
+    folds.scores(SynC(lam=1e-3), [narrow])
+    assert fitted[4:] == [1, 1]
