@@ -114,7 +114,8 @@ class LearnedPhantoms(LearnedGraph):
     def axes(self) -> list[Axis]:
         """Larger weights pin the phantoms down. Each value costs whole runs, so the grids never widen."""
         etas = [0.003] if self.bilevel else [0.0003, 0.001, 0.003]
-        gammas = [0.001] if self.bilevel else [0.0001, 0.001, 0.01]
+        # Few phantoms gain by moving freely; many do best nearly held.
+        gammas = [0.001] if self.bilevel else [0.001, 0.1, 1, 10]
         eta = axis("phantom.eta", self.eta, etas, within=(0, 1e6))
         return [eta, axis("phantom.gamma", self.gamma, gammas, within=(0, 1e6))]
 
