@@ -71,12 +71,12 @@ def fit(folder: Path, labels: np.ndarray, options: argparse.Namespace) -> list[s
     context = Context(
         max_iterations=options.max_iterations, report=lambda _: ticks.append(time.perf_counter())
     )
-    figures = method.fit(seen, {"lam": LAMS[options.loss], "sigma": 1}, context).figures
+    metrics = method.fit(seen, {"lam": LAMS[options.loss], "sigma": 1}, context).metrics
     stated = training_bytes(method, Size(len(labels), WIDTH, SEEN, SEEN), folds=0) / 1e9
     times = f"{np.diff(ticks).mean():.2f} s", f"{time.perf_counter() - start:.0f} s"
     return [
-        str(figures["iterations"]),
-        f"{figures['gap']:.0e}",
+        str(metrics["iterations"]),
+        f"{metrics['gap']:.0e}",
         *times,
         f"{stated:.1f} GB",
         f"{peak_gb():.1f} GB",

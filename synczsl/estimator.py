@@ -27,22 +27,24 @@ from synczsl.data.streaming import stream
 from synczsl.errors import InputError, naming_arguments
 from synczsl.features.photos_for_model import StoredBackbone
 from synczsl.methods.by_name import named_method
-from synczsl.model.adapt import adapted_model, check_batch
 from synczsl.model.classifier import Candidates, Model, SynthesizedClassifier
 from synczsl.model.export import export
-from synczsl.model.file import FILE_NAME, load_model, save_model
+from synczsl.model.few_shot import few_shot_update, including
+from synczsl.model.file import load_model, save_model
 from synczsl.model.given_classes import given_classes
 from synczsl.model.losses import LossFunction
 from synczsl.model.semantic import KINDS
-from synczsl.model.teach import including, teach
-from synczsl.model.verdicts import judge
+from synczsl.model.top_k import top_k
+from synczsl.model.transductive import adapted_model, check_batch
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Stopwatch, Trainer
 from synczsl.reporting import page
 from synczsl.runtime.devices import choose_device
 from synczsl.runtime.files import write_text
+from synczsl.runtime.run_files import MODEL
+from synczsl.runtime.validators import one_of, whole_number
 from synczsl.solvers.rows import block_rows
-from synczsl.training.grid import Setting, one_of, whole_number
+from synczsl.training.grid import Setting
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Tuner
 
@@ -147,18 +149,18 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     def partial_fit(self, X: Any, y: Any, descriptions: Any = None) -> Self:
         """Teach it a few examples. A new label is a new class, which `descriptions` may describe."""
         model = self._fitted()
-        model.checked_class_space()
+        model.checked_prototype_space()
         features = self._features(X)
         labels = labels_for(len(features), y)
         if descriptions is not None:
             model = including(model, given_classes(model, descriptions))
-        return self._adopt(teach(model, self._on_device(features), labels))
+        return self._adopt(few_shot_update(model, self._on_device(features), labels))
 
     @naming_arguments()
     def adapt(self, X: Any, *, even: bool = False) -> Self:
         """A new estimator, refined on the unlabelled batch X. `even`: its classes are equally frequent."""
         model = self._fitted()
-        model.checked_class_space()
+        model.checked_prototype_space()
         features = self._features(X)
         check_batch(len(features), model, len(self.classes_))
         return copy.copy(self)._adopt(adapted_model(model, self._on_device(features), even=even))
@@ -170,8 +172,10 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     @naming_arguments()
     def predict_proba(self, X: Any, descriptions: Any = None) -> np.ndarray:
         """Calibrated probabilities (n, C), in the columns of `decision_function`."""
-        sharpness, _ = self._fitted().checked_confidence()
-        return softmax(sharpness * self.decision_function(X, descriptions).astype(np.float64), axis=1)
+        inverse_temperature, _ = self._fitted().checked_calibration()
+        return softmax(
+            inverse_temperature * self.decision_function(X, descriptions).astype(np.float64), axis=1
+        )
 
     def predict(self, X: Any, descriptions: Any = None) -> np.ndarray:
         """Labels (n,) from `classes_`, or else from the classes in `descriptions`."""
@@ -182,8 +186,8 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     def is_unfamiliar(self, X: Any) -> np.ndarray:
         """(n,) bool: which inputs are unlike anything that the model has learned from."""
         model = self._fitted()
-        model.checked_confidence("tell what is unfamiliar")
-        return judge(model, model.classifier_among([0]), self._features(X), top=1).unfamiliar
+        model.checked_calibration("tell what is unfamiliar")
+        return top_k(model, model.classifier_among([0]), self._features(X), top=1).unfamiliar
 
     def score(self, X: Any, y: Any, descriptions: Any = None) -> float:
         """Per-class accuracy, from 0 to 1."""
@@ -207,15 +211,15 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     def to_html(self, X: Any, path: Path | str, descriptions: Any = None) -> None:
         """Write the page that `synczsl predict --out X.html` writes."""
         model, candidates, photos = self._fitted(), self._candidates(descriptions), as_paths(X)
-        model.checked_confidence()
+        model.checked_calibration()
         page.check_size(len(photos))
         features = self._features(X)
         page.check_size(len(features))
         names = list(map(str, photos)) or [f"row {row}" for row in range(len(features))]
-        verdicts = judge(model, model.classifier_for(candidates), features, top=5)
+        best = top_k(model, model.classifier_for(candidates), features, top=5)
         write_text(
             Path(path),
-            page.prediction_page(model, candidates, names, photos or [None] * len(names), verdicts),
+            page.prediction_page(model, candidates, names, photos or [None] * len(names), best),
         )
 
     @naming_arguments()
@@ -227,7 +231,7 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
 
     def save(self, path: Path | str) -> None:
         """Write the model in the format that `synczsl train` writes and `synczsl predict` reads."""
-        save_model(self._fitted(), Path(path, FILE_NAME) if Path(path).is_dir() else Path(path))
+        save_model(self._fitted(), Path(path, MODEL) if Path(path).is_dir() else Path(path))
 
     @classmethod
     def load(

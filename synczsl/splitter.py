@@ -9,7 +9,7 @@ from sklearn.model_selection import BaseCrossValidator
 from synczsl.data.arrays import as_labels
 from synczsl.data.order import by_label
 from synczsl.errors import InputError
-from synczsl.training.grid import whole_number
+from synczsl.runtime.validators import whole_number
 from synczsl.tuning.folds import classwise
 
 

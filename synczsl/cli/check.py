@@ -1,4 +1,4 @@
-"""`synczsl check`: the command line. The work is in `findings`."""
+"""`synczsl check`: the command line. The work is in `reporting/folder_check.py`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +15,8 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("keys", nargs="*", metavar="KEY=FILE", help=keys)
     options = parser.parse_args(arguments)
 
-    from synczsl.cli.findings import check
-    from synczsl.data.own.files import USUAL_NAMES
+    from synczsl.data.user_files.files import USUAL_NAMES
+    from synczsl.reporting.folder_check import check
 
     known = {f"dataset.{key}": key for key in USUAL_NAMES}
     known |= {"features.path": "feature_file", "semantic.path": "described_in"}

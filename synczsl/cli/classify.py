@@ -12,9 +12,9 @@ from synczsl.cli.opened import Batch, OpenedModel
 from synczsl.data.names import listed
 from synczsl.data.photos import all_faults
 from synczsl.errors import InputError
-from synczsl.model.adapt import adapt, check_batch
 from synczsl.model.classifier import Candidates, Model
-from synczsl.model.verdicts import Verdicts, judged_blocks
+from synczsl.model.top_k import TopK, top_k_blocks
+from synczsl.model.transductive import adapt, check_batch
 from synczsl.reporting import page
 from synczsl.reporting.predictions import Block, formatted
 from synczsl.reporting.tables import show
@@ -35,7 +35,7 @@ def classify(options: Namespace) -> None:
     if is_page:
         page.check_size(count)
     if options.details or is_page:
-        model.checked_confidence()
+        model.checked_calibration()
     if options.adapt:
         check_batch(count, model, len(candidates.labels))
 
@@ -68,20 +68,20 @@ def _judged(
     most_rows = MOST_LINES // min(top, len(candidates.labels)) + 1
     for batch in batches:
         done = 0
-        for verdicts in judged_blocks(opened.model, classifier, opened.features(batch), top, most_rows):
-            yield batch.names[done : done + len(verdicts.places)], verdicts
-            done += len(verdicts.places)
+        for top_k in top_k_blocks(opened.model, classifier, opened.features(batch), top, most_rows):
+            yield batch.names[done : done + len(top_k.places)], top_k
+            done += len(top_k.places)
 
 
 def _warning_of_strangers(blocks: Iterable[Block]) -> Iterator[Block]:
     """The same blocks; after the last, a warning names the unfamiliar inputs."""
     first: list[str] = []
     count = 0
-    for names, verdicts in blocks:
-        rows = np.flatnonzero(verdicts.unfamiliar).tolist()
+    for names, top_k in blocks:
+        rows = np.flatnonzero(top_k.unfamiliar).tolist()
         first += [names[row] for row in rows[: STRANGERS_NAMED - len(first)]]
         count += len(rows)
-        yield names, verdicts
+        yield names, top_k
     if count:
         more = f" and {count - len(first):,} more" * (count > len(first))
         log.warning("Unlike anything in training: %s%s. --details marks them.", listed(first), more)
@@ -92,7 +92,7 @@ def _page(model: Model, candidates: Candidates, batches: Sequence[Batch], blocks
     for batch in batches:
         photos += batch.photos or [None] * len(batch.names)
     names = [name for own, _ in blocks for name in own]
-    return page.prediction_page(model, candidates, names, photos, Verdicts.joined([own for _, own in blocks]))
+    return page.prediction_page(model, candidates, names, photos, TopK.joined([own for _, own in blocks]))
 
 
 def _write(pieces: Iterable[str], out: Path | None) -> None:

@@ -12,18 +12,18 @@ import torch
 from synczsl.cli.opened import Batch, OpenedModel
 from synczsl.data.formats.features import FEATURE_SUFFIXES
 from synczsl.data.names import count_known, find_names, listed, match_one_to_one, name_key
-from synczsl.data.own.class_files import find_list
-from synczsl.data.own.class_ids import by_name, with_ids
-from synczsl.data.own.examples import Examples
-from synczsl.data.own.files import FolderFiles
-from synczsl.data.own.labelled_features import of_features
-from synczsl.data.own.labelled_photos import of_photos
-from synczsl.data.own.rows import find_examples
+from synczsl.data.user_files.class_files import find_list
+from synczsl.data.user_files.class_ids import by_name, with_ids
+from synczsl.data.user_files.examples import Examples
+from synczsl.data.user_files.files import FolderFiles
+from synczsl.data.user_files.labelled_features import of_features
+from synczsl.data.user_files.labelled_photos import of_photos
+from synczsl.data.user_files.rows import find_examples
 from synczsl.errors import InputError
-from synczsl.model.adapt import check_batch
 from synczsl.model.classifier import Label, Model
+from synczsl.model.few_shot import few_shot_update, including
 from synczsl.model.file import save_model
-from synczsl.model.teach import including, teach
+from synczsl.model.transductive import check_batch
 from synczsl.reporting.tables import printable, show
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 def give_lesson(options: Namespace) -> None:
     opened = OpenedModel(options)
     model = opened.model
-    model.checked_class_space()
+    model.checked_prototype_space()
     if options.classes:
         new, places = opened.new_classes()
         as_known = [
@@ -45,7 +45,7 @@ def give_lesson(options: Namespace) -> None:
     check_batch(len(examples.names), model, 1)
     labels = _as_labels(examples.names, model, str(options.examples))
     features = opened.features(examples)[np.arange(len(labels))]
-    save_model(teach(model, torch.as_tensor(features, device=opened.device), labels), options.out)
+    save_model(few_shot_update(model, torch.as_tensor(features, device=opened.device), labels), options.out)
     counts = f"{len(labels):,} examples of {len(set(labels)):,} classes"
     show(f"Taught {counts}. The new model is {printable(str(options.out))}.\n")
 

@@ -12,16 +12,15 @@ from typing import Any
 from synczsl.cli import settings as configured
 from synczsl.cli.digests import digest_of
 from synczsl.errors import InputError
-from synczsl.model.file import FILE_NAME as MODEL
 from synczsl.model.graph import GraphScorer
 from synczsl.model.semantic import SemanticSpace
 from synczsl.moved import with_current_targets
 from synczsl.pipeline.plan import Plan
-from synczsl.reporting.results import FILE_NAME as RESULTS
 from synczsl.reporting.results import read_results
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import Checkpoint, State
 from synczsl.runtime.checkpoint_folder import AnotherRun, CheckpointFolder
+from synczsl.runtime.run_files import MODEL, RESULTS
 from synczsl.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)

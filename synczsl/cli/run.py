@@ -42,7 +42,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         torch.cuda.set_device(device)
     trainer, context = configured.build_trainer(settings), configured.build_context(settings)
     trainer.method.stages(2, len(settings["semantic"]["sources"]))  # A bad value fails before any download.
-    after_training = configured.build_learning_on(settings, trainer)
+    after_training = configured.build_update_evaluation(settings, trainer)
     configured.warn_of_unused(settings, choices)
     labels = configured.labels(settings, choices)
     torch.manual_seed(context.seed)
@@ -61,7 +61,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
             return earlier
         seen = plan.training_set(features.rows)
 
-    store = open_checkpoint(output.home, settings, plan, seen, data, sets_aside=output.succeeds)
+    store = open_checkpoint(output.home, settings, plan, seen, data, sets_aside=output.replaces_a_run)
     output.resumed = store.resumed
     warm = version_1_weights(store.version_1_root, seen)
     context = replace(context, report=output.report, checkpoint=store.root, warm=warm)
@@ -101,7 +101,7 @@ def _task_labels(task: Task, features: Features) -> dict[str, Any]:
 
 
 def _training_results(trained: Trained, model: Model, task: Task) -> dict[str, Any]:
-    terms = dict(trained.fit.figures)
+    terms = dict(trained.fit.metrics)
     certificate: dict[str, Any] = {name: terms.pop(name) for name in ("objective", "gap") if name in terms}
     if trained.fit.gap_covers:
         certificate["gap_covers"] = trained.fit.gap_covers

@@ -15,12 +15,12 @@ from torch import nn
 from synczsl.cli.arguments import PATH_KEYS
 from synczsl.cli.configs import flattened
 from synczsl.errors import InputError
+from synczsl.evaluation.updates import UpdateEvaluation
 from synczsl.model.semantic import KINDS
 from synczsl.moved import with_current_targets
-from synczsl.pipeline.learning_on import LearningOn
 from synczsl.pipeline.trainer import Trainer
-from synczsl.training.grid import number, whole_number
-from synczsl.training.method import Context, Teachable
+from synczsl.runtime.validators import number, whole_number
+from synczsl.training.method import Context, PrototypeMethod
 from synczsl.tuning.tuner import Tuner
 
 log = logging.getLogger(__name__)
@@ -71,13 +71,15 @@ def build_trainer(settings: Settings) -> Trainer:
     )
 
 
-def build_learning_on(settings: Settings, trainer: Trainer) -> LearningOn:
-    learning_on = LearningOn(settings.get("shots"), settings.get("transductive", False))
-    if learning_on != LearningOn() and not (isinstance(trainer.method, Teachable) and trainer.calibrate):
+def build_update_evaluation(settings: Settings, trainer: Trainer) -> UpdateEvaluation:
+    evaluation = UpdateEvaluation(settings.get("shots"), settings.get("transductive", False))
+    if evaluation != UpdateEvaluation() and not (
+        isinstance(trainer.method, PrototypeMethod) and trainer.calibrate
+    ):
         raise InputError(
             "shots and transductive need method=exemplar or method=sync_plus, and calibrate=true."
         )
-    return learning_on
+    return evaluation
 
 
 def build_context(settings: Settings) -> Context:

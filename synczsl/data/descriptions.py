@@ -17,7 +17,7 @@ from synczsl.data.formats.prose import holds_prose, undecoded_prose
 from synczsl.data.formats.table import MAX_TABLE_BYTES, TABLE_SUFFIXES
 from synczsl.data.formats.word_vectors import read_word_vectors
 from synczsl.data.names import find_names, has_names, listed, match_one_to_one, name_key, spelling
-from synczsl.data.own.class_files import read_descriptions
+from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)

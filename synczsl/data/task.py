@@ -18,9 +18,9 @@ from synczsl.data.descriptions import (
 from synczsl.data.formats.prose import holds_prose, read_prose
 from synczsl.data.names import listed
 from synczsl.data.order import by_label
-from synczsl.data.own.class_files import read_descriptions
-from synczsl.data.own.class_ids import as_numbers
 from synczsl.data.tfidf import as_prose, fit_prose
+from synczsl.data.user_files.class_files import read_descriptions
+from synczsl.data.user_files.class_ids import as_numbers
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)

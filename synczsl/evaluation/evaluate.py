@@ -13,7 +13,7 @@ from synczsl.data.descriptions import ties
 from synczsl.data.streaming import stream
 from synczsl.data.task import Task
 from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
-from synczsl.evaluation.calibration import Calibration
+from synczsl.evaluation.ece import ExpectedCalibrationError
 from synczsl.evaluation.generalized import SeenUnseenCurve, contests
 from synczsl.evaluation.ranking import RankingMetrics
 from synczsl.model.classifier import Model, SynthesizedClassifier
@@ -55,15 +55,15 @@ def evaluate(
     first, device, unseen = task.seen_count, model.descriptions.device, task.classes[task.seen_count :]
     ranking = RankingMetrics(unseen, hierarchy, scenarios or {}, device) if hierarchy else None
     hits, best = torch.zeros(2, len(unseen), dtype=torch.int64, device=device), []
-    classifier, calibration = model.classifier(model.descriptions[first:]), Calibration(device)
+    classifier, calibration = model.classifier(model.descriptions[first:]), ExpectedCalibrationError(device)
     equal = ties(unseen, model.descriptions[first:].cpu().numpy())
     leaders = torch.tensor(_leaders(unseen, equal), device=device)
     for rows, scores, labels in _scored(classifier, task, features, task.test_rows, report):
         top = scores.topk(min(3, len(unseen)))
         truth, guess = labels - first, scores.max(1).indices
         hits += class_hits(truth.where(leaders[guess] == leaders[truth], guess), truth, len(unseen))
-        if model.sharpness:
-            calibration.update((model.sharpness * scores).softmax(1), truth)
+        if model.inverse_temperature:
+            calibration.update((model.inverse_temperature * scores).softmax(1), truth)
         if ranking:
             ranking.update(scores, truth)
         if len(unseen) <= MOST_DETAILED_CLASSES:
@@ -77,7 +77,7 @@ def evaluate(
     evaluation = Evaluation()
     if len(unseen) > 1:  # The only candidate is always right, which measures nothing.
         evaluation.results = {"accuracy": float(per_class_accuracy(hits)), "per_class_accuracy": by_class}
-        if model.sharpness:
+        if model.inverse_temperature:
             evaluation.results["calibration_error"] = calibration.error()
         if equal:
             evaluation.results["ties"] = equal
@@ -132,7 +132,7 @@ def _generalized_results(curve: SeenUnseenCurve, offset: float) -> dict[str, Any
     details = {
         "calibrated": calibrated,
         "uncalibrated": curve.at(0),
-        "area": curve.area,
+        "area": curve.ausuc,
         "seen_offset": offset,
     }
     return {"harmonic_mean": calibrated["harmonic_mean"], "generalized": details}

@@ -49,8 +49,8 @@ class SeenUnseenCurve(NamedTuple):
         return {"seen": seen, "unseen": unseen, "harmonic_mean": float(harmonic_mean(seen, unseen))}
 
     @property
-    def area(self) -> float:
-        """In percent of the whole square. An offset moves along the curve, so it cannot change this."""
+    def ausuc(self) -> float:
+        """The area under the seen-unseen curve, in percent. No offset can change it."""
         return float(np.trapezoid(self.seen, self.unseen) / 100)
 
     def best_offset(self) -> float:

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from synczsl.runtime import ranks
 
-FIRST_SHARPNESS, SHARPNESS_RANGE = 2.0, (0.007, 400.0)  # for scores of unit spread
+FIRST_INVERSE_TEMPERATURE, INVERSE_TEMPERATURE_RANGE = 2.0, (0.007, 400.0)  # for scores of unit spread
 PRECISION = 0.02  # The step after one so small would be a few parts in ten thousand.
 MOST_STEPS = 40
 
 
-def best_sharpness(blocks: Sequence[tuple[Tensor, Tensor]], *, whole: bool = False) -> tuple[float, float]:
+def best_inverse_temperature(
+    blocks: Sequence[tuple[Tensor, Tensor]], *, whole: bool = False
+) -> tuple[float, float]:
     """The t that minimises the cross-entropy of softmax(t · scores), and that cross-entropy.
 
     `blocks` hold scores (n, C) and labels (n,): this rank's share of the rows, or if `whole` all of them.
@@ -39,11 +41,11 @@ def best_sharpness(blocks: Sequence[tuple[Tensor, Tensor]], *, whole: bool = Fal
     of_truth = mean(own.gather(0, labels[None])[0] for own, (_, labels) in zip(gaps, blocks, strict=True))
     of_target = (1 - smoothing) * of_truth + smoothing * mean(own.mean(0) for own in gaps)
 
-    def moments(sharpness: float) -> list[float]:
+    def moments(t: float) -> list[float]:
         """The mean over rows of log Σ exp(t · gaps), and of its first two derivatives in t."""
-        sums = []
+        sums = []  # Gaps are clamped, since far below zero exp is slow and adds nothing.
         for own, weights in zip(gaps, row_weights, strict=True):
-            shares = (sharpness * own).clamp_(min=-40).exp_()  # Far below this, exp is slow and adds nothing.
+            shares = (t * own).clamp_(min=-40).exp_()
             normaliser = shares.sum(0)
             first = shares.mul_(own).sum(0) / normaliser
             second = shares.mul_(own).sum(0) / normaliser
@@ -51,13 +53,16 @@ def best_sharpness(blocks: Sequence[tuple[Tensor, Tensor]], *, whole: bool = Fal
         return total(torch.stack(sums).sum(0)).tolist()
 
     # The cross-entropy is convex in t, so Newton's method finds its minimum in a few steps.
-    sharpness, (least, most) = FIRST_SHARPNESS / spread, (limit / spread for limit in SHARPNESS_RANGE)
+    t, (least, most) = (
+        FIRST_INVERSE_TEMPERATURE / spread,
+        (limit / spread for limit in INVERSE_TEMPERATURE_RANGE),
+    )
     for _ in range(MOST_STEPS):
-        log_normaliser, expected, variance = moments(sharpness)
+        log_normaliser, expected, variance = moments(t)
         slope = expected - of_target
-        proposal = sharpness - slope / max(variance, 1e-30 * spread**2)
-        step = min(max(proposal, sharpness / 4, least), 4 * sharpness, most) - sharpness
-        if abs(step) <= PRECISION * sharpness:
+        proposal = t - slope / max(variance, 1e-30 * spread**2)
+        step = min(max(proposal, t / 4, least), 4 * t, most) - t
+        if abs(step) <= PRECISION * t:
             break
-        sharpness += step
-    return sharpness + step, log_normaliser - sharpness * of_target + slope * step / 2
+        t += step
+    return t + step, log_normaliser - t * of_target + slope * step / 2

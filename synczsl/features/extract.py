@@ -18,7 +18,7 @@ from synczsl.data.photos import BadPhoto, PhotoFiles, all_faults, photo_faults
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.cache import ChunkCache
-from synczsl.features.earlier import EarlierFeatures
+from synczsl.features.cache_index import CacheIndex
 from synczsl.features.encoder import Encoder, frame
 from synczsl.runtime.progress import Progress, Report, silent
 
@@ -59,15 +59,15 @@ def extract(
 def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
     images, backbone = extraction.images, extraction.backbone
     chunks = ChunkCache(cache, images.fingerprint(), backbone, len(images))
-    earlier = None
+    index = None
     if isinstance(images, PhotoFiles):
-        earlier = EarlierFeatures(cache, images, backbone, chunks)
-        earlier.write_index(chunks.folder, images)
+        index = CacheIndex(cache, images, backbone, chunks)
+        index.write_index(chunks.folder, images)
     computed = 0
 
     def features_of(rows: range) -> np.ndarray:
         nonlocal computed
-        found = earlier.known(rows) if earlier else {}
+        found = index.known(rows) if index else {}
         if new := [row for row in rows if row not in found]:
             found |= zip(new, extraction.compute(new, done=chunks.stored_rows() + len(found)), strict=True)
         computed += len(new)

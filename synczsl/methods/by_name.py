@@ -10,7 +10,7 @@ from synczsl.errors import InputError
 from synczsl.methods import METHODS
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.model.losses import CrammerSinger, LossFunction, OneVersusOther, StructuredCrammerSinger
-from synczsl.training.grid import one_of
+from synczsl.runtime.validators import one_of
 from synczsl.training.method import Method
 
 LOSSES: dict[str, Any] = {"ovo": OneVersusOther, "cs": CrammerSinger, "struct": StructuredCrammerSinger}

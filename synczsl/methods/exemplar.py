@@ -9,21 +9,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from synczsl.model.class_space import ClassSpace
 from synczsl.model.graph import lengths_of
+from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Mixing, Scorer
 from synczsl.model.semantic import signed_power, squared_distances
-from synczsl.training.class_space import fit_class_space
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.memo import remembered
-from synczsl.training.method import Context, Fit, Stage, Teachable
+from synczsl.training.memo import memoized
+from synczsl.training.method import Context, Fit, PrototypeMethod, Stage
+from synczsl.training.prototypes import fit_prototype_space
 from synczsl.training.similarity import balanced_metrics, power_axis, sigma_axis, source_mix, weight_axes
 from synczsl.training.training_set import TrainingSet
 from synczsl.training.whitening import scatter_of
 
 
 @dataclass(frozen=True)
-class Exemplar(Teachable):
+class Exemplar(PrototypeMethod):
     shrinkage: Setting = None  # added to the covariance's diagonal, in units of its mean eigenvalue
     sigma: Setting = None
     ridge: Setting = None  # in units of 1 − the kernel's mean
@@ -76,8 +76,8 @@ class Exemplar(Teachable):
             )
         )
 
-    def class_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> ClassSpace:
-        return fit_class_space(seen, scorer, hyper["shrinkage"], is_gaussian=True)
+    def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
+        return fit_prototype_space(seen, scorer, hyper["shrinkage"], is_gaussian=True)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return (2 * folds + 8) * width**2
@@ -106,7 +106,7 @@ class NearestExemplar(Mixing, kind="exemplar"):
         return stretch[:, None] * shares, -(stretch * lengths).square() / 2
 
 
-@remembered
+@memoized
 def _whitened_means(seen: TrainingSet, shrinkage: float) -> tuple[Tensor, Tensor]:
     """The `gram` and `directions` of `NearestExemplar`."""
     scatter = scatter_of(seen)
@@ -116,7 +116,7 @@ def _whitened_means(seen: TrainingSet, shrinkage: float) -> tuple[Tensor, Tensor
     return (gram + gram.T) / 2, directions
 
 
-@remembered
+@memoized
 def _kernel_geometry(seen: TrainingSet, power: float, balance: float) -> tuple[Tensor, Tensor]:
     """The `landmarks` of `NearestExemplar`, and its `metrics` at σ = 1."""
     landmarks = signed_power(seen.embeddings, seen.masks, seen.embeddings.new_tensor(power))

@@ -1,1 +1,1 @@
-"""What is saved, and what can be done with it: classify, teach, adapt, explain and export."""
+"""What is saved, and what can be done with it: classify, update, explain and export."""

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from synczsl.data.order import by_label
 from synczsl.errors import InputError
-from synczsl.model.class_space import ClassSpace
-from synczsl.model.familiarity import Familiarity
-from synczsl.model.lessons import Lessons, Recipes
+from synczsl.model.ood import OODDetector
+from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Scorer
 from synczsl.model.semantic import SemanticSpace
+from synczsl.model.updates import PrototypeUpdates, UpdateSettings
 
 Label = str | int
 
@@ -51,7 +51,7 @@ class Candidates(NamedTuple):
     labels: list[Label]
     descriptions: Tensor  # (C, A)
     seen: Tensor  # (C,) bool: which had training rows
-    lessons: Lessons | None = None
+    updates: PrototypeUpdates | None = None
 
 
 @dataclass
@@ -72,11 +72,11 @@ class Model:
     # A file of format version 1 has none of these.
     sorts_classes: bool = False  # whether candidates are sorted by label, or stay in the order of `classes`
     feature_names: Sequence[str] = ()  # if the training features had any; later inputs are matched by them
-    sharpness: float | None = None  # probabilities are softmax(sharpness · scores)
-    familiarity: Familiarity | None = None
-    class_space: ClassSpace | None = None  # only if the method can be taught and adapted
-    recipes: Recipes = field(default_factory=Recipes)
-    lessons: Lessons | None = None
+    inverse_temperature: float | None = None  # probabilities are softmax(inverse_temperature · scores)
+    ood_detector: OODDetector | None = None
+    prototype_space: PrototypeSpace | None = None  # only if the method can be taught and adapted
+    update_settings: UpdateSettings = field(default_factory=UpdateSettings)
+    updates: PrototypeUpdates | None = None
 
     def candidates(self, include_seen: bool | None = None) -> list[int]:
         """The unseen classes; by default the seen too, if their offset was tuned or there are no others."""
@@ -88,9 +88,9 @@ class Model:
     def own(self, places: Sequence[int]) -> Candidates:
         """The model's own classes at `places`."""
         places = list(places)
-        lessons = self.lessons.rows([*places]) if self.lessons else None
+        updates = self.updates.at([*places]) if self.updates else None
         labels = [self.classes[place] for place in places]
-        return Candidates(labels, self.descriptions[places], self.seen[places], lessons)
+        return Candidates(labels, self.descriptions[places], self.seen[places], updates)
 
     def described(
         self, labels: Sequence[Label], descriptions: Tensor, places: list[int | None]
@@ -98,14 +98,14 @@ class Model:
         """Classes with these `descriptions`. One that is also the model's, at `places`, keeps its past."""
         was_seen = self.seen.tolist()
         seen = self.seen.new_tensor([place is not None and was_seen[place] for place in places])
-        lessons = None
-        if self.lessons:
-            past = self.lessons.rows(places)
+        updates = None
+        if self.updates:
+            past = self.updates.at(places)
             # What adapting added was measured from the mean of the old description.
             is_same = (descriptions == self.descriptions[[place or 0 for place in places]]).all(1)
             shifts, boosts = past.shifts * is_same[:, None], past.boosts * is_same
-            lessons = past._replace(described=descriptions.any(1), shifts=shifts, boosts=boosts)
-        return Candidates(list(labels), descriptions, seen, lessons)
+            updates = past._replace(described=descriptions.any(1), shifts=shifts, boosts=boosts)
+        return Candidates(list(labels), descriptions, seen, updates)
 
     def classifier(self, descriptions: Tensor, seen: Tensor | None = None) -> SynthesizedClassifier:
         """From `descriptions` (C', A) alone. `seen` (C',) marks the classes that had training rows."""
@@ -119,47 +119,47 @@ class Model:
     def classifier_for(self, candidates: Candidates) -> SynthesizedClassifier:
         """From their descriptions, moved by what was taught and adapted."""
         classifier = self.classifier(candidates.descriptions, candidates.seen)
-        if (lessons := candidates.lessons) is None:
+        if (updates := candidates.updates) is None:
             return classifier
-        space, described = self.checked_class_space(), lessons.described
+        space, described = self.checked_prototype_space(), updates.described
         weight = classifier.weight.where(described[:, None], 0)
         bias = classifier.bias.where(described, space.blank_score)
 
         more_weight, more_bias = space.on_raw_features(*space.change(*self.moves(candidates, weight)))
-        classifier.weight, classifier.bias = weight + more_weight, bias + more_bias + lessons.boosts
+        classifier.weight, classifier.bias = weight + more_weight, bias + more_bias + updates.boosts
         return classifier
 
-    def means_of(self, candidates: Candidates) -> Tensor:
+    def prototypes_of(self, candidates: Candidates) -> Tensor:
         """(C, D): where they now lie in the class space."""
-        shifts, means = self.moves(candidates, self.classifier(candidates.descriptions).weight)
-        return means + shifts
+        shifts, prototypes = self.moves(candidates, self.classifier(candidates.descriptions).weight)
+        return prototypes + shifts
 
     def moves(self, candidates: Candidates, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """How far lessons have moved the means, and from where. `weight` is from the descriptions alone."""
-        space, lessons = self.checked_class_space(), candidates.lessons
-        means = space.means(weight)
-        if lessons is None:
-            return torch.zeros_like(means), means
-        described = lessons.described[:, None]
-        means = means.where(described, 0)
-        if_described = space.shifts(lessons.sums, lessons.counts, means, self.recipes.described)
-        if_not = space.shifts(lessons.sums, lessons.counts, means, self.recipes.undescribed)
-        return if_described.where(described, if_not) + lessons.shifts, means
+        """The updates' shifts (C, D), and the prototypes (C, D) that `weight` predicts without them."""
+        space, updates = self.checked_prototype_space(), candidates.updates
+        prototypes = space.prototypes(weight)
+        if updates is None:
+            return torch.zeros_like(prototypes), prototypes
+        described = updates.described[:, None]
+        prototypes = prototypes.where(described, 0)
+        if_described = space.shifts(updates.sums, updates.counts, prototypes, self.update_settings.described)
+        if_not = space.shifts(updates.sums, updates.counts, prototypes, self.update_settings.undescribed)
+        return if_described.where(described, if_not) + updates.shifts, prototypes
 
-    def checked_class_space(self) -> ClassSpace:
-        if self.class_space is None:
-            self.checked_confidence("be taught or adapted")
+    def checked_prototype_space(self) -> PrototypeSpace:
+        if self.prototype_space is None:
+            self.checked_calibration("be taught or adapted")
             raise InputError(
                 f"A model of the method {self.method} cannot be taught or adapted. "
                 "Train one with the method exemplar or sync_plus."
             )
-        return self.class_space
+        return self.prototype_space
 
-    def checked_confidence(self, wish: str = "give probabilities") -> tuple[float, Familiarity]:
-        """`sharpness` and `familiarity`."""
-        if self.sharpness is None or self.familiarity is None:
+    def checked_calibration(self, wish: str = "give probabilities") -> tuple[float, OODDetector]:
+        """`inverse_temperature` and `ood_detector`."""
+        if self.inverse_temperature is None or self.ood_detector is None:
             raise InputError(
                 f"This model cannot {wish}: it was saved in format version 1, or trained with "
                 "calibrate=false. Train it again."
             )
-        return self.sharpness, self.familiarity
+        return self.inverse_temperature, self.ood_detector

@@ -16,7 +16,7 @@ from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.encoder import Encoder
 from synczsl.model.classifier import Candidates, Model, unit_rows
-from synczsl.model.familiarity import Familiarity
+from synczsl.model.ood import OODDetector
 from synczsl.runtime.files import atomic_path
 
 SUFFIXES = (".onnx", ".pt2")
@@ -33,20 +33,20 @@ class Shipped(nn.Module):
     def __init__(self, model: Model, candidates: Candidates, encoder: nn.Module) -> None:
         super().__init__()
         self.encoder, self.classifier = encoder, model.classifier_for(candidates).float()
-        self.sharpness = model.sharpness
+        self.inverse_temperature = model.inverse_temperature
         self.outputs = ["scores"]
-        if model.sharpness and model.familiarity:
+        if model.inverse_temperature and model.ood_detector:
             self.outputs += ["probabilities", "unfamiliar"]
-            self.register_buffer("means", model.familiarity.means)
-            self.register_buffer("threshold", model.familiarity.threshold)
+            self.register_buffer("means", model.ood_detector.means)
+            self.register_buffer("threshold", model.ood_detector.threshold)
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, ...]:
         features = self.encoder(inputs)
         scores = self.classifier(features)
-        if self.sharpness is None:
+        if self.inverse_temperature is None:
             return (scores,)
-        unfamiliar = Familiarity(self.means, self.threshold).is_unfamiliar(unit_rows(features))
-        return scores, (self.sharpness * scores).softmax(1), unfamiliar
+        unfamiliar = OODDetector(self.means, self.threshold).is_ood(unit_rows(features))
+        return scores, (self.inverse_temperature * scores).softmax(1), unfamiliar
 
 
 def check_destination(path: Path) -> None:

@@ -12,34 +12,44 @@ from safetensors.torch import save
 from torch import Tensor
 
 from synczsl.errors import InputError
-from synczsl.model.class_space import ClassSpace
 from synczsl.model.classifier import Model
-from synczsl.model.familiarity import Familiarity
-from synczsl.model.lessons import Lessons, Recipes
+from synczsl.model.ood import OODDetector
+from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Scorer
 from synczsl.model.semantic import KINDS, SemanticSpace, Source
+from synczsl.model.updates import PrototypeUpdates, UpdateSettings
 from synczsl.runtime.checkpoint import nested, part
 from synczsl.runtime.files import atomic_path
+from synczsl.runtime.run_files import MODEL
 
-FILE_NAME = "model.safetensors"
 FORMAT_VERSION = 2
 PLAIN_FIELDS = ("classes", "feature_width", "hyperparameters", "seen_offset", "backbone", "method")
-# Version 1 has none of these.
-LATER_FIELDS = ("sorts_classes", "sharpness", "recipes")
-PARTS: dict[str, Any] = {"familiarity": Familiarity, "class_space": ClassSpace, "lessons": Lessons}
+# Version 1 has none of these. Each stored name stands with the `Model` field that holds it.
+LATER_FIELDS = {
+    "sorts_classes": "sorts_classes",
+    "sharpness": "inverse_temperature",
+    "recipes": "update_settings",
+}
+PARTS: dict[str, tuple[str, Any]] = {
+    "familiarity": ("ood_detector", OODDetector),
+    "class_space": ("prototype_space", PrototypeSpace),
+    "lessons": ("updates", PrototypeUpdates),
+}
 
 
 def save_model(model: Model, path: Path) -> None:
-    header = {name: getattr(model, name) for name in PLAIN_FIELDS + LATER_FIELDS} | {
+    header = {name: getattr(model, name) for name in PLAIN_FIELDS}
+    header |= {stored: getattr(model, name) for stored, name in LATER_FIELDS.items()}
+    header |= {
         "format_version": FORMAT_VERSION,
         "scorer": model.scorer.kind,
         "feature_names": list(model.feature_names),
         "sources": [asdict(source) for source in model.space.sources],
     }
     tensors = model.scorer.stored() | {"descriptions": model.descriptions, "seen": model.seen}
-    for name in PARTS:
+    for stored, (name, _) in PARTS.items():
         if (tensors_of_part := getattr(model, name)) is not None:
-            tensors |= nested(name, tensors_of_part._asdict())
+            tensors |= nested(stored, tensors_of_part._asdict())
     own = {
         name: tensor.cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
     }
@@ -49,9 +59,9 @@ def save_model(model: Model, path: Path) -> None:
 
 def load_model(path: Path, device: torch.device) -> Model:
     """`path` is the file, or the run's folder that holds it."""
-    path = path / FILE_NAME if path.is_dir() else path
+    path = path / MODEL if path.is_dir() else path
     if not path.is_file():
-        raise InputError(f"{path} does not exist; name a finished run's folder or its {FILE_NAME}.")
+        raise InputError(f"{path} does not exist; name a finished run's folder or its {MODEL}.")
     try:
         with safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {})["synczsl"])
@@ -74,10 +84,12 @@ def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     space = SemanticSpace([Source(**source) for source in header["sources"]])
     fields = {name: header[name] for name in PLAIN_FIELDS}
     if header["format_version"] > 1:
-        fields |= {name: header[name] for name in LATER_FIELDS}
+        fields |= {name: header[stored] for stored, name in LATER_FIELDS.items()}
         fields["feature_names"] = [str(name) for name in header.get("feature_names", ())]
-        fields["recipes"] = Recipes.from_plain(header["recipes"])
-        fields |= {name: kind(**own) for name, kind in PARTS.items() if (own := part(tensors, name))}
+        fields["update_settings"] = UpdateSettings.from_plain(header["recipes"])
+        fields |= {
+            name: kind(**own) for stored, (name, kind) in PARTS.items() if (own := part(tensors, stored))
+        }
     return Model(scorer, space, descriptions=tensors["descriptions"], seen=tensors["seen"], **fields)
 
 
@@ -91,15 +103,18 @@ def _checked(model: Model) -> Model:
         raise ValueError("its table of classes has impossible values")
     if any(source.kind not in KINDS for source in model.space.sources):
         raise ValueError("it has an unknown kind of description")
-    if model.sharpness is not None and not 0 < model.sharpness < math.inf:
-        raise ValueError("its sharpness is impossible")
-    if model.lessons and any(len(tensor) != len(model.classes) for tensor in model.lessons):
-        raise ValueError("its classes and lessons differ in number")
+    if model.inverse_temperature is not None and not 0 < model.inverse_temperature < math.inf:
+        raise ValueError("its inverse temperature is impossible")
+    if model.updates and any(len(tensor) != len(model.classes) for tensor in model.updates):
+        raise ValueError("its classes and updates differ in number")
     row = model.descriptions.new_ones(1, model.feature_width, dtype=torch.float32)
     if not model.classifier_among([0])(row).isfinite().all():
         raise ValueError("its scores are not finite")
-    if model.familiarity:
-        model.familiarity.is_unfamiliar(row)
-    if model.class_space and not (model.class_space.whiten(row) @ model.class_space.span.T).isfinite().all():
-        raise ValueError("its class space is not finite")
+    if model.ood_detector:
+        model.ood_detector.is_ood(row)
+    if (
+        model.prototype_space
+        and not (model.prototype_space.whiten(row) @ model.prototype_space.span.T).isfinite().all()
+    ):
+        raise ValueError("its prototype space is not finite")
     return model

@@ -17,8 +17,8 @@ from synczsl.data.descriptions import (
 from synczsl.data.formats.listing import read_name_list
 from synczsl.data.formats.prose import read_prose
 from synczsl.data.names import find_names, match_one_to_one
-from synczsl.data.own.class_files import read_descriptions
 from synczsl.data.tfidf import as_prose, prose_vectors
+from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Model
 from synczsl.model.semantic import Source

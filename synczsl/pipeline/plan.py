@@ -53,8 +53,8 @@ class Plan:
             seen_offset=trained.seen_offset,
             method=method,
             sorts_classes=True,
-            sharpness=trained.sharpness,
-            familiarity=trained.familiarity,
-            class_space=trained.class_space,
-            recipes=trained.recipes,
+            inverse_temperature=trained.inverse_temperature,
+            ood_detector=trained.ood_detector,
+            prototype_space=trained.prototype_space,
+            update_settings=trained.update_settings,
         )

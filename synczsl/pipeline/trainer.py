@@ -10,20 +10,23 @@ import numpy as np
 import torch
 
 from synczsl.errors import InputError
-from synczsl.model.class_space import ClassSpace
-from synczsl.model.familiarity import Familiarity
-from synczsl.model.lessons import Recipes
+from synczsl.model.ood import OODDetector
+from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Scorer
+from synczsl.model.updates import UpdateSettings
 from synczsl.runtime.checkpoint import as_plain, as_tensor
-from synczsl.training.class_space import fit_familiarity
-from synczsl.training.grid import Hyperparameters, one_of
-from synczsl.training.method import Context, Fit, Method, Teachable
+from synczsl.runtime.validators import one_of
+from synczsl.training.grid import Hyperparameters
+from synczsl.training.method import Context, Fit, Method, PrototypeMethod
+from synczsl.training.ood import fit_ood_detector
 from synczsl.training.training_set import TrainingSet
-from synczsl.tuning.calibration import tune_seen_offset
-from synczsl.tuning.confidence import on_held_out_classes, sharpness_on_training_rows
+from synczsl.tuning.calibrated_stacking import tune_calibrated_stacking
+from synczsl.tuning.post_hoc import inverse_temperature_on_training_set, on_held_out_classes
 from synczsl.tuning.tuner import Selection, Tuner
 
 log = logging.getLogger(__name__)
+
+POST_HOC_KEY = "rehearse"  # as released checkpoints have it
 
 
 class Stopwatch(dict[str, float]):
@@ -41,10 +44,10 @@ class Trained:
     fit: Fit
     selection: Selection
     seen_offset: float | None
-    sharpness: float | None = None
-    familiarity: Familiarity | None = None
-    class_space: ClassSpace | None = None
-    recipes: Recipes = field(default_factory=Recipes)
+    inverse_temperature: float | None = None
+    ood_detector: OODDetector | None = None
+    prototype_space: PrototypeSpace | None = None
+    update_settings: UpdateSettings = field(default_factory=UpdateSettings)
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Trainer:
     method: Method
     tuner: Tuner = field(default_factory=Tuner)
     generalized: bool = False
-    calibrate: bool = True  # whether to fit probabilities, familiarity, and what teaching and adapting need
+    calibrate: bool = True  # whether to fit the temperature, OOD detection and the updates' settings
 
     def check(self, labels: np.ndarray, sources: int) -> None:
         """Refuse what cannot work for training rows with these `labels`, before any feature is computed."""
@@ -74,11 +77,11 @@ class Trainer:
             for_folds = seen.in_own_span() if self.method.ignores_rotation else seen
             selection = self.tuner.select(stages, for_folds, in_folds.at("tune"))
         hyper, folds = selection.hyperparameters, selection.classwise_folds
-        sharpness, recipes = None, Recipes()
+        inverse_temperature, update_settings = None, UpdateSettings()
         if self.calibrate:
             with seconds.stage("calibrate"):
-                sharpness, recipes = on_held_out_classes(
-                    self.method, for_folds, hyper, folds, in_folds.at("rehearse")
+                inverse_temperature, update_settings = on_held_out_classes(
+                    self.method, for_folds, hyper, folds, in_folds.at(POST_HOC_KEY)
                 )
         selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the rows.
 
@@ -87,21 +90,26 @@ class Trainer:
         for warning in fit.warnings:
             log.warning("%s", warning)
 
-        trained = Trained(fit, selection, None, sharpness, recipes=recipes)
+        trained = Trained(fit, selection, None, inverse_temperature, update_settings=update_settings)
         with seconds.stage("calibrate"):
             if self.generalized:
-                offset = tune_seen_offset(self.method, for_folds, hyper, in_folds.at("calibrate"))
+                offset = tune_calibrated_stacking(self.method, for_folds, hyper, in_folds.at("calibrate"))
                 trained = replace(trained, seen_offset=offset)
-            return self._with_confidence(trained, seen) if self.calibrate else trained
+            return self._with_post_hoc_fits(trained, seen) if self.calibrate else trained
 
-    def _with_confidence(self, trained: Trained, seen: TrainingSet) -> Trained:
+    def _with_post_hoc_fits(self, trained: Trained, seen: TrainingSet) -> Trained:
         scorer, hyper = trained.fit.scorer, trained.selection.hyperparameters
-        space = self.method.class_space(seen, hyper, scorer) if isinstance(self.method, Teachable) else None
+        space = (
+            self.method.prototype_space(seen, hyper, scorer)
+            if isinstance(self.method, PrototypeMethod)
+            else None
+        )
         return replace(
             trained,
-            sharpness=trained.sharpness or sharpness_on_training_rows(scorer, seen),
-            familiarity=fit_familiarity(seen),
-            class_space=space,
+            inverse_temperature=trained.inverse_temperature
+            or inverse_temperature_on_training_set(scorer, seen),
+            ood_detector=fit_ood_detector(seen),
+            prototype_space=space,
         )
 
     def _fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
@@ -111,7 +119,7 @@ class Trainer:
             facts = as_plain(state["facts"])
             return Fit(Scorer.restored(facts.pop("kind"), state), **facts)
         fit = self.method.fit(seen, hyper, replace(context, saves_each_round=True))
-        figures = {name: float(value) for name, value in fit.figures.items()}
-        facts = {"figures": figures, "gap_covers": fit.gap_covers, "warnings": list(fit.warnings)}
+        metrics = {name: float(value) for name, value in fit.metrics.items()}
+        facts = {"figures": metrics, "gap_covers": fit.gap_covers, "warnings": list(fit.warnings)}
         finished.save(fit.scorer.stored() | {"facts": as_tensor({"kind": fit.scorer.kind, **facts})})
         return Fit(fit.scorer, **facts)  # with no warm start, which may hold on to the rows

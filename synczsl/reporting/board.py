@@ -12,12 +12,9 @@ from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.results import metrics, ranking_metrics
 from synczsl.reporting.tables import printable
 from synczsl.runtime.files import write_text
+from synczsl.runtime.run_files import PROJECTOR_FILES
 
-PROJECTOR_FILES = CONFIG, VECTORS, LABELS = (
-    "projector_config.pbtxt",
-    "projector/vectors.tsv",
-    "projector/labels.tsv",
-)
+CONFIG, VECTORS, LABELS = PROJECTOR_FILES
 MOST_PROJECTED = 2000  # of each kind of class; the projector slows to a crawl on many more
 
 

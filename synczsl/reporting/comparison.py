@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 from synczsl.errors import InputError
 from synczsl.moved import with_current_targets
-from synczsl.reporting.results import FILE_NAME, UNFINISHED, read_results
+from synczsl.reporting.results import read_results
+from synczsl.runtime.run_files import RESULTS, UNFINISHED
 
 log = logging.getLogger(__name__)
 
@@ -66,10 +67,10 @@ def find_runs(folders: Sequence[Path]) -> list[Run]:
     for folder in folders:
         if not folder.exists():
             raise InputError(f"{folder} does not exist; name a run's or a sweep's folder.")
-        found = [folder] if folder.is_file() else sorted(folder.rglob(FILE_NAME), key=_natural_order)
+        found = [folder] if folder.is_file() else sorted(folder.rglob(RESULTS), key=_natural_order)
         found = [path for path in found if path.parent.name != UNFINISHED or path.parent == folder]
         if not found:
-            raise InputError(f"{folder} holds no {FILE_NAME}, so no run has finished there.")
+            raise InputError(f"{folder} holds no {RESULTS}, so no run has finished there.")
         paths |= {path.resolve(): path for path in found}
     runs: dict[str, Run] = {}
     for path in paths.values():

@@ -13,9 +13,10 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from synczsl.runtime.run_files import EVENTS_PREFIX
+
 log = logging.getLogger(__name__)
 
-PREFIX = "events.out.tfevents."
 CURVES = ("solve", "round")  # the stages of training whose values are plotted step by step
 
 
@@ -23,8 +24,8 @@ class EventFile:
     """Replaces the events in `folder`. A `resumed` run keeps its curves so far, and repeats no step."""
 
     def __init__(self, folder: Path, resumed: bool) -> None:
-        earlier = sorted(folder.glob(f"{PREFIX}*.synczsl"))
-        self.path = folder / f"{PREFIX}{time.time():.6f}.synczsl"
+        earlier = sorted(folder.glob(f"{EVENTS_PREFIX}*.synczsl"))
+        self.path = folder / f"{EVENTS_PREFIX}{time.time():.6f}.synczsl"
         self.last_steps: dict[str, int] = {}
         self.size, self.failed = 0, False
         self._append(Event(wall_time=time.time(), file_version="brain.Event:2"))

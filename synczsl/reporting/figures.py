@@ -78,6 +78,6 @@ def seen_unseen_figure(curve: SeenUnseenCurve, generalized: dict[str, Any]) -> F
         label = f"{label}: harmonic mean {point['harmonic_mean']:.1f} %"
         axes.plot(point["unseen"], point["seen"], "o", color=colour, label=label, clip_on=False)
     axes.set(xlim=(0, 100), ylim=(0, 100), xlabel="unseen accuracy (%)", ylabel="seen accuracy (%)")
-    axes.set_title(f"Seen against unseen classes: area {curve.area:.1f} %")
-    axes.legend(loc="lower left" if curve.area > 25 else "upper right")
+    axes.set_title(f"Seen against unseen classes: area {curve.ausuc:.1f} %")
+    axes.legend(loc="lower left" if curve.ausuc > 25 else "upper right")
     return figure

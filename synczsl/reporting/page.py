@@ -15,7 +15,7 @@ from synczsl.data.photos import PhotoFiles
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Model
 from synczsl.model.explain import Contrasts, nearest_seen
-from synczsl.model.verdicts import Verdicts
+from synczsl.model.top_k import TopK
 from synczsl.reporting.tables import printable
 
 MOST_INPUTS = 20_000
@@ -35,7 +35,7 @@ def prediction_page(
     candidates: Candidates,
     names: Sequence[str],
     photos: Sequence[Path | None],
-    verdicts: Verdicts,
+    top_k: TopK,
 ) -> str:
     """`photos` has None for each input that came as features."""
     with ThreadPoolExecutor(4) as pool:
@@ -51,16 +51,16 @@ def prediction_page(
         for name, photo, top, shares, unfamiliar in zip(
             names,
             thumbnails,
-            verdicts.places.tolist(),
-            verdicts.probabilities.astype(float).round(4).tolist(),
-            verdicts.unfamiliar.tolist(),
+            top_k.places.tolist(),
+            top_k.probabilities.astype(float).round(4).tolist(),
+            top_k.unfamiliar.tolist(),
             strict=True,
         )
     ]
-    adapted = bool(candidates.lessons and candidates.lessons.shifts.any())
+    adapted = bool(candidates.updates and candidates.updates.shifts.any())
     data = {"inputs": inputs, "method": printable(model.method), "adapted": adapted}
     data |= {"doubtfulBelow": DOUBTFUL_BELOW, **_classes(model, candidates)}
-    data["contrasts"] = _contrasts(model, candidates, verdicts)
+    data["contrasts"] = _contrasts(model, candidates, top_k)
 
     html, style, script = (_asset(f"page.{kind}") for kind in ("html", "css", "js"))
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -75,7 +75,7 @@ def _classes(model: Model, candidates: Candidates) -> dict[str, Any]:
         if is_seen
     ]
     nearest, described = nearest_seen(model, candidates.descriptions), candidates.descriptions.any(1).tolist()
-    taught = candidates.lessons.counts.tolist() if candidates.lessons else [0] * len(described)
+    taught = candidates.updates.counts.tolist() if candidates.updates else [0] * len(described)
     classes = []
     for place, label in enumerate(candidates.labels):
         pairs = zip(nearest.places[place], nearest.nearness[place].tolist(), strict=True)
@@ -84,10 +84,10 @@ def _classes(model: Model, candidates: Candidates) -> dict[str, Any]:
     return {"classes": classes, "meaning": nearest.meaning}
 
 
-def _contrasts(model: Model, candidates: Candidates, verdicts: Verdicts) -> dict[str, list[str]]:
+def _contrasts(model: Model, candidates: Candidates, top_k: TopK) -> dict[str, list[str]]:
     """By "class,rival", for each winner and runner-up, both ways round."""
     contrasts = Contrasts(model, candidates)
-    pairs = {tuple(top[:2]) for top in verdicts.places.tolist() if len(top) > 1}
+    pairs = {tuple(top[:2]) for top in top_k.places.tolist() if len(top) > 1}
     pairs |= {pair[::-1] for pair in pairs}
     return {f"{a},{b}": list(map(printable, contrasts.favouring(a, b))) for a, b in sorted(pairs)}
 

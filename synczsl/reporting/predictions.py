@@ -8,7 +8,7 @@ from typing import Any, overload
 import numpy as np
 
 from synczsl.model.classifier import Label
-from synczsl.model.verdicts import Verdicts
+from synczsl.model.top_k import TopK
 from synczsl.reporting.tables import csv_cell, render
 
 HEADER = ("input", "rank", "class", "score", "probability", "unfamiliar")
@@ -34,30 +34,30 @@ class RowNames(Sequence[str]):
         return f"{self.file}:{self.numbers[place]}"
 
 
-Block = tuple[Sequence[str], Verdicts]  # some inputs' names, and what the model says of them
+Block = tuple[Sequence[str], TopK]  # some inputs' names, and what the model says of them
 
 
 def formatted(blocks: Iterable[Block], labels: Sequence[Label], style: str, details: bool) -> Iterator[str]:
     """Pieces of text that make up the whole. A table's columns are aligned within each block."""
     header = HEADER if details else HEADER[:4]
-    for number, (names, verdicts) in enumerate(blocks):
+    for number, (names, top_k) in enumerate(blocks):
         if style == "csv":
-            yield (",".join(header) + "\n") * (not number) + _csv_lines(names, labels, verdicts, details)
+            yield (",".join(header) + "\n") * (not number) + _csv_lines(names, labels, top_k, details)
         elif style == "json":
-            records = json.dumps(_records(names, labels, verdicts, details), indent=2, ensure_ascii=False)
+            records = json.dumps(_records(names, labels, top_k, details), indent=2, ensure_ascii=False)
             yield ("," if number else "[") + records[1:].removesuffix("\n]")
         else:
-            table = render(header, _rows(_records(names, labels, verdicts, details)), "text")
+            table = render(header, _rows(_records(names, labels, top_k, details)), "text")
             yield table.partition("\n")[2] if number else table
     if style == "json":
         yield "\n]\n"
 
 
 def _records(
-    names: Sequence[str], labels: Sequence[Label], verdicts: Verdicts, details: bool
+    names: Sequence[str], labels: Sequence[Label], top_k: TopK, details: bool
 ) -> list[dict[str, Any]]:
     records = []
-    for name, places, scores, probabilities, unfamiliar in zip(names, *verdicts, strict=True):
+    for name, places, scores, probabilities, unfamiliar in zip(names, *top_k, strict=True):
         top = [{"class": labels[at], "score": _rounded(x)} for at, x in zip(places, scores, strict=True)]
         record: dict[str, Any] = {"input": name, "top": top}
         if details:
@@ -82,18 +82,18 @@ def _rounded(value: float) -> float:
     return float(f"{value:.6g}")
 
 
-def _csv_lines(names: Sequence[str], labels: Sequence[Label], verdicts: Verdicts, details: bool) -> str:
+def _csv_lines(names: Sequence[str], labels: Sequence[Label], top_k: TopK, details: bool) -> str:
     """Each name and class is escaped once, and NumPy lays the pieces out, for millions of lines."""
-    inputs, top = verdicts.places.shape
+    inputs, top = top_k.places.shape
     columns: list[Any] = [
         np.array(_name_cells(names), dtype=object)[:, None],
         np.array([f",{rank}," for rank in range(1, top + 1)], dtype=object),
-        np.array([f"{csv_cell(label)}," for label in labels], dtype=object)[verdicts.places],
-        _number_cells(verdicts.scores),
+        np.array([f"{csv_cell(label)}," for label in labels], dtype=object)[top_k.places],
+        _number_cells(top_k.scores),
     ]
     if details:
-        marks = np.array([",false", ",true"], dtype=object)[verdicts.unfamiliar.astype(int)]
-        columns += [",", _number_cells(verdicts.probabilities), marks[:, None]]
+        marks = np.array([",false", ",true"], dtype=object)[top_k.unfamiliar.astype(int)]
+        columns += [",", _number_cells(top_k.probabilities), marks[:, None]]
     pieces = np.empty((inputs, top, len(columns) + 1), dtype=object)
     for place, column in enumerate([*columns, "\n"]):
         pieces[:, :, place] = column

@@ -7,9 +7,8 @@ from typing import Any
 
 from synczsl.errors import InputError
 from synczsl.runtime.files import write_text
+from synczsl.runtime.run_files import RESULTS
 
-FILE_NAME = "results.json"
-UNFINISHED = "unfinished"  # the folder in which a run writes while its own holds a finished one
 FORMAT_VERSION = 1
 
 _LABEL_TYPES = {"dataset": str, "method": str, "seen_classes": int, "unseen_classes": int}
@@ -18,7 +17,7 @@ _LABEL_TYPES = {"dataset": str, "method": str, "seen_classes": int, "unseen_clas
 def write_results(results: dict[str, Any], folder: Path) -> None:
     text = json.dumps(_finite({"format_version": FORMAT_VERSION, **results}), indent=2, ensure_ascii=False)
     # A name from a file system may hold undecodable bytes; these escapes are also JSON's own.
-    write_text(folder / FILE_NAME, text.encode(errors="backslashreplace").decode() + "\n")
+    write_text(folder / RESULTS, text.encode(errors="backslashreplace").decode() + "\n")
 
 
 def read_results(path: Path) -> dict[str, Any]:

@@ -7,16 +7,16 @@ from typing import Self
 
 from synczsl.model import file as model_file
 from synczsl.model.classifier import Model
-from synczsl.reporting import board, results, succession
+from synczsl.reporting import board, results
 from synczsl.reporting.events import CURVES, EventFile
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.progress_bars import ProgressBars
-from synczsl.reporting.succession import LOG
 from synczsl.reporting.summary import summarize
 from synczsl.reporting.tables import printable, show
-from synczsl.runtime import ranks
+from synczsl.runtime import ranks, run_replacement
 from synczsl.runtime.files import atomic_path
 from synczsl.runtime.progress import Progress
+from synczsl.runtime.run_files import LOG, MODEL, RESULTS, UNFINISHED
 
 
 class RunFolder:
@@ -26,19 +26,19 @@ class RunFolder:
         self.name = name
         self.home, self.writes, self.bars = home, ranks.index() == 0, ProgressBars()
         if self.writes:
-            succession.finish_succession(home)
-        self.succeeds = ranks.agreed(succession.holds_a_run(home))
-        self.folder = home / results.UNFINISHED if self.succeeds else home
+            run_replacement.finish_replacement(home)
+        self.replaces_a_run = ranks.agreed(run_replacement.holds_a_run(home))
+        self.folder = home / UNFINISHED if self.replaces_a_run else home
         self.board = self.folder / name  # TensorBoard names a run after the folder of its events.
         self.resumed = (home / "checkpoint").exists()
 
     def __enter__(self) -> Self:
-        if self.writes and self.succeeds:
+        if self.writes and self.replaces_a_run:
             self.folder.mkdir(exist_ok=True)
             (self.folder / LOG).unlink(missing_ok=True)  # It may be another run's.
-            succession.redirect_log(self.home / LOG, self.folder / LOG)
+            run_replacement.redirect_log(self.home / LOG, self.folder / LOG)
         elif self.writes:
-            succession.move_up(self.home, (".hydra/*.yaml",))
+            run_replacement.move_up(self.home, (".hydra/*.yaml",))
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -47,7 +47,7 @@ class RunFolder:
     @cached_property
     def events(self) -> EventFile:
         self.board.mkdir(exist_ok=True)
-        succession.remove_other_boards(self.folder, self.board)
+        run_replacement.remove_other_boards(self.folder, self.board)
         return EventFile(self.board, self.resumed)
 
     def report(self, progress: Progress) -> None:
@@ -62,8 +62,8 @@ class RunFolder:
         """What described an earlier model goes first, so that it never stands beside the new one."""
         if not self.writes:
             return
-        succession.remove(self.folder, succession.DESCRIBING)
-        model_file.save_model(model, self.folder / model_file.FILE_NAME)
+        run_replacement.remove(self.folder, run_replacement.DESCRIBING)
+        model_file.save_model(model, self.folder / MODEL)
 
     def finish(self, outcome: Outcome) -> None:
         """Results first: they are safe, and can be read, while the figures are drawn."""
@@ -75,16 +75,16 @@ class RunFolder:
         board.write_scores(self.events, outcome, str((self.home / self.name).resolve()))
         board.write_projector(self.board, outcome.model)
         drawn = self._write_figures(outcome)
-        if self.succeeds:
-            succession.redirect_log(self.folder / LOG, self.home / LOG)
-            succession.succeed(self.home)
-        contents = f"{results.FILE_NAME}, {model_file.FILE_NAME}, {'figures/, ' * drawn}TensorBoard events"
+        if self.replaces_a_run:
+            run_replacement.redirect_log(self.folder / LOG, self.home / LOG)
+            run_replacement.replace_run(self.home)
+        contents = f"{RESULTS}, {MODEL}, {'figures/, ' * drawn}TensorBoard events"
         show(f"\nSaved in {printable(str(self.home))}: {contents}\n")
 
     def withdraw(self) -> None:
         if self.writes:
-            succession.redirect_log(self.folder / LOG, Path(os.devnull))
-            succession.withdraw(self.home)
+            run_replacement.redirect_log(self.folder / LOG, Path(os.devnull))
+            run_replacement.withdraw(self.home)
 
     def _write_figures(self, outcome: Outcome) -> bool:
         from synczsl.reporting.figures import draw_figures  # Only one rank pays for matplotlib.

@@ -17,9 +17,9 @@ from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State, nested, part
 from synczsl.runtime.progress import Progress, Report, silent
 from synczsl.solvers import products
+from synczsl.solvers.active_set import STORED_CLASSES, ActiveSets
 from synczsl.solvers.curvature import Pair, Spectrum, newton_step, remember
 from synczsl.solvers.objective import Kept, Objective, Point, Scores
-from synczsl.solvers.rivals import ShortLists
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ ROUGH_GAP, ROUGH_CHANGE_GAP = 1e-2, 3e-4
 class Solution:
     """Θ (r, D), with the certificate: objective · (1 − gap) ≤ the optimum ≤ objective.
 
-    From a solve that need not certify, both figures may carry the error of rough products.
+    From a solve that need not certify, both metrics may carry the error of rough products.
     """
 
     coefficients: Tensor
@@ -65,7 +65,7 @@ class _Search:
     def state(self) -> State:
         counters = self.lower_bound.new_tensor([self.dual_step, self.rough, self.iteration])
         state = {"counters": counters, "step_size": self.step_size, "lower_bound": self.lower_bound}
-        state |= nested("scores", self.scores._asdict() if self.scores else {})
+        state |= nested("scores", self.scores.stored() if self.scores else {})
         state |= nested("point", self.point._asdict())
         for age, pair in enumerate(self.pairs):
             state |= nested(f"pair {age}", pair._asdict())
@@ -75,7 +75,7 @@ class _Search:
     def from_state(cls, state: State) -> "_Search":
         dual_step, rough, iteration = state["counters"].tolist()
         point, kept = Point(**part(state, "point")), part(state, "scores")
-        scores = (ShortLists.restored if "rivals" in kept else Scores)(**kept) if kept else None
+        scores = (ActiveSets.restored if STORED_CLASSES in kept else Scores)(**kept) if kept else None
         search = cls(
             point,
             scores,
@@ -123,8 +123,8 @@ def minimize(
         if search.rough and (is_hindered or (is_solved and certifies)):
             search = _begin(objective, search.point.coefficients, search.dual_step, after=search)
             continue
-        figures = {"objective": value, "loss": value - penalty, "weight_penalty": penalty, "gap": gap}
-        report(Progress("solve", search.iteration, None, figures))
+        metrics = {"objective": value, "loss": value - penalty, "weight_penalty": penalty, "gap": gap}
+        report(Progress("solve", search.iteration, None, metrics))
         if is_solved or out_of_steps:
             break
         with products.precision(rough=search.rough):
@@ -185,7 +185,7 @@ def _resume(objective: Objective, checkpoint: Checkpoint) -> _Search | None:
     if objective.anchor is not None:
         objective.anchor.copy_(state.pop("anchor"))
     search = _Search.from_state(state)
-    if isinstance(search.scores, ShortLists) and not search.lower_bound.is_cpu:  # It has moved to a GPU.
+    if isinstance(search.scores, ActiveSets) and not search.lower_bound.is_cpu:  # It has moved to a GPU.
         return _begin(objective, search.point.coefficients, search.dual_step, after=search)
     return search
 

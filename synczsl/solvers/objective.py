@@ -10,7 +10,7 @@ from torch import Tensor
 
 from synczsl.runtime import ranks
 from synczsl.solvers import products
-from synczsl.solvers.rivals import ShortLists, would_be_short
+from synczsl.solvers.active_set import ActiveSets, would_be_small
 from synczsl.solvers.rows import Rows
 
 MOST_KEPT_SCORES = 2**24
@@ -37,11 +37,11 @@ class ConvexLoss(Protocol):
 
 @runtime_checkable
 class MulticlassHinge(Protocol):
-    """A loss whose multipliers can be kept to a short list of rivals for each row."""
+    """A loss whose multipliers can be kept to a small active set of classes for each sample."""
 
     def with_margins(self, scores: Tensor, labels: Tensor) -> Tensor: ...
 
-    def listed_tangent(self, lists: ShortLists, dual_step: float) -> Tangent: ...
+    def listed_tangent(self, active: ActiveSets, dual_step: float) -> Tangent: ...
 
 
 class Scores(NamedTuple):
@@ -49,13 +49,16 @@ class Scores(NamedTuple):
 
     values: Tensor
 
+    def stored(self) -> dict[str, Tensor]:
+        return self._asdict()
+
     def moved(self, change: Tensor, stretch: Tensor) -> "Scores":
         """Z + stretch · ΔZ, where each class (S, 1) or all of them (1, 1) have a `stretch`."""
         return Scores(self.values.addcmul(change, stretch.T))
 
 
 # With None, the scores are too many to keep, and each pass computes them.
-Kept = Scores | ShortLists | None
+Kept = Scores | ActiveSets | None
 
 
 class Point(NamedTuple):
@@ -105,10 +108,10 @@ class Objective:
 
     def at(self, coefficients: Tensor, dual_step: float, kept: Kept = None) -> Point:
         """One pass over the rows; half of one, where Θ's scores were `kept`."""
-        if isinstance(kept, ShortLists):
+        if isinstance(kept, ActiveSets):
             tangent = cast(MulticlassHinge, self.loss).listed_tangent(kept, dual_step)
             sums, features = [torch.stack(tangent[:3])], self.rows.take(slice(None))[0]
-            gradient = products.listed_sums(tangent.gradient, kept.rivals, self._classes(), features)
+            gradient = products.listed_sums(tangent.gradient, kept.classes, self._classes(), features)
         else:
             sums, gradient = [], coefficients.new_zeros(self._classes(), self.rows.width)
             for _, features, tangent in self._tangents(coefficients, dual_step, kept):
@@ -128,25 +131,25 @@ class Objective:
         return value + self.dot(self.penalties * coefficients, coefficients) / 2
 
     def move_anchor(self, point: Point, dual_step: float, kept: Kept) -> Kept:
-        """Replace the anchor by the gradient at `point`. Returns the scores, as short lists if those pay."""
+        """Replace the anchor by the gradient at `point`. Returns the scores, as active sets if those pay."""
         assert self.anchor is not None
-        if isinstance(kept, ShortLists):
+        if isinstance(kept, ActiveSets):
             gradient = cast(MulticlassHinge, self.loss).listed_tangent(kept, dual_step).gradient
-            self.anchor.scatter_(1, kept.rivals, gradient)
+            self.anchor.scatter_(1, kept.classes, gradient)
             if kept.is_stale(point.slack):
-                return ShortLists.chosen(kept.augmented, self.rows.owned_labels, self.anchor)
+                return ActiveSets.chosen(kept.augmented, self.rows.owned_labels, self.anchor)
             return kept._replace(anchor=gradient)
         for block, _, tangent in self._tangents(point.coefficients, dual_step, kept):
             self.anchor[block] = tangent.gradient
-        is_in_one_piece = self.rows.index is None  # Lists take all rows at once, and must not copy them.
+        is_in_one_piece = self.rows.index is None  # Active sets take all samples at once, uncopied.
         if (
             kept
             and is_in_one_piece
             and isinstance(self.loss, MulticlassHinge)
-            and would_be_short(self.anchor)
+            and would_be_small(self.anchor)
         ):
             labels = self.rows.owned_labels
-            return ShortLists.chosen(self.loss.with_margins(kept.values, labels), labels, self.anchor)
+            return ActiveSets.chosen(self.loss.with_margins(kept.values, labels), labels, self.anchor)
         return kept
 
     def _classes(self) -> int:
@@ -170,6 +173,6 @@ class Objective:
             yield block, features, self.loss.tangent(scores, labels, anchor, dual_step)
 
     def _means(self, sums: list[Tensor]) -> Tensor:
-        """Each block's k sums as k means over all rows, shaped like the figures of a `Point`."""
+        """Each block's k sums as k means over all rows, shaped like the metrics of a `Point`."""
         means = ranks.total(torch.stack(sums).sum(0, dtype=torch.float64)) / len(self.rows)
         return (means if self.basis is None else means.sum(1, keepdim=True))[:, :, None]

@@ -68,7 +68,7 @@ class LinearFit:
     gradient: Tensor | None = None  # of the objective in W, constraint aside
 
     @property
-    def figures(self) -> dict[str, float]:
+    def metrics(self) -> dict[str, float]:
         terms = {"loss": self.objective - self.weight_penalty, "weight_penalty": self.weight_penalty}
         return {"objective": self.objective, "gap": self.gap, "iterations": self.iterations, **terms}
 

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from synczsl.model.class_space import ClassSpace
+from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Scorer
 from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint
 from synczsl.runtime.progress import Report, silent
@@ -45,11 +45,18 @@ class Context:
 
 @dataclass(frozen=True)
 class Fit:
+    """What `Method.fit` returns. `figures` is another name for `metrics`."""
+
     scorer: Scorer
-    figures: dict[str, float] = field(default_factory=dict)  # such as the objective and its gap
+    metrics: dict[str, float] = field(default_factory=dict)  # such as the objective and its gap
     warm: WarmStart = field(default_factory=dict)  # where the next fit on these rows may begin
     gap_covers: str = ""  # what the gap certifies, if that is less than the whole model
     warnings: Sequence[str] = ()  # shown if this is the final fit
+    figures: InitVar[dict[str, float] | None] = None
+
+    def __post_init__(self, figures: dict[str, float] | None) -> None:
+        object.__setattr__(self, "metrics", self.metrics or figures or {})
+        object.__setattr__(self, "figures", self.metrics)
 
 
 class Stage(NamedTuple):
@@ -77,8 +84,10 @@ class Method(ABC):
         return 0
 
 
-class Teachable(Method):
+class PrototypeMethod(Method):
     """A method whose models can be taught and adapted. Its scores must be linear in the features."""
 
     @abstractmethod
-    def class_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> ClassSpace: ...
+    def prototype_space(
+        self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer
+    ) -> PrototypeSpace: ...

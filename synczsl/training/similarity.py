@@ -9,7 +9,7 @@ from torch import Tensor
 from synczsl.model.graph import Graph
 from synczsl.model.semantic import median_distance, powered
 from synczsl.training.grid import Axis, Setting, axis
-from synczsl.training.memo import remembered
+from synczsl.training.memo import memoized
 from synczsl.training.training_set import TrainingSet
 
 
@@ -58,13 +58,13 @@ class Geometry:
         return Graph(phantoms, self.metrics / sigma, source_mix(self.embeddings, weight))
 
 
-@remembered
+@memoized
 def plain_geometry(seen: TrainingSet) -> Geometry:
     """The paper's: the embeddings as they are, and Euclidean distances."""
     return Geometry(seen.embeddings, balanced_metrics(seen.embeddings, seen.masks, 0))
 
 
-@remembered
+@memoized
 def transformed_geometry(seen: TrainingSet, power: float, balance: float) -> Geometry:
     """The embeddings under a signed `power`, with their columns standardised as far as `balance` says."""
     embeddings = powered(seen.embeddings, seen.masks, seen.embeddings.new_tensor(power))

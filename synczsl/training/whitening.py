@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from synczsl.model.class_space import on_raw_rows, whiten
 from synczsl.model.classifier import unit_rows
+from synczsl.model.prototypes import on_raw_rows, whiten
 from synczsl.solvers.rows import Rows
-from synczsl.training.memo import last_remembered, remembered
+from synczsl.training.memo import last_memoized, memoized
 from synczsl.training.moments import class_means, within_class_covariance
 from synczsl.training.training_set import TrainingSet
 
@@ -46,7 +46,7 @@ class Scatter:
         return on_raw_rows(whiten(vectors.to(factor), factor), factor).to(vectors)
 
 
-@remembered
+@memoized
 def scatter_of(seen: TrainingSet) -> Scatter:
     means, counts = class_means(seen.rows, seen.class_count)
     if seen.left_out is None:
@@ -70,14 +70,14 @@ class Whitened:
     factor: Tensor  # L (D, D)
 
 
-@last_remembered
+@last_memoized
 def shrunk_factor(seen: TrainingSet, shrinkage: float) -> Tensor:
     """L (D, D) of Σ plus `shrinkage` times its mean eigenvalue, in the features' precision."""
     scatter = scatter_of(seen)
     return scatter.factor(shrinkage * scatter.mean_variance).to(seen.rows.features)
 
 
-@last_remembered
+@last_memoized
 def whitened(seen: TrainingSet, shrinkage: float) -> Whitened:
     rows, factor, centre = seen.rows, shrunk_factor(seen, shrinkage), scatter_of(seen).centre
     features = rows.features.new_empty(len(rows.owned), rows.width)

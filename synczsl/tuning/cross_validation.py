@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from synczsl.evaluation.accuracy import class_hits
-from synczsl.evaluation.likelihood import best_sharpness
+from synczsl.evaluation.likelihood import best_inverse_temperature
 from synczsl.model.scorer import Mixing, Scorer
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import nested, part
 from synczsl.runtime.progress import Progress, silent
 from synczsl.solvers import products
 from synczsl.training.grid import Hyperparameters
-from synczsl.training.memo import last_remembered
+from synczsl.training.memo import last_memoized
 from synczsl.training.method import Context, Method, WarmStart
 from synczsl.training.training_set import TrainingSet
 
@@ -59,7 +59,7 @@ class Fold:
         self.asked = 0
 
     def outcomes(self, method: Method, candidates: list[Hyperparameters]) -> np.ndarray:
-        """A row for each candidate: the best sharpness, its cross-entropy, and each class's accuracy."""
+        """For each candidate: the best inverse temperature, its cross-entropy, and each class's accuracy."""
         first, self.asked = self.asked, self.asked + len(candidates)
         if self.asked > len(self.known):
             for trial, hyper in enumerate(candidates, first):
@@ -75,7 +75,7 @@ class Fold:
         hits = torch.stack([class_hits(scores.argmax(1), labels, count) for scores, labels in scored])
         right, sizes = ranks.total(hits.sum(0)).double()
         accuracies = 100 * right / sizes  # NaN for a class with no rows
-        return torch.cat([right.new_tensor(best_sharpness(scored)), accuracies])
+        return torch.cat([right.new_tensor(best_inverse_temperature(scored)), accuracies])
 
     def _scored(self, scorer: Scorer) -> list[tuple[Tensor, Tensor]]:
         """The held-out rows' scores and labels, in blocks."""
@@ -89,7 +89,7 @@ class Fold:
         return [(scorer.score(features, *classifiers), labels) for features, labels in blocks]
 
 
-@last_remembered
+@last_memoized
 def _projected(held_out: TrainingSet, directions: Tensor, centre: Tensor) -> Tensor:
     """(n, k). Candidates that differ only in how they mix the very same `directions` share it."""
     rows = held_out.rows
@@ -132,7 +132,7 @@ class CrossValidation:
             key = frozenset(hyper.items())
             self._latest[key], self._scored_by[key] = outcomes, method
 
-    def sharpness_of(self, hyper: Hyperparameters) -> float:
+    def inverse_temperature_of(self, hyper: Hyperparameters) -> float:
         """The median over the folds, since that of a fold with no mistake is far too high."""
         return float(np.median([outcome[0] for outcome in self._latest[frozenset(hyper.items())]]))
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from synczsl.errors import InputError
-from synczsl.training.grid import Hyperparameters, number, one_of, whole_number
+from synczsl.runtime.validators import number, one_of, whole_number
+from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Stage
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.cross_validation import CRITERIA, CrossValidation, Validation

@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 
 from synczsl.cli import configs, settings
 from synczsl.cli import train as command
-from synczsl.data.own.class_files import read_descriptions
+from synczsl.data.user_files.class_files import read_descriptions
 from tests.cli.commands import (
     QUICK,
     REPO,

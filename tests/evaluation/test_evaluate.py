@@ -46,7 +46,9 @@ def test_the_seen_unseen_curve_equals_trying_every_offset(seed, with_ties):
     points = [by_brute_force(scores, labels, seen, offset) for offset in offsets]
     for offset, point in zip(offsets, points, strict=True):
         assert curve.at(offset) == pytest.approx(point, abs=1e-9)
-    assert curve.area == pytest.approx(auc(*([p[side] for p in points] for side in ("unseen", "seen"))) / 100)
+    assert curve.ausuc == pytest.approx(
+        auc(*([p[side] for p in points] for side in ("unseen", "seen"))) / 100
+    )
     best = by_brute_force(scores, labels, seen, curve.best_offset())
     assert best["harmonic_mean"] == pytest.approx(max(point["harmonic_mean"] for point in points))
 

@@ -27,7 +27,7 @@ def is_finite(method, data, **hyper):
     seen = training_set(*data)
     fit = method.fit(seen, default_values(method, seen) | hyper, Context(max_iterations=10))
     scores = SynthesizedClassifier(fit.scorer, seen.embeddings.flip(1))(seen.rows.features)
-    return scores.isfinite().all() and np.isfinite(list(fit.figures.values())).all()
+    return scores.isfinite().all() and np.isfinite(list(fit.metrics.values())).all()
 
 
 @pytest.mark.parametrize("name", METHODS)

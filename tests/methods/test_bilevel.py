@@ -74,8 +74,8 @@ def test_the_rounds_lower_the_loss_and_report_what_moves(phantom):
     assert {"outer_loss", "held_out_accuracy", "sigma", "ridge"} <= set(rounds[0])
     assert ("beta_sparsity" in rounds[0]) == isinstance(phantom, LearnedPhantoms)
     assert (start["sigma"], start["ridge"]) == pytest.approx((1, 0.3))
-    assert fit.figures["sigma"] == rounds[-1]["sigma"] != pytest.approx(1, rel=0.01)
-    assert fit.figures["ridge"] == rounds[-1]["ridge"] != start["ridge"]
+    assert fit.metrics["sigma"] == rounds[-1]["sigma"] != pytest.approx(1, rel=0.01)
+    assert fit.metrics["ridge"] == rounds[-1]["ridge"] != start["ridge"]
 
     objective = objective_of(phantom, seen)
 
@@ -92,17 +92,17 @@ def test_the_last_bases_have_the_learned_ridge_and_the_optimum_of_the_learned_gr
     seen = seen_classes(torch.float64, classes=10)
     fit, _ = train(LearnedPhantoms(0.4, rounds=2), seen)
     a, b = seen.embeddings.numpy(), fit.scorer.phantoms.numpy()
-    width = fit.figures["sigma"] * oracle.median(a)
+    width = fit.metrics["sigma"] * oracle.median(a)
     s, k = oracle.similarities(a, b, width), oracle.similarities(b, b, width)
     best, weights = oracle.optimum("ovo", *arrays(seen), HYPER["lam"], s)
-    bases = np.linalg.solve(s.T @ s + fit.figures["ridge"] * (k.trace() - 1) / 4 * k.T, s.T @ weights)
-    assert fit.figures["objective"] == pytest.approx(best)
+    bases = np.linalg.solve(s.T @ s + fit.metrics["ridge"] * (k.trace() - 1) / 4 * k.T, s.T @ weights)
+    assert fit.metrics["objective"] == pytest.approx(best)
     np.testing.assert_allclose(fit.scorer.bases, bases, atol=2e-3)
 
 
 def test_eta_leaves_exact_zeros():
     seen, phantom = seen_classes(classes=20, attributes=8), LearnedPhantoms(0.3)
-    dense, sparse = (train(phantom, seen, eta=eta)[0].figures["beta_sparsity"] for eta in (0, 1))
+    dense, sparse = (train(phantom, seen, eta=eta)[0].metrics["beta_sparsity"] for eta in (0, 1))
     assert dense == 0
     assert sparse > 1 / 3
 

@@ -44,7 +44,7 @@ def test_fixed_phantoms_synthesize_scipys_optimal_classifiers(ratio):
         "ovo", *arrays(seen), HYPER["lam"], oracle.similarities(a, b, oracle.median(a))
     )
     assert len(b) == 6 * ratio
-    assert fit.figures["objective"] == pytest.approx(best)
+    assert fit.metrics["objective"] == pytest.approx(best)
     np.testing.assert_allclose(fit.scorer.synthesize(a)[0], weights, atol=1e-3)
 
 
@@ -74,13 +74,13 @@ def test_learned_phantoms_lower_the_objective_round_by_round_to_below_fixed_ones
     fit, objectives = train(LearnedPhantoms(0.6, rounds=6), seen, LOSSES[loss])
     assert len(objectives) == 7
     assert all(after <= before for before, after in pairwise(objectives))
-    assert fit.figures["objective"] < fixed.figures["objective"]
-    assert fit.figures["objective"] == pytest.approx(objectives[-1], rel=1e-3)
+    assert fit.metrics["objective"] < fixed.metrics["objective"]
+    assert fit.metrics["objective"] == pytest.approx(objectives[-1], rel=1e-3)
 
 
 def test_eta_makes_exact_zeros_and_gamma_holds_the_phantoms_length():
     seen, phantom = seen_classes(classes=10, attributes=8), LearnedPhantoms(0.6, rounds=5)
-    dense, sparse = (train(phantom, seen, eta=eta)[0].figures["beta_sparsity"] for eta in (0, 0.3))
+    dense, sparse = (train(phantom, seen, eta=eta)[0].metrics["beta_sparsity"] for eta in (0, 0.3))
     assert dense == 0
     assert sparse > 0.5
     loose, held = (train(phantom, seen, eta=0.1, gamma=gamma)[0].scorer.phantoms for gamma in (0, 10))
@@ -121,9 +121,9 @@ def test_a_learned_metric_reports_the_supplements_objective_and_lowers_it():
     still, _ = train(LearnedMetric().held_still(), seen)
     m, bases = fit.scorer.metrics.numpy(), fit.scorer.bases.numpy()
     loss = oracle.mean_loss("ovo", x @ (oracle.similarities(m * a, m * a, 1) @ bases).T, labels, a)
-    expected = loss + HYPER["lam"] / 2 * np.sum(bases**2) + fit.figures["metric_penalty"]
-    assert fit.figures["objective"] == pytest.approx(expected, rel=1e-5)
-    assert fit.figures["objective"] < still.figures["objective"]
+    expected = loss + HYPER["lam"] / 2 * np.sum(bases**2) + fit.metrics["metric_penalty"]
+    assert fit.metrics["objective"] == pytest.approx(expected, rel=1e-5)
+    assert fit.metrics["objective"] < still.metrics["objective"]
     stiff, _ = train(LearnedMetric(), seen, gamma=1e6)
     np.testing.assert_allclose(stiff.scorer.metrics, 1 / oracle.median(a), rtol=1e-3)
 
@@ -161,9 +161,9 @@ def test_a_fit_says_what_its_gap_covers():
 def test_a_loss_of_rank_is_reported_with_the_gap_that_it_flatters():
     seen = seen_classes(torch.float64, classes=40, attributes=2, width=12)
     fit, _ = train(FixedPhantoms(), seen)
-    true_gap = 1 - fit_linear(seen, OVO, HYPER["lam"], Context()).objective / fit.figures["objective"]
+    true_gap = 1 - fit_linear(seen, OVO, HYPER["lam"], Context()).objective / fit.metrics["objective"]
     rank = np.linalg.matrix_rank(fit.scorer.graph.similarities(seen.embeddings), rtol=1e-11)
-    assert true_gap > 10 * fit.figures["gap"]
-    assert fit.figures["lost_rank"] == 40 - rank
+    assert true_gap > 10 * fit.metrics["gap"]
+    assert fit.metrics["lost_rank"] == 40 - rank
     assert f"rank {rank} of 40" in fit.gap_covers
     assert "a smaller problem" in fit.warnings[0]

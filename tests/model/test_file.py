@@ -7,8 +7,9 @@ from safetensors import safe_open
 from safetensors.torch import load, save
 
 from synczsl.errors import InputError
-from synczsl.model.file import FILE_NAME, load_model, save_model
+from synczsl.model.file import load_model, save_model
 from synczsl.pipeline.trainer import Trained
+from synczsl.runtime.run_files import MODEL
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Selection
 from tests.problems import CPU, METHODS, default_values, zero_shot
@@ -23,8 +24,8 @@ def fitted(name):
 
 @pytest.fixture
 def path(tmp_path):
-    save_model(fitted("ovo"), tmp_path / FILE_NAME)
-    return tmp_path / FILE_NAME
+    save_model(fitted("ovo"), tmp_path / MODEL)
+    return tmp_path / MODEL
 
 
 def rewrite(path, header=(), tensors=()):
@@ -37,7 +38,7 @@ def rewrite(path, header=(), tensors=()):
 @pytest.mark.parametrize("name", METHODS)
 def test_a_saved_model_scores_classes_that_it_never_met_as_before(tmp_path, name):
     model = fitted(name)
-    save_model(model, tmp_path / FILE_NAME)
+    save_model(model, tmp_path / MODEL)
     loaded = load_model(tmp_path, CPU)
     new, features = model.descriptions.flip(1).abs(), torch.linspace(-1, 2, 24).view(3, 8)
     torch.testing.assert_close(*(m.classifier(new, m.seen)(features) for m in (loaded, model)))
@@ -48,7 +49,7 @@ def test_a_saved_model_scores_classes_that_it_never_met_as_before(tmp_path, name
 @pytest.mark.parametrize("keep", [0, 5, 200, -9])
 def test_a_cut_off_file_is_named(path, keep):
     path.write_bytes(path.read_bytes()[:keep])
-    with pytest.raises(InputError, match=f"{FILE_NAME} is damaged"):
+    with pytest.raises(InputError, match=f"{MODEL} is damaged"):
         load_model(path, CPU)
 
 
@@ -69,7 +70,7 @@ def test_a_cut_off_file_is_named(path, keep):
 )
 def test_a_file_whose_parts_disagree_is_named(path, header, tensors):
     rewrite(path, header, tensors)
-    with pytest.raises(InputError, match=f"{FILE_NAME} is damaged"):
+    with pytest.raises(InputError, match=f"{MODEL} is damaged"):
         load_model(path, CPU)
 
 
@@ -86,6 +87,6 @@ def test_a_file_from_other_code_says_what_to_do(path, header, message):
 def test_other_weights_and_a_missing_file_are_named(tmp_path):
     with pytest.raises(InputError, match="does not exist"):
         load_model(tmp_path, CPU)
-    (tmp_path / FILE_NAME).write_bytes(save({"weight": torch.ones(2)}))
+    (tmp_path / MODEL).write_bytes(save({"weight": torch.ones(2)}))
     with pytest.raises(InputError, match="not a synczsl model"):
         load_model(tmp_path, CPU)

@@ -13,7 +13,7 @@ def train(name, store):
     context = Context(checkpoint=Checkpoint(store), report=lambda _: None, max_iterations=6)
     trained = zero_shot(6, 2, generalized=name in ("struct", "ale")).train(METHODS[name], context)
     tensors = {name: tensor.tolist() for name, tensor in trained.fit.scorer.state_dict().items()}
-    return tensors, trained.fit.figures, trained.selection, trained.seen_offset
+    return tensors, trained.fit.metrics, trained.selection, trained.seen_offset
 
 
 @pytest.mark.parametrize(

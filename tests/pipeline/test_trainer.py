@@ -12,7 +12,7 @@ from synczsl.model.scorer import Bilinear
 from synczsl.pipeline import memory
 from synczsl.pipeline.trainer import Trainer
 from synczsl.training.method import Context, Fit
-from synczsl.tuning.calibration import tune_seen_offset
+from synczsl.tuning.calibrated_stacking import tune_calibrated_stacking
 from synczsl.tuning.tuner import Tuner
 from tests.problems import CPU, LOSSES, METHODS, training_set, zero_shot
 
@@ -41,7 +41,7 @@ def test_test_rows_have_no_say_in_training():
 def test_a_context_used_twice_carries_nothing_from_one_training_to_the_next():
     context, method = Context(), METHODS["costa"]
     zero_shot(seed=1).train(method, context)
-    assert zero_shot().train(method, context).fit.figures == zero_shot().train(method).fit.figures
+    assert zero_shot().train(method, context).fit.metrics == zero_shot().train(method).fit.metrics
 
 
 class Favouring:
@@ -54,7 +54,7 @@ class Favouring:
 def test_calibration_finds_a_known_bias_towards_seen_classes():
     labels = np.repeat(range(10), 5)
     seen = training_set(np.eye(10)[labels], labels, np.eye(10))
-    assert tune_seen_offset(Favouring(), seen, {}, Context()) == pytest.approx(3)
+    assert tune_calibrated_stacking(Favouring(), seen, {}, Context()) == pytest.approx(3)
 
 
 class Watched(Favouring):
@@ -73,7 +73,7 @@ class Watched(Favouring):
 def test_calibration_scores_each_folds_held_out_rows_with_a_fit_that_never_saw_them():
     labels, method = np.repeat(range(10), 5), Watched()
     seen = training_set(np.c_[np.eye(10)[labels], np.arange(50)], labels, np.eye(10))
-    tune_seen_offset(method, seen, {}, Context())
+    tune_calibrated_stacking(method, seen, {}, Context())
     assert [len(rows) for rows in method.scored] == [2 * 5 + 8] * 5  # two classes, and a row of each other
     for trained, scored in zip(method.trained, method.scored, strict=True):
         assert (len(trained), trained & scored) == (32, set())
@@ -84,7 +84,7 @@ def test_calibration_counts_a_class_apart_in_each_fold(monkeypatch):
     labels, curves = np.repeat(range(10), 5), []
     of = SeenUnseenCurve.of
     monkeypatch.setattr(SeenUnseenCurve, "of", lambda rows: curves.append(rows) or of(rows))
-    tune_seen_offset(Favouring(), training_set(np.eye(10)[labels], labels, np.eye(10)), {}, Context())
+    tune_calibrated_stacking(Favouring(), training_set(np.eye(10)[labels], labels, np.eye(10)), {}, Context())
     _, _, is_seen, classes = curves[0].T
     assert len(set(classes)) == 50
     assert not set(classes[is_seen == 1]) & set(classes[is_seen == 0])
@@ -95,7 +95,7 @@ def test_calibration_counts_a_class_apart_in_each_fold(monkeypatch):
 def test_calibration_with_a_single_spare_row_is_finite(seed):
     labels = np.array([0, 1, 2, 2])
     seen = training_set(np.eye(10)[labels], labels, np.eye(10)[:3])
-    assert np.isfinite(tune_seen_offset(Favouring(), seen, {}, Context(seed=seed)))
+    assert np.isfinite(tune_calibrated_stacking(Favouring(), seen, {}, Context(seed=seed)))
 
 
 def test_calibration_raises_the_harmonic_mean_on_test_rows():

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from synczsl.model.verdicts import Verdicts
+from synczsl.model.top_k import TopK
 from synczsl.reporting.predictions import HEADER, RowNames, formatted
 from synczsl.reporting.tables import render
 
@@ -14,8 +14,8 @@ PLACES = np.array([[0, 1], [2, 0], [1, 2]])
 NEAR_WHOLE = st.sampled_from([0, 3, 2.9999995, 123456.7, 1234567, 1e16, 1e-5])
 
 
-def in_two_blocks(names, verdicts, style):
-    blocks = [(names[part], Verdicts(*(own[part] for own in verdicts))) for part in (slice(2), slice(2, 3))]
+def in_two_blocks(names, top_k, style):
+    blocks = [(names[part], TopK(*(own[part] for own in top_k))) for part in (slice(2), slice(2, 3))]
     return "".join(formatted(blocks, LABELS, style, details=True))
 
 
@@ -28,23 +28,23 @@ def in_two_blocks(names, verdicts, style):
     st.sampled_from(["x.npy", '-a,"b":c.npy']),
 )
 def test_streamed_csv_and_json_are_what_the_plain_writers_give(scores, file):
-    names, verdicts = RowNames(file, range(1, 4)), Verdicts(PLACES, scores, scores, np.array([0, 1, 0], bool))
+    names, top_k = RowNames(file, range(1, 4)), TopK(PLACES, scores, scores, np.array([0, 1, 0], bool))
     rounded = [[float(f"{x:.6g}") for x in row] for row in scores]
     rows = [
         [f"{file}:{row + 1}", rank + 1, LABELS[PLACES[row, rank]], x, x, str(row == 1).lower()]
         for row in range(3)
         for rank, x in enumerate(rounded[row])
     ]
-    assert in_two_blocks(names, verdicts, "csv") == render(HEADER, rows, "csv")
-    text = in_two_blocks(names, verdicts, "json")
+    assert in_two_blocks(names, top_k, "csv") == render(HEADER, rows, "csv")
+    text = in_two_blocks(names, top_k, "json")
     assert text == json.dumps(json.loads(text), indent=2) + "\n"
     assert [[guess["score"] for guess in record["top"]] for record in json.loads(text)] == rounded
-    assert len(in_two_blocks(names, verdicts, "table").splitlines()) == 7
+    assert len(in_two_blocks(names, top_k, "table").splitlines()) == 7
 
 
 def test_the_first_lines_do_not_wait_for_later_blocks():
     def blocks():
-        yield ["a", "b", "c"], Verdicts(PLACES, PLACES / 2, PLACES / 2, np.zeros(3, bool))
+        yield ["a", "b", "c"], TopK(PLACES, PLACES / 2, PLACES / 2, np.zeros(3, bool))
         raise AssertionError
 
     for style in ("csv", "json", "table"):

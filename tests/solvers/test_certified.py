@@ -174,7 +174,7 @@ def test_a_solve_resumed_from_disk_ends_on_the_same_bits(tmp_path, loss):
     found = fit_linear(seen, LOSSES[loss], 1e-4, Context(checkpoint=Checkpoint(folder), report=steps.append))
     assert steps[0].step == 5
     assert torch.equal(found.weights, expected.weights)
-    assert found.figures == expected.figures
+    assert found.metrics == expected.metrics
     assert folder.load("/solve") is None
 
 

@@ -8,7 +8,7 @@ import torch
 
 from synczsl.methods import ESZSL, Exemplar, SynC, SynCPlus
 from synczsl.runtime.checkpoint import Checkpoint
-from synczsl.solvers import objective, products, rivals, rows
+from synczsl.solvers import active_set, objective, products, rows
 from synczsl.training import training_set, whitening
 from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
@@ -26,7 +26,7 @@ def shortcuts(monkeypatch):
     """As on large data. Any processor can multiply bfloat16, if slowly. Gives the lists that were used."""
     monkeypatch.setattr(products, "has_bfloat16", lambda: True)
     monkeypatch.setattr(rows, "ROUNDED_SIZES", range(2**26))
-    monkeypatch.setattr(rivals, "FEWEST_SCORES", 0)
+    monkeypatch.setattr(active_set, "FEWEST_SCORES", 0)
     used, listed_sums = [], products.listed_sums
     monkeypatch.setattr(products, "listed_sums", lambda *given: used.append(given[1]) or listed_sums(*given))
     return used

@@ -5,7 +5,7 @@ from scipy.special import log_softmax
 from scipy.stats import sem
 from sklearn.metrics import recall_score
 
-from synczsl.evaluation.likelihood import best_sharpness
+from synczsl.evaluation.likelihood import best_inverse_temperature
 from synczsl.methods import ESZSL
 from synczsl.training.method import Context
 from synczsl.tuning.folds import SCHEMES
@@ -19,8 +19,8 @@ def least_cross_entropy(scores, labels):
     """By brute force over the temperature, with every class counting the same."""
     smoothing, classes = 1 / (len(labels) + 1), scores.shape[1]
     targets = (1 - smoothing) * np.eye(classes)[labels] + smoothing / classes
-    sharpness = np.geomspace(1e-2, 1e3, 2000)[:, None, None] / scores.std()
-    by_row = -(targets * log_softmax(sharpness * scores, axis=2)).sum(2)
+    inverse_temperature = np.geomspace(1e-2, 1e3, 2000)[:, None, None] / scores.std()
+    by_row = -(targets * log_softmax(inverse_temperature * scores, axis=2)).sum(2)
     return np.average(by_row, axis=1, weights=1 / np.bincount(labels)[labels]).min()
 
 
@@ -31,11 +31,11 @@ def test_the_cross_entropy_is_the_least_at_any_temperature_whatever_the_scale_an
     labels = random.choice(4, 50, p=[0.6, 0.3, 0.1, 0])
     scores = random.normal(size=(50, 4)) + lead * np.eye(4)[labels]
     blocks = list(zip(torch.tensor(scale * scores).split(20), torch.tensor(labels).split(20), strict=True))
-    assert best_sharpness(blocks)[1] == pytest.approx(least_cross_entropy(scores, labels), abs=1e-4)
+    assert best_inverse_temperature(blocks)[1] == pytest.approx(least_cross_entropy(scores, labels), abs=1e-4)
 
 
 def test_equal_scores_have_the_likelihood_of_chance():
-    assert best_sharpness([(torch.ones(6, 3), torch.arange(6) % 3)])[1] == pytest.approx(np.log(3))
+    assert best_inverse_temperature([(torch.ones(6, 3), torch.arange(6) % 3)])[1] == pytest.approx(np.log(3))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

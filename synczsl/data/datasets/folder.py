@@ -14,10 +14,10 @@ from synczsl.data.formats.cells import is_word
 from synczsl.data.formats.class_matrix import as_descriptions
 from synczsl.data.formats.listing import TEST_NAMES, Listing
 from synczsl.data.names import count_known, find_names, listed, match_one_to_one, spelling
-from synczsl.data.own.class_files import column_names, row_names
-from synczsl.data.own.class_ids import as_numbers, by_name, in_order, with_ids
-from synczsl.data.own.parts import FolderParts
 from synczsl.data.photos import PhotoFiles
+from synczsl.data.user_files.class_files import column_names, row_names
+from synczsl.data.user_files.class_ids import as_numbers, by_name, in_order, with_ids
+from synczsl.data.user_files.parts import FolderParts
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from synczsl.runtime.progress import Progress
 from synczsl.solvers import products
 from synczsl.solvers.rows import Rows
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.memo import remembered
+from synczsl.training.memo import memoized
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.training_set import TrainingSet
 
@@ -59,7 +59,7 @@ class ALE(Method):
         return Fit(Bilinear(matrix=basis.T @ matrix), warm=after(epochs))
 
 
-@remembered
+@memoized
 def _in_their_span(seen: TrainingSet) -> tuple[Tensor, Tensor]:
     """The embeddings' coordinates (S, r) in an orthonormal basis (r, A)."""
     basis, coordinates = torch.linalg.qr(seen.embeddings.T)

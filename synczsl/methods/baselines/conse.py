@@ -35,7 +35,7 @@ class ConSE(Method):
         places = torch.arange(min(round(hyper["top"]), seen.class_count), device=seen.rows.device)
         embeddings = seen.embeddings.to(linear.weights)
         scorer = ConvexCombination(weights=linear.weights, embeddings=embeddings, places=places)
-        return Fit(scorer, linear.figures, linear.warm)
+        return Fit(scorer, linear.metrics, linear.warm)
 
 
 class ConvexCombination(Scorer, kind="conse"):

@@ -31,4 +31,4 @@ class COSTA(Method):
         linear = fit_linear(seen, LOSS, hyper["lam"], context, start=context.warm)
         graph = plain_geometry(seen).graph(seen.embeddings, hyper["sigma"], hyper.get("weight"))
         scorer = GraphScorer(**graph._asdict(), bases=linear.weights.double())
-        return Fit(scorer, linear.figures, linear.warm)
+        return Fit(scorer, linear.metrics, linear.warm)

@@ -13,7 +13,7 @@ from synczsl.solvers.objective import Tangent
 from synczsl.solvers.rows import Rows
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import fit_linear
-from synczsl.training.memo import remembered
+from synczsl.training.memo import memoized
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.training_set import TrainingSet
 
@@ -36,7 +36,7 @@ class DAP(Method):
         padded = _with_constant(seen)
         linear = fit_linear(padded, loss, hyper["lam"], context, start=context.warm, outputs=attributes)
         scorer = DirectAttributes(weights=linear.weights, threshold=threshold, prior=prior)
-        return Fit(scorer, linear.figures, linear.warm)
+        return Fit(scorer, linear.metrics, linear.warm)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return (folds + 1) * rows * width  # Each fold pads its own copy.
@@ -87,7 +87,7 @@ class DirectAttributes(Scorer, kind="dap"):
         return present, -present @ self.prior.logit()
 
 
-@remembered
+@memoized
 def _with_constant(seen: TrainingSet) -> TrainingSet:
     features, _ = seen.rows.take(slice(None))
     padded = functional.pad(features, (0, 1), value=1)

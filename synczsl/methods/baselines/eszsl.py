@@ -7,7 +7,7 @@ from torch import Tensor
 
 from synczsl.model.scorer import Bilinear
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.memo import remembered
+from synczsl.training.memo import memoized
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.training_set import TrainingSet
 from synczsl.training.whitening import scatter_of
@@ -40,12 +40,12 @@ class ESZSL(Method):
         return (2 * folds + 8) * width**2
 
 
-@remembered
+@memoized
 def _decomposed_embeddings(seen: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
     return torch.linalg.svd(seen.embeddings, full_matrices=False)
 
 
-@remembered
+@memoized
 def _ridge_weights(seen: TrainingSet, gamma: float) -> Tensor:
     """(YᵀX / N) (XᵀX / N + γI)⁻¹, (S, D).
 

@@ -29,7 +29,7 @@ class IAP(Method):
         threshold, present, prior = binary_attributes(seen.embeddings)
         linear = fit_linear(seen, LOGISTIC, hyper["lam"], context, start=context.warm)
         scorer = IndirectAttributes(weights=linear.weights, present=present, threshold=threshold, prior=prior)
-        return Fit(scorer, linear.figures, linear.warm)
+        return Fit(scorer, linear.metrics, linear.warm)
 
 
 class IndirectAttributes(DirectAttributes, kind="iap"):

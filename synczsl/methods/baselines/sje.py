@@ -6,7 +6,7 @@ from synczsl.model.losses import CrammerSinger
 from synczsl.model.scorer import Bilinear
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import Span, fit_linear
-from synczsl.training.memo import remembered
+from synczsl.training.memo import memoized
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.training_set import TrainingSet
 
@@ -30,12 +30,12 @@ class SJE(Method):
         linear = fit_linear(
             seen, CrammerSinger(), hyper["lam"], context, span, start=context.warm, penalize_bases=True
         )
-        return Fit(Bilinear(matrix=span.inverse @ linear.weights.double()), linear.figures, linear.warm)
+        return Fit(Bilinear(matrix=span.inverse @ linear.weights.double()), linear.metrics, linear.warm)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return rows * classes
 
 
-@remembered
+@memoized
 def _span_of_embeddings(seen: TrainingSet) -> Span:
     return Span.of(seen.embeddings)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from synczsl.evaluation.likelihood import best_sharpness
+from synczsl.evaluation.likelihood import best_inverse_temperature
 from synczsl.methods.sync.episodes import Episode, Episodes
 from synczsl.methods.sync.learned import length_errors, sparsity
 from synczsl.methods.sync.outer import OuterObjective, Round
@@ -27,7 +27,7 @@ BETA_RATE = 2.5
 # With fewer classes or attributes than this, steps point along so few directions that they throw the
 # phantoms far off. They are then held to a share of the classes' distance from their mean.
 FEW_DIRECTIONS, LONGEST_MOVE = 100, 0.15
-LOG_RATE = 0.003  # for σ, the ridge and the sharpness
+LOG_RATE = 0.003  # for σ, the ridge and the inverse temperature
 PULL = 0.3  # of each phantom back to its start, for each seen class
 
 
@@ -64,7 +64,7 @@ class PhantomWeights:
         longest = LONGEST_MOVE * float(embeddings.var(0).sum().sqrt())
         return 1.0 if move <= longest else longest / move
 
-    def figures(self, beta: Tensor) -> dict[str, float]:
+    def metrics(self, beta: Tensor) -> dict[str, float]:
         return {"beta_sparsity": sparsity(beta)}
 
 
@@ -87,7 +87,7 @@ class MetricFactors:
     def allowed_share(self, step: Tensor) -> float:
         return 1.0
 
-    def figures(self, factors: Tensor) -> dict[str, float]:
+    def metrics(self, factors: Tensor) -> dict[str, float]:
         return {}
 
 
@@ -96,7 +96,7 @@ class HiddenClassLoss(OuterObjective):
 
     The free classifiers W are solved once. Each step hides a random third of the classes, solves V from the
     others' W under a ridge, and descends through that solve: on the variable, and on the logarithms of σ, the
-    ridge and the scores' sharpness. The last V has that ridge too; without it the learning does harm.
+    ridge and the inverse temperature. The last V has that ridge too; without it the learning does harm.
     """
 
     def __init__(
@@ -108,16 +108,16 @@ class HiddenClassLoss(OuterObjective):
 
         ridge = variable.start.new_tensor(problem.ridge or FIRST_RIDGE)
         scores, labels = self.episodes.scores(self.episodes.draw(0), variable.graph(variable.start), ridge)
-        sharpness, first_loss = best_sharpness([(scores, labels)], whole=True)
+        inverse_temperature, first_loss = best_inverse_temperature([(scores, labels)], whole=True)
         self.unit = max(first_loss, 0.1)  # Classes that are already told apart need no large steps.
         learned = {
             "variable": variable.start,
             "log_widening": ridge.new_zeros(()),
             "log_ridge": ridge.log(),
-            "log_sharpness": ridge.new_tensor(math.log(sharpness)),
+            "log_sharpness": ridge.new_tensor(math.log(inverse_temperature)),
         }
         self.names = list(learned)
-        self.start = Round(learned, {}, self.figures(learned))
+        self.start = Round(learned, {}, self.metrics(learned))
 
     def graph(self, state: State) -> Graph:
         graph = self.variable.graph(state["variable"])
@@ -158,16 +158,16 @@ class HiddenClassLoss(OuterObjective):
             state, outcome = self.step(state, step)
             outcomes.append(outcome)
         loss, accuracy = torch.stack(outcomes).mean(0).tolist()
-        return Round(state, {}, {"outer_loss": loss, "held_out_accuracy": accuracy} | self.figures(state))
+        return Round(state, {}, {"outer_loss": loss, "held_out_accuracy": accuracy} | self.metrics(state))
 
-    def figures(self, state: State) -> dict[str, float]:
+    def metrics(self, state: State) -> dict[str, float]:
         sigma = self.problem.hyper["sigma"] * float(state["log_widening"].exp())
         ridge = float(state["log_ridge"].exp())
-        return {"sigma": sigma, "ridge": ridge} | self.variable.figures(state["variable"])
+        return {"sigma": sigma, "ridge": ridge} | self.variable.metrics(state["variable"])
 
     def finish(self, state: State, context: Context) -> Bases:
-        figures = self.figures(state)
-        smoothed = replace(self.problem, ridge=figures["ridge"])
+        metrics = self.metrics(state)
+        smoothed = replace(self.problem, ridge=metrics["ridge"])
         bases = smoothed.bases(self.graph(state), context.starting_from(self.free.warm))
         # The next fit begins with the free classifiers again.
-        return replace(bases, warm=self.free.warm, outer_figures=figures)
+        return replace(bases, warm=self.free.warm, outer_metrics=metrics)

@@ -13,7 +13,7 @@ from synczsl.solvers import products
 from synczsl.solvers.proximal import proximal_step
 from synczsl.solvers.rows import Rows
 from synczsl.training.linear import Span, fit_linear
-from synczsl.training.memo import last_remembered
+from synczsl.training.memo import last_memoized
 from synczsl.training.method import Context, WarmStart
 from synczsl.training.training_set import TrainingSet
 
@@ -33,7 +33,7 @@ class PhantomObjective(OuterObjective):
         self.eta = problem.hyper["eta"] * float(first) / len(beta)
         self.gamma = problem.hyper["gamma"] * float(first) / len(beta)
         state = {"variable": beta, "reach": beta.new_tensor(FIRST_REACH)}
-        self.start = Round(state, warm, self.figures(beta, float(first)))
+        self.start = Round(state, warm, self.metrics(beta, float(first)))
 
     def fitted(self, beta: Tensor, context: Context) -> tuple[Tensor, WarmStart]:
         """J(β). At the best V its gradient is that of the objective with V held still (Danskin's theorem)."""
@@ -62,7 +62,7 @@ class PhantomObjective(OuterObjective):
     def norm_penalty(self, beta: Tensor) -> Tensor:
         return self.gamma / 2 * length_errors(beta @ self.problem.geometry.embeddings).sum()
 
-    def figures(self, beta: Tensor, fitted: float) -> dict[str, float]:
+    def metrics(self, beta: Tensor, fitted: float) -> dict[str, float]:
         l1, norm = self.eta * float(beta.abs().sum()), float(self.norm_penalty(beta))
         penalties = {"l1_penalty": l1, "norm_penalty": norm}
         return {"objective": fitted + l1 + norm, **penalties, "beta_sparsity": sparsity(beta)}
@@ -74,17 +74,17 @@ class PhantomObjective(OuterObjective):
             leaf = beta.detach().requires_grad_()
             fitted, warm = self.fitted(leaf, context.at("gradient"))
             (gradient,) = torch.autograd.grad(fitted + self.norm_penalty(leaf), leaf)
-        before = latest = Round(state, warm, self.figures(beta, float(fitted.detach())))
+        before = latest = Round(state, warm, self.metrics(beta, float(fitted.detach())))
         tries = 0
 
         def objective(candidate: Tensor) -> float:
             nonlocal latest, tries
             tries += 1
             fitted, warm = self.fitted(candidate, context.at(tries).starting_from(latest.warm))
-            latest = Round(state, warm, self.figures(candidate, float(fitted)))
-            return latest.figures["objective"]
+            latest = Round(state, warm, self.metrics(candidate, float(fitted)))
+            return latest.metrics["objective"]
 
-        value, reach = before.figures["objective"], float(state["reach"])
+        value, reach = before.metrics["objective"], float(state["reach"])
         moved, reach = proximal_step(beta, gradient, value, reach, objective, self.eta)
         kept = before if moved is beta else latest
         return kept._replace(state={"variable": moved, "reach": beta.new_tensor(reach)})
@@ -96,7 +96,7 @@ class PhantomObjective(OuterObjective):
                 {**context.warm, "weights": context.warm["weights"] @ self.feature_axes}
             )
         bases = self.whole.bases(self.whole.graph(beta), context)
-        return replace(bases, outer_figures=self.figures(beta, bases.linear.objective))
+        return replace(bases, outer_metrics=self.metrics(beta, bases.linear.objective))
 
 
 def _narrowed(problem: Problem, context: Context) -> tuple[Problem, Tensor | None]:
@@ -108,7 +108,7 @@ def _narrowed(problem: Problem, context: Context) -> tuple[Problem, Tensor | Non
     return replace(problem, seen=seen), axes
 
 
-@last_remembered
+@last_memoized
 def _in_span_of_classifiers(
     seen: TrainingSet, loss: Loss, lam: float, tolerance: float, max_iterations: int
 ) -> tuple[TrainingSet, Tensor]:

@@ -12,7 +12,7 @@ from synczsl.model.graph import GraphScorer, UnmultipliedGraphScorer
 from synczsl.model.losses import Loss, LossFunction, OneVersusOther, PlainLoss
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import LAMS, LinearFit
-from synczsl.training.memo import remembered
+from synczsl.training.memo import memoized
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.similarity import plain_geometry, sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet
@@ -71,14 +71,14 @@ def _scorer_for_a_fold(bases: Bases) -> UnmultipliedGraphScorer:
     )
 
 
-@remembered
+@memoized
 def _shared_factors(linear: LinearFit) -> tuple[Tensor, Tensor]:
     """W and the origin, as the very same tensors for every σ."""
     weights = linear.weights.double()
     return weights, torch.zeros_like(weights[0])
 
 
-@remembered
+@memoized
 def loss_for(seen: TrainingSet, given: LossFunction) -> Loss:
     device, total = seen.rows.device, round(seen.class_count / seen.class_share)
     if isinstance(given, Loss):

@@ -12,7 +12,7 @@ from synczsl.model.losses import Loss
 from synczsl.runtime.checkpoint import State
 from synczsl.solvers.proximal import proximal_step
 from synczsl.solvers.rows import Rows
-from synczsl.training.memo import remembered
+from synczsl.training.memo import memoized
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.folds import samplewise
@@ -65,11 +65,11 @@ class MetricObjective(OuterObjective):
         graph = self.graph._replace(metrics=metrics)
         bases = self.problem.bases(graph, context.starting_from(self.warm_for_all_rows))
         penalty = float(self.penalty(metrics))
-        figures = {"metric_penalty": penalty, "objective": bases.linear.objective + penalty}
-        return replace(bases, outer_figures=figures)
+        terms = {"metric_penalty": penalty, "objective": bases.linear.objective + penalty}
+        return replace(bases, outer_metrics=terms)
 
 
-@remembered
+@memoized
 def overlapping_folds(seen: TrainingSet, seed: int) -> tuple[TrainingSet, Rows]:
     """All folds but the last, and all but the first. Both keep every class's place, with rows or without."""
     folds = samplewise(seen.rows.labels, FOLDS, seed)

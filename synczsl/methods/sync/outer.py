@@ -18,7 +18,7 @@ class Round(NamedTuple):
 
     state: State
     warm: WarmStart
-    figures: Mapping[str, float] = {}
+    metrics: Mapping[str, float] = {}
 
 
 class OuterObjective(ABC):
@@ -37,15 +37,15 @@ class OuterObjective(ABC):
 
 def alternate(objective: OuterObjective, rounds: int, context: Context) -> Bases:
     checkpoint, done = context.checkpoint / "rounds", 0
-    state, warm, figures = objective.start
-    context.report(Progress("round", 0, rounds, figures))
+    state, warm, metrics = objective.start
+    context.report(Progress("round", 0, rounds, metrics))
     if saved := checkpoint.load():
         state, warm, done = part(saved, "state"), part(saved, "warm"), int(saved["done"])
     for number in range(done + 1, rounds + 1):
-        state, warm, figures = objective.round(state, number, context.quietly_at(number).starting_from(warm))
+        state, warm, metrics = objective.round(state, number, context.quietly_at(number).starting_from(warm))
         warm = dict(warm)  # No more than a checkpoint holds, so that a resumed run takes the same steps.
         if context.saves_each_round or checkpoint.is_due():
             place = {"done": state["variable"].new_tensor(number)}
             checkpoint.save(nested("state", state) | nested("warm", warm) | place)
-        context.report(Progress("round", number, rounds, figures))
+        context.report(Progress("round", number, rounds, metrics))
     return replace(objective.finish(state, context.starting_from(warm)), is_learned=True)

@@ -12,9 +12,10 @@ from synczsl.methods.sync.metric import MetricObjective
 from synczsl.methods.sync.outer import OuterObjective, alternate
 from synczsl.methods.sync.problem import Bases, Problem
 from synczsl.methods.sync.starts import STARTS, starting_weights
-from synczsl.training.grid import Axis, Setting, axis, number, one_of, powers, whole_number
+from synczsl.runtime.validators import number, one_of, whole_number
+from synczsl.training.grid import Axis, Setting, axis, powers
 from synczsl.training.linear import Span
-from synczsl.training.memo import remembered
+from synczsl.training.memo import memoized
 from synczsl.training.method import Context
 from synczsl.training.similarity import Geometry
 
@@ -137,12 +138,12 @@ class LearnedMetric(LearnedGraph):
         return [axis("phantom.gamma", self.gamma, powers(10, 1, -2))]
 
 
-@remembered
+@memoized
 def _starting_weights(geometry: Geometry, count: int, start: str, seed: int) -> Tensor:
     return starting_weights(geometry.embeddings, count, start, seed)
 
 
-@remembered
+@memoized
 def _starting_span(
     geometry: Geometry, phantoms: FixedPhantoms, seed: int, sigma: float, weight: float | None
 ) -> Span:

@@ -8,15 +8,16 @@ from torch import Tensor
 from synczsl.methods.sync.method import SynC, loss_for
 from synczsl.methods.sync.phantoms import FixedPhantoms
 from synczsl.methods.sync.problem import Problem
-from synczsl.model.class_space import ClassSpace, on_raw_rows
 from synczsl.model.graph import AlongGraph, lengths_of
+from synczsl.model.prototypes import PrototypeSpace, on_raw_rows
 from synczsl.model.scorer import Mixing, Scorer
 from synczsl.model.semantic import powered
-from synczsl.training.class_space import fit_class_space
-from synczsl.training.grid import Hyperparameters, Setting, axis, one_of, powers
+from synczsl.runtime.validators import one_of
+from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import LinearFit
-from synczsl.training.memo import remembered
-from synczsl.training.method import Context, Fit, Stage, Teachable
+from synczsl.training.memo import memoized
+from synczsl.training.method import Context, Fit, PrototypeMethod, Stage
+from synczsl.training.prototypes import fit_prototype_space
 from synczsl.training.similarity import power_axis, sigma_axis, transformed_geometry, weight_axes
 from synczsl.training.training_set import TrainingSet
 from synczsl.training.whitening import Whitened, whitened
@@ -26,7 +27,7 @@ LAMS = powers(2, -5, -24)
 
 
 @dataclass(frozen=True)
-class SynCPlus(SynC, Teachable):
+class SynCPlus(SynC, PrototypeMethod):
     """The paper's model and losses, with these changes, each of which can be turned off:
 
     whiten: train on whitened, centred rows of unit length (training/whitening.py).
@@ -102,8 +103,8 @@ class SynCPlus(SynC, Teachable):
         )
         return bases.as_fit(scorer, is_rescaled=self.unit_classifiers)
 
-    def class_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> ClassSpace:
-        return fit_class_space(seen, scorer, hyper.get("shrinkage", 1), is_gaussian=False)
+    def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
+        return fit_prototype_space(seen, scorer, hyper.get("shrinkage", 1), is_gaussian=False)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         whitening = (folds + 1) * rows * width + (3 * folds + 10) * width**2
@@ -134,7 +135,7 @@ class RefinedGraphScorer(AlongGraph, Mixing, kind="refined_graph"):
         return shares / lengths[:, None], torch.zeros_like(lengths)
 
 
-@remembered
+@memoized
 def _on_raw_features(linear: LinearFit, white: Whitened | None) -> tuple[Tensor, Tensor, Tensor]:
     """The scorer's `directions`, `centre` and `gram`. Every synthesis from this solve shares them."""
     weights = linear.weights.double()

@@ -28,7 +28,7 @@ class Bases:
     is_smoothed: bool  # whether s V only comes near W
     lost_rank: int  # how many fewer dimensions s has in float64 than its shape allows
     is_learned: bool = False  # whether the graph is
-    outer_figures: dict[str, float] = field(default_factory=dict)  # of that learning
+    outer_metrics: dict[str, float] = field(default_factory=dict)  # of that learning
 
     @property
     def matrix(self) -> Tensor:
@@ -37,13 +37,13 @@ class Bases:
 
     def as_fit(self, scorer: Scorer, *, is_rescaled: bool = False) -> Fit:
         """With the `scorer` made of these bases, and with all that the gap leaves out said."""
-        figures, limits, warnings = self.linear.figures | self.outer_figures, [], []
+        metrics, limits, warnings = self.linear.metrics | self.outer_metrics, [], []
         if self.is_learned:
             limits.append("for the learned graph, which is not itself certified")
         if self.is_smoothed or is_rescaled:
             limits.append("as solved, before they are smoothed or scaled")
         if self.lost_rank:
-            figures["lost_rank"] = self.lost_rank
+            metrics["lost_rank"] = self.lost_rank
             full_rank = min(self.inverse.shape)
             rank = f"rank {full_rank - self.lost_rank} of {full_rank}"
             limits.append(f"within the {rank} that the similarities keep")
@@ -52,7 +52,7 @@ class Bases:
                 "Equal descriptions, few attributes or a wide σ do that."
             )
         gap_covers = f"the base classifiers V alone, {'; '.join(limits)}" if limits else ""
-        return Fit(scorer, figures, self.warm, gap_covers, warnings)
+        return Fit(scorer, metrics, self.warm, gap_covers, warnings)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from synczsl.errors import InputError
 from synczsl.model.losses.base import Loss
+from synczsl.solvers.active_set import ActiveSets
 from synczsl.solvers.objective import Tangent
-from synczsl.solvers.rivals import ShortLists
 from synczsl.solvers.simplex import project_on_simplex
 
 
@@ -30,10 +30,10 @@ class CrammerSinger(Loss):
         violations = self.with_margins(scores, labels).sub_(scores.gather(1, labels[:, None]))
         return _smoothed(violations, violations.amax(1), labels, anchor, dual_step)
 
-    def listed_tangent(self, lists: ShortLists, dual_step: float) -> Tangent:
-        """With a gradient (n, k) for each row's listed classes alone."""
-        own_places = torch.zeros_like(lists.rivals[:, 0])
-        return _smoothed(lists.violations, lists.losses, own_places, lists.anchor, dual_step)
+    def listed_tangent(self, active: ActiveSets, dual_step: float) -> Tangent:
+        """With a gradient (n, k) for each row's active classes alone."""
+        own_places = torch.zeros_like(active.classes[:, 0])
+        return _smoothed(active.violations, active.losses, own_places, active.anchor, dual_step)
 
 
 def _smoothed(

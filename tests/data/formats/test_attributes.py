@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from synczsl.data.own.class_files import read_descriptions
+from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.errors import InputError
 
 CLEAN = (["cat", "blue whale"], ["fur", "size"], [[1, 0.25], [0, -1200.5]])

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from synczsl.data.formats.listing import SPLIT_NAMES, read_listing
 from synczsl.data.names import count_known, is_file_name, listed
-from synczsl.data.own.examples import Examples
-from synczsl.data.own.files import FolderFiles
-from synczsl.data.own.labelled_features import of_features
-from synczsl.data.own.labelled_photos import of_photos
+from synczsl.data.user_files.examples import Examples
+from synczsl.data.user_files.files import FolderFiles
+from synczsl.data.user_files.labelled_features import of_features
+from synczsl.data.user_files.labelled_photos import of_photos
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -12,10 +12,10 @@ from scipy.special import softmax
 from sklearn.metrics import log_loss, recall_score
 
 from synczsl import InputError, ZeroShotClassifier
-from synczsl.evaluation.calibration import Calibration
-from synczsl.model import adapt
-from synczsl.model.class_space import Trust
-from synczsl.model.lessons import Adapting, Recipes
+from synczsl.evaluation.ece import ExpectedCalibrationError
+from synczsl.model import transductive
+from synczsl.model.prototypes import PriorCounts
+from synczsl.model.updates import TransductiveSettings, UpdateSettings
 from tests.problems import unit
 
 random = np.random.default_rng(0)
@@ -54,7 +54,7 @@ def test_the_calibration_error_is_the_mean_gap_over_bins_of_confidence():
     gaps = [
         abs(confidence[bins == b].mean() - right[bins == b].mean()) * np.mean(bins == b) for b in set(bins)
     ]
-    calibration = Calibration(torch.device("cpu"))
+    calibration = ExpectedCalibrationError(torch.device("cpu"))
     for part in np.array_split(range(200), 3):
         calibration.update(torch.tensor(probabilities[part]), torch.tensor(labels[part]))
     assert calibration.error() == pytest.approx(100 * sum(gaps))
@@ -85,8 +85,8 @@ def test_strangers_are_unfamiliar_and_new_classes_of_the_same_kind_are_not(model
 
 def test_a_taught_exemplar_is_the_weighted_mean_of_its_prediction_and_its_examples():
     model = fit("exemplar")
-    model._model = replace(model._model, recipes=Recipes(Trust(4, 4), Trust(2, 2)))
-    space, before = model._model.class_space, model.to_module().weight.numpy()
+    model._model = replace(model._model, update_settings=UpdateSettings(PriorCounts(4, 4), PriorCounts(2, 2)))
+    space, before = model._model.prototype_space, model.to_module().weight.numpy()
     whitening, centre = np.linalg.inv(space.factor.numpy()).T, space.centre.numpy()
     rows, predicted = (unit(TEST) - centre) @ whitening, before @ np.linalg.inv(whitening).T
     predicted[0] = (4 * predicted[0] + rows[:3].sum(0)) / (4 + 3)
@@ -162,12 +162,12 @@ def test_adapting_is_harmless_on_uneven_partial_and_small_batches(model):
     ("recipe", "rows", "words"),
     [
         (None, TEST, "did harm"),
-        (Adapting(Trust(5, 60), 0, 0, least_spread=0.9), TEST[:40], "looks uneven"),
-        (Adapting(Trust(5, 60), 0, 0), -TEST, "Every input is unfamiliar"),
+        (TransductiveSettings(PriorCounts(5, 60), 0, 0, least_spread=0.9), TEST[:40], "looks uneven"),
+        (TransductiveSettings(PriorCounts(5, 60), 0, 0), -TEST, "Every input is unfamiliar"),
     ],
 )
 def test_where_adapting_is_not_safe_it_says_so_and_changes_nothing(model, caplog, recipe, rows, words):
-    model._model = replace(model._model, recipes=Recipes(adapting=recipe))
+    model._model = replace(model._model, update_settings=UpdateSettings(transductive=recipe))
     with caplog.at_level(logging.WARNING):
         np.testing.assert_array_equal(
             model.adapt(rows).decision_function(TEST), model.decision_function(TEST)
@@ -176,7 +176,7 @@ def test_where_adapting_is_not_safe_it_says_so_and_changes_nothing(model, caplog
 
 
 def test_a_batch_past_the_limit_is_refused(model, monkeypatch):
-    monkeypatch.setattr(adapt, "MOST_NUMBERS", 2400)
+    monkeypatch.setattr(transductive, "MOST_NUMBERS", 2400)
     with pytest.raises(InputError, match="takes 100 rows, not 600"):
         model.adapt(TEST)
 

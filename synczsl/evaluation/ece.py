@@ -1,4 +1,4 @@
-"""How far a model's confidence is from how often it is right."""
+"""The expected calibration error (ECE): how far a model's confidence is from how often it is right."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from synczsl.runtime import ranks
 BINS = 15  # of confidence, equally wide
 
 
-class Calibration:
+class ExpectedCalibrationError:
     """The expected calibration error (Guo, Pleiss, Sun and Weinberger, ICML 2017)."""
 
     def __init__(self, device: torch.device) -> None:

@@ -1,4 +1,4 @@
-"""Teaching: a few labelled examples move their classes' means, as far as the descriptions are not trusted."""
+"""Few-shot updates: a support set of labelled examples moves its classes' prototypes towards their means."""
 
 import logging
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from torch import Tensor
 from synczsl.data.names import listed
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Label, Model, unit_rows
-from synczsl.model.lessons import Lessons
+from synczsl.model.updates import PrototypeUpdates
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ def including(model: Model, new: Candidates) -> Model:
     tables: dict[str, Any] = {
         "descriptions": descriptions,
         "seen": everything.seen,
-        "lessons": everything.lessons,
+        "lessons": everything.updates,
     }
     return replace(model, classes=classes, seen_offset=offset, **tables)
 
@@ -47,37 +47,37 @@ def _check_spelt_apart(classes: Sequence[Label]) -> None:
         )
 
 
-def teach(model: Model, features: Tensor, labels: Sequence[Label]) -> Model:
+def few_shot_update(model: Model, features: Tensor, labels: Sequence[Label]) -> Model:
     """A new model, which has also learned from `features` (n, D). A label that it lacks is a new class.
 
     Only each class's count and sum are kept, so teaching in parts equals teaching all at once. What was
     adapted is dropped, since it was measured from the old means.
     """
-    space, (_, familiarity) = model.checked_class_space(), model.checked_confidence()
+    space, (_, ood_detector) = model.checked_prototype_space(), model.checked_calibration()
     was_candidate = set(model.own(model.candidates()).labels)
-    if model.lessons is None:
+    if model.updates is None:
         model = replace(
-            model, lessons=Lessons.blank(len(model.classes), model.feature_width, features.device)
+            model, updates=PrototypeUpdates.blank(len(model.classes), model.feature_width, features.device)
         )
     if undescribed := [label for label in dict.fromkeys(labels) if label not in model.classes]:
         log.info("New classes, known from their examples alone: %s.", listed(map(str, undescribed)))
         blank = model.descriptions.new_zeros(len(undescribed), model.space.width)
         model = including(model, model.described(undescribed, blank, [None] * len(undescribed)))
-    assert model.lessons is not None
+    assert model.updates is not None
 
     place_of = {label: place for place, label in enumerate(model.classes)}
     places = torch.tensor([place_of[label] for label in labels], device=features.device)
-    rows, before = unit_rows(features), model.lessons
+    rows, before = unit_rows(features), model.updates
     counts = places.bincount(minlength=len(model.classes)).to(rows)
-    lessons = Lessons.blank(len(model.classes), model.feature_width, rows.device)._replace(
+    updates = PrototypeUpdates.blank(len(model.classes), model.feature_width, rows.device)._replace(
         described=before.described,
         counts=before.counts + counts,
         sums=before.sums.index_add(0, places, space.whiten(rows)),
     )
-    is_taught = lessons.counts > 0
-    taught_means = space.unwhiten(lessons.sums[is_taught] / lessons.counts[is_taught, None])
-    familiarity = familiarity.with_taught(int(model.seen.sum()), taught_means)
-    taught = replace(model, lessons=lessons, familiarity=familiarity)
+    is_taught = updates.counts > 0
+    taught_means = space.unwhiten(updates.sums[is_taught] / updates.counts[is_taught, None])
+    ood_detector = ood_detector.with_support(int(model.seen.sum()), taught_means)
+    taught = replace(model, updates=updates, ood_detector=ood_detector)
     _warn_of_classes_out_of_play(taught, was_candidate.union(labels))
     return taught
 

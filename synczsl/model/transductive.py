@@ -1,4 +1,4 @@
-"""Adapting: a batch of unlabelled rows moves the classes' means, by expectation-maximisation."""
+"""Transductive inference: a batch of unlabelled samples moves the prototypes, by expectation-maximisation."""
 
 import logging
 from dataclasses import replace
@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from synczsl.errors import InputError
-from synczsl.model.class_space import ClassSpace
 from synczsl.model.classifier import Candidates, Model, unit_rows
-from synczsl.model.lessons import Adapting, Lessons
+from synczsl.model.prototypes import PrototypeSpace
+from synczsl.model.updates import PrototypeUpdates, TransductiveSettings
 from synczsl.solvers import products
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ MOST_NUMBERS = 2**28  # in the batch's features, or in its scores
 
 def check_batch(rows: int, model: Model, classes: int) -> None:
     """Refuse what cannot be adapted to, before any row is read."""
-    model.checked_class_space()
+    model.checked_prototype_space()
     if rows > (most := MOST_NUMBERS // max(model.feature_width, classes)):
         raise InputError(
             f"Rows to learn from are held in memory: this model takes {most:,} rows, not {rows:,}."
@@ -30,8 +30,8 @@ def check_batch(rows: int, model: Model, classes: int) -> None:
 
 def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool = False) -> Candidates:
     """`candidates`, refined on `features` (n, D). With `even`, all are taken to be equally frequent there."""
-    space, (sharpness, familiarity) = model.checked_class_space(), model.checked_confidence()
-    settings = model.recipes.adapting_evenly if even else model.recipes.adapting
+    space, (inverse_temperature, ood_detector) = model.checked_prototype_space(), model.checked_calibration()
+    settings = model.update_settings.balanced if even else model.update_settings.transductive
     if settings is None:
         log.warning("Adapting did harm on this model's held-out classes, so it changes nothing.")
         return candidates
@@ -42,65 +42,71 @@ def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool 
         )
         return candidates
     rows = unit_rows(features)
-    rows = rows[~familiarity.is_unfamiliar(rows)]  # These belong to no class, and must not pull on one.
+    rows = rows[~ood_detector.is_ood(rows)]  # These belong to no class, and must not pull on one.
     if not len(rows):
         log.warning("Every input is unfamiliar, so adapting changes nothing.")
         return candidates
 
-    scores, means = model.classifier_for(candidates)(rows), model.means_of(candidates)
-    if spread(scores, sharpness) < settings.least_spread:
+    scores, prototypes = model.classifier_for(candidates)(rows), model.prototypes_of(candidates)
+    if spread(scores, inverse_temperature) < settings.least_spread:
         log.warning(
             "This batch looks uneven. Adapting to such did harm on held-out classes, so it is skipped."
         )
         return candidates
-    shifts, boosts = refine(space, space.whiten(rows), scores, means, sharpness, settings, even=even)
-    before = candidates.lessons or Lessons.blank(len(shifts), model.feature_width, shifts.device)
-    lessons = before._replace(shifts=before.shifts + shifts, boosts=before.boosts + boosts)
-    return candidates._replace(lessons=lessons)
+    shifts, boosts = refine(
+        space, space.whiten(rows), scores, prototypes, inverse_temperature, settings, even=even
+    )
+    before = candidates.updates or PrototypeUpdates.blank(len(shifts), model.feature_width, shifts.device)
+    updates = before._replace(shifts=before.shifts + shifts, boosts=before.boosts + boosts)
+    return candidates._replace(updates=updates)
 
 
 def adapted_model(model: Model, features: Tensor, *, even: bool = False) -> Model:
     """A new model, whose default candidates are refined on `features`."""
     places = model.candidates()
-    refined = adapt(model, model.own(places), features, even=even).lessons
+    refined = adapt(model, model.own(places), features, even=even).updates
     if refined is None:
         return replace(model)
-    lessons = model.lessons or Lessons.blank(len(model.classes), model.feature_width, features.device)
+    updates = model.updates or PrototypeUpdates.blank(
+        len(model.classes), model.feature_width, features.device
+    )
     index = torch.tensor(places, device=features.device)
-    merged = (old.index_copy(0, index, new) for old, new in zip(lessons, refined, strict=True))
-    return replace(model, lessons=Lessons(*merged))
+    merged = (old.index_copy(0, index, new) for old, new in zip(updates, refined, strict=True))
+    return replace(model, updates=PrototypeUpdates(*merged))
 
 
 def refine(
-    space: ClassSpace,
+    space: PrototypeSpace,
     rows: Tensor,
     scores: Tensor,
-    means: Tensor,
-    sharpness: float,
-    settings: Adapting,
+    prototypes: Tensor,
+    inverse_temperature: float,
+    settings: TransductiveSettings,
     *,
     even: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The shifts (C, D) of `means`, and the boosts (C,) of scores, for whitened `rows` with `scores` (n, C).
+    """The prototypes' shifts (C, D) and the scores' boosts (C,), for whitened `rows` with `scores` (n, C).
 
-    The trust in the predicted means grows with the batch. A class therefore moves only as far as it holds a
+    The prior counts grow with the batch. A class therefore moves only as far as it holds a
     fair share of the rows, which keeps an absent class from taking over half of a present one.
     """
-    trust = settings.trust.plus(settings.caution * len(rows) / len(means))
+    prior = settings.prior.plus(settings.prior_growth * len(rows) / len(prototypes))
     current = scores
     for _ in range(ROUNDS):
-        shares = _balanced(sharpness * current) if even else (sharpness * current).softmax(1)
+        shares = (
+            _balanced(inverse_temperature * current) if even else (inverse_temperature * current).softmax(1)
+        )
         counts = shares.sum(0)
-        shifts = space.shifts(products.weighted_sums(shares, rows), counts, means, trust)
-        boosts = settings.follow * counts.log1p() / sharpness
-        weights, biases = space.change(shifts, means)
+        shifts = space.shifts(products.weighted_sums(shares, rows), counts, prototypes, prior)
+        boosts = settings.class_prior_weight * counts.log1p() / inverse_temperature
+        weights, biases = space.change(shifts, prototypes)
         current = scores + products.scores(rows, weights) + biases + boosts
     return shifts, boosts - boosts.mean()
 
 
-def spread(scores: Tensor, sharpness: float) -> float:
+def spread(scores: Tensor, inverse_temperature: float) -> float:
     """The effective share of the classes that the predictions use: exp(entropy of their mean) / C."""
-    shares = (sharpness * scores).softmax(1).mean(0)
+    shares = (inverse_temperature * scores).softmax(1).mean(0)
     return float(torch.special.entr(shares).sum().exp()) / len(shares)
 
 

@@ -1,4 +1,4 @@
-"""The seen classes' offset for generalized zero-shot learning, tuned on the seen classes alone."""
+"""Calibrated stacking: the offset on seen classes' scores in generalized zero-shot learning (GZSL)."""
 
 import numpy as np
 import torch
@@ -14,7 +14,9 @@ from synczsl.tuning.folds import classwise, samplewise
 FOLDS = 5
 
 
-def tune_seen_offset(method: Method, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> float:
+def tune_calibrated_stacking(
+    method: Method, seen: TrainingSet, hyper: Hyperparameters, context: Context
+) -> float:
     """The offset with the best harmonic mean, when a fifth of the classes in turn play the unseen.
 
     A fifth of the other classes' rows is held out to stand for new images of seen classes.

@@ -12,7 +12,7 @@ from synczsl.model.classifier import Model, SynthesizedClassifier, unit_rows
 from synczsl.solvers.rows import block_rows
 
 
-class Verdicts(NamedTuple):
+class TopK(NamedTuple):
     """For n inputs, the K best candidates. A model that is not calibrated gives NaN, and False."""
 
     places: np.ndarray  # (n, K), among the candidates
@@ -21,27 +21,27 @@ class Verdicts(NamedTuple):
     unfamiliar: np.ndarray  # (n,)
 
     @classmethod
-    def joined(cls, parts: list["Verdicts"]) -> "Verdicts":
+    def joined(cls, parts: list["TopK"]) -> "TopK":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def judge(model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int) -> Verdicts:
-    return Verdicts.joined(list(judged_blocks(model, classifier, features, top)))
+def top_k(model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int) -> TopK:
+    return TopK.joined(list(top_k_blocks(model, classifier, features, top)))
 
 
 @torch.no_grad()
-def judged_blocks(
+def top_k_blocks(
     model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int, most_rows: int = 2**15
-) -> Iterator[Verdicts]:
+) -> Iterator[TopK]:
     """For one block of rows after another, so that nothing grows with their number."""
     classes, device = len(classifier.weight), classifier.weight.device
     size = min(block_rows(max(classes, model.feature_width), device), most_rows)
     for _, block in stream(features, range(features.shape[0]), size, device):
         scores = classifier(block)
         best = scores.topk(min(top, classes))
-        probabilities = ((model.sharpness or torch.nan) * scores).softmax(1).gather(1, best.indices)
+        probabilities = ((model.inverse_temperature or torch.nan) * scores).softmax(1).gather(1, best.indices)
         unfamiliar = block.new_zeros(len(block), dtype=torch.bool)
-        if model.familiarity:
-            unfamiliar = model.familiarity.is_unfamiliar(unit_rows(block))
+        if model.ood_detector:
+            unfamiliar = model.ood_detector.is_ood(unit_rows(block))
         tensors = best.indices, best.values, probabilities, unfamiliar
-        yield Verdicts(*(tensor.cpu().numpy() for tensor in tensors))
+        yield TopK(*(tensor.cpu().numpy() for tensor in tensors))

@@ -13,7 +13,7 @@ from synczsl.data.formats.features import open_features
 from synczsl.data.formats.listing import Listing, holds_splits, key_column, listing_in, read_listing
 from synczsl.data.formats.shards import labels_of_shards
 from synczsl.data.names import is_file_name, listed
-from synczsl.data.own.examples import Examples, places_among
+from synczsl.data.user_files.examples import Examples, places_among
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)

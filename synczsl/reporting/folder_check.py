@@ -37,7 +37,7 @@ ROLES = {
 }
 
 
-class Findings(logging.Handler):
+class FolderReport(logging.Handler):
     """What was understood, and what is wrong. A step that needs a failed one fails in the same words."""
 
     def __init__(self) -> None:
@@ -73,74 +73,74 @@ class Findings(logging.Handler):
 
 
 def check(path: Path, files: Mapping[str, Any]) -> None:
-    folder, findings = Folder(path, **files), Findings()
-    with findings.listening():
+    folder, report = Folder(path, **files), FolderReport()
+    with report.listening():
         if not folder.is_xlsa17:
-            _check_parts(folder, findings)
-        with findings.step():
-            _check_whole(folder, findings)
+            _check_parts(folder, report)
+        with report.step():
+            _check_whole(folder, report)
 
     used = [[ROLES[role], file.name] for file, role in folder.files.used.items()]
     if others := folder.files.passed_over():
         used.append(["passed over", ", ".join(others)])
-    show(render(["folder", str(path)], used + findings.facts, "text"))
+    show(render(["folder", str(path)], used + report.facts, "text"))
     for kind in ("Note", "Warning", "Problem"):
-        lines = [f"{kind}: {printable(text)}\n" for text, own in findings.remarks.items() if own == kind]
+        lines = [f"{kind}: {printable(text)}\n" for text, own in report.remarks.items() if own == kind]
         show("\n" * bool(lines) + "".join(lines))
-    if problems := list(findings.remarks.values()).count("Problem"):
+    if problems := list(report.remarks.values()).count("Problem"):
         raise InputError(f"{path} has {problems} problem{'s' * (problems > 1)}.")
     show("\nNo problem was found.\n")
 
 
-def _check_parts(folder: Folder, findings: Findings) -> None:
-    with findings.step():
+def _check_parts(folder: Folder, report: FolderReport) -> None:
+    with report.step():
         if folder.matrix and folder.matrix.fault:
             raise InputError(folder.matrix.fault)
     for part in ("examples", "unseen_list", "attributes", "labels", "unseen"):
-        with findings.step():
+        with report.step():
             getattr(folder, part)
-    with findings.step():
+    with report.step():
         folder.check_split()
-    with findings.step():
+    with report.step():
         if folder.examples.photos:
-            _check_photos(folder.examples.photos, findings)
-    with findings.step():
+            _check_photos(folder.examples.photos, report)
+    with report.step():
         if folder.examples.features:
-            _check_features(folder.examples.features(), findings)
+            _check_features(folder.examples.features(), report)
 
 
-def _check_photos(photos: Sequence[Path], findings: Findings) -> None:
+def _check_photos(photos: Sequence[Path], report: FolderReport) -> None:
     is_large = sum(photo.stat().st_size for photo in photos if photo.exists()) > MOST_BYTES
-    findings.facts.append(["rows", f"{len(photos):,} photos" + "; only their headers were read" * is_large])
+    report.facts.append(["rows", f"{len(photos):,} photos" + "; only their headers were read" * is_large])
     for fault in photo_faults(photos, headers_only=is_large):
-        findings.problem(fault)
+        report.problem(fault)
 
 
-def _check_features(features: FeatureRows, findings: Findings) -> None:
+def _check_features(features: FeatureRows, report: FolderReport) -> None:
     count, width = features.shape
     rows = np.arange(min(count, MOST_NUMBERS // width))
     names = f": {listed(names_of(features), 4)}" if names_of(features) else ""
     part = f"; only the first {len(rows):,} were read" * (len(rows) < count)
-    findings.facts += [["rows", f"{count:,}{part}"], ["columns", f"{width:,} features{names}"]]
+    report.facts += [["rows", f"{count:,}{part}"], ["columns", f"{width:,} features{names}"]]
     for block in np.array_split(rows, len(rows) * width // 2**22 + 1):
         features[block]  # Reading refuses what is not finite.
 
 
-def _check_whole(folder: Folder, findings: Findings) -> None:
+def _check_whole(folder: Folder, report: FolderReport) -> None:
     dataset = folder.dataset
     if folder.is_xlsa17 and dataset.stored_features:
-        findings.facts.append(["form", "xlsa17"])
-        _check_features(dataset.stored_features(), findings)
+        report.facts.append(["form", "xlsa17"])
+        _check_features(dataset.stored_features(), report)
     if not (dataset.stored_features or dataset.images):
-        findings.problem(
+        report.problem(
             f"{folder.files.folder} has no features or photos.{folder.files.hint('features.path')}"
         )
     for kind, file in (("text", dataset.prose), ("word_vectors", dataset.word_vectors)):
         if file and dataset.attributes and (kind == "text" or file.stat().st_size < MOST_BYTES):
-            with findings.step():
+            with report.step():
                 describe(dataset, [kind])
     task = make_task(dataset, _descriptions(folder, dataset))
-    _tell_of(task, findings)
+    _tell_of(task, report)
     if dataset.stored_features:
         screened(dataset.stored_features(), task, f"{dataset.name}'s features")
 
@@ -154,19 +154,17 @@ def _descriptions(folder: Folder, dataset: Dataset) -> Mapping[str, Any]:
     )
 
 
-def _tell_of(task: Task, findings: Findings) -> None:
+def _tell_of(task: Task, report: FolderReport) -> None:
     seen, unseen = task.classes[: task.seen_count], task.classes[task.seen_count :]
-    findings.facts += [
+    report.facts += [
         ["seen", f"{len(seen):,} classes with {len(task.train_rows):,} training rows: {listed(seen, 4)}"],
         ["unseen", f"{len(unseen):,} classes with {len(task.test_rows):,} test rows: {listed(unseen, 4)}"],
     ]
     for kind, source in task.descriptions.items():
         names = f": {listed(source.columns, 4)}" if source.columns else ""
-        findings.facts.append(["described by", f"{kind}, {source.values.shape[1]:,} columns{names}"])
+        report.facts.append(["described by", f"{kind}, {source.values.shape[1]:,} columns{names}"])
     if len(seen) < 2:
-        findings.problem(f"Training needs 2 seen classes or more, not {len(seen)}.")
+        report.problem(f"Training needs 2 seen classes or more, not {len(seen)}.")
     elif len(seen) < FEWEST_SEEN:
         way = f"tune.folds={len(seen) // 2}" if len(seen) > 3 else "tune=samplewise"
-        findings.remarks[f"{len(seen)} seen classes are too few for five folds; train with {way}."] = (
-            "Warning"
-        )
+        report.remarks[f"{len(seen)} seen classes are too few for five folds; train with {way}."] = "Warning"

@@ -1,18 +1,13 @@
-"""A run in the folder of a finished one: it writes aside, and takes the other's place only when complete."""
+"""Replacing a finished run atomically: the new one writes in `unfinished/`, and moves up once complete."""
 
 import logging
 import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from synczsl.model.file import FILE_NAME as MODEL
-from synczsl.reporting.board import PROJECTOR_FILES
-from synczsl.reporting.events import PREFIX
-from synczsl.reporting.results import FILE_NAME as RESULTS
-from synczsl.reporting.results import UNFINISHED
+from synczsl.runtime.run_files import EVENTS_PREFIX, LOG, MODEL, PROJECTOR_FILES, RESULTS, UNFINISHED
 
-COMPLETE = ".complete"  # marks a successor that has only to be moved; a kill from then on is made good
-LOG = "train.log"
+COMPLETE = ".complete"  # marks a new run that has only to be moved; the next command finishes the move
 FIGURES = (
     "cross_validation.png",
     "confusion.png",
@@ -22,7 +17,7 @@ FIGURES = (
 )
 _BOARDS = ("", "*=*/")  # A sweep's run keeps TensorBoard's files in a folder that says what was swept.
 _PROJECTOR = tuple(board + name for board in _BOARDS for name in PROJECTOR_FILES)
-_EVENTS = tuple(f"{board}{PREFIX}*.synczsl" for board in _BOARDS)
+_EVENTS = tuple(f"{board}{EVENTS_PREFIX}*.synczsl" for board in _BOARDS)
 # What describes a model, and must never stand beside another.
 DESCRIBING = (RESULTS, *_PROJECTOR, *(f"figures/{name}" for name in FIGURES))
 _MOVED = (".hydra/*.yaml", LOG, *_EVENTS, MODEL, *reversed(DESCRIBING))  # The results come last.
@@ -56,13 +51,13 @@ def move_up(folder: Path, patterns: tuple[str, ...] = _MOVED) -> None:
     _prune(aside)
 
 
-def succeed(folder: Path) -> None:
+def replace_run(folder: Path) -> None:
     """Put the complete run in `unfinished/` in the earlier one's place."""
     (folder / UNFINISHED / COMPLETE).write_text("")
-    finish_succession(folder)
+    finish_replacement(folder)
 
 
-def finish_succession(folder: Path) -> None:
+def finish_replacement(folder: Path) -> None:
     """Safe to repeat, wherever a kill has stopped it."""
     mark = folder / UNFINISHED / COMPLETE
     if not mark.exists():

@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 
 from synczsl.cli import run as command
-from synczsl.reporting import succession
+from synczsl.runtime import run_replacement
 from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, train, write_folder
 from tests.cli.test_processes import DOOMED
 
@@ -21,13 +21,13 @@ STAGES = [
     "synczsl.cli.run.load_features",
     "synczsl.tuning.tuner.Tuner.select",
     "synczsl.pipeline.trainer.Trainer._fit",
-    "synczsl.pipeline.trainer.Trainer._with_confidence",
+    "synczsl.pipeline.trainer.Trainer._with_post_hoc_fits",
     "synczsl.model.file.save_model",
     "synczsl.cli.run.evaluate",
     "synczsl.reporting.results.write_results",
     "synczsl.reporting.board.write_projector",
     "synczsl.reporting.figures.draw_figures",
-    "synczsl.reporting.succession.succeed",
+    "synczsl.runtime.run_replacement.replace_run",
 ]
 
 
@@ -111,9 +111,9 @@ def test_a_kill_while_the_files_move_never_mixes_results_and_is_made_good(finish
                 Path, "replace", lambda *paths, moves=moves: (replace if next(moves) else kill)(*paths)
             )
             with pytest.raises(Killed):
-                succession.succeed(folder)
+                run_replacement.replace_run(folder)
         assert not (folder / "results.json").exists()
-        succession.finish_succession(folder)
+        run_replacement.finish_replacement(folder)
         assert contents(folder) == new
 
 

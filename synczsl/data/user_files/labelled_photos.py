@@ -8,8 +8,8 @@ from pathlib import Path
 
 from synczsl.data.formats.listing import SPLIT_NAMES, TEST_NAMES, Listing, read_listing
 from synczsl.data.names import count_known, listed
-from synczsl.data.own.examples import Examples, places_among
 from synczsl.data.photos import find_photos
+from synczsl.data.user_files.examples import Examples, places_among
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)

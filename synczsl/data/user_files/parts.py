@@ -8,10 +8,10 @@ from synczsl.data.descriptions import classes_in
 from synczsl.data.formats.attributes import Matrix
 from synczsl.data.formats.class_matrix import read_matrix
 from synczsl.data.formats.listing import Listing, read_listing
-from synczsl.data.own.class_files import find_list, list_inside
-from synczsl.data.own.examples import Examples
-from synczsl.data.own.files import USUAL_NAMES, FolderFiles
-from synczsl.data.own.rows import find_examples
+from synczsl.data.user_files.class_files import find_list, list_inside
+from synczsl.data.user_files.examples import Examples
+from synczsl.data.user_files.files import USUAL_NAMES, FolderFiles
+from synczsl.data.user_files.rows import find_examples
 from synczsl.errors import InputError
 
 

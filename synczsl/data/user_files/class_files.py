@@ -13,8 +13,8 @@ from synczsl.data.formats.code_pages import CODE_PAGES, decoded
 from synczsl.data.formats.containers import Container, is_container
 from synczsl.data.formats.listing import Listing, read_listing
 from synczsl.data.names import count_known, has_names
-from synczsl.data.own.class_ids import as_numbers, by_name, in_order
-from synczsl.data.own.files import FolderFiles
+from synczsl.data.user_files.class_ids import as_numbers, by_name, in_order
+from synczsl.data.user_files.files import FolderFiles
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -1,4 +1,4 @@
-"""How sharp a model's probabilities should be, and how it should learn on: both from held-out classes."""
+"""Post-hoc fits on held-out seen classes: the inverse temperature, and the updates' settings."""
 
 import logging
 from collections.abc import Sequence
@@ -6,18 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from synczsl.errors import InputError
-from synczsl.evaluation.likelihood import best_sharpness
-from synczsl.model.lessons import Recipes
+from synczsl.evaluation.likelihood import best_inverse_temperature
 from synczsl.model.scorer import Scorer
+from synczsl.model.updates import UpdateSettings
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import as_plain, as_tensor
 from synczsl.runtime.progress import Progress
 from synczsl.training.grid import Hyperparameters
-from synczsl.training.method import Context, Method, Teachable
+from synczsl.training.method import Context, Method, PrototypeMethod
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.cross_validation import CrossValidation, Fold
 from synczsl.tuning.folds import classwise
-from synczsl.tuning.recipes import Rehearsal, choose_recipes
+from synczsl.tuning.validation_episodes import ValidationEpisode, choose_update_settings
 
 log = logging.getLogger(__name__)
 
@@ -27,33 +27,35 @@ ENOUGH_CLASSES = 80  # Once so many have been held out, more folds only cost tim
 
 def on_held_out_classes(
     method: Method, seen: TrainingSet, hyper: Hyperparameters, tuned: CrossValidation | None, context: Context
-) -> tuple[float | None, Recipes]:
-    """The sharpness and the recipes. The sharpness is None if no classes can be held out.
+) -> tuple[float | None, UpdateSettings]:
+    """The inverse temperature, which is None if no classes can be held out, and the updates' settings.
 
     `tuned` is the class-wise cross-validation that chose `hyper`, if there was one; its work is used again.
     """
     if saved := context.checkpoint.load():
-        sharpness, recipes = as_plain(saved["plain"])
-        return sharpness, Recipes.from_plain(recipes)
+        inverse_temperature, update_settings = as_plain(saved["plain"])
+        return inverse_temperature, UpdateSettings.from_plain(update_settings)
     validation = tuned or _own_validation(method, seen, hyper, context.at("folds"))
     if validation is None:
-        return None, Recipes()
-    sharpness, recipes = validation.sharpness_of(hyper), Recipes()
-    if isinstance(method, Teachable):
-        rehearsals = _rehearsals(method, _enough(validation.folds), hyper, context)
-        recipes = ranks.agreed(choose_recipes(rehearsals, sharpness, context.seed))
-    context.checkpoint.save({"plain": as_tensor([sharpness, recipes])})
-    return sharpness, recipes
+        return None, UpdateSettings()
+    inverse_temperature, update_settings = validation.inverse_temperature_of(hyper), UpdateSettings()
+    if isinstance(method, PrototypeMethod):
+        episodes = _episodes(method, _enough(validation.folds), hyper, context)
+        update_settings = ranks.agreed(choose_update_settings(episodes, inverse_temperature, context.seed))
+    context.checkpoint.save({"plain": as_tensor([inverse_temperature, update_settings])})
+    return inverse_temperature, update_settings
 
 
-def sharpness_on_training_rows(scorer: Scorer, seen: TrainingSet) -> float:
+def inverse_temperature_on_training_set(scorer: Scorer, seen: TrainingSet) -> float:
     log.warning(
         "No classes could be held out, so the probabilities are fitted on training rows, and too sure."
     )
     classifiers = scorer.synthesize(seen.embeddings)
     blocks = (seen.rows.take(block) for block in seen.rows.slices(seen.class_count))
-    sharpness, _ = best_sharpness([(scorer.score(rows, *classifiers), labels) for rows, labels in blocks])
-    return sharpness
+    inverse_temperature, _ = best_inverse_temperature(
+        [(scorer.score(rows, *classifiers), labels) for rows, labels in blocks]
+    )
+    return inverse_temperature
 
 
 def _own_validation(
@@ -78,14 +80,14 @@ def _enough(folds: Sequence[Fold]) -> Sequence[Fold]:
     return folds[: int(np.searchsorted(held_out, ENOUGH_CLASSES)) + 1]
 
 
-def _rehearsals(
-    method: Teachable, folds: Sequence[Fold], hyper: Hyperparameters, context: Context
-) -> list[Rehearsal]:
-    rehearsals = []
+def _episodes(
+    method: PrototypeMethod, folds: Sequence[Fold], hyper: Hyperparameters, context: Context
+) -> list[ValidationEpisode]:
+    episodes = []
     for number, fold in enumerate(folds):
         own = context.quietly_at(number).starting_from(fold.warm)
         scorer = method.fit(fold.training, hyper, own).scorer
-        space = method.class_space(fold.training, hyper, scorer)
-        rehearsals.append(Rehearsal.of(fold.validation, scorer, space, context.seed))
-        context.report(Progress("rehearse", number + 1, len(folds)))
-    return rehearsals
+        space = method.prototype_space(fold.training, hyper, scorer)
+        episodes.append(ValidationEpisode.of(fold.validation, scorer, space, context.seed))
+        context.report(Progress("episodes", number + 1, len(folds)))
+    return episodes

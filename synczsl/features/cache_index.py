@@ -14,7 +14,7 @@ from synczsl.features.cache import ChunkCache, chunk_rows, key_of
 from synczsl.runtime.files import atomic_path
 
 
-class EarlierFeatures:
+class CacheIndex:
     """Each entry has an index: a key for each of its photos. An entry that cannot be read is passed over."""
 
     def __init__(self, root: Path, photos: PhotoFiles, backbone: Backbone, own: ChunkCache) -> None:

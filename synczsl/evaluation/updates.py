@@ -1,4 +1,4 @@
-"""Measuring what a finished model gains by being taught or adapted. The model that is saved is neither."""
+"""Measuring what few-shot and transductive updates gain. The model that is saved has neither."""
 
 import logging
 from dataclasses import dataclass
@@ -11,18 +11,18 @@ from torch import Tensor
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.task import Task
 from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
-from synczsl.model.adapt import adapt, check_batch
 from synczsl.model.classifier import Candidates, Model
-from synczsl.model.teach import teach
-from synczsl.training.grid import one_of, whole_number
+from synczsl.model.few_shot import few_shot_update
+from synczsl.model.transductive import adapt, check_batch
+from synczsl.runtime.validators import one_of, whole_number
 
 log = logging.getLogger(__name__)
 
-DRAWS = 5  # of the rows that are taught
+DRAWS = 5  # of the support set
 
 
 @dataclass(frozen=True)
-class LearningOn:
+class UpdateEvaluation:
     shots: int | None = None
     transductive: bool | str = False
 
@@ -34,7 +34,7 @@ class LearningOn:
     @torch.no_grad()
     def measure(self, model: Model, task: Task, features: FeatureRows, seed: int) -> dict[str, Any]:
         """The results to add. All are among the unseen classes."""
-        if self == LearningOn() or not len(task.test_rows) or len(task.classes) - task.seen_count < 2:
+        if self == UpdateEvaluation() or not len(task.test_rows) or len(task.classes) - task.seen_count < 2:
             return {}
         unseen = model.own(range(task.seen_count, len(task.classes)))
         check_batch(len(task.test_rows), model, len(unseen.labels))
@@ -58,12 +58,12 @@ def _few_shot(
     random, unseen = np.random.default_rng(seed), range(seen_count, len(model.classes))
     before, after = [], []
     for _ in range(DRAWS):
-        taught = np.concatenate([random.permutation(own)[:-1][:shots] for own in by_class])
-        others = np.setdiff1d(range(len(labels)), taught)
-        names = [model.classes[seen_count + label] for label in labels[taught]]
-        pupil = teach(model, rows[taught.tolist()], names) if names else model
-        before.append(_accuracy(model, model.own(unseen), rows[others.tolist()], labels[others]))
-        after.append(_accuracy(pupil, pupil.own(unseen), rows[others.tolist()], labels[others]))
+        support = np.concatenate([random.permutation(own)[:-1][:shots] for own in by_class])
+        queries = np.setdiff1d(range(len(labels)), support)
+        names = [model.classes[seen_count + label] for label in labels[support]]
+        updated = few_shot_update(model, rows[support.tolist()], names) if names else model
+        before.append(_accuracy(model, model.own(unseen), rows[queries.tolist()], labels[queries]))
+        after.append(_accuracy(updated, updated.own(unseen), rows[queries.tolist()], labels[queries]))
     details = {"shots": shots, "draws": DRAWS, "untaught_accuracy": float(np.mean(before))}
     return {"few_shot_accuracy": float(np.mean(after)), "few_shot": details}
 

@@ -1,6 +1,6 @@
 """Measure a finished run's probabilities, teaching and adapting, on its own unseen classes.
 
-python scripts/learning_on.py RUN...
+python scripts/updates.py RUN...
 """
 
 import argparse
@@ -16,8 +16,8 @@ from sklearn.metrics import recall_score
 from synczsl import ZeroShotClassifier
 from synczsl.cli.inputs import load_dataset, load_features
 from synczsl.data.task import describe, make_task
+from synczsl.evaluation.updates import UpdateEvaluation
 from synczsl.model.file import load_model
-from synczsl.pipeline.learning_on import LearningOn
 from synczsl.reporting.tables import Cell, render
 from synczsl.runtime.progress import silent
 
@@ -52,10 +52,10 @@ def measure(run: Path) -> dict[str, Cell]:
     row |= {"accuracy": results["accuracy"], "calibration error": results["calibration_error"]}
     row["unfamiliar"] = 100 * float(estimator.is_unfamiliar(rows).mean())
     for shots in (1, 5):
-        taught = LearningOn(shots).measure(model, task, features, seed=0)
+        taught = UpdateEvaluation(shots).measure(model, task, features, seed=0)
         row[f"teach {shots}"] = taught["few_shot_accuracy"] - taught["few_shot"]["untaught_accuracy"]
     for name, how in (("adapt", True), ("told even", "even")):
-        adapted = LearningOn(transductive=how).measure(model, task, features, seed=0)
+        adapted = UpdateEvaluation(transductive=how).measure(model, task, features, seed=0)
         row[name] = adapted["transductive_accuracy"] - results["accuracy"]
     gains: dict[str, list[float]] = {}
     for draw in range(DRAWS):

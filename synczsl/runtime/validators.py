@@ -1,0 +1,31 @@
+"""Checks of a setting's value. Each raises an InputError that names the setting's `key`."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from numbers import Integral, Real
+
+from synczsl.errors import InputError
+
+
+def number(key: str, value: object, within: tuple[float, float] | None = None) -> float:
+    """`value`, if it is positive or else `within` the limits."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        least, most = within or (1e-30, 1e30)
+        with suppress(OverflowError):
+            if least <= float(value) <= most:
+                return float(value)
+    expected = (
+        f"a number from {within[0]:g} to {within[1]:g}" if within else "a positive number (1e-30 to 1e30)"
+    )
+    raise InputError(f"{key} must be {expected}, not {value!r}.")
+
+
+def whole_number(key: str, value: object, least: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) < 2**63:
+        raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(key: str, value: object, choices: Sequence[object]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise InputError(f"{key} must be one of {', '.join(map(str, choices))}, not {value!r}.")

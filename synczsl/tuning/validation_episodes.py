@@ -1,0 +1,174 @@
+"""Choosing the settings of few-shot and transductive updates, by episodes on held-out seen classes."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
+from synczsl.model.prototypes import PriorCounts, PrototypeSpace
+from synczsl.model.scorer import Scorer
+from synczsl.model.transductive import refine, spread
+from synczsl.model.updates import TransductiveSettings, UpdateSettings
+from synczsl.solvers import products
+from synczsl.training.training_set import TrainingSet
+
+MOST_ROWS = 1500  # of one fold
+TAIL = 0.03  # the rarest class's rows in a long-tailed batch, as a share of the commonest's
+HARMLESS = 1.0  # points that transductive inference may lose on a kind of batch, a standard error included
+
+LOOKS_EVEN = 0.9  # a spread; each setting is also tried on only the batches that have it
+EVEN_WEIGHT = 3  # against 1 for each kind of uneven batch
+
+PRIORS = [
+    PriorCounts(*pair) for pair in product([1, 3, 8, 20, 50], [3, 8, 25, 100, 1e6]) if pair[0] <= pair[1]
+]
+TRANSDUCTIVE = [  # The boldest first.
+    TransductiveSettings(PriorCounts(5, 60), prior_growth=0.3, class_prior_weight=0),
+    TransductiveSettings(PriorCounts(5, 60), prior_growth=0.3, class_prior_weight=0.25),
+    TransductiveSettings(PriorCounts(5, 60), prior_growth=1, class_prior_weight=0),
+    TransductiveSettings(PriorCounts(5, 60), prior_growth=1, class_prior_weight=0.25),
+    TransductiveSettings(PriorCounts(5, 60), prior_growth=2, class_prior_weight=0.25),
+    TransductiveSettings(PriorCounts(5, 60), prior_growth=3, class_prior_weight=0),
+]
+BALANCED = [
+    TransductiveSettings(PriorCounts(10, 20), 0, 0),
+    TransductiveSettings(PriorCounts(5, 60), 0.3, 0),
+]
+
+
+@dataclass(frozen=True)
+class ValidationEpisode:
+    """One fold's held-out samples, scored by the model that was fitted without their classes."""
+
+    space: PrototypeSpace
+    prototypes: Tensor  # (C, D), as predicted
+    rows: Tensor  # (n, D), whitened
+    scores: Tensor  # (n, C)
+    labels: Tensor  # (n,)
+    by_class: list[np.ndarray]  # each class's places among the rows, shuffled
+
+    @classmethod
+    def of(
+        cls, held_out: TrainingSet, scorer: Scorer, space: PrototypeSpace, seed: int
+    ) -> "ValidationEpisode":
+        most = max(MOST_ROWS // held_out.class_count, 10)
+        drawn = [own[:most] for own in held_out.rows.shuffled_by_class(seed)]
+        chosen = np.concatenate(drawn)
+        features = held_out.rows.gathered(chosen)
+        labels = torch.as_tensor(held_out.rows.labels[chosen], device=features.device)
+        by_class = np.split(np.arange(len(chosen)), np.cumsum([len(own) for own in drawn])[:-1])
+        weights, biases = scorer.synthesize(held_out.embeddings)
+        scores = scorer.score(features, weights, biases)
+        return cls(
+            space, space.prototypes(weights), space.whiten(features).contiguous(), scores, labels, by_class
+        )
+
+    def accuracy(self, scores: Tensor, places: list[int]) -> float:
+        hits = class_hits(scores.argmax(1), self.labels[places], len(self.prototypes))
+        return float(per_class_accuracy(hits))
+
+    def few_shot_accuracies(self, shots: int, every: int, described: bool) -> list[float]:
+        """For each of `PRIORS`, the query accuracy once every `every`-th class has `shots` examples."""
+        space, classes = self.space, len(self.prototypes)
+        support = [place for own in self.by_class[::every] for place in own[:-1][:shots].tolist()]
+        queries = sorted(set(range(len(self.rows))) - set(support))
+        counts = self.labels[support].bincount(minlength=classes).to(self.rows)
+        sums = torch.zeros_like(self.prototypes).index_add(0, self.labels[support], self.rows[support])
+        rows, scores, prototypes = self.rows[queries], self.scores[queries], self.prototypes
+        if not described:
+            scores, prototypes = (
+                scores.where(counts == 0, space.blank_score),
+                prototypes.where(counts[:, None] == 0, 0),
+            )
+
+        accuracies = []
+        for prior in PRIORS:
+            weights, biases = space.change(space.shifts(sums, counts, prototypes, prior), prototypes)
+            accuracies.append(self.accuracy(scores + products.scores(rows, weights) + biases, queries))
+        return accuracies
+
+    def transductive_gains(
+        self, batch: np.ndarray, inverse_temperature: float, even: bool = False
+    ) -> list[float]:
+        """The points of accuracy that each setting gains on the rows at `batch`."""
+        places, gains = batch.tolist(), []
+        rows, scores = self.rows[places], self.scores[places]
+        before = self.accuracy(scores, places)
+        for settings in BALANCED if even else TRANSDUCTIVE:
+            shifts, boosts = refine(
+                self.space, rows, scores, self.prototypes, inverse_temperature, settings, even=even
+            )
+            weights, biases = self.space.change(shifts, self.prototypes)
+            gains.append(
+                self.accuracy(scores + products.scores(rows, weights) + biases + boosts, places) - before
+            )
+        return gains
+
+    def batches(self, seed: int) -> Iterator[tuple[str, np.ndarray]]:
+        """Batches as users bring them, each with its kind."""
+        yield "whole", np.concatenate(self.by_class)
+        order = np.random.default_rng(seed).permutation(len(self.by_class))
+        classes = [self.by_class[place] for place in order]
+        shares = np.geomspace(1, TAIL, len(classes))
+        for turn in range(4):
+            own_shares = np.roll(shares, turn * len(shares) // 4)
+            kept = [
+                own[: max(1, round(share * len(own)))] for own, share in zip(classes, own_shares, strict=True)
+            ]
+            yield "long-tailed", np.concatenate(kept)
+        for few in (slice(5), slice(-5, None)):
+            yield "small", np.concatenate([own[few] for own in classes])
+        for first in range(min(5, len(classes))):
+            yield "partial", np.concatenate(classes[first::5])
+
+
+def choose_update_settings(
+    episodes: Sequence[ValidationEpisode], inverse_temperature: float, seed: int
+) -> UpdateSettings:
+    described = [
+        own.few_shot_accuracies(shots, every, True)
+        for own in episodes
+        for shots in (1, 5)
+        for every in (1, 2)
+    ]
+    undescribed = [own.few_shot_accuracies(shots, 2, False) for own in episodes for shots in (1, 5)]
+    evenly = [
+        own.transductive_gains(np.concatenate(own.by_class), inverse_temperature, even=True)
+        for own in episodes
+    ]
+    return UpdateSettings(
+        described=PRIORS[_best(described)],
+        undescribed=PRIORS[_best(undescribed)],
+        transductive=_safe_transductive(episodes, inverse_temperature, seed),
+        balanced=BALANCED[_best(evenly)],
+    )
+
+
+def _best(scores_by_trial: Sequence[Sequence[float]]) -> int:
+    return int(np.mean(scores_by_trial, axis=0).argmax())
+
+
+def _safe_transductive(
+    episodes: Sequence[ValidationEpisode], inverse_temperature: float, seed: int
+) -> TransductiveSettings | None:
+    """The setting that gains most, of those that do no harm on any kind of batch."""
+    choices = [*TRANSDUCTIVE, *(settings._replace(least_spread=LOOKS_EVEN) for settings in TRANSDUCTIVE)]
+    by_kind: dict[str, list[list[float]]] = defaultdict(list)
+    for own in episodes:
+        for kind, batch in own.batches(seed):
+            gains = own.transductive_gains(batch, inverse_temperature)
+            looks_even = spread(own.scores[batch.tolist()], inverse_temperature) >= LOOKS_EVEN
+            by_kind[kind].append(gains + [gain * looks_even for gain in gains])
+
+    merit, is_safe = np.zeros(len(choices)), np.ones(len(choices), dtype=bool)
+    for kind, by_batch in by_kind.items():
+        mean, error = np.mean(by_batch, axis=0), np.std(by_batch, axis=0) / len(by_batch) ** 0.5
+        merit += mean * (EVEN_WEIGHT if kind == "whole" else 1)
+        is_safe &= mean - error >= -HARMLESS
+    best = int(np.where(is_safe, merit, -np.inf).argmax())
+    return choices[best] if is_safe[best] and merit[best] > 0 else None
