@@ -34,7 +34,7 @@ def including(model: Model, new: Candidates) -> Model:
     tables: dict[str, Any] = {
         "descriptions": descriptions,
         "seen": everything.seen,
-        "lessons": everything.updates,
+        "updates": everything.updates,
     }
     return replace(model, classes=classes, seen_offset=offset, **tables)
 

@@ -12,10 +12,11 @@ from synczsl.errors import InputError
 from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.methods.sync.method import SynC
-from synczsl.model.file import FILE_NAME, load_model, save_model
+from synczsl.model.file import load_model, save_model
 from synczsl.model.losses import Logistic
 from synczsl.runtime.checkpoint import Checkpoint
 from synczsl.runtime.devices import choose_device
+from synczsl.runtime.run_files import MODEL
 from synczsl.solvers import rows, simplex
 from synczsl.training.method import Context
 from tests.problems import CPU, METHODS, MemoryStore, seen_classes, zero_shot
@@ -50,7 +51,7 @@ def test_tuning_calibration_and_evaluation_stay_on_the_features_device(tmp_path,
         hierarchy = [("root", each) for each in problem.task.classes]
         results = evaluate(model, problem.task, problem.features, hierarchy).results
         assert components_for(model.classifier(model.descriptions).weight) >= 1
-        save_model(model, tmp_path / FILE_NAME)
+        save_model(model, tmp_path / MODEL)
     assert 0 <= results["harmonic_mean"] <= 100
     assert load_model(tmp_path, CPU).seen_offset == model.seen_offset
 
