@@ -14,10 +14,10 @@ import torch
 from sklearn.metrics import recall_score
 
 from synczsl import ZeroShotClassifier
-from synczsl.cli.inputs import load_dataset, load_features
 from synczsl.data.task import describe, make_task
 from synczsl.evaluation.updates import UpdateEvaluation
 from synczsl.model.file import load_model
+from synczsl.pipeline.inputs import build_dataset, load_features
 from synczsl.reporting.tables import Cell, render
 from synczsl.runtime.progress import silent
 
@@ -43,7 +43,7 @@ def gain_of_adapting(model: ZeroShotClassifier, rows: np.ndarray, truth: np.ndar
 def measure(run: Path) -> dict[str, Cell]:
     results = json.loads((run / "results.json").read_text(encoding="utf-8"))
     settings, model, estimator = results["config"], load_model(run, CPU), ZeroShotClassifier.load(run, "cpu")
-    dataset, semantic = load_dataset(settings), settings["semantic"]
+    dataset, semantic = build_dataset(settings), settings["semantic"]
     task = make_task(dataset, describe(dataset, semantic["sources"], semantic["path"]))
     features = load_features(dataset, task, settings, CPU, silent).rows
     rows, truth = features[task.test_rows], np.array(task.classes)[task.labels[task.test_rows]]

@@ -1,7 +1,7 @@
 """The Python interface, in scikit-learn's manner, on arrays or tensors."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -11,39 +11,23 @@ import torch
 from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
-from synczsl.data.arrays import (
-    as_model_input,
-    as_named_rows,
-    as_paths,
-    as_task,
-    label_array,
-    labels_for,
-)
-from synczsl.data.photos import PhotoFiles
+from synczsl.data.arrays import as_named_rows, as_task, label_array, labels_for
 from synczsl.data.screening import screened
-from synczsl.data.streaming import stream
 from synczsl.errors import InputError, naming_arguments
-from synczsl.features.photos_for_model import StoredBackbone
 from synczsl.methods.by_name import named_method
-from synczsl.model.classifier import Candidates, Model, SynthesizedClassifier
-from synczsl.model.export import export
-from synczsl.model.few_shot import few_shot_update, including
-from synczsl.model.file import load_model, save_model
-from synczsl.model.given_classes import given_classes
+from synczsl.model.classifier import SynthesizedClassifier
+from synczsl.model.file import save_model
 from synczsl.model.losses import LossFunction
 from synczsl.model.semantic import KINDS
-from synczsl.model.top_k import top_k
-from synczsl.model.transductive import adapted_model, check_batch
+from synczsl.model.transductive import choosing_among
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Stopwatch, Trainer
-from synczsl.reporting import page
+from synczsl.predictor import Predictor
 from synczsl.runtime.devices import choose_device
 from synczsl.runtime.files import write_text
 from synczsl.runtime.run_files import MODEL
 from synczsl.runtime.validators import one_of, whole_number
-from synczsl.solvers.rows import block_rows
 from synczsl.training.grid import Setting
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Tuner
@@ -142,96 +126,87 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
             self.cv_score_ = validation.accuracy / 100
             self.cv_error_ = validation.standard_error / 100
             self.cv_chance_ = validation.chance / 100
-        self._backbone = StoredBackbone(None)
-        return self._adopt(replace(plan.model(trained, features, self.method), classes=classes))
+        return self._adopt(Predictor(replace(plan.model(trained, features, self.method), classes=classes)))
 
     @naming_arguments()
-    def partial_fit(self, X: Any, y: Any, descriptions: Any = None) -> Self:
-        """Teach it a few examples. A new label is a new class, which `descriptions` may describe."""
-        model = self._fitted()
-        model.checked_prototype_space()
-        features = self._features(X)
-        labels = labels_for(len(features), y)
-        if descriptions is not None:
-            model = including(model, given_classes(model, descriptions))
-        return self._adopt(few_shot_update(model, self._on_device(features), labels))
+    def partial_fit(self, X: Any, y: Any = None, descriptions: Any = None) -> Self:
+        """A few-shot update on the support set X. `descriptions` may describe new classes."""
+        taught, _ = self._fitted().taught(X, y, descriptions)
+        return self._adopt(taught)
 
     @naming_arguments()
-    def adapt(self, X: Any, *, even: bool = False) -> Self:
-        """A new estimator, refined on the unlabelled batch X. `even`: its classes are equally frequent."""
-        model = self._fitted()
-        model.checked_prototype_space()
-        features = self._features(X)
-        check_batch(len(features), model, len(self.classes_))
-        return copy.copy(self)._adopt(adapted_model(model, self._on_device(features), even=even))
+    def adapt(self, X: Any, descriptions: Any = None, *, even: bool = False) -> Self:
+        """Transductive inference: a new estimator, refined on the unlabelled batch X.
+
+        Its `classes_` are those in `descriptions`, if any. `even` says that they are equally frequent in X.
+        """
+        predictor = self._fitted()
+        refined = predictor.adapted(predictor.batches(X), predictor.candidates(descriptions), even)
+        return copy.copy(self)._adopt(replace(predictor, model=choosing_among(predictor.model, refined)))
 
     def decision_function(self, X: Any, descriptions: Any = None) -> np.ndarray:
         """Scores (n, C) for `classes_`, or else for the classes in `descriptions`, in their order."""
-        return np.concatenate([scores.cpu().numpy() for scores in self._scores(X, descriptions)])
+        return self._scores(X, descriptions)
 
     @naming_arguments()
     def predict_proba(self, X: Any, descriptions: Any = None) -> np.ndarray:
-        """Calibrated probabilities (n, C), in the columns of `decision_function`."""
-        inverse_temperature, _ = self._fitted().checked_calibration()
-        return softmax(
-            inverse_temperature * self.decision_function(X, descriptions).astype(np.float64), axis=1
-        )
+        """Calibrated probabilities (n, C), for the classes of `decision_function`."""
+        inverse_temperature, _ = self._fitted().model.checked_calibration()
+        return softmax(inverse_temperature * self._scores(X, descriptions).astype(np.float64), axis=1)
 
+    @naming_arguments()
     def predict(self, X: Any, descriptions: Any = None) -> np.ndarray:
         """Labels (n,) from `classes_`, or else from the classes in `descriptions`."""
-        best = np.concatenate([scores.argmax(1).cpu().numpy() for scores in self._scores(X, descriptions)])
-        return label_array(self._candidates(descriptions).labels)[best]
+        predictor = self._fitted()
+        candidates = predictor.candidates(descriptions)
+        best = predictor.all_top_k(predictor.batches(X), candidates, top=1)
+        return label_array(candidates.labels)[best.places[:, 0]]
 
     @naming_arguments()
     def is_unfamiliar(self, X: Any) -> np.ndarray:
-        """(n,) bool: which inputs are unlike anything that the model has learned from."""
-        model = self._fitted()
-        model.checked_calibration("tell what is unfamiliar")
-        return top_k(model, model.classifier_among([0]), self._features(X), top=1).unfamiliar
+        """(n,) bool: which inputs are out of distribution (OOD), unlike anything in training."""
+        predictor = self._fitted()
+        predictor.model.checked_calibration("tell what is unfamiliar")
+        return predictor.all_top_k(predictor.batches(X), predictor.model.own([0]), top=1).unfamiliar
 
-    def score(self, X: Any, y: Any, descriptions: Any = None) -> float:
+    @naming_arguments()
+    def score(self, X: Any, y: Any = None, descriptions: Any = None) -> float:
         """Per-class accuracy, from 0 to 1."""
-        features = self._features(X)
-        labels = labels_for(len(features), y)
-        if strangers := set(labels).difference(self._candidates(descriptions).labels):
+        predictor = self._fitted()
+        candidates = predictor.candidates(descriptions)
+        batches, labels, _ = predictor.labelled(X, y, candidates)
+        if others := set(labels).difference(candidates.labels):
             hint = " To cross-validate, hold whole classes out: cv=synczsl.ClasswiseKFold()."
             raise InputError(
-                f"y has the labels {sorted(strangers, key=str)[:8]}, which are not among the candidates."
-                + hint * bool(strangers.intersection(self._model.classes))
+                f"y has the labels {sorted(others, key=str)[:8]}, which are not among the candidates."
+                + hint * bool(others.intersection(predictor.model.classes))
             )
-        truth = np.array(labels, dtype=object)
-        right = self.predict(features, descriptions).astype(object) == truth
-        return float(np.mean([right[truth == label].mean() for label in dict.fromkeys(labels)]))
+        place_of = {label: place for place, label in enumerate(candidates.labels)}
+        truth = np.array([place_of[label] for label in labels])
+        right = predictor.all_top_k(batches, candidates, top=1).places[:, 0] == truth
+        return float(np.mean([right[truth == place].mean() for place in set(truth)]))
 
+    @naming_arguments()
     def to_module(self, descriptions: Any = None) -> SynthesizedClassifier:
         """`decision_function` as an `nn.Module`, which can follow a backbone in an `nn.Sequential`."""
-        return self._fitted().classifier_for(self._candidates(descriptions))
+        predictor = self._fitted()
+        return predictor.model.classifier_for(predictor.candidates(descriptions))
 
     @naming_arguments()
     def to_html(self, X: Any, path: Path | str, descriptions: Any = None) -> None:
         """Write the page that `synczsl predict --out X.html` writes."""
-        model, candidates, photos = self._fitted(), self._candidates(descriptions), as_paths(X)
-        model.checked_calibration()
-        page.check_size(len(photos))
-        features = self._features(X)
-        page.check_size(len(features))
-        names = list(map(str, photos)) or [f"row {row}" for row in range(len(features))]
-        best = top_k(model, model.classifier_for(candidates), features, top=5)
-        write_text(
-            Path(path),
-            page.prediction_page(model, candidates, names, photos or [None] * len(names), best),
-        )
+        predictor = self._fitted()
+        write_text(Path(path), predictor.page(predictor.batches(X), predictor.candidates(descriptions)))
 
     @naming_arguments()
     def export(self, path: Path | str, descriptions: Any = None, *, from_features: bool = False) -> None:
         """Write an .onnx or .pt2 file, from pixels if the model has a backbone and unless `from_features`."""
-        candidates = self._candidates(descriptions)
-        backbone = None if from_features else self._backbone.opened()
-        export(self._model, candidates, Path(path), backbone, self._backbone.trusted_target)
+        predictor = self._fitted()
+        predictor.export(Path(path), predictor.candidates(descriptions), from_features)
 
     def save(self, path: Path | str) -> None:
         """Write the model in the format that `synczsl train` writes and `synczsl predict` reads."""
-        save_model(self._fitted(), Path(path, MODEL) if Path(path).is_dir() else Path(path))
+        save_model(self._fitted().model, Path(path, MODEL) if Path(path).is_dir() else Path(path))
 
     @classmethod
     def load(
@@ -247,13 +222,12 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         For photos, `backbone` agrees to run the module that the model names, by repeating its target, and
         `weights` says where a weights file is now.
         """
-        model = load_model(Path(path), choose_device(device))
-        loaded = cls(model.method, generalized=model.seen_offset is not None, device=device)
-        loaded._backbone = StoredBackbone(model.backbone, backbone, weights)
-        return loaded._adopt(model)
+        predictor = Predictor.load(Path(path), device, backbone, weights)
+        model = predictor.model
+        return cls(model.method, generalized=model.seen_offset is not None, device=device)._adopt(predictor)
 
-    def _adopt(self, model: Model) -> Self:
-        self._model = model
+    def _adopt(self, predictor: Predictor) -> Self:
+        self._predictor, model = predictor, predictor.model
         self.n_features_in_, self.hyperparameters_ = model.feature_width, model.hyperparameters
         self.__dict__.pop("feature_names_in_", None)
         if model.feature_names:
@@ -261,25 +235,12 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         self.classes_ = label_array([model.classes[place] for place in model.candidates()])
         return self
 
-    def _fitted(self) -> Model:
+    def _fitted(self) -> Predictor:
         check_is_fitted(self)
-        return self._model
-
-    def _candidates(self, descriptions: Any) -> Candidates:
-        return given_classes(self._fitted(), descriptions)
+        return self._predictor
 
     @naming_arguments()
-    def _features(self, X: Any) -> np.ndarray:
-        model = self._fitted()
-        if photos := as_paths(X):
-            return self._backbone.features(PhotoFiles(photos), model.seen.device)
-        return as_model_input(X, model.feature_names, model.feature_width)
-
-    def _on_device(self, features: np.ndarray) -> Tensor:
-        return torch.tensor(features, device=self._model.seen.device)
-
-    def _scores(self, X: Any, descriptions: Any) -> Iterator[Tensor]:
-        classifier, features = self.to_module(descriptions), self._features(X)
-        device = classifier.weight.device
-        size = block_rows(len(classifier.weight), device)
-        return (classifier(block) for _, block in stream(features, np.arange(len(features)), size, device))
+    def _scores(self, X: Any, descriptions: Any) -> np.ndarray:
+        predictor = self._fitted()
+        blocks = predictor.scores(predictor.batches(X), predictor.candidates(descriptions))
+        return np.concatenate([scores.cpu().numpy() for scores in blocks])

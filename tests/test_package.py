@@ -14,7 +14,18 @@ from tests.cli.commands import REPO
 # Each may import only from those before it.
 LAYERS = [
     *("errors", "moved", "runtime", "data", "features", "solvers", "model", "evaluation"),
-    *("training", "tuning", "methods", "pipeline", "reporting", "splitter", "estimator", "cli"),
+    *(
+        "training",
+        "tuning",
+        "methods",
+        "pipeline",
+        "reporting",
+        "predictor",
+        "datasets",
+        "splitter",
+        "estimator",
+        "cli",
+    ),
 ]
 
 

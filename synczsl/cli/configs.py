@@ -3,7 +3,6 @@
 import difflib
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
@@ -11,13 +10,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import OmegaConf
 
-_PACKAGE = Path(__file__).parents[1]
-# A wheel carries the folder inside the package; a checkout has it beside the package.
-CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-
-
-def choices(group: str) -> list[str]:
-    return sorted(file.stem for file in (CONFIGS / group).glob("*.yaml"))
+from synczsl.runtime.configs import CONFIGS, choices, read_choice
 
 
 def flattened(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -36,7 +29,7 @@ def offer_torchvision_models(arguments: Sequence[str]) -> None:
         from torchvision import models
 
         for name in others & set(models.list_models(models)):
-            node = OmegaConf.merge(OmegaConf.load(CONFIGS / "features" / "torchvision.yaml"), {"name": name})
+            node = read_choice("features", "torchvision") | {"name": name}
             ConfigStore.instance().store(name, node, group="features")
 
 

@@ -1,11 +1,11 @@
 """`synczsl export`: a model as one file that runs with no synczsl."""
 
-from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
 from synczsl.cli import options as shared
 from synczsl.cli.exits import Parser
+from synczsl.reporting.tables import printable, show
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -18,19 +18,11 @@ def main(arguments: Sequence[str]) -> None:
     shared.add_backbone(parser)
     parser.set_defaults(device="cpu")
     options = parser.parse_intermixed_args(arguments)
-    shared.check_classes(options)
+    shared.check_flags(options)
     shared.check_not_read(options.out, options)
-    _export(options)
 
-
-def _export(options: Namespace) -> None:
-    from synczsl.cli.opened import OpenedModel  # These import torch, which --help should not wait for.
-    from synczsl.model.export import export
-    from synczsl.reporting.tables import printable, show
-
-    opened = OpenedModel(options)
-    backbone = None if options.from_features else opened.backbone.opened()
-    facts = export(opened.model, opened.candidates(), options.out, backbone, options.backbone)
+    predictor = shared.load_predictor(options)
+    facts = predictor.export(options.out, shared.candidates_of(predictor, options), options.from_features)
     takes = f"{facts['input']['name']} ({', '.join(map(str, facts['input']['shape']))})"
     gives = f"{', '.join(facts['outputs'])} for {len(facts['classes']):,} classes"
     show(f"Wrote {printable(str(options.out))}: from {takes} to {gives}.\n")

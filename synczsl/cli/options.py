@@ -1,10 +1,19 @@
-"""The arguments that the commands on a trained model share. Nothing here imports torch."""
+"""The arguments that the commands on a trained model share. Parsing them imports no torch."""
 
+import logging
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from synczsl.errors import InputError
+
+if TYPE_CHECKING:
+    from synczsl.model.classifier import Candidates
+    from synczsl.model.new_classes import ClassFiles
+    from synczsl.predictor import Predictor
+
+log = logging.getLogger(__name__)
 
 
 def add_run(parser: ArgumentParser) -> None:
@@ -25,6 +34,20 @@ def add_candidates(parser: ArgumentParser) -> None:
     )
 
 
+def add_examples(parser: ArgumentParser) -> None:
+    kinds = "a folder with each class's photos in a folder of its name, or with features.npy and labels.txt"
+    parser.add_argument("examples", type=Path, metavar="EXAMPLES", help=f"{kinds}; or a feature file")
+    parser.add_argument(
+        "--labels", type=Path, metavar="FILE", help="each example's class, if EXAMPLES lacks it"
+    )
+
+
+def add_adapt(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--adapt", action="store_true", help="transductive: first refine the classes on these inputs")
+    add("--even", action="store_true", help="with --adapt: every class is about as frequent among the inputs")
+
+
 def add_backbone(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -39,7 +62,12 @@ def add_device(parser: ArgumentParser) -> None:
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
 
 
-def check_classes(options: Namespace) -> None:
+def check_flags(options: Namespace) -> None:
+    """Refuse a flag that means nothing without another."""
+    if getattr(options, "even", False) and not options.adapt:
+        raise InputError("--even says how to adapt; give --adapt too.")
+    if getattr(options, "top", 1) < 1:
+        raise InputError(f"--top must be at least 1, not {options.top}.")
     for flag, file in (("--word-vectors", options.word_vectors), ("--descriptions", options.descriptions)):
         if file and not options.classes:
             raise InputError(f"{flag} describes the names in --classes FILE; give that too.")
@@ -51,3 +79,24 @@ def check_not_read(out: Path, options: Namespace, inputs: Iterable[Path | None] 
     read += [options.classes, options.word_vectors, options.descriptions, options.weights]
     if out.exists() and (out.is_dir() or any(path and path.exists() and out.samefile(path) for path in read)):
         raise InputError(f"--out {out} is a folder or one of the inputs; choose another file.")
+
+
+def load_predictor(options: Namespace) -> "Predictor":
+    from synczsl.predictor import Predictor
+
+    return Predictor.load(options.run, options.device, options.backbone, options.weights)
+
+
+def class_files(options: Namespace) -> "ClassFiles | None":
+    from synczsl.model.new_classes import ClassFiles
+
+    return options.classes and ClassFiles(options.classes, options.word_vectors, options.descriptions)
+
+
+def candidates_of(predictor: "Predictor", options: Namespace) -> "Candidates":
+    candidates = predictor.candidates(class_files(options), options.among)
+    if not candidates.labels:
+        raise InputError(f"{options.run} has no unseen classes; describe some with --classes FILE.")
+    if len(candidates.labels) == 1:
+        log.warning("%r is the only class to choose from; --among all adds the others.", *candidates.labels)
+    return candidates

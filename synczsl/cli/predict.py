@@ -1,6 +1,7 @@
-"""`synczsl predict`: the command line. The work is in `classify`, which is slow to import."""
+"""`synczsl predict`: each input's best classes, as a table, CSV, JSON or a page."""
 
 import argparse
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from synczsl.cli import options as shared
 from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.exits import Parser
 from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
 
 FORMATS = {".txt": "table", ".csv": "csv", ".json": "json", ".html": "html"}
 
@@ -21,9 +24,12 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     add(
         "--top", type=int, default=5, metavar="K", help="how many classes to give for each input (default: 5)"
     )
-    add("--details", action="store_true", help="add each class's probability, and mark unfamiliar inputs")
-    add("--adapt", action="store_true", help="first refine the classes on these inputs, without labels")
-    add("--even", action="store_true", help="with --adapt: every class is about as frequent among the inputs")
+    add(
+        "--details",
+        action="store_true",
+        help="add each class's probability, and mark unfamiliar (OOD) inputs",
+    )
+    shared.add_adapt(parser)
     add(
         "--out", type=Path, metavar="FILE", help="write a .csv, .json, .txt or .html file instead of printing"
     )
@@ -32,11 +38,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     shared.add_device(parser)
     options = parser.parse_intermixed_args(arguments)
 
-    if options.top < 1:
-        raise InputError(f"--top must be at least 1, not {options.top}.")
-    if options.even and not options.adapt:
-        raise InputError("--even says how to adapt; give --adapt too.")
-    shared.check_classes(options)
+    shared.check_flags(options)
     options.format = options.format or (FORMATS.get(options.out.suffix.lower()) if options.out else "table")
     if options.format is None:
         raise InputError(f"--out {options.out}: end it in {', '.join(FORMATS)}, or give --format.")
@@ -47,7 +49,44 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(arguments)
-    from synczsl.cli.classify import classify
+    from synczsl.data.inputs import count_of  # These import torch, which --help should not wait for.
+    from synczsl.data.photos import all_faults
+    from synczsl.model.transductive import check_batch
+    from synczsl.reporting.page import check_size
+    from synczsl.reporting.predictions import formatted, naming_unfamiliar
+    from synczsl.reporting.tables import show, write_out
 
     keep_freed_memory()
-    classify(options)
+    predictor = shared.load_predictor(options)
+    candidates = shared.candidates_of(predictor, options)
+    if absent := [path for path in options.inputs if not path.exists()]:
+        raise InputError(f"{absent[0]} does not exist.")
+    batches = predictor.batches(options.inputs)
+    # Refuse what cannot work before the photos are read.
+    if options.format == "html":
+        check_size(count_of(batches))
+    if options.format == "html" or options.details:
+        predictor.model.checked_calibration()
+    if options.adapt:
+        check_batch(count_of(batches), predictor.model, len(candidates.labels))
+
+    read = [predictor.readable(batch) for batch in batches]
+    batches = [batch for batch, _ in read if batch.names]
+    faults = [fault for _, own in read for fault in own]
+    if not batches:
+        raise InputError(all_faults(faults))
+    if options.adapt:
+        before, candidates = candidates, predictor.adapted(batches, candidates, options.even)
+        if candidates is not before:
+            log.info("These predictions are transductive: each depends on all %d inputs.", count_of(batches))
+
+    if options.format == "html":
+        write_out([predictor.page(batches, candidates, options.top)], options.out)
+    else:
+        blocks = predictor.top_k(batches, candidates, options.top)
+        blocks = blocks if options.details else naming_unfamiliar(blocks)
+        write_out(formatted(blocks, candidates.labels, options.format, options.details), options.out)
+    if options.out:
+        show(f"Wrote the predictions for {count_of(batches):,} inputs to {options.out}.\n")
+    if faults:
+        raise InputError(f"The other inputs were classified, but {all_faults(faults)}")

@@ -11,13 +11,13 @@ from omegaconf import DictConfig
 
 from synczsl.cli import settings as configured
 from synczsl.cli.digests import run_digest, training_digest
-from synczsl.cli.inputs import Features, load_dataset, load_features, load_task
 from synczsl.cli.resuming import finished_results, open_checkpoint, version_1_weights
 from synczsl.cli.settings import Settings
 from synczsl.data.task import Task
 from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
+from synczsl.pipeline.inputs import Features, build_dataset, load_features, load_task
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Stopwatch, Trained
 from synczsl.reporting.outcome import Outcome
@@ -48,7 +48,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
     torch.manual_seed(context.seed)
 
     with seconds.stage("data"):
-        dataset = load_dataset(settings)
+        dataset = build_dataset(settings)
         task = load_task(dataset, settings, trainer.generalized, context.seed)
         plan = Plan(trainer, task, device)
     with seconds.stage("features"):

@@ -1,16 +1,10 @@
 """From a composed config to the objects that it describes."""
 
-import inspect
 import logging
-import os
-import pkgutil
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-import platformdirs
 from omegaconf import DictConfig, OmegaConf
-from torch import nn
 
 from synczsl.cli.arguments import PATH_KEYS
 from synczsl.cli.configs import flattened
@@ -19,19 +13,14 @@ from synczsl.evaluation.updates import UpdateEvaluation
 from synczsl.model.semantic import KINDS
 from synczsl.moved import with_current_targets
 from synczsl.pipeline.trainer import Trainer
+from synczsl.runtime.configs import Settings, build, cache_folder
 from synczsl.runtime.validators import number, whole_number
 from synczsl.training.method import Context, PrototypeMethod
 from synczsl.tuning.tuner import Tuner
 
 log = logging.getLogger(__name__)
 
-Settings = dict[str, Any]
-
 ALIASES: dict[str | None, str] = {"sync_cs": "sync", "sync_struct": "sync"}  # choices that set the loss too
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("SYNCZSL_CACHE") or platformdirs.user_cache_dir("synczsl")).expanduser()
 
 
 def plain_settings(config: DictConfig) -> Settings:
@@ -44,24 +33,6 @@ def plain_settings(config: DictConfig) -> Settings:
     if not (isinstance(sources, list) and 1 <= len(sources) <= 2 and all(kind in KINDS for kind in sources)):
         raise InputError(f"semantic.sources must list one or two of {', '.join(KINDS)}, not {sources!r}.")
     return settings
-
-
-def build(group: str, settings: Mapping[str, Any]) -> Any:
-    """Call `_target_` with the other keys. Hydra's `instantiate` would bury an InputError in its own."""
-    arguments = {
-        key: build(key, value) if isinstance(value, Mapping) and "_target_" in value else value
-        for key, value in settings.items()
-        # loss.lam weighs the penalty beside the loss; the method reads it, the loss does not.
-        if key != "_target_" and (group, key) != ("loss", "lam")
-    }
-    try:
-        target = pkgutil.resolve_name(settings["_target_"])
-        # A module with no __init__ of its own claims to take anything.
-        plain = getattr(target, "__init__", None) is nn.Module.__init__
-        (inspect.Signature() if plain else inspect.signature(target)).bind(**arguments)
-    except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise InputError(f"{group}: {settings['_target_']} cannot be built: {error}.") from error
-    return target(**arguments)
 
 
 def build_trainer(settings: Settings) -> Trainer:

@@ -1,10 +1,8 @@
 """Features, labels and descriptions that a Python caller hands over, checked."""
 
 import logging
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,7 +66,11 @@ def as_labels(values: Any, name: str) -> list[Label]:
 def _as_descriptions(given: Any) -> tuple[list[Label], Descriptions]:
     """From {label: vector or text}, a frame indexed by label, or a matrix whose row c describes label c."""
     columns = [str(column) for column in given.columns] if hasattr(given, "columns") else []
-    if len(columns) == 1 and all(isinstance(cell, str) for cell in _as_array(given)[:, 0]):
+    if (
+        len(columns) == 1
+        and not isinstance(given, Mapping)
+        and all(isinstance(cell, str) for cell in _as_array(given)[:, 0])
+    ):
         given, columns = given[given.columns[0]], []  # a frame with one column of texts
     if hasattr(given, "to_dict") and not columns:  # a series
         given = given.to_dict()
@@ -91,15 +93,6 @@ def _distinct_names(labels: Sequence[Label]) -> list[str]:
             f"descriptions names {listed({name for name in names if names.count(name) > 1})} twice."
         )
     return names
-
-
-def as_paths(X: Any) -> list[Path]:
-    """The photos' paths, if X is one or a sequence of them; else nothing."""
-    items = [X] if isinstance(X, str | os.PathLike) else X
-    is_flat = isinstance(items, list | tuple) or (getattr(items, "ndim", 0) == 1 and not sparse.issparse(X))
-    if is_flat and all(isinstance(item, str | os.PathLike) for item in items):
-        return [Path(item) for item in items]
-    return []
 
 
 def as_named_rows(X: Any) -> NamedRows:

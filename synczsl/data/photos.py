@@ -166,7 +166,7 @@ def _decode(
             if rough:
                 picture.draft(None, (1, 1))
             picture.load()
-            return _to_rgb(picture), _TURN_UPRIGHT.get(picture.getexif().get(ExifTags.Base.Orientation, 1))
+            return to_rgb(picture), _TURN_UPRIGHT.get(picture.getexif().get(ExifTags.Base.Orientation, 1))
     except Image.DecompressionBombError:
         cause = f"it has more than {2 * (Image.MAX_IMAGE_PIXELS or 0):,} pixels; scale it down"
     except UnidentifiedImageError:
@@ -180,7 +180,7 @@ def _decode(
     raise BadPhoto(f"{path}: cannot read this image: {cause}.")
 
 
-def _to_rgb(picture: Image.Image) -> Image.Image:
+def to_rgb(picture: Image.Image) -> Image.Image:
     if picture.mode == "I" and picture.format == "TIFF":  # Nothing says which value is white.
         raise ValueError("its pixels are signed or 32-bit integers; save it with 8 or 16 bits, unsigned")
     if picture.mode.startswith(("I", "F")):  # Pillow would clip these to 255, not scale them.

@@ -3,7 +3,9 @@
 import hashlib
 import json
 import logging
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from filelock import FileLock, Timeout
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.runtime import ranks
+from synczsl.runtime.configs import cache_folder
 from synczsl.runtime.files import atomic_path
 
 log = logging.getLogger(__name__)
@@ -20,6 +23,20 @@ log = logging.getLogger(__name__)
 VERSION = 1  # Raise it whenever the same images and backbone come to give other features.
 FEWEST_CHUNK_ROWS = 512
 MOST_CHUNKS = 512
+FEWEST_CACHED = 32  # Calls on single photos would fill the cache with entries.
+
+
+def feature_cache() -> Path:
+    return cache_folder() / "features"
+
+
+def cache_for(photo_count: int) -> Path | None:
+    """The cache, for photos that a trained model is given: None if they are few, or it cannot be written."""
+    if photo_count < FEWEST_CACHED:
+        return None
+    with suppress(OSError):
+        feature_cache().mkdir(parents=True, exist_ok=True)
+    return feature_cache() if os.access(feature_cache(), os.W_OK) else None
 
 
 def chunk_rows(row_count: int) -> int:

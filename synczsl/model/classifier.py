@@ -19,7 +19,7 @@ Label = str | int
 
 
 def unit_rows(features: Tensor) -> Tensor:
-    """Each row at length one. Scaling by its largest entry first keeps the squares within range."""
+    """Each sample at length one. Scaling by its largest entry first keeps the squares within range."""
     features = features / features.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(features.dtype).tiny)
     return features / features.norm(dim=-1, keepdim=True).clamp(min=0.5)
 
@@ -50,7 +50,8 @@ class Candidates(NamedTuple):
 
     labels: list[Label]
     descriptions: Tensor  # (C, A)
-    seen: Tensor  # (C,) bool: which had training rows
+    seen: Tensor  # (C,) bool: which had training samples
+    places: list[int | None]  # among the model's own classes, for those that it knows
     updates: PrototypeUpdates | None = None
 
 
@@ -74,15 +75,24 @@ class Model:
     feature_names: Sequence[str] = ()  # if the training features had any; later inputs are matched by them
     inverse_temperature: float | None = None  # probabilities are softmax(inverse_temperature · scores)
     ood_detector: OODDetector | None = None
-    prototype_space: PrototypeSpace | None = None  # only if the method can be taught and adapted
+    prototype_space: PrototypeSpace | None = None  # only if the method has few-shot updates
     update_settings: UpdateSettings = field(default_factory=UpdateSettings)
     updates: PrototypeUpdates | None = None
 
+    # A file of format version 2 has none of these.
+    chosen: list[int] | None = None  # the default candidates' places, if adapting to other classes set them
+
     def candidates(self, include_seen: bool | None = None) -> list[int]:
-        """The unseen classes; by default the seen too, if their offset was tuned or there are no others."""
+        """The places of the classes to choose among.
+
+        By default those are the unseen; and the seen too, if their offset was tuned or there are no others.
+        """
+        places = self.chosen if include_seen is None else None
         if include_seen is None:
             include_seen = self.seen_offset is not None or bool(self.seen.all())
-        places = [place for place, seen in enumerate(self.seen.tolist()) if include_seen or not seen]
+        places = places or [
+            place for place, seen in enumerate(self.seen.tolist()) if include_seen or not seen
+        ]
         return by_label(places, self.classes).tolist() if self.sorts_classes else places
 
     def own(self, places: Sequence[int]) -> Candidates:
@@ -90,25 +100,25 @@ class Model:
         places = list(places)
         updates = self.updates.at([*places]) if self.updates else None
         labels = [self.classes[place] for place in places]
-        return Candidates(labels, self.descriptions[places], self.seen[places], updates)
+        return Candidates(labels, self.descriptions[places], self.seen[places], [*places], updates)
 
     def described(
         self, labels: Sequence[Label], descriptions: Tensor, places: list[int | None]
     ) -> Candidates:
-        """Classes with these `descriptions`. One that is also the model's, at `places`, keeps its past."""
+        """Classes with these `descriptions`. One of the model's own, at `places`, keeps its updates."""
         was_seen = self.seen.tolist()
         seen = self.seen.new_tensor([place is not None and was_seen[place] for place in places])
         updates = None
         if self.updates:
             past = self.updates.at(places)
-            # What adapting added was measured from the mean of the old description.
+            # A transductive shift was measured from the old description's prototype.
             is_same = (descriptions == self.descriptions[[place or 0 for place in places]]).all(1)
             shifts, boosts = past.shifts * is_same[:, None], past.boosts * is_same
             updates = past._replace(described=descriptions.any(1), shifts=shifts, boosts=boosts)
-        return Candidates(list(labels), descriptions, seen, updates)
+        return Candidates(list(labels), descriptions, seen, places, updates)
 
     def classifier(self, descriptions: Tensor, seen: Tensor | None = None) -> SynthesizedClassifier:
-        """From `descriptions` (C', A) alone. `seen` (C',) marks the classes that had training rows."""
+        """The classifier of `descriptions` (C', A). Classes marked in `seen` (C',) take the seen offset."""
         embeddings = self.space.embed(descriptions.to(self.descriptions.device))
         offsets = None if seen is None else seen.to(embeddings) * (self.seen_offset or 0)
         return SynthesizedClassifier(self.scorer, embeddings, offsets)
@@ -117,7 +127,7 @@ class Model:
         return self.classifier_for(self.own(places))
 
     def classifier_for(self, candidates: Candidates) -> SynthesizedClassifier:
-        """From their descriptions, moved by what was taught and adapted."""
+        """The classifier of `candidates`, with their few-shot and transductive updates."""
         classifier = self.classifier(candidates.descriptions, candidates.seen)
         if (updates := candidates.updates) is None:
             return classifier
@@ -130,7 +140,7 @@ class Model:
         return classifier
 
     def prototypes_of(self, candidates: Candidates) -> Tensor:
-        """(C, D): where they now lie in the class space."""
+        """The candidates' prototypes (C, D), with their updates."""
         shifts, prototypes = self.moves(candidates, self.classifier(candidates.descriptions).weight)
         return prototypes + shifts
 
@@ -156,7 +166,7 @@ class Model:
         return self.prototype_space
 
     def checked_calibration(self, wish: str = "give probabilities") -> tuple[float, OODDetector]:
-        """`inverse_temperature` and `ood_detector`."""
+        """`inverse_temperature` and `ood_detector`; or an error that the model cannot do `wish`."""
         if self.inverse_temperature is None or self.ood_detector is None:
             raise InputError(
                 f"This model cannot {wish}: it was saved in format version 1, or trained with "

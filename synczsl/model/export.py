@@ -24,8 +24,8 @@ METADATA_KEY = "synczsl.json"
 FORMAT_VERSION = 1
 
 
-class Shipped(nn.Module):
-    """Pixels or features to scores; and, if the model is calibrated, to probabilities and unfamiliarity."""
+class ExportedModel(nn.Module):
+    """Pixels or features to scores; and, if the model is calibrated, to probabilities and OOD flags."""
 
     means: Tensor
     threshold: Tensor
@@ -62,7 +62,7 @@ def export(
     """Write `path`, from pixels if a `backbone` is given. Returns the facts that are stored in it."""
     check_destination(path)
     encoder = Encoder(backbone, trusted_target) if backbone else nn.Identity()
-    module = Shipped(model, candidates, encoder).cpu().eval().requires_grad_(False)
+    module = ExportedModel(model, candidates, encoder).cpu().eval().requires_grad_(False)
     shape = [3, backbone.crop, backbone.crop] if backbone else [model.feature_width]
     facts = {
         "format_version": FORMAT_VERSION,

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,27 +15,32 @@ from synczsl.model.updates import PrototypeUpdates
 log = logging.getLogger(__name__)
 
 
-def including(model: Model, new: Candidates) -> Model:
-    """A model that knows the classes `new` too. One that it knew already takes its new description."""
-    known = {label: place for place, label in enumerate(model.classes)}
-    classes = list(dict.fromkeys([*model.classes, *new.labels]))
+def including(model: Model, new: Candidates) -> tuple[Model, list[int]]:
+    """A model that knows the classes `new` too, and their places. A known class takes its new description."""
+    classes, places = list(model.classes), []
+    for label, place in zip(new.labels, new.places, strict=True):
+        places.append(len(classes) if place is None else place)
+        classes += [label] if place is None else []
     _check_spelt_apart(classes)
-    room = new.descriptions.new_zeros(len(classes) - len(known), model.space.width)
-    descriptions = torch.cat([model.descriptions, room])
-    descriptions[[classes.index(label) for label in new.labels]] = new.descriptions
+    known, added = range(len(model.classes)), range(len(model.classes), len(classes))
+    descriptions = torch.cat([model.descriptions, new.descriptions.new_zeros(len(added), model.space.width)])
+    descriptions[places] = new.descriptions
     is_changed = (descriptions[: len(known)] != model.descriptions).any(1).tolist()
-    if changed := [str(label) for label, differs in zip(known, is_changed, strict=True) if differs]:
+    if changed := [str(classes[place]) for place in known if is_changed[place]]:
         log.warning("The model knew %s already; their descriptions are replaced.", listed(changed))
 
-    everything = model.described(classes, descriptions, [known.get(label) for label in classes])
-    # With no unseen class the seen ones were the candidates, and an offset keeps them so.
-    offset = 0.0 if model.seen_offset is None and model.seen.all() else model.seen_offset
-    tables: dict[str, Any] = {
-        "descriptions": descriptions,
-        "seen": everything.seen,
-        "updates": everything.updates,
-    }
-    return replace(model, classes=classes, seen_offset=offset, **tables)
+    everything = model.described(classes, descriptions, [*known, *(None for _ in added)])
+    model = replace(
+        model,
+        classes=classes,
+        descriptions=descriptions,
+        seen=everything.seen,
+        updates=everything.updates,
+        chosen=model.chosen and [*model.chosen, *added],
+        # With no unseen class the seen ones were the candidates, and an offset keeps them so.
+        seen_offset=0.0 if added and model.seen_offset is None and model.seen.all() else model.seen_offset,
+    )
+    return model, places
 
 
 def _check_spelt_apart(classes: Sequence[Label]) -> None:
@@ -50,8 +54,8 @@ def _check_spelt_apart(classes: Sequence[Label]) -> None:
 def few_shot_update(model: Model, features: Tensor, labels: Sequence[Label]) -> Model:
     """A new model, which has also learned from `features` (n, D). A label that it lacks is a new class.
 
-    Only each class's count and sum are kept, so teaching in parts equals teaching all at once. What was
-    adapted is dropped, since it was measured from the old means.
+    Only each class's count and sum are kept, so updating in parts equals updating at once. Transductive
+    shifts are dropped, since they were measured from the old prototypes.
     """
     space, (_, ood_detector) = model.checked_prototype_space(), model.checked_calibration()
     was_candidate = set(model.own(model.candidates()).labels)
@@ -62,7 +66,7 @@ def few_shot_update(model: Model, features: Tensor, labels: Sequence[Label]) -> 
     if undescribed := [label for label in dict.fromkeys(labels) if label not in model.classes]:
         log.info("New classes, known from their examples alone: %s.", listed(map(str, undescribed)))
         blank = model.descriptions.new_zeros(len(undescribed), model.space.width)
-        model = including(model, model.described(undescribed, blank, [None] * len(undescribed)))
+        model, _ = including(model, model.described(undescribed, blank, [None] * len(undescribed)))
     assert model.updates is not None
 
     place_of = {label: place for place, label in enumerate(model.classes)}
@@ -74,18 +78,18 @@ def few_shot_update(model: Model, features: Tensor, labels: Sequence[Label]) -> 
         counts=before.counts + counts,
         sums=before.sums.index_add(0, places, space.whiten(rows)),
     )
-    is_taught = updates.counts > 0
-    taught_means = space.unwhiten(updates.sums[is_taught] / updates.counts[is_taught, None])
-    ood_detector = ood_detector.with_support(int(model.seen.sum()), taught_means)
-    taught = replace(model, updates=updates, ood_detector=ood_detector)
-    _warn_of_classes_out_of_play(taught, was_candidate.union(labels))
-    return taught
+    has_support = updates.counts > 0
+    support_means = space.unwhiten(updates.sums[has_support] / updates.counts[has_support, None])
+    ood_detector = ood_detector.with_support(int(model.seen.sum()), support_means)
+    updated = replace(model, updates=updates, ood_detector=ood_detector)
+    _warn_of_classes_out_of_play(updated, was_candidate.union(labels))
+    return updated
 
 
 def _warn_of_classes_out_of_play(model: Model, expected: set[Label]) -> None:
     if absent := expected.difference(model.own(model.candidates()).labels):
         log.warning(
-            "%s had training rows, and are no candidates by default, since they would win too often. "
+            "%s had training samples, and are no candidates by default, since they would win too often. "
             "A model trained as generalized weighs both kinds fairly.",
             listed(sorted(map(str, absent))),
         )

@@ -2,13 +2,15 @@
 
 import json
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors.torch import load, save
 from torch import Tensor
 
 from synczsl.errors import InputError
@@ -22,7 +24,7 @@ from synczsl.runtime.checkpoint import nested, part
 from synczsl.runtime.files import atomic_path
 from synczsl.runtime.run_files import MODEL
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PLAIN_FIELDS = ("classes", "feature_width", "hyperparameters", "seen_offset", "backbone", "method")
 # Version 1 has none of these. Each stored name stands with the `Model` field that holds it.
 LATER_FIELDS = {
@@ -30,6 +32,7 @@ LATER_FIELDS = {
     "sharpness": "inverse_temperature",
     "recipes": "update_settings",
 }
+VERSION_3_FIELDS = ("chosen",)
 PARTS: dict[str, tuple[str, Any]] = {
     "familiarity": ("ood_detector", OODDetector),
     "class_space": ("prototype_space", PrototypeSpace),
@@ -38,7 +41,13 @@ PARTS: dict[str, tuple[str, Any]] = {
 
 
 def save_model(model: Model, path: Path) -> None:
-    header = {name: getattr(model, name) for name in PLAIN_FIELDS}
+    with atomic_path(path) as partial:
+        partial.write_bytes(model_bytes(model))
+
+
+def model_bytes(model: Model) -> bytes:
+    """The content of the model's file."""
+    header = {name: getattr(model, name) for name in PLAIN_FIELDS + VERSION_3_FIELDS}
     header |= {stored: getattr(model, name) for stored, name in LATER_FIELDS.items()}
     header |= {
         "format_version": FORMAT_VERSION,
@@ -53,30 +62,58 @@ def save_model(model: Model, path: Path) -> None:
     own = {
         name: tensor.cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
     }
-    with atomic_path(path) as partial:
-        partial.write_bytes(save(own, {"synczsl": json.dumps(header)}))
+    return save(own, {"synczsl": json.dumps(header)})
 
 
 def load_model(path: Path, device: torch.device) -> Model:
     """`path` is the file, or the run's folder that holds it."""
+    path = model_path(path)
+    with _reading(str(path)), safe_open(path, "pt") as file:
+        header = _header(file.metadata(), str(path))
+        tensors = {name: file.get_tensor(name).to(device, copy=True) for name in file.keys()}  # noqa: SIM118
+        return _checked(_assemble(header, tensors))
+
+
+def model_from_bytes(content: bytes, device: torch.device) -> Model:
+    """The inverse of `model_bytes`."""
+    with _reading("The pickled model"):
+        length = int.from_bytes(content[:8], "little")  # of safetensors' own header, which comes next
+        header = _header(json.loads(content[8 : 8 + length])["__metadata__"], "The pickled model")
+        tensors = {name: tensor.to(device, copy=True) for name, tensor in load(content).items()}
+        return _checked(_assemble(header, tensors))
+
+
+def model_path(path: Path) -> Path:
     path = path / MODEL if path.is_dir() else path
     if not path.is_file():
         raise InputError(f"{path} does not exist; name a finished run's folder or its {MODEL}.")
+    return path
+
+
+def format_version(path: Path) -> int:
+    with _reading(str(path)), safe_open(model_path(path), "pt") as file:
+        return _header(file.metadata(), str(path))["format_version"]
+
+
+@contextmanager
+def _reading(where: str) -> Iterator[None]:
     try:
-        with safe_open(path, "pt") as file:
-            header = json.loads((file.metadata() or {})["synczsl"])
-            tensors = {name: file.get_tensor(name).to(device, copy=True) for name in file.keys()}  # noqa: SIM118
-        if (version := header["format_version"]) not in (1, FORMAT_VERSION):
-            raise InputError(f"{path} has format version {version}; upgrade synczsl to open it.")
-        if header["scorer"] not in Scorer.kinds:
-            raise InputError(
-                f"{path} holds a {header['scorer']!r} scorer; import the module that defines it first."
-            )
-        return _checked(_assemble(header, tensors))
+        yield
     except InputError:
         raise
     except (SafetensorError, LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged, or is not a synczsl model: {error!r}.") from error
+        raise InputError(f"{where} is damaged, or is not a synczsl model: {error!r}.") from error
+
+
+def _header(metadata: dict[str, str] | None, where: str) -> dict[str, Any]:
+    header = json.loads((metadata or {})["synczsl"])
+    if (version := header["format_version"]) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"{where} has format version {version}; upgrade synczsl to open it.")
+    if header["scorer"] not in Scorer.kinds:
+        raise InputError(
+            f"{where} holds a {header['scorer']!r} scorer; import the module that defines it first."
+        )
+    return header
 
 
 def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
@@ -90,13 +127,17 @@ def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
         fields |= {
             name: kind(**own) for stored, (name, kind) in PARTS.items() if (own := part(tensors, stored))
         }
+    if header["format_version"] > 2:
+        fields |= {name: header[name] for name in VERSION_3_FIELDS}
     return Model(scorer, space, descriptions=tensors["descriptions"], seen=tensors["seen"], **fields)
 
 
 def _checked(model: Model) -> Model:
-    """Score one row now, so that a file whose parts disagree fails here and by name."""
+    """Score one sample now, so that a file whose parts disagree fails here and by name."""
     if not len(model.classes) == len(model.descriptions) == len(model.seen):
         raise ValueError("its classes and descriptions differ in number")
+    if not set(model.chosen or ()) <= set(range(len(model.classes))):
+        raise ValueError("its candidates are not among its classes")
     if len(model.feature_names) not in (0, model.feature_width):
         raise ValueError("its features and their names differ in number")
     if model.seen.dtype != torch.bool or not model.descriptions.isfinite().all():

@@ -1,11 +1,13 @@
-"""Descriptions of classes that a trained model may never have met."""
+"""Describing classes to a trained model, which may never have met them: by files, or by Python objects."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from synczsl.data.arrays import as_matrix, as_sources
 from synczsl.data.dataset import Descriptions
 from synczsl.data.descriptions import (
     align_columns,
@@ -17,83 +19,121 @@ from synczsl.data.descriptions import (
 from synczsl.data.formats.listing import read_name_list
 from synczsl.data.formats.prose import read_prose
 from synczsl.data.names import find_names, match_one_to_one
-from synczsl.data.tfidf import as_prose, prose_vectors
+from synczsl.data.tfidf import as_prose, is_prose, prose_vectors
 from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.errors import InputError
-from synczsl.model.classifier import Candidates, Model
+from synczsl.model.classifier import Candidates, Label, Model
 from synczsl.model.semantic import Source
 
 
-def read_new_classes(
-    model: Model, file: Path, word_vectors: Path | None = None, prose: Path | None = None
-) -> tuple[Candidates, list[int | None]]:
-    """The classes in `file`, and where each stands among the model's own, if it does.
-
-    `file` is a table of attributes. For a model of prose alone it is a table of texts, and for one of word
-    vectors alone it may be a list of names.
+class ClassFiles(NamedTuple):
+    """`classes` is a table of attributes. For a model of prose alone it is a table of texts, and for one of
+    word vectors alone it may be a list of names.
     """
-    kinds = {source.kind for source in model.space.sources}
+
+    classes: Path
+    word_vectors: Path | None = None
+    prose: Path | None = None
+
+
+class _Given(NamedTuple):
+    """C classes with a description for each of the model's sources."""
+
+    labels: Sequence[Label]
+    places: list[int | None]  # among the model's own classes, for those that it knows
+    descriptions: list[Descriptions]
+    where: str
+
+
+def new_classes(model: Model, descriptions: Any) -> Candidates:
+    """The classes in `descriptions`, in their order: `ClassFiles`, a path, or what `fit` takes."""
+    if isinstance(descriptions, str | Path):
+        descriptions = ClassFiles(Path(descriptions))
+    read = _from_files if isinstance(descriptions, ClassFiles) else _from_objects
+    labels, places, by_source, where = read(model, descriptions)
+    pairs = zip(by_source, model.space.sources, strict=True)
+    values = np.hstack([_values(given, source, where) for given, source in pairs])
+    check_descriptions(list(map(str, labels)), values, where)
+    return model.described(labels, model.descriptions.new_tensor(values), places)
+
+
+def _values(given: Descriptions, source: Source, where: str) -> np.ndarray:
+    """(C, width), in the columns that `source` was trained with."""
+    if is_prose(given) != (source.kind == "text"):
+        raise InputError(f"{where} must be {'texts' if source.kind == 'text' else 'numbers'} for this model.")
+    if source.kind == "text":
+        given = prose_vectors(given, source.columns, source.idf, where)
+    elif source.columns and given.columns:
+        given = align_columns(given, source.columns, where)
+    return as_matrix(given.values, where, np.float64, source.width)
+
+
+def _from_objects(model: Model, descriptions: Any) -> _Given:
+    labels, by_source = as_sources(descriptions, len(model.space.sources))
+    for place, given in enumerate(by_source):
+        if all(column.isdecimal() for column in given.columns):  # Plain vectors go by position.
+            by_source[place] = Descriptions(given.classes, given.values)
+    known = {label: place for place, label in enumerate(model.classes)}
+    return _Given(labels, [known.get(label) for label in labels], by_source, "descriptions")
+
+
+def _from_files(model: Model, files: ClassFiles) -> _Given:
+    kinds, known, where = (
+        {source.kind for source in model.space.sources},
+        list(map(str, model.classes)),
+        str(files.classes),
+    )
     has_attributes = bool(kinds - {"word_vectors", "text"})
     if "text" in kinds and not has_attributes:
-        prose = prose or file
-    _check_files(kinds, word_vectors, prose)
-    table, own_names = None, list(map(str, model.classes))
-    if prose == file and not has_attributes:
-        names = list(read_prose(file, own_names))
-    elif has_attributes:
-        table = read_descriptions(file, own_names, model.space.sources[0].columns)
-        names = list(table.classes)
-    elif holds_matrix(file) and (table := _table_or_nothing(file, own_names)):
-        names = list(table.classes)
-    else:
-        names = read_name_list(file, own_names)
-    match_one_to_one(names, names, str(file))
+        files = files._replace(prose=files.prose or files.classes)
+    _check_files(kinds, files)
+    table = (
+        read_descriptions(files.classes, known, model.space.sources[0].columns) if has_attributes else None
+    )
+    names = list(table.classes) if table else _names_in(files, known)
+    match_one_to_one(names, names, where)
 
-    parts = []
+    by_source = []
     for source in model.space.sources:
-        if source.kind == "word_vectors" and word_vectors:
-            parts.append(_by_word_vectors(source, word_vectors, names))
-        elif source.kind == "text" and prose:
-            parts.append(_by_prose(source, prose, names))
+        if source.kind == "word_vectors" and files.word_vectors:
+            by_source.append(_word_vectors(files.word_vectors, names, source.width))
+        elif source.kind == "text" and files.prose:
+            texts = read_prose(files.prose, names)
+            prose = as_prose(list(texts), list(texts.values()))
+            by_source.append(select_descriptions(prose, names, str(files.prose)))
         elif table:
-            parts.append(align_columns(table, source.columns, str(file)))
-    values = np.hstack([part.values for part in parts])
-    check_descriptions(names, values, str(file))
-    known = find_names(names, own_names, str(file))
-    places = [known.get(name) for name in names]
-    return model.described(names, model.descriptions.new_tensor(values), places), places
+            by_source.append(table)
+    places = find_names(names, known, where)
+    return _Given(names, [places.get(name) for name in names], by_source, where)
 
 
-def _table_or_nothing(file: Path, known: Sequence[str]) -> Descriptions | None:
-    """A model of word vectors needs only names, which may come with attributes or without."""
-    with suppress(InputError):
-        return read_descriptions(file, known)
-    return None
+def _names_in(files: ClassFiles, known: Sequence[str]) -> list[str]:
+    """A model with no attributes needs only names, which may come with texts, with attributes, or alone."""
+    if files.prose == files.classes:
+        return list(read_prose(files.classes, known))
+    if holds_matrix(files.classes):
+        with suppress(InputError):
+            return list(read_descriptions(files.classes, known).classes)
+    return read_name_list(files.classes, known)
 
 
-def _check_files(kinds: set[str], word_vectors: Path | None, prose: Path | None) -> None:
-    if "word_vectors" in kinds and not word_vectors:
+def _check_files(kinds: set[str], files: ClassFiles) -> None:
+    if "word_vectors" in kinds and not files.word_vectors:
         raise InputError(
             "The model describes classes by word vectors: name the classes in --classes FILE, and give the "
             "vectors that it was trained with by --word-vectors FILE."
         )
-    if "text" in kinds and not prose:
+    if "text" in kinds and not files.prose:
         raise InputError("The model describes classes in prose too: give their texts by --descriptions FILE.")
-    for kind, file in (("word_vectors", word_vectors), ("text", prose)):
+    for kind, file in (("word_vectors", files.word_vectors), ("text", files.prose)):
         if file and kind not in kinds:
             raise InputError(
                 f"{file} is of no use: the model describes classes by {' and '.join(sorted(kinds))} alone."
             )
 
 
-def _by_word_vectors(source: Source, file: Path, names: Sequence[str]) -> Descriptions:
+def _word_vectors(file: Path, names: Sequence[str], width: int) -> Descriptions:
     vectors = describe_by_vectors(file, names)
-    if (width := vectors.values.shape[1]) != source.width:
-        raise InputError(f"{file} has {width} dimensions, but the model takes {source.width}.")
+    if vectors.values.shape[1] != width:
+        raise InputError(f"{file} has {vectors.values.shape[1]} dimensions, but the model takes {width}.")
     return vectors
-
-
-def _by_prose(source: Source, file: Path, names: Sequence[str]) -> Descriptions:
-    texts = read_prose(file, names)
-    prose = select_descriptions(as_prose(list(texts), list(texts.values())), names, str(file))
-    return prose_vectors(prose, source.columns, source.idf, str(file))

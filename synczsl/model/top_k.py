@@ -1,6 +1,6 @@
-"""What a model says of each input: its best classes, how sure it is, and whether it knows the kind."""
+"""Top-k predictions, with their probabilities and whether each input is out of distribution."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,20 +25,20 @@ class TopK(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def top_k(model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int) -> TopK:
-    return TopK.joined(list(top_k_blocks(model, classifier, features, top)))
+Block = tuple[Sequence[str], TopK]  # some inputs' names, and their predictions
 
 
 @torch.no_grad()
 def top_k_blocks(
     model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int, most_rows: int = 2**15
 ) -> Iterator[TopK]:
-    """For one block of rows after another, so that nothing grows with their number."""
+    """The `top` classes for one block of samples after another, so that memory stays bounded."""
     classes, device = len(classifier.weight), classifier.weight.device
     size = min(block_rows(max(classes, model.feature_width), device), most_rows)
     for _, block in stream(features, range(features.shape[0]), size, device):
         scores = classifier(block)
-        best = scores.topk(min(top, classes))
+        # Of equal scores `max` takes the first, as argmax does; `topk` may take any.
+        best = scores.max(1, keepdim=True) if top == 1 else scores.topk(min(top, classes))
         probabilities = ((model.inverse_temperature or torch.nan) * scores).softmax(1).gather(1, best.indices)
         unfamiliar = block.new_zeros(len(block), dtype=torch.bool)
         if model.ood_detector:

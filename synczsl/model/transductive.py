@@ -8,6 +8,7 @@ from torch import Tensor
 
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Model, unit_rows
+from synczsl.model.few_shot import including
 from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.updates import PrototypeUpdates, TransductiveSettings
 from synczsl.solvers import products
@@ -20,7 +21,7 @@ MOST_NUMBERS = 2**28  # in the batch's features, or in its scores
 
 
 def check_batch(rows: int, model: Model, classes: int) -> None:
-    """Refuse what cannot be adapted to, before any row is read."""
+    """Refuse a batch that is too large to update on, before any of it is read."""
     model.checked_prototype_space()
     if rows > (most := MOST_NUMBERS // max(model.feature_width, classes)):
         raise InputError(
@@ -61,17 +62,17 @@ def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool 
     return candidates._replace(updates=updates)
 
 
-def adapted_model(model: Model, features: Tensor, *, even: bool = False) -> Model:
-    """A new model, whose default candidates are refined on `features`."""
-    places = model.candidates()
-    refined = adapt(model, model.own(places), features, even=even).updates
-    if refined is None:
-        return replace(model)
-    updates = model.updates or PrototypeUpdates.blank(
-        len(model.classes), model.feature_width, features.device
-    )
-    index = torch.tensor(places, device=features.device)
-    merged = (old.index_copy(0, index, new) for old, new in zip(updates, refined, strict=True))
+def choosing_among(model: Model, candidates: Candidates) -> Model:
+    """A new model whose default candidates are `candidates`, with their updates."""
+    model, places = including(model, candidates)
+    if set(places) != set(model.candidates()):
+        model = replace(model, chosen=places)
+    if candidates.updates is None:
+        return model
+    device = model.seen.device
+    updates = model.updates or PrototypeUpdates.blank(len(model.classes), model.feature_width, device)
+    index = torch.tensor(places, device=device)
+    merged = (old.index_copy(0, index, new) for old, new in zip(updates, candidates.updates, strict=True))
     return replace(model, updates=PrototypeUpdates(*merged))
 
 

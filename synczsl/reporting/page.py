@@ -6,12 +6,13 @@ import io
 import json
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib import resources
-from pathlib import Path
 from string import Template
 from typing import Any
 
-from synczsl.data.photos import PhotoFiles
+from synczsl.data.dataset import Images
+from synczsl.data.inputs import Batch
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Model
 from synczsl.model.explain import Contrasts, nearest_seen
@@ -30,16 +31,14 @@ def check_size(inputs: int) -> None:
         )
 
 
-def prediction_page(
-    model: Model,
-    candidates: Candidates,
-    names: Sequence[str],
-    photos: Sequence[Path | None],
-    top_k: TopK,
-) -> str:
-    """`photos` has None for each input that came as features."""
+def prediction_page(model: Model, candidates: Candidates, batches: Sequence[Batch], top_k: TopK) -> str:
+    """The page for the inputs of `batches`, whose predictions are `top_k`."""
+    names: list[str] = []
+    thumbnails: list[str | None] = []
     with ThreadPoolExecutor(4) as pool:
-        thumbnails = list(pool.map(_thumbnail, photos))
+        for batch in batches:
+            names += list(batch.names)
+            thumbnails += pool.map(partial(_thumbnail, batch.photos), range(len(batch.names)))
     inputs = [
         {
             "name": printable(name),
@@ -92,10 +91,10 @@ def _contrasts(model: Model, candidates: Candidates, top_k: TopK) -> dict[str, l
     return {f"{a},{b}": list(map(printable, contrasts.favouring(a, b))) for a, b in sorted(pairs)}
 
 
-def _thumbnail(photo: Path | None) -> str | None:
-    if photo is None:
+def _thumbnail(photos: Images | None, row: int) -> str | None:
+    if photos is None:
         return None
-    picture, encoded = PhotoFiles([photo]).open(0), io.BytesIO()
+    picture, encoded = photos.open(row), io.BytesIO()
     picture.thumbnail((THUMBNAIL, THUMBNAIL))
     picture.save(encoded, "JPEG", quality=70, optimize=True)
     return base64.b64encode(encoded.getvalue()).decode()

@@ -1,40 +1,22 @@
 """Ranked classes as a table, CSV or JSON, a block of inputs at a time."""
 
 import json
+import logging
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 
+from synczsl.data.inputs import RowNames
+from synczsl.data.names import listed
 from synczsl.model.classifier import Label
-from synczsl.model.top_k import TopK
+from synczsl.model.top_k import Block, TopK
 from synczsl.reporting.tables import csv_cell, render
 
+log = logging.getLogger(__name__)
+
+MOST_NAMED = 3
 HEADER = ("input", "rank", "class", "score", "probability", "unfamiliar")
-
-
-@dataclass(frozen=True)
-class RowNames(Sequence[str]):
-    """FILE:1, FILE:2, …, made only when they are asked for."""
-
-    file: str
-    numbers: range
-
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    @overload
-    def __getitem__(self, place: int) -> str: ...
-    @overload
-    def __getitem__(self, place: slice) -> "RowNames": ...
-    def __getitem__(self, place: int | slice) -> "str | RowNames":
-        if isinstance(place, slice):
-            return RowNames(self.file, self.numbers[place])
-        return f"{self.file}:{self.numbers[place]}"
-
-
-Block = tuple[Sequence[str], TopK]  # some inputs' names, and what the model says of them
 
 
 def formatted(blocks: Iterable[Block], labels: Sequence[Label], style: str, details: bool) -> Iterator[str]:
@@ -114,3 +96,17 @@ def _number_cells(values: np.ndarray) -> np.ndarray:
     for place in np.flatnonzero(np.abs(flat - flat.round()) <= 1e-5 * np.abs(flat)):
         cells[place] = str(float(cells[place]))
     return np.array(cells, dtype=object).reshape(values.shape)
+
+
+def naming_unfamiliar(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Pass `blocks` on, and after the last one warn of the inputs that were out of distribution."""
+    first: list[str] = []
+    count = 0
+    for names, top_k in blocks:
+        rows = np.flatnonzero(top_k.unfamiliar).tolist()
+        first += [names[row] for row in rows[: MOST_NAMED - len(first)]]
+        count += len(rows)
+        yield names, top_k
+    if count:
+        more = f" and {count - len(first):,} more" * (count > len(first))
+        log.warning("Unlike anything in training: %s%s. --details marks them.", listed(first), more)

@@ -5,7 +5,10 @@ import io
 import re
 import sys
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from synczsl.runtime.files import atomic_path
 
 Cell = str | int | float
 STYLES = ("text", "markdown", "csv", "latex")
@@ -51,6 +54,16 @@ def show(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
     sys.stdout.flush()
+
+
+def write_out(pieces: Iterable[str], out: Path | None) -> None:
+    """Write `pieces` to the file `out` atomically; or with none, to standard output as they come."""
+    if out is None:
+        for piece in pieces:
+            show(piece)
+        return
+    with atomic_path(out) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(pieces)
 
 
 def printable(text: str) -> str:

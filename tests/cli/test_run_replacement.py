@@ -17,7 +17,7 @@ from tests.cli.test_processes import DOOMED
 
 STAGES = [
     "synczsl.cli.settings.build_trainer",
-    "synczsl.cli.run.load_dataset",
+    "synczsl.cli.run.build_dataset",
     "synczsl.cli.run.load_features",
     "synczsl.tuning.tuner.Tuner.select",
     "synczsl.pipeline.trainer.Trainer._fit",

@@ -8,7 +8,6 @@ import torch
 from synczsl import InputError, ZeroShotClassifier
 from synczsl.features.backbone import Backbone
 from synczsl.features.encoder import Encoder
-from synczsl.features.photos_for_model import StoredBackbone
 from synczsl.methods import METHODS
 from synczsl.model.file import save_model
 from tests import problems
@@ -64,7 +63,7 @@ def test_the_module_itself_exports_with_a_dynamic_batch(tmp_path):
 def test_a_model_with_a_backbone_exports_from_pixels(tmp_path, suffix):
     model = estimator("eszsl", tmp_path, problems.zero_shot(8, 3, width=392))
     backbone = Backbone.from_config({"name": "gradients", "resize": 48, "crop": 48, "mean": 0, "std": 1})
-    model._backbone = StoredBackbone(backbone.to_dict())
+    model._predictor.model.backbone = backbone.to_dict()
     model.export(tmp_path / f"model{suffix}")
     run, facts = opened(tmp_path / f"model{suffix}")
     pixels = np.random.default_rng(0).random((3, 3, 48, 48), dtype=np.float32)

@@ -16,6 +16,7 @@ from synczsl.evaluation.ece import ExpectedCalibrationError
 from synczsl.model import transductive
 from synczsl.model.prototypes import PriorCounts
 from synczsl.model.updates import TransductiveSettings, UpdateSettings
+from synczsl.predictor import Predictor
 from tests.problems import unit
 
 random = np.random.default_rng(0)
@@ -85,8 +86,10 @@ def test_strangers_are_unfamiliar_and_new_classes_of_the_same_kind_are_not(model
 
 def test_a_taught_exemplar_is_the_weighted_mean_of_its_prediction_and_its_examples():
     model = fit("exemplar")
-    model._model = replace(model._model, update_settings=UpdateSettings(PriorCounts(4, 4), PriorCounts(2, 2)))
-    space, before = model._model.prototype_space, model.to_module().weight.numpy()
+    model._predictor = Predictor(
+        replace(model._predictor.model, update_settings=UpdateSettings(PriorCounts(4, 4), PriorCounts(2, 2)))
+    )
+    space, before = model._predictor.model.prototype_space, model.to_module().weight.numpy()
     whitening, centre = np.linalg.inv(space.factor.numpy()).T, space.centre.numpy()
     rows, predicted = (unit(TEST) - centre) @ whitening, before @ np.linalg.inv(whitening).T
     predicted[0] = (4 * predicted[0] + rows[:3].sum(0)) / (4 + 3)
@@ -167,7 +170,9 @@ def test_adapting_is_harmless_on_uneven_partial_and_small_batches(model):
     ],
 )
 def test_where_adapting_is_not_safe_it_says_so_and_changes_nothing(model, caplog, recipe, rows, words):
-    model._model = replace(model._model, update_settings=UpdateSettings(transductive=recipe))
+    model._predictor = Predictor(
+        replace(model._predictor.model, update_settings=UpdateSettings(transductive=recipe))
+    )
     with caplog.at_level(logging.WARNING):
         np.testing.assert_array_equal(
             model.adapt(rows).decision_function(TEST), model.decision_function(TEST)

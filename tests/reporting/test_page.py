@@ -8,6 +8,8 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from synczsl import InputError, ZeroShotClassifier
+from synczsl.data.inputs import Batch
+from synczsl.data.photos import PhotoFiles
 from synczsl.model.top_k import TopK
 from synczsl.reporting import page as reporting
 from tests.problems import draw
@@ -50,9 +52,9 @@ def write_page(model, folder, count):
     probabilities = np.tile([0.9, 0.1], (count, 1))
     probabilities[1] = 0.4, 0.35
     top_k = TopK(np.tile([0, 2], (count, 1)), probabilities, probabilities, np.arange(count) == 0)
-    names, own = [f"<i>{row}.png" for row in range(count)], model._model
+    names, own = [f"<i>{row}.png" for row in range(count)], model._predictor.model
     text = reporting.prediction_page(
-        own, own.own(own.candidates()), names, [folder / "photo.png"] * count, top_k
+        own, own.own(own.candidates()), [Batch(names, PhotoFiles([folder / "photo.png"] * count))], top_k
     )
     (folder / "page.html").write_text(text, encoding="utf-8")
     return folder / "page.html"

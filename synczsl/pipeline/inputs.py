@@ -2,13 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
-from omegaconf import OmegaConf
 
-from synczsl.cli.configs import CONFIGS
-from synczsl.cli.settings import Settings, build, cache_folder
 from synczsl.data.dataset import Dataset, FeatureRows, Images
 from synczsl.data.datasets.folder import load_folder
 from synczsl.data.formats.features import open_features
@@ -16,8 +12,10 @@ from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, make_task
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
+from synczsl.features.cache import feature_cache
 from synczsl.features.extract import extract
 from synczsl.moved import current_target
+from synczsl.runtime.configs import Settings, build, read_choice
 from synczsl.runtime.progress import Report
 
 
@@ -29,7 +27,7 @@ class Features:
     images: Images | None = None
 
 
-def load_dataset(settings: Settings) -> Dataset:
+def build_dataset(settings: Settings) -> Dataset:
     """A user's folder may hold both features and photos; the choice of features picks the rows."""
     config, features = settings["dataset"], settings["features"]["name"]
     if not _is_folder(settings):
@@ -56,7 +54,7 @@ def load_task(dataset: Dataset, settings: Settings, generalized: bool, seed: int
 def load_features(
     dataset: Dataset, task: Task, settings: Settings, device: torch.device, report: Report
 ) -> Features:
-    config: Any = settings["features"]
+    config = settings["features"]
     if config["name"] == "file":
         path = Path(str(config["path"])).expanduser()
         paired = dataset.stored_features if _is_folder(settings) else None  # with its labels, by the loader
@@ -65,18 +63,23 @@ def load_features(
     if config["name"] == "auto":
         if dataset.stored_features:
             return Features("stored", screened(dataset.stored_features(), task, f"{dataset.name}'s features"))
-        config = OmegaConf.to_container(OmegaConf.load(CONFIGS / "features" / f"{dataset.backbone}.yaml"))
+        config = read_choice("features", dataset.backbone)
     if dataset.images is None:
         raise InputError(
             f"{dataset.name} has no images to extract {config['name']} features from. Put features.npy in "
             "its folder and leave features unset, or name a file with features=file features.path=FILE."
         )
-    backbone, images = Backbone.from_config(config), dataset.images()
+    return extracted_features(dataset.images(), config, device, report)
+
+
+def extracted_features(images: Images, config: Settings, device: torch.device, report: Report) -> Features:
+    """The features of `images`, by the backbone of the user's own `features` config, through the cache."""
+    backbone = Backbone.from_config(config)
     extracted = extract(
         images,
         backbone,
         device,
-        cache_folder() / "features",
+        feature_cache(),
         trusted_target=backbone.target,
         batch_size=config["batch_size"],
         workers=config["workers"],

@@ -1,17 +1,16 @@
-"""What `synczsl teach` does: labelled examples to features, and those into a new model."""
+"""Labelled examples for a trained model: a folder, a feature file, or X with y."""
 
 import difflib
 import logging
-from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
-import torch
-
-from synczsl.cli.opened import Batch, OpenedModel
+from synczsl.data.arrays import Label, labels_for
 from synczsl.data.formats.features import FEATURE_SUFFIXES
+from synczsl.data.inputs import Batch, Columns, RowNames, as_batches, count_of
 from synczsl.data.names import count_known, find_names, listed, match_one_to_one, name_key
+from synczsl.data.photos import PhotoFiles
 from synczsl.data.user_files.class_files import find_list
 from synczsl.data.user_files.class_ids import by_name, with_ids
 from synczsl.data.user_files.examples import Examples
@@ -20,57 +19,53 @@ from synczsl.data.user_files.labelled_features import of_features
 from synczsl.data.user_files.labelled_photos import of_photos
 from synczsl.data.user_files.rows import find_examples
 from synczsl.errors import InputError
-from synczsl.model.classifier import Label, Model
-from synczsl.model.few_shot import few_shot_update, including
-from synczsl.model.file import save_model
-from synczsl.model.transductive import check_batch
-from synczsl.reporting.tables import printable, show
 
 log = logging.getLogger(__name__)
 
 
-@torch.no_grad()
-def give_lesson(options: Namespace) -> None:
-    opened = OpenedModel(options)
-    model = opened.model
-    model.checked_prototype_space()
-    if options.classes:
-        new, places = opened.new_classes()
-        as_known = [
-            name if at is None else model.classes[at] for name, at in zip(new.labels, places, strict=True)
-        ]
-        model = including(model, new._replace(labels=as_known))
-
-    examples = _examples(opened, options)
-    check_batch(len(examples.names), model, 1)
-    labels = _as_labels(examples.names, model, str(options.examples))
-    features = opened.features(examples)[np.arange(len(labels))]
-    save_model(few_shot_update(model, torch.as_tensor(features, device=opened.device), labels), options.out)
-    counts = f"{len(labels):,} examples of {len(set(labels)):,} classes"
-    show(f"Taught {counts}. The new model is {printable(str(options.out))}.\n")
+class Labelled(NamedTuple):
+    batches: list[Batch]
+    labels: list[Label]
+    splits: Sequence[str] = ()  # each example's part of the data, such as `train`, if its file says
 
 
-def _examples(opened: OpenedModel, options: Namespace) -> Batch:
-    """Its names are the examples' classes."""
-    source, known = options.examples, list(map(str, opened.model.classes))
+def as_labelled(X: Any, y: Any, classes: Sequence[Label], columns: Columns | None = None) -> Labelled:
+    """X with the labels y. If X is one path, y may be a file of labels, or None where X holds its own.
+
+    A label from a file is replaced by the one of `classes` that it names, however it is spelt.
+    """
+    if isinstance(X, str | Path) and isinstance(y, str | Path | None):
+        return _read(Path(X), None if y is None else Path(y), classes, columns)
+    if y is None:
+        raise InputError("y is missing. Give the labels, or as X a folder with a folder for each class.")
+    batches = as_batches(X, columns)
+    return Labelled(batches, labels_for(count_of(batches), y))
+
+
+def _read(
+    source: Path, label_file: Path | None, classes: Sequence[Label], columns: Columns | None
+) -> Labelled:
     if not source.exists():
         raise InputError(f"{source} does not exist.")
-    width, examples = opened.model.feature_width, None
-    if source.is_dir() and not options.labels:
+    known, examples = list(map(str, classes)), None
+    if source.is_dir() and not label_file:
         examples = _in_folder(source, known)
+    elif source.is_dir() and not any(source.glob("*.npy")):
+        examples = of_photos([source], source, label_file, known)
     elif source.is_dir() or source.suffix.lower() in FEATURE_SUFFIXES:
-        examples = of_features(source, options.labels, known, width)
+        examples = of_features(source, label_file, known, columns.width if columns else None)
     if examples is None or not (examples.photos or examples.features) or not examples.labels.names:
         raise InputError(
             f"{source} has no class. Put each photo in a folder named after its class, and name the folder "
             "above those; or give a feature file with a column 'label', or with --labels FILE."
         )
-    names = _named(examples.labels.settled(known).names, known, source)
-    return Batch(
-        names,
-        list(examples.photos),
-        opened.fitted(examples.features(), source) if examples.features else None,
-    )
+    names = _without_ids(examples.labels.settled(known).names, known, source)
+    if examples.features:
+        features = columns.of(examples.features(), source) if columns else examples.features()
+        batch = Batch(RowNames(str(source), range(1, len(names) + 1)), features=features)
+    else:
+        batch = Batch(list(map(str, examples.photos)), PhotoFiles(examples.photos))
+    return Labelled([batch], _as_classes(names, classes, str(source)), examples.labels.splits)
 
 
 def _in_folder(folder: Path, known: Sequence[str]) -> Examples:
@@ -81,7 +76,7 @@ def _in_folder(folder: Path, known: Sequence[str]) -> Examples:
     return of_photos([folder], folder, None, known)
 
 
-def _named(labels: Sequence[str], known: Sequence[str], source: Path) -> list[str]:
+def _without_ids(labels: Sequence[str], known: Sequence[str], source: Path) -> list[str]:
     """Labels that the model does not know may be ids, with a list of names beside them."""
     if count_known(labels, known):
         return list(labels)
@@ -89,9 +84,8 @@ def _named(labels: Sequence[str], known: Sequence[str], source: Path) -> list[st
     return by_name(labels, class_list and with_ids(class_list.settled(known), labels, ()))
 
 
-def _as_labels(names: Sequence[str], model: Model, where: str) -> list[Label]:
-    """The model's own label for each name that it knows, however that is spelt."""
-    known = list(map(str, model.classes))
+def _as_classes(names: Sequence[str], classes: Sequence[Label], where: str) -> list[Label]:
+    known = list(map(str, classes))
     places = find_names(names, known, where)
     new = [name for name in dict.fromkeys(names) if name not in places]
     match_one_to_one(new, new, where)
@@ -101,4 +95,4 @@ def _as_labels(names: Sequence[str], model: Model, where: str) -> list[Label]:
             log.warning(
                 "%s is taken for a new class. Did you mean %s?", listed([name]), listed([by_key[close]])
             )
-    return [model.classes[places[name]] if name in places else name for name in names]
+    return [classes[places[name]] if name in places else name for name in names]

@@ -1,0 +1,172 @@
+"""Everything that is done with a trained model. The commands and the estimator both call this."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import synczsl.methods  # noqa: F401  (defines the scorers that a model file may hold)
+from synczsl.data.dataset import FeatureRows, Images
+from synczsl.data.inputs import Batch, Columns, as_batches, count_of
+from synczsl.data.labelled_inputs import Labelled, as_labelled
+from synczsl.data.photos import ForgivingPhotos, PhotoFiles
+from synczsl.data.streaming import stream
+from synczsl.errors import InputError
+from synczsl.features.backbone import Backbone
+from synczsl.features.cache import cache_for
+from synczsl.features.extract import extract
+from synczsl.model.classifier import Candidates, Model
+from synczsl.model.export import export
+from synczsl.model.few_shot import few_shot_update, including
+from synczsl.model.file import load_model
+from synczsl.model.new_classes import new_classes
+from synczsl.model.top_k import Block, TopK, top_k_blocks
+from synczsl.model.transductive import adapt, check_batch
+from synczsl.reporting import page
+from synczsl.reporting.progress_bars import ProgressBars
+from synczsl.runtime.devices import choose_device
+from synczsl.solvers.rows import block_rows
+
+log = logging.getLogger(__name__)
+
+MOST_PREDICTIONS = 50_000  # in one block
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A model, with what it needs to run its backbone."""
+
+    model: Model
+    trusted_target: str | None = None  # the user's consent to run the code that the backbone names
+    weights: Path | str | None = None  # where the backbone's weights file is now
+
+    @classmethod
+    def load(cls, path: Path, device: str, backbone: str | None, weights: Path | str | None) -> Self:
+        return cls(load_model(path, choose_device(device)), backbone, weights)
+
+    @property
+    def device(self) -> torch.device:
+        return self.model.seen.device
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.model.feature_width, self.model.feature_names)
+
+    def backbone(self) -> Backbone | None:
+        if self.model.backbone is None:
+            return None
+        backbone = Backbone.from_dict(self.model.backbone)
+        return backbone.with_weights(self.weights) if self.weights else backbone
+
+    def candidates(self, descriptions: Any = None, among: str | None = None) -> Candidates:
+        """The model's own classes, or those in `descriptions`. `among` is "unseen" or "all" of its own."""
+        model = self.model
+        places = model.candidates(None if among is None else among == "all")
+        if descriptions is None:
+            return model.own(places)
+        new = new_classes(model, descriptions)
+        own = model.own([place for place in places if among and place not in new.places])
+        described = torch.cat([new.descriptions, own.descriptions])
+        return model.described(new.labels + own.labels, described, new.places + own.places)
+
+    def batches(self, X: Any) -> list[Batch]:
+        return as_batches(X, self.columns)
+
+    def labelled(self, X: Any, y: Any, candidates: Candidates | None = None) -> Labelled:
+        """Examples whose labels are spelt as the `candidates` or the model's own classes are."""
+        named = set(candidates.places) if candidates else set()
+        others = [label for place, label in enumerate(self.model.classes) if place not in named]
+        return as_labelled(X, y, [*(candidates.labels if candidates else ()), *others], self.columns)
+
+    def features(self, batch: Batch) -> FeatureRows:
+        """(n, D): those that the batch has, or else its photos'."""
+        if batch.features is not None:
+            return batch.features
+        assert batch.photos is not None
+        return self._extracted(batch.photos, batch.names[0], cache_for(len(batch.photos)))
+
+    def readable(self, batch: Batch) -> tuple[Batch, list[str]]:
+        """The batch with its features, less any photos that cannot be read; and a message for each."""
+        if not isinstance(batch.photos, PhotoFiles):
+            return batch._replace(features=self.features(batch)), []
+        photos = ForgivingPhotos(batch.photos.paths)
+        features = self._extracted(photos, batch.names[0], cache=None)
+        good = [row for row in range(len(photos)) if row not in photos.faults]
+        kept = PhotoFiles([photos.paths[row] for row in good])
+        faults = [fault for _, fault in sorted(photos.faults.items())]
+        return Batch([batch.names[row] for row in good], kept, features[np.array(good, dtype=int)]), faults
+
+    def scores(self, batches: Sequence[Batch], candidates: Candidates) -> Iterator[Tensor]:
+        """(n, C), a block of inputs at a time."""
+        classifier = self.model.classifier_for(candidates)
+        size = block_rows(len(candidates.labels), self.device)
+        for batch in batches:
+            for _, block in stream(self.features(batch), range(len(batch.names)), size, self.device):
+                yield classifier(block)
+
+    def top_k(self, batches: Sequence[Batch], candidates: Candidates, top: int) -> Iterator[Block]:
+        """Each input's name and its `top` classes, a block of inputs at a time."""
+        classifier = self.model.classifier_for(candidates)
+        most_rows = MOST_PREDICTIONS // min(top, len(candidates.labels)) + 1
+        for batch in batches:
+            done = 0
+            for best in top_k_blocks(self.model, classifier, self.features(batch), top, most_rows):
+                yield batch.names[done : done + len(best.places)], best
+                done += len(best.places)
+
+    def all_top_k(self, batches: Sequence[Batch], candidates: Candidates, top: int) -> TopK:
+        return TopK.joined([best for _, best in self.top_k(batches, candidates, top)])
+
+    def taught(self, X: Any, y: Any, descriptions: Any = None) -> tuple[Self, Labelled]:
+        """A new predictor after a few-shot update, and the support set. `descriptions` may add classes."""
+        self.model.checked_prototype_space()
+        if descriptions is not None:
+            self = replace(self, model=including(self.model, new_classes(self.model, descriptions))[0])
+        support = self.labelled(X, y)
+        check_batch(len(support.labels), self.model, 1)
+        model = few_shot_update(self.model, self._in_memory(support.batches), support.labels)
+        return replace(self, model=model), support
+
+    def adapted(self, batches: Sequence[Batch], candidates: Candidates, even: bool) -> Candidates:
+        """`candidates` after transductive inference on `batches`; the same object if that was skipped."""
+        check_batch(count_of(batches), self.model, len(candidates.labels))
+        return adapt(self.model, candidates, self._in_memory(batches), even=even)
+
+    def page(self, batches: Sequence[Batch], candidates: Candidates, top: int = 5) -> str:
+        """The HTML page of predictions."""
+        self.model.checked_calibration()
+        page.check_size(count_of(batches))
+        best = self.all_top_k(batches, candidates, max(top, 2))
+        return page.prediction_page(self.model, candidates, batches, best)
+
+    def export(self, path: Path, candidates: Candidates, from_features: bool) -> dict[str, Any]:
+        """Write an .onnx or .pt2 file, and return the facts that are stored in it."""
+        backbone = None if from_features else self.backbone()
+        return export(self.model, candidates, path, backbone, self.trusted_target)
+
+    def _in_memory(self, batches: Sequence[Batch]) -> Tensor:
+        parts = [self.features(batch)[np.arange(len(batch.names))] for batch in batches]
+        return torch.as_tensor(np.concatenate(parts), dtype=torch.float32, device=self.device)
+
+    def _extracted(self, photos: Images, first_name: str, cache: Path | None) -> FeatureRows:
+        if (backbone := self.backbone()) is None:
+            raise InputError(
+                f"{first_name} cannot be classified: the model was trained on stored features and "
+                "knows no backbone. Give it features made in the same way, in a file such as .npy or .csv."
+            )
+        with closing(ProgressBars()) as bars:
+            features = extract(
+                photos, backbone, self.device, cache, trusted_target=self.trusted_target, report=bars.report
+            )
+        if features.shape[1] != self.model.feature_width:
+            raise InputError(
+                f"The backbone gives {features.shape[1]:,} features, but the model was trained on "
+                f"{self.model.feature_width:,}. Train it again, with the backbone that made those."
+            )
+        return features
