@@ -8,13 +8,18 @@ from synczsl.errors import InputError
 from synczsl.moved import MovedModules
 
 if TYPE_CHECKING:
+    from synczsl.datasets import load_dataset
     from synczsl.estimator import ZeroShotClassifier
     from synczsl.splitter import ClasswiseKFold
 
-__version__ = "0.2.0"
-__all__ = ["ClasswiseKFold", "InputError", "ZeroShotClassifier", "__version__"]
+__version__ = "0.3.0"
+__all__ = ["ClasswiseKFold", "InputError", "ZeroShotClassifier", "__version__", "load_dataset"]
 
-_HOMES = {"ZeroShotClassifier": "synczsl.estimator", "ClasswiseKFold": "synczsl.splitter"}
+_HOMES = {
+    "ZeroShotClassifier": "synczsl.estimator",
+    "ClasswiseKFold": "synczsl.splitter",
+    "load_dataset": "synczsl.datasets",
+}
 
 sys.meta_path.append(MovedModules())
 
@@ -24,3 +29,8 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'synczsl' has no attribute {name!r}")
     return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    """For tab completion, which would miss the names that are imported on first use."""
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

@@ -15,6 +15,8 @@ _IN_PYTHON = {
     "tune=classwise": 'tune="classwise"',
     "generalized=true": "generalized=True",
     "calibrate=false": "calibrate=False",
+    "semantic.path=FILE": "semantic_path=FILE",
+    "with --labels FILE": "with y",
     "--weights FILE": "weights=FILE to load",
 }
 _KEYS = "|".join(map(re.escape, _IN_PYTHON))

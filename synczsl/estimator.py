@@ -1,7 +1,8 @@
-"""The Python interface, in scikit-learn's manner, on arrays or tensors."""
+"""The Python interface, in scikit-learn's manner, on features or photos."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -9,32 +10,51 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.special import softmax
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from synczsl.data.arrays import as_named_rows, as_task, label_array, labels_for
+from synczsl.data.arrays import as_matrix, as_task, described_labels, label_array
+from synczsl.data.dataset import FeatureRows
+from synczsl.data.inputs import Batch
+from synczsl.data.labelled_inputs import training_batch
 from synczsl.data.screening import screened
 from synczsl.errors import InputError, naming_arguments
+from synczsl.features.backbone import Backbone
+from synczsl.features.choice import features_config
 from synczsl.methods.by_name import named_method
 from synczsl.model.classifier import SynthesizedClassifier
-from synczsl.model.file import save_model
+from synczsl.model.file import model_bytes, model_from_bytes, save_model
 from synczsl.model.losses import LossFunction
 from synczsl.model.semantic import KINDS
 from synczsl.model.transductive import choosing_among
+from synczsl.nested_params import NestedParams
+from synczsl.pipeline.inputs import extracted_features
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Stopwatch, Trainer
 from synczsl.predictor import Predictor
+from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.devices import choose_device
 from synczsl.runtime.files import write_text
+from synczsl.runtime.numerics import default_numerics
+from synczsl.runtime.progress import Report
 from synczsl.runtime.run_files import MODEL
 from synczsl.runtime.validators import one_of, whole_number
 from synczsl.training.grid import Setting
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Tuner
 
+DEFAULT_BACKBONE = "googlenet"
 
-class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
-    """Classifies among classes that have a description but no training rows.
+
+@contextmanager
+def public_call() -> Iterator[None]:
+    """Messages name Python's arguments, and the caller's default dtype and autocast are set aside."""
+    with naming_arguments(), default_numerics():
+        yield
+
+
+class ZeroShotClassifier(ClassifierMixin, NestedParams):
+    """Classifies among classes that have a description but no training samples.
 
     Parameters
     ----------
@@ -42,14 +62,18 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     loss : "ovo", "cs", "struct", or a function or module from scores and labels to their mean loss. For SynC.
     phantom : "fixed", "bilevel", "learned" or "metric". For SynC.
     semantic : "attributes", "binary", "word_vectors", "text", or "combined" for a pair of descriptions.
+    features : the backbone that turns photos into vectors: a name such as "resnet50", or a mapping of the
+        config's `features` keys. None is GoogLeNet for photos, and no backbone for vectors.
     lam, sigma : the penalty's weight and the similarity's width. None is cross-validated, a number is
         fixed, and a list is searched.
-    options : the method's and the phantoms' other settings, such as {"ratio": 0.2}.
+    options : the method's and the phantoms' other settings, such as {"ratio": 0.2}. `set_params` and
+        searches reach each as `options__ratio`.
     tune : "classwise" folds share no class; "samplewise" folds share all.
     folds : their number; 0 skips cross-validation, where every hyper-parameter is given.
     criterion : what chooses the hyper-parameters: the held-out "likelihood", or "accuracy".
-    generalized : whether the seen classes are candidates too, under a tuned offset.
-    calibrate : False skips what probabilities, teaching and adapting need.
+    generalized : generalized zero-shot learning: the seen classes are candidates too, by calibrated stacking.
+    calibrate : False skips what probabilities, OOD detection, `partial_fit` and `adapt` need.
+    binary_margin : with two candidates, `decision_function` gives the second's lead (n,), as `roc_auc` needs.
     device : "auto", "cpu", "cuda" or "cuda:N".
     seed : fixes every random choice.
 
@@ -65,7 +89,7 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
     Examples
     --------
     Descriptions are {label: vector}, {label: text}, a data frame indexed by label, or a matrix whose row c
-    describes the label c. Where the model has a backbone, X may be a list of photos' paths.
+    describes the label c. X is features (N, D), or photos: paths, a folder or PIL images.
 
     >>> described = {"horse": [1, 0], "tiger": [0, 1], "zebra": [1, 0.8], "cat": [0.1, 1]}
     >>> model = ZeroShotClassifier(lam=0.01, sigma=1, folds=0)
@@ -81,6 +105,7 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         loss: str | LossFunction = "ovo",
         phantom: str = "fixed",
         semantic: str = "attributes",
+        features: str | Mapping[str, Any] | None = None,
         lam: Setting = None,
         sigma: Setting = None,
         options: Mapping[str, Any] | None = None,
@@ -89,6 +114,7 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         criterion: str = "likelihood",
         generalized: bool = False,
         calibrate: bool = True,
+        binary_margin: bool = False,
         device: str = "auto",
         seed: int = 0,
     ) -> None:
@@ -96,45 +122,52 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         self.lam, self.sigma, self.options = lam, sigma, options
         self.tune, self.folds, self.criterion = tune, folds, criterion
         self.generalized, self.calibrate = generalized, calibrate
+        self.features, self.binary_margin = features, binary_margin
         self.device, self.seed = device, seed
 
-    @naming_arguments()
+    @public_call()
     @torch.inference_mode(False)  # A loss of the caller's is differentiated.
-    def fit(self, X: Any, y: Any, descriptions: Any = None) -> Self:
-        """Learn from features X (N, D) with labels y (N,). Described classes that y lacks are the unseen."""
+    def fit(self, X: Any, y: Any = None, descriptions: Any = None) -> Self:
+        """Learn from X with labels y (N,). Described classes that y lacks are the unseen.
+
+        X is features (N, D), or photos. If it is a folder with a folder for each class, y may be None.
+        """
         if descriptions is None:
             raise InputError(
                 'fit needs descriptions. In scikit-learn\'s tools: params={"descriptions": ...}.'
             )
         one_of("semantic", self.semantic, (*KINDS, "combined"))
-        given = {
-            name: value for name, value in (("lam", self.lam), ("sigma", self.sigma)) if value is not None
-        }
-        method = named_method(self.method, self.loss, self.phantom, given | dict(self.options or {}))
-        trainer = Trainer(
-            method, Tuner(self.tune, self.folds, criterion=self.criterion), self.generalized, self.calibrate
-        )
-        device, context = choose_device(self.device), Context(seed=whole_number("seed", self.seed, 0))
         kinds = ["attributes", "word_vectors"] if self.semantic == "combined" else [self.semantic]
-        rows = as_named_rows(X)
-        classes, task = as_task(labels_for(rows.shape[0], y), descriptions, kinds)
+        trainer, device, seed = (
+            self._trainer(),
+            choose_device(self.device),
+            whole_number("seed", self.seed, 0),
+        )
+        batch, labels = training_batch(X, y, described_labels(descriptions, len(kinds)))
+        classes, task = as_task(labels, descriptions, kinds)
         plan = Plan(trainer, task, device)
-        features = screened(rows, task, "X", refuse=False)
-        trained = trainer.train(plan.training_set(features), context, Stopwatch())
+        with closing(ProgressBars()) as bars:
+            features, backbone = self._training_features(batch, device, bars.report)
+            features = screened(features, task, "X", refuse=False)
+            trained = trainer.train(
+                plan.training_set(features), Context(seed, report=bars.report), Stopwatch()
+            )
         self.cv_score_ = self.cv_error_ = self.cv_chance_ = None
         if validation := trained.selection.validation:
             self.cv_score_ = validation.accuracy / 100
             self.cv_error_ = validation.standard_error / 100
             self.cv_chance_ = validation.chance / 100
-        return self._adopt(Predictor(replace(plan.model(trained, features, self.method), classes=classes)))
+        model = plan.model(trained, features, self.method)
+        model = replace(model, classes=classes, backbone=backbone.to_dict() if backbone else None)
+        return self._adopt(Predictor(model, trusted_target=backbone.target if backbone else None))
 
-    @naming_arguments()
+    @public_call()
     def partial_fit(self, X: Any, y: Any = None, descriptions: Any = None) -> Self:
         """A few-shot update on the support set X. `descriptions` may describe new classes."""
         taught, _ = self._fitted().taught(X, y, descriptions)
         return self._adopt(taught)
 
-    @naming_arguments()
+    @public_call()
     def adapt(self, X: Any, descriptions: Any = None, *, even: bool = False) -> Self:
         """Transductive inference: a new estimator, refined on the unlabelled batch X.
 
@@ -146,15 +179,16 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
 
     def decision_function(self, X: Any, descriptions: Any = None) -> np.ndarray:
         """Scores (n, C) for `classes_`, or else for the classes in `descriptions`, in their order."""
-        return self._scores(X, descriptions)
+        scores = self._scores(X, descriptions)
+        return scores[:, 1] - scores[:, 0] if self.binary_margin and scores.shape[1] == 2 else scores
 
-    @naming_arguments()
+    @public_call()
     def predict_proba(self, X: Any, descriptions: Any = None) -> np.ndarray:
         """Calibrated probabilities (n, C), for the classes of `decision_function`."""
         inverse_temperature, _ = self._fitted().model.checked_calibration()
         return softmax(inverse_temperature * self._scores(X, descriptions).astype(np.float64), axis=1)
 
-    @naming_arguments()
+    @public_call()
     def predict(self, X: Any, descriptions: Any = None) -> np.ndarray:
         """Labels (n,) from `classes_`, or else from the classes in `descriptions`."""
         predictor = self._fitted()
@@ -162,16 +196,16 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         best = predictor.all_top_k(predictor.batches(X), candidates, top=1)
         return label_array(candidates.labels)[best.places[:, 0]]
 
-    @naming_arguments()
+    @public_call()
     def is_unfamiliar(self, X: Any) -> np.ndarray:
         """(n,) bool: which inputs are out of distribution (OOD), unlike anything in training."""
         predictor = self._fitted()
         predictor.model.checked_calibration("tell what is unfamiliar")
         return predictor.all_top_k(predictor.batches(X), predictor.model.own([0]), top=1).unfamiliar
 
-    @naming_arguments()
-    def score(self, X: Any, y: Any = None, descriptions: Any = None) -> float:
-        """Per-class accuracy, from 0 to 1."""
+    @public_call()
+    def score(self, X: Any, y: Any = None, descriptions: Any = None, sample_weight: Any = None) -> float:
+        """Per-class accuracy, from 0 to 1. `sample_weight` (n,) weighs the samples within each class."""
         predictor = self._fitted()
         candidates = predictor.candidates(descriptions)
         batches, labels, _ = predictor.labelled(X, y, candidates)
@@ -184,21 +218,23 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         place_of = {label: place for place, label in enumerate(candidates.labels)}
         truth = np.array([place_of[label] for label in labels])
         right = predictor.all_top_k(batches, candidates, top=1).places[:, 0] == truth
-        return float(np.mean([right[truth == place].mean() for place in set(truth)]))
+        weights = _as_weights(sample_weight, len(truth))
+        hits, sizes = np.bincount(truth, weights * right), np.bincount(truth, weights)
+        return float(np.mean(hits[sizes > 0] / sizes[sizes > 0]))
 
-    @naming_arguments()
+    @public_call()
     def to_module(self, descriptions: Any = None) -> SynthesizedClassifier:
         """`decision_function` as an `nn.Module`, which can follow a backbone in an `nn.Sequential`."""
         predictor = self._fitted()
         return predictor.model.classifier_for(predictor.candidates(descriptions))
 
-    @naming_arguments()
+    @public_call()
     def to_html(self, X: Any, path: Path | str, descriptions: Any = None) -> None:
         """Write the page that `synczsl predict --out X.html` writes."""
         predictor = self._fitted()
         write_text(Path(path), predictor.page(predictor.batches(X), predictor.candidates(descriptions)))
 
-    @naming_arguments()
+    @public_call()
     def export(self, path: Path | str, descriptions: Any = None, *, from_features: bool = False) -> None:
         """Write an .onnx or .pt2 file, from pixels if the model has a backbone and unless `from_features`."""
         predictor = self._fitted()
@@ -209,6 +245,7 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         save_model(self._fitted().model, Path(path, MODEL) if Path(path).is_dir() else Path(path))
 
     @classmethod
+    @public_call()
     def load(
         cls,
         path: Path | str,
@@ -226,6 +263,44 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         model = predictor.model
         return cls(model.method, generalized=model.seen_offset is not None, device=device)._adopt(predictor)
 
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model is pickled as its file's bytes, so that a pickle names no internal class."""
+        state = dict(vars(self))
+        if predictor := state.pop("_predictor", None):
+            state["_stored"] = model_bytes(predictor.model), predictor.trusted_target, predictor.weights
+        return state
+
+    @public_call()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(vars(ZeroShotClassifier()) | state)  # A later release may have more arguments.
+        if stored := self.__dict__.pop("_stored", None):
+            content, trusted_target, weights = stored
+            device = choose_device(self.device if torch.cuda.is_available() else "cpu")
+            self._predictor = Predictor(model_from_bytes(content, device), trusted_target, weights)
+
+    def _trainer(self) -> Trainer:
+        given = {
+            name: value for name, value in (("lam", self.lam), ("sigma", self.sigma)) if value is not None
+        }
+        method = named_method(self.method, self.loss, self.phantom, given | dict(self.options or {}))
+        tuner = Tuner(self.tune, self.folds, criterion=self.criterion)
+        return Trainer(method, tuner, self.generalized, self.calibrate)
+
+    def _training_features(
+        self, batch: Batch, device: torch.device, report: Report
+    ) -> tuple[FeatureRows, Backbone | None]:
+        if batch.photos is not None:
+            config = features_config(self.features or DEFAULT_BACKBONE)
+            extracted = extracted_features(batch.photos, config, device, report)
+            return extracted.rows, extracted.backbone
+        assert batch.features is not None
+        return batch.features, Backbone.from_config(features_config(self.features)) if self.features else None
+
     def _adopt(self, predictor: Predictor) -> Self:
         self._predictor, model = predictor, predictor.model
         self.n_features_in_, self.hyperparameters_ = model.feature_width, model.hyperparameters
@@ -239,8 +314,17 @@ class ZeroShotClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         return self._predictor
 
-    @naming_arguments()
+    @public_call()
     def _scores(self, X: Any, descriptions: Any) -> np.ndarray:
         predictor = self._fitted()
         blocks = predictor.scores(predictor.batches(X), predictor.candidates(descriptions))
         return np.concatenate([scores.cpu().numpy() for scores in blocks])
+
+
+def _as_weights(sample_weight: Any, count: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(count)
+    weights = as_matrix([np.asarray(sample_weight)], "sample_weight", np.float64)[0]
+    if len(weights) != count or weights.min() < 0 or not weights.any():
+        raise InputError(f"sample_weight must be {count:,} numbers, none negative and not all zero.")
+    return weights

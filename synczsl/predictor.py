@@ -18,6 +18,7 @@ from synczsl.data.labelled_inputs import Labelled, as_labelled
 from synczsl.data.photos import ForgivingPhotos, PhotoFiles
 from synczsl.data.streaming import stream
 from synczsl.errors import InputError
+from synczsl.evaluation.examples import example_metrics, scorable
 from synczsl.features.backbone import Backbone
 from synczsl.features.cache import cache_for
 from synczsl.features.extract import extract
@@ -98,9 +99,8 @@ class Predictor:
         photos = ForgivingPhotos(batch.photos.paths)
         features = self._extracted(photos, batch.names[0], cache=None)
         good = [row for row in range(len(photos)) if row not in photos.faults]
-        kept = PhotoFiles([photos.paths[row] for row in good])
         faults = [fault for _, fault in sorted(photos.faults.items())]
-        return Batch([batch.names[row] for row in good], kept, features[np.array(good, dtype=int)]), faults
+        return batch._replace(features=features).subset(np.array(good, dtype=int)), faults
 
     def scores(self, batches: Sequence[Batch], candidates: Candidates) -> Iterator[Tensor]:
         """(n, C), a block of inputs at a time."""
@@ -137,6 +137,18 @@ class Predictor:
         """`candidates` after transductive inference on `batches`; the same object if that was skipped."""
         check_batch(count_of(batches), self.model, len(candidates.labels))
         return adapt(self.model, candidates, self._in_memory(batches), even=even)
+
+    def evaluate(
+        self, examples: Labelled, candidates: Candidates, top: int, adapts: bool = False, even: bool = False
+    ) -> dict[str, Any]:
+        """The metrics of `example_metrics`, after transductive inference if it `adapts`."""
+        kept, truth = scorable(examples, self.model, candidates)
+        (batch,) = examples.batches
+        batches = [batch.subset(kept)]
+        if adapts:
+            batches = [batches[0]._replace(features=self.features(batches[0]))]
+            candidates = self.adapted(batches, candidates, even)
+        return example_metrics(self.all_top_k(batches, candidates, top), truth, candidates)
 
     def page(self, batches: Sequence[Batch], candidates: Candidates, top: int = 5) -> str:
         """The HTML page of predictions."""

@@ -23,6 +23,7 @@ LAYERS = [
         "predictor",
         "datasets",
         "splitter",
+        "nested_params",
         "estimator",
         "cli",
     ),

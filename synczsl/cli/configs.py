@@ -8,8 +8,10 @@ from typing import Any
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
+from synczsl.errors import InputError
 from synczsl.runtime.configs import CONFIGS, choices, read_choice
 
 
@@ -31,6 +33,16 @@ def offer_torchvision_models(arguments: Sequence[str]) -> None:
         for name in others & set(models.list_models(models)):
             node = read_choice("features", "torchvision") | {"name": name}
             ConfigStore.instance().store(name, node, group="features")
+
+
+def composed(overrides: Sequence[str]) -> DictConfig:
+    """The config that `synczsl train` would run with."""
+    offer_torchvision_models(overrides)
+    try:
+        with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            return compose("train", list(overrides))
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(explain(error, overrides)) from error
 
 
 def explain(error: Exception, arguments: Sequence[str]) -> str:

@@ -8,14 +8,17 @@ from collections.abc import Sequence
 from synczsl import __version__
 from synczsl.cli.exits import plain_exits
 
-COMMANDS = ("check", "train", "predict", "teach", "export", "report")
+COMMANDS = ("check", "train", "predict", "evaluate", "teach", "info", "export", "extract", "report")
 USAGE = """usage: synczsl COMMAND ...
 
   check     say what a folder of your own data holds, and all that is wrong with it
   train     tune, train and evaluate; takes Hydra overrides such as dataset=cub loss=struct
   predict   classify images or features with a trained model
-  teach     make a new model that has also learned from a few labelled examples
+  evaluate  score a trained model on labelled images or features
+  teach     few-shot update: make a new model that has also learned from a few labelled examples
+  info      say what a model is, takes and knows
   export    write a model as ONNX, or as a torch.export program
+  extract   write features for other code, as .npy or as xlsa17's .mat files
   report    turn runs into tables and plots
 
 synczsl COMMAND --help says more; synczsl --version gives the version."""

@@ -132,6 +132,11 @@ def as_sources(given: Any, count: int) -> tuple[list[Label], list[Descriptions]]
     ]
 
 
+def described_labels(given: Any, count: int) -> list[Label]:
+    """The classes that `given` describes by each of `count` sources."""
+    return as_sources(given, count)[0]
+
+
 def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) -> tuple[list[Label], Task]:
     """The classes, the seen ones first, and the task in which every row trains."""
     (classes, sources), seen = as_sources(descriptions, len(kinds)), set(labels)

@@ -7,6 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple, overload
 
+import numpy as np
 from PIL import Image
 from scipy import sparse
 
@@ -15,7 +16,7 @@ from synczsl.data.columns import NamedRows, fitted_to
 from synczsl.data.dataset import FeatureRows, Images
 from synczsl.data.formats.features import FEATURE_SUFFIXES, open_features
 from synczsl.data.photos import find_photos
-from synczsl.data.pictures import BoxedPath, Photo, as_images
+from synczsl.data.pictures import BoxedPath, Photo, as_images, as_photos
 from synczsl.errors import InputError
 
 
@@ -35,6 +36,25 @@ class Batch(NamedTuple):
     names: Sequence[str]
     photos: Images | None = None
     features: FeatureRows | None = None
+
+    def subset(self, rows: np.ndarray) -> "Batch":
+        """The inputs at `rows`. Stored features stay on disk."""
+        photos = None if self.photos is None else as_images(as_photos(self.photos, rows))
+        features = None if self.features is None else _Subset(self.features, rows)
+        return Batch([self.names[row] for row in rows.tolist()], photos, features)
+
+
+@dataclass(frozen=True)
+class _Subset:
+    features: FeatureRows
+    rows: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), self.features.shape[1]
+
+    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray:
+        return self.features[self.rows[rows]]
 
 
 @dataclass(frozen=True)

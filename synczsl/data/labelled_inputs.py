@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from synczsl.data.arrays import Label, labels_for
 from synczsl.data.formats.features import FEATURE_SUFFIXES
+from synczsl.data.formats.listing import TEST_NAMES
 from synczsl.data.inputs import Batch, Columns, RowNames, as_batches, count_of
-from synczsl.data.names import count_known, find_names, listed, match_one_to_one, name_key
+from synczsl.data.names import count_known, find_names, is_file_name, listed, match_one_to_one, name_key
 from synczsl.data.photos import PhotoFiles
 from synczsl.data.user_files.class_files import find_list
 from synczsl.data.user_files.class_ids import by_name, with_ids
@@ -34,12 +35,26 @@ def as_labelled(X: Any, y: Any, classes: Sequence[Label], columns: Columns | Non
 
     A label from a file is replaced by the one of `classes` that it names, however it is spelt.
     """
-    if isinstance(X, str | Path) and isinstance(y, str | Path | None):
+    is_photo = isinstance(X, str | Path) and is_file_name(str(X)) and not str(X).endswith(".npy")
+    if isinstance(X, str | Path) and isinstance(y, str | Path | None) and not (is_photo and y):
         return _read(Path(X), None if y is None else Path(y), classes, columns)
     if y is None:
         raise InputError("y is missing. Give the labels, or as X a folder with a folder for each class.")
     batches = as_batches(X, columns)
     return Labelled(batches, labels_for(count_of(batches), y))
+
+
+def training_batch(X: Any, y: Any, classes: Sequence[Label]) -> tuple[Batch, list[Label]]:
+    """As `as_labelled`, for training: one batch, from no folder that holds samples out."""
+    (batch, *others), labels, splits = as_labelled(X, y, classes)
+    if others:
+        raise InputError("To train, X must be photos alone, or one matrix or file of features.")
+    holds_out = isinstance(X, str | Path) and Path(X).is_dir() and FolderFiles(Path(X)).find("unseen_file")
+    if holds_out or any(map(TEST_NAMES.fullmatch, splits)):
+        raise InputError(
+            f"{X} has test samples, which must not train. Split it with synczsl.load_dataset({str(X)!r})."
+        )
+    return batch, labels
 
 
 def _read(

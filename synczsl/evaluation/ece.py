@@ -15,9 +15,14 @@ class ExpectedCalibrationError:
         self.sums = torch.zeros(2, BINS, dtype=torch.float64, device=device)  # overconfidence, and rows
 
     def update(self, probabilities: Tensor, labels: Tensor) -> None:
-        confidence, predictions = probabilities.double().max(1)
+        confidence, predictions = probabilities.max(1)
+        self.add(confidence, predictions == labels)
+
+    def add(self, confidence: Tensor, is_right: Tensor) -> None:
+        """Count n predictions, by the probability (n,) of each one's best class."""
+        confidence = confidence.double()
         bins = (confidence * BINS).long().clamp(0, BINS - 1)
-        overconfidence = confidence - (predictions == labels).double()
+        overconfidence = confidence - is_right.double()
         self.sums.index_add_(1, bins, torch.stack([overconfidence, torch.ones_like(confidence)]))
 
     def error(self) -> float:

@@ -23,6 +23,11 @@ def cache_folder() -> Path:
     return Path(os.environ.get("SYNCZSL_CACHE") or platformdirs.user_cache_dir("synczsl")).expanduser()
 
 
+def data_folder() -> Path:
+    """The default of `data_root`."""
+    return Path(os.environ.get("SYNCZSL_DATA") or cache_folder())
+
+
 def choices(group: str) -> list[str]:
     return sorted(file.stem for file in (CONFIGS / group).glob("*.yaml"))
 
