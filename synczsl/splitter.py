@@ -14,7 +14,7 @@ from synczsl.tuning.folds import classwise
 
 
 class ClasswiseKFold(BaseCrossValidator):
-    """Deals whole classes into `n_splits` folds at random, as `seed` fixes.
+    """Split whole classes into `n_splits` random folds, which `seed` determines.
 
     scikit-learn's default folds test on classes that were trained on, which a zero-shot classifier does not
     choose from. Use `cross_val_score(model, X, y, cv=ClasswiseKFold(), params={"descriptions": described})`.

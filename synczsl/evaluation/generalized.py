@@ -1,4 +1,4 @@
-"""Seen and unseen classes in competition, after Chao, Changpinyo, Gong and Sha (ECCV 2016)."""
+"""Generalized zero-shot learning (GZSL) metrics, after Chao, Changpinyo, Gong and Sha (ECCV 2016)."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ LABEL = 3  # the column of `contests`
 
 
 def contests(scores: Tensor, labels: Tensor, seen: Tensor) -> Tensor:
-    """All that an offset on the `seen` (C,) classes' `scores` (n, C) can change: (n, 4).
+    """Reduce `scores` (n, C) to the (n, 4) that calibrated stacking needs. `seen` (C,) is a mask.
 
-    The columns: the best seen score's lead over the best unseen; whether the row is right when its own
+    The columns: the best seen score's lead over the best unseen; whether the sample is right when its own
     side wins; whether that side is the seen one; and its label.
     """
     best_seen, best_unseen = (
@@ -33,10 +33,10 @@ class SeenUnseenCurve(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "SeenUnseenCurve":
-        """From all `contests`."""
+        """Build the curve from every sample's `contests`, (N, 4)."""
         leads, right, is_seen, labels = rows[np.argsort(rows[:, 0], kind="stable")].T
         _, classes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-        # As the offset passes a row's lead, that row goes over from the seen side to the unseen.
+        # As the offset passes a sample's lead, its prediction changes from a seen class to an unseen one.
         seen_lost = _running_accuracy(right, is_seen / sizes[classes])
         unseen_won = _running_accuracy(right, (1 - is_seen) / sizes[classes])
         seen_left = seen_lost[-1] - seen_lost
@@ -60,7 +60,7 @@ class SeenUnseenCurve(NamedTuple):
 
 
 def _running_accuracy(right: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(n + 1,): what the `right` ones among the first 0, 1, …, n rows hold of all `weights`, in percent."""
+    """The cumulative share of `weights` that is `right`, in percent, after 0, 1, …, n samples."""
     points = 100 * right * weights / (weights.sum() or 1)
     return np.r_[0, np.cumsum(points)]
 

@@ -18,8 +18,8 @@ def best_inverse_temperature(
 ) -> tuple[float, float]:
     """The t that minimises the cross-entropy of softmax(t · scores), and that cross-entropy.
 
-    `blocks` hold scores (n, C) and labels (n,): this rank's share of the rows, or if `whole` all of them.
-    Every class counts the same. Labels are smoothed by one row's worth, which keeps t finite where all rows
+    `blocks` hold scores (n, C) and labels (n,): this rank's samples, or if `whole` all of them.
+    Every class counts the same. Labels are smoothed by one sample's worth, which keeps t finite where all
     are right.
     """
     total = (lambda tensor: tensor) if whole else ranks.total
@@ -42,7 +42,7 @@ def best_inverse_temperature(
     of_target = (1 - smoothing) * of_truth + smoothing * mean(own.mean(0) for own in gaps)
 
     def moments(t: float) -> list[float]:
-        """The mean over rows of log Σ exp(t · gaps), and of its first two derivatives in t."""
+        """The mean over samples of log Σ exp(t · gaps), and of its first two derivatives in t."""
         sums = []  # Gaps are clamped, since far below zero exp is slow and adds nothing.
         for own, weights in zip(gaps, row_weights, strict=True):
             shares = (t * own).clamp_(min=-40).exp_()

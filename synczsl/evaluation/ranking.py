@@ -19,7 +19,7 @@ class RankingMetrics:
     """Scores each of the nested `scenarios`, narrowest first, with its own classes as the only candidates.
 
     `classes` names the U columns of the scores; a scenario's other names are ignored. Where a scenario has
-    fewer than K classes, K is their number. Counts are kept by class, so memory does not grow with the rows.
+    fewer than K classes, K is their number. Counts are kept by class, so memory does not grow with the data.
     """
 
     def __init__(
@@ -57,9 +57,9 @@ class RankingMetrics:
             tally.update(scores, labels)
 
     def result(self) -> dict[str, Any]:
-        """Percentages of rows, over all ranks, each of which must call this. No rows give no percentages.
+        """The metrics in percent of all ranks' samples, if there are any. Every rank must call this.
 
-        `breakdown` splits the widest scenario's result by the narrowest scenario that holds a row's class.
+        `breakdown` splits the widest scenario's result by the narrowest scenario that holds a sample's class.
         """
         rows = ranks.total(self.rows).cpu().numpy()
         counts = {name: ranks.total(tally.counts).cpu().numpy() for name, tally in self.tallies.items()}
@@ -95,7 +95,7 @@ class RankingMetrics:
 class _Tally:
     """One scenario's counts by true class: (U, flat Ks + hierarchical Ks).
 
-    Rows of other classes are counted too, and never read: picking rows out would wait for the device.
+    Samples of other classes are counted too, and never read: filtering them would wait for the device.
     """
 
     def __init__(

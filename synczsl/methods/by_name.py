@@ -23,7 +23,7 @@ PHANTOMS: dict[str, Any] = {
 
 
 def named_method(name: str, loss: str | LossFunction, phantom: str, settings: Mapping[str, Any]) -> Method:
-    """`settings` are the method's own, and for SynC those of its phantoms too."""
+    """Build the method `name`. `settings` holds its arguments, and for SynC its phantoms' too."""
     one_of("method", name, list(METHODS))
     given = dict(settings)
     if misplaced := given.keys() & {"loss", "phantom"}:

@@ -100,7 +100,7 @@ class NearestExemplar(Mixing, kind="exemplar"):
     def mixes(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
         transformed = signed_power(embeddings, self.metrics > 0, self.power)
         shares = _kernel(transformed, self.landmarks, self.metrics, self.mix) @ self.regression
-        # Regression shortens the exemplars it is least sure of, and those would attract every row.
+        # Regression shortens the exemplars it is least sure of, and those would attract every sample.
         lengths = lengths_of(shares, self.gram)
         stretch = (self.typical_length / lengths) ** self.evenness
         return stretch[:, None] * shares, -(stretch * lengths).square() / 2

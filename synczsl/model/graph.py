@@ -10,7 +10,7 @@ from synczsl.model.semantic import squared_distances
 
 
 class Graph(NamedTuple):
-    """R phantom classes, as K semantic sources see them."""
+    """R phantom classes, with a metric and a mixing weight for each of K semantic sources."""
 
     phantoms: Tensor  # b (R, A)
     metrics: Tensor  # (K, A): the diagonal of each source's M, zero outside it; 1 / σm unless learned
@@ -39,7 +39,7 @@ class AlongGraph(Scorer):
         return Graph(self.phantoms, self.metrics, self.mix)
 
     def placed(self, embeddings: Tensor) -> Tensor:
-        """(C, A) → (C, A): where classes lie among the phantoms."""
+        """Map class embeddings (C, A) into the phantoms' space, (C, A)."""
         return embeddings
 
 
@@ -53,7 +53,7 @@ class GraphScorer(AlongGraph, kind="graph"):
 
 
 class UnmultipliedGraphScorer(AlongGraph, Mixing):
-    """The same, with V = `inverse` · `directions` as two factors. A fold's σ all share the second."""
+    """`GraphScorer` with V factored as `inverse` · `directions`. In a fold, every σ shares the second."""
 
     inverse: Tensor  # (R, S)
 

@@ -20,7 +20,7 @@ class Scorer(nn.Module):
     kind: ClassVar[str]
 
     def __init_subclass__(cls, *, kind: str = "") -> None:
-        """A base class that no file holds needs no `kind`."""
+        """Register the subclass under its `kind`. A base class that is never saved needs none."""
         super().__init_subclass__()
         if kind:
             cls.kind, Scorer.kinds[kind] = kind, cls
@@ -40,7 +40,7 @@ class Scorer(nn.Module):
         return Scorer.kinds[kind](**part(tensors, "scorer"))
 
     def encode(self, features: Tensor) -> Tensor:
-        """(n, D) → (n, E)."""
+        """Map features (n, D) to the space (n, E) that the classifiers act on."""
         return features
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -20,7 +20,7 @@ KINDS = ("attributes", "binary", "word_vectors", "text")
 
 @dataclass(frozen=True)
 class Source:
-    """One kind of description, `width` numbers a class. If it is cut, values count as 1 above `threshold`."""
+    """One kind of description, `width` numbers a class. If binarised, values count as 1 above `threshold`."""
 
     kind: str
     width: int

@@ -1,4 +1,4 @@
-"""What numerical code knows of checkpoints: named sets of tensors that may outlive the process."""
+"""The checkpoint interface for numerical code: named sets of tensors that may outlive the process."""
 
 import json
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ State = dict[str, Tensor]
 
 
 def nested(name: str, tensors: Mapping[str, Tensor]) -> State:
-    """`tensors` as the part `name` of a larger state."""
+    """Prefix the keys of `tensors` with `name`, to merge them into a larger state."""
     return {f"{name}.{key}": tensor for key, tensor in tensors.items()}
 
 
@@ -44,7 +44,7 @@ class Store(Protocol):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """One place in a store; `checkpoint / "fold 1"` is a place below it. With no store it forgets."""
+    """A key in a store; `checkpoint / "fold 1"` is a key below it. With no store, nothing is saved."""
 
     store: Store | None = None
     key: str = ""

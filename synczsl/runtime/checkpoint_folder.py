@@ -33,7 +33,7 @@ class AnotherRun(InputError):
 
 
 class CheckpointFolder:
-    """`identity` holds flat plain values: all that must be the same for saved work to be of use.
+    """A `Store` on disk. `identity` holds the flat settings that must match for a run to resume.
 
     `upgraded` puts a version 1 identity in today's terms. That version's saves stay, apart from the new ones.
     """
@@ -94,7 +94,7 @@ class CheckpointFolder:
         return version
 
     def _saves(self, key: str) -> list[Path]:
-        """Oldest first."""
+        """The folders saved under `key`, oldest first."""
         return sorted(self.folder.glob(f"{_stem(key)}-*"))
 
     def load(self, key: str) -> State | None:
@@ -132,7 +132,7 @@ class CheckpointFolder:
         ranks.wait()
 
     def _discard(self, saves: list[Path]) -> None:
-        """Renamed first, so that a save is either whole or gone."""
+        """Delete `saves`, renaming each first so that none is ever left half deleted."""
         for save in saves:
             shutil.rmtree(self.folder / "discarded", ignore_errors=True)
             shutil.rmtree(save.rename(self.folder / "discarded"))
@@ -141,7 +141,7 @@ class CheckpointFolder:
         return ranks.agreed(time.monotonic() >= self.due_at)
 
     def remove(self) -> None:
-        """Once the run's results are written."""
+        """Delete the checkpoint, once the run's results are written."""
         if ranks.index() == 0:
             (self.folder / "identity.json").unlink()
             shutil.rmtree(self.folder)

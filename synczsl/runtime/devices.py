@@ -26,7 +26,7 @@ def choose_device(name: str | torch.device) -> torch.device:
 
 
 def bytes_available(device: torch.device) -> float:
-    """For this rank."""
+    """The free memory on `device` that this rank may use."""
     if device.type == "cuda":
         reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + reusable

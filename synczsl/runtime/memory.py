@@ -16,7 +16,7 @@ def free_memory() -> int:
 
 
 def _limits() -> Iterator[int]:
-    """A container's limit is at the root, and Slurm's on an ancestor of the process's own group."""
+    """Read cgroup limits: a container's at the root, Slurm's on an ancestor of the process's group."""
     own = {"": "/", "memory": "/"}  # by controller: version 2 has one tree, with no name
     with suppress(OSError):
         for line in OWN_GROUPS.read_text().splitlines():

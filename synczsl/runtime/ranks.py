@@ -1,4 +1,4 @@
-"""Rows sharded over `torch.distributed` ranks. In a single process each function is the identity."""
+"""Samples sharded over `torch.distributed` ranks. In a single process each function is the identity."""
 
 from typing import TypeVar
 
@@ -39,7 +39,7 @@ def gather(value: T) -> list[T]:
 
 
 def wait() -> None:
-    """Until every rank is here. Unlike a barrier, this never touches a GPU."""
+    """Block until every rank is here. Unlike a barrier, this never touches a GPU."""
     gather(None)
 
 

@@ -24,7 +24,7 @@ _MOVED = (".hydra/*.yaml", LOG, *_EVENTS, MODEL, *reversed(DESCRIBING))  # The r
 
 
 def holds_a_run(folder: Path) -> bool:
-    """A finished run, or a model with no checkpoint to make it again from, such as a taught one."""
+    """Whether `folder` has a finished run, or a model that no checkpoint could rebuild."""
     return (folder / RESULTS).exists() or ((folder / MODEL).exists() and not (folder / "checkpoint").exists())
 
 
@@ -35,13 +35,13 @@ def remove(folder: Path, patterns: tuple[str, ...]) -> None:
 
 
 def remove_other_boards(folder: Path, own: Path) -> None:
-    """An unfinished run's events under another name would show as one more run."""
+    """Delete TensorBoard events under other names than `own`, which would show as extra runs."""
     for path in [path for pattern in _EVENTS for path in folder.glob(pattern) if path.parent != own]:
         path.unlink()
 
 
 def move_up(folder: Path, patterns: tuple[str, ...] = _MOVED) -> None:
-    """From `unfinished/`, which goes once it is empty."""
+    """Move the files that match `patterns` out of `unfinished/`, and remove it once it is empty."""
     aside = folder / UNFINISHED
     for pattern in patterns:
         for path in sorted(aside.glob(pattern)):
@@ -58,7 +58,7 @@ def replace_run(folder: Path) -> None:
 
 
 def finish_replacement(folder: Path) -> None:
-    """Safe to repeat, wherever a kill has stopped it."""
+    """Complete a replacement that has begun. It is safe to repeat after a kill at any point."""
     mark = folder / UNFINISHED / COMPLETE
     if not mark.exists():
         return
@@ -71,14 +71,14 @@ def finish_replacement(folder: Path) -> None:
 
 
 def withdraw(folder: Path) -> None:
-    """Leave no trace of a run that had nothing to do."""
+    """Delete the files of a run that was skipped because its results exist."""
     shutil.rmtree(folder / UNFINISHED / ".hydra", ignore_errors=True)
     (folder / UNFINISHED / LOG).unlink(missing_ok=True)
     _prune(folder / UNFINISHED)
 
 
 def redirect_log(old: Path, new: Path) -> None:
-    """A handler opens its file again at the next message."""
+    """Point the log's handlers from `old` to `new`. Each reopens its file at the next message."""
     for handler in logging.getLogger().handlers:
         if isinstance(handler, logging.FileHandler) and Path(handler.baseFilename) == old.absolute():
             if stream := handler.setStream(None):  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """Active sets for a multi-class hinge: a sample's multipliers are zero for all but about three classes.
 
-Keeping them to the set loses no certificate. They stay dual feasible, and the loss's value is still taken
+The duality gap stays valid: the restricted multipliers are dual feasible, and the loss is still taken
 over every class, so a class that is missing shows in the gap.
 """
 
@@ -41,7 +41,7 @@ class ActiveSets(NamedTuple):
 
     @classmethod
     def restored(cls, **stored: Tensor) -> "ActiveSets":
-        """From a checkpoint, laid out as before, so that sums round as they would have."""
+        """Rebuild from a checkpoint in the original memory layout, so that sums round the same way."""
         return cls.of(stored["augmented"], stored[STORED_CLASSES], _short_axis_outermost(stored["anchor"]))
 
     def stored(self) -> dict[str, Tensor]:
@@ -62,10 +62,10 @@ def would_be_small(anchor: Tensor) -> bool:
 
 
 def _picked(values: Tensor, classes: Tensor) -> Tensor:
-    """(n, S) → (n, k)."""
+    """Each sample's `values` (n, S) at its `classes` (n, k)."""
     return _short_axis_outermost(values.gather(1, classes))
 
 
 def _short_axis_outermost(listed: Tensor) -> Tensor:
-    """The same (n, k), but in the order of memory in which sums over k are far faster."""
+    """The same (n, k) in column-major layout, in which sums over k are far faster."""
     return listed.T.contiguous().T

@@ -3,7 +3,7 @@
 A loss with kinks is smoothed around its current multipliers, and these move whenever the smoothing
 is what holds the gap open: the method of multipliers, with L-BFGS never restarted in between.
 
-The rows' scores are kept, and only their change is computed. That may be rough, in bfloat16 or TF32, since
+Scores are cached, and only their change is computed. That may be rough (in bfloat16 or TF32), since
 its error shrinks with the steps. The certificate comes from scores and a gradient in full precision.
 """
 
@@ -23,7 +23,7 @@ from synczsl.solvers.objective import Kept, Objective, Point, Scores
 
 log = logging.getLogger(__name__)
 
-# How far the multipliers follow the violations in one move: the longer, the less the kinks are smoothed.
+# The multipliers' step size (the augmented Lagrangian's penalty): the larger, the less kinks are smoothed.
 FIRST_DUAL_STEP = 8.0  # times stiffness · √λ
 DUAL_STEP_GROWTH = 1.25
 DUAL_STEP_RANGE = 10.0
@@ -31,7 +31,7 @@ FIRST_PROBE = 0.01  # Overshooting at the start would mislead L-BFGS for long.
 LONGEST_STEP = 4.0
 SMALLEST_STEP = 1e-7
 SMALLEST_PENALTY = 1e-4  # as a share of the objective; float32 cannot resolve a small part of less
-# How far rough products may take the steps: where they give whole scores, and where only their change.
+# The gaps at which to switch to full precision: if scores are recomputed, and if only their change is.
 ROUGH_GAP, ROUGH_CHANGE_GAP = 1e-2, 3e-4
 
 
@@ -51,7 +51,7 @@ class Solution:
 
 @dataclass
 class _Search:
-    """All that changes from one iteration to the next, but for the objective's anchor."""
+    """The solver's state between iterations. The multipliers are in `Objective.anchor`."""
 
     point: Point
     scores: Kept  # of the point
@@ -101,9 +101,9 @@ def minimize(
     report: Report = silent,
     checkpoint: Checkpoint = FORGETFUL,
 ) -> Solution:
-    """Descend `objective` from Θ = `start` (r, D) until its relative duality gap is under `tolerance`.
+    """Minimise `objective` from Θ = `start` (r, D) until its relative duality gap is under `tolerance`.
 
-    An iteration is at most two passes over the rows, and one read from the device. Unless it `certifies`, a
+    An iteration is at most two passes over the samples, and one read from the device. Unless `certifies`, a
     gap that rough products can resolve is not checked in full precision.
     """
     # Where the penalties differ, smoothing must suit the weakest: that is where the gap stays open longest.
@@ -158,7 +158,7 @@ def _is_settled(value: float, penalty: float, gap: float, tolerance: float) -> b
 
 
 def _begin(objective: Objective, start: Tensor, dual_step: float, after: _Search | None = None) -> _Search:
-    """Start, or start `after` a rough search again in full precision: its bounds certify nothing."""
+    """Start a search. `after` a low-precision one, go on in full precision and drop its inexact bound."""
     rough = after is None and (
         _rounded(objective).rows is not objective.rows or products.has_tensor_cores(objective.rows.features)
     )
@@ -175,7 +175,7 @@ def _begin(objective: Objective, start: Tensor, dual_step: float, after: _Search
 
 
 def _rounded(objective: Objective) -> Objective:
-    """The same on rows in bfloat16, if the processor has that. Whole scores would be too coarse in it."""
+    """The objective on bfloat16 features, if the processor has that and only score changes need them."""
     return replace(objective, rows=objective.rows.rounded) if objective.keeps_scores else objective
 
 
@@ -211,7 +211,7 @@ def _move_anchor(search: _Search, objective: Objective, longest: float) -> None:
 
 
 def _try_step(search: _Search, objective: Objective, direction: Tensor) -> None:
-    """Backtracking, one trial an iteration: a trial that fails still teaches the curvature and a bound."""
+    """Try one backtracking step. Even a rejected trial updates the L-BFGS pairs and the lower bound."""
     point, step = search.point, search.step_size * direction
     scores, stretch = search.scores, torch.ones_like(search.step_size)
     change = objective.scores(step) if scores else None
@@ -238,7 +238,7 @@ def _try_step(search: _Search, objective: Objective, direction: Tensor) -> None:
 
 
 def _best_stretch(objective: Objective, point: Point, step: Tensor, scores: Kept) -> Tensor:
-    """The minimum of a parabola along `step`, to `scores`. It halves a squared hinge's iterations."""
+    """The step length by quadratic interpolation; `scores` are those after the whole `step`."""
     slope = objective.dot(point.gradient, step)
     bend = objective.value(point.coefficients + step, scores) - point.value - slope
     measurable = bend > 10 * torch.finfo(step.dtype).eps * point.value

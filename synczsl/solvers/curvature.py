@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
 
 
 def leading_spectrum(rows: Rows) -> Spectrum:
-    """By subspace iteration, at the cost of two passes. Its quality moves the speed, never the optimum."""
+    """Estimate the spectrum by two passes of subspace iteration. Errors only slow the solver down."""
 
     def times_covariance(vectors: Tensor) -> Tensor:
         total = rows.rounded.total(

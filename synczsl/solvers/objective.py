@@ -1,4 +1,4 @@
-"""A regularised linear model's objective, gradient and duality gap, in one pass over the rows."""
+"""A regularised linear model's objective, gradient and duality gap, in one pass over the samples."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,12 +17,12 @@ MOST_KEPT_SCORES = 2**24
 
 
 class Tangent(NamedTuple):
-    """A loss ℓ at one block of scores Z (n, S). Sums run over rows: (S,) if it is separable, else (1,)."""
+    """A loss ℓ at one block of scores Z (n, S). Sums over samples are (S,) if it is separable, else (1,)."""
 
     value: Tensor  # Σ ℓ(Z)
-    smoothed: Tensor  # the differentiable stand-in that is descended
+    smoothed: Tensor  # the differentiable surrogate that is minimised
     slack: Tensor  # Σ ℓ(Z) + ℓ*(G) − ⟨G, Z⟩ ≥ 0, which is zero when G is a true subgradient
-    gradient: Tensor  # G (n, S), of the stand-in
+    gradient: Tensor  # G (n, S), of the surrogate
 
 
 class ConvexLoss(Protocol):
@@ -45,7 +45,7 @@ class MulticlassHinge(Protocol):
 
 
 class Scores(NamedTuple):
-    """Z = X Wᵀ (own rows, S), kept from one iteration to the next."""
+    """Z = X Wᵀ (this rank's samples, S), cached from one iteration to the next."""
 
     values: Tensor
 
@@ -62,7 +62,7 @@ Kept = Scores | ActiveSets | None
 
 
 class Point(NamedTuple):
-    """The objective at Θ. Each figure is (r, 1) when Θ's rows are independent problems, else (1, 1)."""
+    """The objective at Θ. Each scalar term is (r, 1) when Θ's rows are independent problems, else (1, 1)."""
 
     coefficients: Tensor  # Θ (r, D)
     gradient: Tensor  # (r, D)
@@ -89,7 +89,7 @@ class Objective:
     loss: ConvexLoss
     penalties: Tensor
     basis: Tensor | None = None
-    anchor: Tensor | None = None  # (own rows, S): the multipliers that a kinked loss is smoothed around
+    anchor: Tensor | None = None  # (n, S): the multipliers that a non-smooth loss is smoothed around
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         if self.loss.separable and self.basis is None:
@@ -101,13 +101,13 @@ class Objective:
         return len(self.rows) * self._classes() <= MOST_KEPT_SCORES
 
     def scores(self, coefficients: Tensor) -> Tensor:
-        """X Wᵀ (own rows, S)."""
+        """X Wᵀ (n, S), for this rank's n samples."""
         weights = self._weights(coefficients)
         blocks = [products.scores(self.rows.take(block)[0], weights) for block in self._blocks()]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
     def at(self, coefficients: Tensor, dual_step: float, kept: Kept = None) -> Point:
-        """One pass over the rows; half of one, where Θ's scores were `kept`."""
+        """Evaluate the value, gradient and gap at Θ. Scores that were `kept` save one of two products."""
         if isinstance(kept, ActiveSets):
             tangent = cast(MulticlassHinge, self.loss).listed_tangent(kept, dual_step)
             sums, features = [torch.stack(tangent[:3])], self.rows.take(slice(None))[0]
@@ -173,6 +173,6 @@ class Objective:
             yield block, features, self.loss.tangent(scores, labels, anchor, dual_step)
 
     def _means(self, sums: list[Tensor]) -> Tensor:
-        """Each block's k sums as k means over all rows, shaped like the metrics of a `Point`."""
+        """Turn each block's k sums into k means over all samples, shaped like the terms of a `Point`."""
         means = ranks.total(torch.stack(sums).sum(0, dtype=torch.float64)) / len(self.rows)
         return (means if self.basis is None else means.sum(1, keepdim=True))[:, :, None]

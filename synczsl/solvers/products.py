@@ -47,7 +47,7 @@ def weighted_sums(coefficients: Tensor, features: Tensor, *, mostly_zero: bool =
         return _sparse_sums(coefficients, features).to(coefficients.dtype)
     if is_rounded:
         return (coefficients.bfloat16().T @ features).to(coefficients.dtype)
-    if coefficients.shape[1] > 1024:  # Beside so large a product, turning both costs little.
+    if coefficients.shape[1] > 1024:  # Beside so large a product, transposing both costs little.
         return scores(coefficients.T.contiguous(), features.T.contiguous())
     shape = (features.shape[1], coefficients.shape[1], 1, 1)  # Xᵀ G is the faster way round.
     turned = conv2d_weight(_as_image(coefficients), shape, _as_image(features), dilation=2)
@@ -55,7 +55,7 @@ def weighted_sums(coefficients: Tensor, features: Tensor, *, mostly_zero: bool =
 
 
 def _sparse_sums(coefficients: Tensor, features: Tensor) -> Tensor:
-    """NumPy finds the non-zeros faster than torch."""
+    """Gᵀ X for a sparse G. NumPy finds the non-zeros faster than torch."""
     values = coefficients.numpy()
     rows, classes = np.divmod(np.flatnonzero(values != 0), values.shape[1])
     return _sums_by_class(values[rows, classes], rows, classes, values.shape[1], features)
@@ -101,7 +101,7 @@ def has_tensor_cores(features: Tensor) -> bool:
 
 @contextmanager
 def precision(*, rough: bool) -> Iterator[None]:
-    """Let CUDA multiply float32 matrices in TF32, or forbid it."""
+    """Let CUDA multiply float32 matrices in TF32 if `rough`, and else forbid it."""
     matmul = torch.backends.cuda.matmul
     # From torch 2.9 on, reading the older switch raises once anyone has used the newer.
     is_newer = hasattr(matmul, "fp32_precision")

@@ -39,7 +39,7 @@ def proximal_step(
 def adam_step(
     point: Tensor, gradient: Tensor, moments: State, number: int, rate: float, l1_weight: float = 0.0
 ) -> tuple[Tensor, State]:
-    """Step `number`, counted from 1, on a noisy f + l1_weight · ‖x‖₁: the new point and the new `moments`.
+    """Take Adam step `number` (from 1) on a noisy f + l1_weight · ‖x‖₁. Returns the point and `moments`.
 
     Unlike `torch.optim.Adam` it has one step size for all entries. That keeps the gradient's direction, and
     makes soft thresholding the exact proximal map.

@@ -1,4 +1,4 @@
-"""Labelled feature rows, visited block by block and summed over ranks."""
+"""Labelled samples, visited block by block and summed over ranks."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -12,19 +12,19 @@ from synczsl.solvers import products
 
 COPY_BELOW_BYTES = 2**28  # A smaller subset is copied once; a larger one is gathered on each visit.
 ROUNDED_SIZES = range(2**19, 2**26)  # numbers
-LEAST_VARYING = 0.02  # Rows that differ by less would lose their differences in bfloat16.
+LEAST_VARYING = 0.02  # Samples that differ by less would lose their differences in bfloat16.
 
 
 def block_rows(width: int, device: torch.device) -> int:
-    """How many rows to handle at once, when each needs `width` numbers of working memory."""
+    """How many samples to handle at once, when each needs `width` numbers of working memory."""
     numbers = 2**21 if device.type == "cpu" else 2**26  # Stay in a CPU's cache; keep a GPU busy.
     return min(max(numbers // width, 256), 2**15)
 
 
 class Rows:
-    """N labelled rows. Every rank knows all `labels` (N,), and holds the features of the rows it owns.
+    """N labelled samples. Every rank knows all `labels` (N,), and holds the features of those it owns.
 
-    `features[index[i]]` is row `owned[i]`; by default this rank owns every row, in order.
+    `features[index[i]]` is sample `owned[i]`; by default this rank owns every sample, in order.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class Rows:
 
     @cached_property
     def rounded(self) -> "Rows":
-        """A copy in bfloat16, where that multiplies faster and is small enough to keep; else these rows."""
+        """A copy in bfloat16, where that multiplies faster and is small enough to keep; else `self`."""
         is_float32 = self.features.dtype == torch.float32 and self.device.type == "cpu"
         is_worthwhile = is_float32 and len(self) * self.width in ROUNDED_SIZES and products.has_bfloat16()
         if not all(ranks.gather(is_worthwhile)) or self._varying_share() < LEAST_VARYING:
@@ -55,12 +55,12 @@ class Rows:
         return Rows(self.take(slice(None))[0].bfloat16(), self.labels, self.owned)
 
     def _varying_share(self) -> float:
-        """The share of the rows' energy that is not their mean."""
+        """The features' total variance, as a share of their mean squared length."""
         sums = self.total(lambda x, _: torch.cat([x.sum(0), x.norm().square()[None]]).double(), self.width)
         return 1 - float(sums[:-1].square().sum() / (len(self) * sums[-1]).clamp(min=1e-30))
 
     def subset(self, keep: np.ndarray, labels: np.ndarray | None = None) -> "Rows":
-        """The rows where `keep` (N,) is true, optionally under new `labels` (N,)."""
+        """The samples where `keep` (N,) is true, optionally under new `labels` (N,)."""
         kept = keep[self.owned]
         index = torch.as_tensor(np.flatnonzero(kept), device=self.device)
         index = index if self.index is None else self.index[index]
@@ -71,11 +71,11 @@ class Rows:
         return Rows(self.features, labels, owned, index)
 
     def take(self, places: slice | Tensor) -> tuple[Tensor, Tensor]:
-        """Features and labels at `places` among this rank's rows."""
+        """Features and labels at `places` among this rank's samples."""
         return self.features[places if self.index is None else self.index[places]], self.owned_labels[places]
 
     def shuffled_by_class(self, seed: int) -> list[np.ndarray]:
-        """Each class's rows, in a random order that is the same on every rank."""
+        """Each class's sample indices, in a random order that is the same on every rank."""
         shuffled = np.random.default_rng(seed).permutation(len(self))
         return [shuffled[self.labels[shuffled] == label] for label in range(self.labels.max() + 1)]
 
@@ -89,11 +89,11 @@ class Rows:
         return ranks.total(everyones)
 
     def slices(self, width: int) -> Iterator[slice]:
-        """Blocks of this rank's rows; one empty block if it has none, so that sums keep their shape."""
+        """Blocks of this rank's samples; one empty block if it has none, so that sums keep their shape."""
         size = block_rows(width, self.device)
         return (slice(start, start + size) for start in range(0, max(len(self.owned), 1), size))
 
     def total(self, term: Callable[[Tensor, Tensor], Tensor], width: int) -> Tensor:
-        """Σ term(features, labels) over all blocks of all ranks; `term` needs `width` numbers a row."""
+        """Σ term(features, labels) over all blocks of all ranks; `term` needs `width` numbers a sample."""
         terms = (term(*self.take(block)) for block in self.slices(width))
         return ranks.total(sum(terms, next(terms)))

@@ -1,4 +1,4 @@
-"""Hyper-parameters: left alone they are searched by default, a number fixes them, a list is searched."""
+"""Hyper-parameters: None searches the default grid, a number fixes them, a list is searched."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ class Axis:
     values: tuple[float, ...]
     start: float  # used until this axis is searched, and preferred in a tie
     widens: bool = False  # whether values past its ends may be tried
-    ends: tuple[float, ...] = ()  # natural limits, where a winner is no cause for doubt
+    ends: tuple[float, ...] = ()  # natural limits: a best value there raises no warning
     is_path: bool = False  # whether later values cost more, so that the search stops once past the peak
 
     @property
@@ -39,7 +39,7 @@ def axis(
     within: tuple[float, float] | None = None,
     is_path: bool = False,
 ) -> Axis:
-    """A positive scale with a geometric `default` grid, or else a value `within` closed limits."""
+    """The `Axis` for a `setting`: a positive scale on a geometric grid, or a value `within` limits."""
     if setting is None:
         values = tuple(default)
     else:

@@ -15,7 +15,7 @@ from synczsl.training.method import Context, WarmStart
 from synczsl.training.training_set import TrainingSet
 
 LAMS = powers(2, -9, -24)
-HARD_FROM_COLD = 2.0**-17  # Under this λ, rows few enough to be separable are reached along the path.
+HARD_FROM_COLD = 2.0**-17  # Under this λ, separable data are solved along a regularisation path.
 PATH_TOLERANCE = 1e-2
 RANK_TOLERANCE = 1e-11  # Past this condition number float64 no longer gives W back from V.
 LARGEST_KEPT_ANCHOR = 2**25  # Each fold keeps its own, so past this size multipliers start from zero.
@@ -42,7 +42,7 @@ class Span:
 
 
 class _Question(NamedTuple):
-    """All that a certificate is a statement about. The set, the loss and the span compare by identity."""
+    """The inputs that define one optimisation problem. The set, loss and span compare by identity."""
 
     seen: TrainingSet
     loss: Loss
@@ -63,7 +63,7 @@ class LinearFit:
     iterations: int
     weight_penalty: float
     question: _Question
-    anchor: Tensor | None = None  # a kinked loss's multipliers, unless they are too many to keep
+    anchor: Tensor | None = None  # a non-smooth loss's multipliers, unless they are too many to keep
     trend: Tensor | None = None  # how W grew for each halving of λ, if it started from a larger one
     gradient: Tensor | None = None  # of the objective in W, constraint aside
 
@@ -78,7 +78,7 @@ class LinearFit:
 
 
 class _Solved(dict[str, Tensor]):
-    """A warm start that knows its fit, so that the very same question need not be solved twice."""
+    """A warm start that carries its fit, so that an identical problem is not solved twice."""
 
     def __init__(self, fit: LinearFit) -> None:
         super().__init__(weights=fit.weights, lam=fit.weights.new_tensor(fit.question.lam))
@@ -105,7 +105,7 @@ def fit_linear(
 
     span: constrains W = s V. In the singular basis of s that only drops coordinates, so if s has full row
         rank the constraint is void, and one solve serves every σ.
-    start: the `warm` of an earlier fit. Whatever that fit was of, the certificate is of this problem.
+    start: the `warm` of an earlier fit. It affects the speed only: the gap is that of this problem.
     penalize_bases: penalise ‖V‖² in place of ‖W‖², which only reweights those coordinates.
     outputs: the number of W's rows, for a loss that scores something other than the classes.
     with_gradient: take one more pass, for the objective's gradient in an unconstrained W.
@@ -131,7 +131,7 @@ def fit_linear(
 
 
 def _along_the_path(question: _Question, context: Context) -> WarmStart:
-    """A start for `question`, from loose solves at each larger λ."""
+    """A warm start for `question`, from loose solves at each larger λ."""
     start: WarmStart = {}
     tolerance = max(question.tolerance, PATH_TOLERANCE)
     for lam in LAMS:
@@ -183,14 +183,14 @@ def _halvings(start: WarmStart, lam: float) -> float:
 
 
 def _taken(start: WarmStart, name: str, shape: tuple[int, int], seen: TrainingSet) -> Tensor:
-    """A copy of that part of `start`; zeros if it has none of this `shape`."""
+    """A copy of `start[name]`; zeros if it has none of this `shape`."""
     if name in start and start[name].shape == shape:
         return start[name].to(seen.rows.features, copy=True)
     return seen.rows.features.new_zeros(shape)
 
 
 def _free_objective(question: _Question, start: WarmStart) -> Objective:
-    """λ is meant for the whole training set. A fold's mean has fewer terms, so there λ grows to match.
+    """The unconstrained objective. In a fold, whose mean has fewer terms, λ is scaled up to match.
 
     Each term then weighs as much against the penalty as it will in the final fit, as with the paper's sum.
     """

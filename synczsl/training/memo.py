@@ -1,4 +1,4 @@
-"""Memoizing work that depends on a training set alone, so that later hyper-parameters reuse it."""
+"""Caching work that depends on a training set alone, so that later hyper-parameters reuse it."""
 
 from collections.abc import Callable
 from functools import wraps

@@ -14,13 +14,13 @@ from synczsl.runtime.progress import Report, silent
 from synczsl.training.grid import Axis, Hyperparameters
 from synczsl.training.training_set import TrainingSet
 
-# Where a fit may begin. It changes how long a solve takes, and never what its certificate is about.
+# Initial values for a fit. They change how long a solve takes, never the problem that it solves.
 WarmStart = Mapping[str, Tensor]
 
 
 @dataclass(frozen=True)
 class Context:
-    """The circumstances of a fit."""
+    """How a fit runs: its seed, stopping rule, progress reports, checkpoint and warm start."""
 
     seed: int = 0
     tolerance: float = 1e-3  # the relative duality gap that ends a solve
@@ -36,7 +36,7 @@ class Context:
         return replace(self, checkpoint=self.checkpoint / step)
 
     def quietly_at(self, step: object) -> "Context":
-        """For an inner `step`, whose progress nobody should see."""
+        """As `at`, with progress reports turned off."""
         return replace(self.at(step), report=silent)
 
     def starting_from(self, warm: WarmStart) -> "Context":
@@ -49,7 +49,7 @@ class Fit:
 
     scorer: Scorer
     metrics: dict[str, float] = field(default_factory=dict)  # such as the objective and its gap
-    warm: WarmStart = field(default_factory=dict)  # where the next fit on these rows may begin
+    warm: WarmStart = field(default_factory=dict)  # a warm start for the next fit on these samples
     gap_covers: str = ""  # what the gap certifies, if that is less than the whole model
     warnings: Sequence[str] = ()  # shown if this is the final fit
     figures: InitVar[dict[str, float] | None] = None
@@ -70,7 +70,7 @@ class Method(ABC):
     """A method's settings. It holds nothing that it has learned."""
 
     needs_binary_descriptions: ClassVar[bool] = False  # if so, they are cut as `semantic=binary` cuts them
-    ignores_rotation: ClassVar[bool] = False  # whether turning the features changes no score; it tunes faster
+    ignores_rotation: ClassVar[bool] = False  # whether it is rotation-invariant, which lets it tune faster
 
     @abstractmethod
     def stages(self, classes: int, sources: int) -> list[Stage]:
@@ -85,7 +85,7 @@ class Method(ABC):
 
 
 class PrototypeMethod(Method):
-    """A method whose models can be taught and adapted. Its scores must be linear in the features."""
+    """A method that supports few-shot and transductive updates. Its scores must be linear in x."""
 
     @abstractmethod
     def prototype_space(

@@ -1,4 +1,4 @@
-"""The sums over rows that closed-form methods are made of, in float64."""
+"""Class means and covariances for the closed-form methods, in float64."""
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from synczsl.solvers.rows import Rows
 
 
 def class_means(rows: Rows, classes: int) -> tuple[Tensor, Tensor]:
-    """Means (S, D) and row counts (S, 1)."""
+    """Means (S, D) and sample counts (S, 1)."""
     sums = rows.total(lambda x, y: x.new_zeros(classes, rows.width).index_add_(0, y, x).double(), rows.width)
     counts = torch.as_tensor(np.bincount(rows.labels, minlength=classes), device=rows.device)[:, None]
     return sums / counts.clamp(min=1), counts

@@ -14,10 +14,10 @@ UNSEEN_REACH = 0.7  # A held-out class's mean lies about this far along its clas
 def fit_prototype_space(
     seen: TrainingSet, scorer: Scorer, shrinkage: float, *, is_gaussian: bool
 ) -> PrototypeSpace:
-    """For a `scorer` that is linear in the features.
+    """Fit the prototype space of a `scorer` that is linear in the features.
 
     If it `is_gaussian`, its scores are log-likelihoods, and its weights are the means. Any other gives their
-    directions, and the seen classes tell how far along those a mean lies.
+    directions, and the means' distance along those is estimated from the seen classes.
     """
     scatter, features = scatter_of(seen), seen.rows.features
     factor, centre = shrunk_factor(seen, shrinkage), scatter.centre.to(features)

@@ -1,4 +1,4 @@
-"""All that a method may learn from: the seen classes' rows and embeddings."""
+"""All that a method may learn from: the seen classes' samples and embeddings."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,7 +17,7 @@ FEW_ROWS = 0.7  # as a share of the features
 
 @dataclass(eq=False)
 class TrainingSet:
-    """Rows of unit features, labelled 0 to S − 1, and the (S, A) `embeddings` of those classes."""
+    """Samples with unit features, labelled 0 to S − 1, and the (S, A) `embeddings` of those classes."""
 
     rows: Rows
     embeddings: Tensor
@@ -25,8 +25,8 @@ class TrainingSet:
     row_share: float = 1.0  # of the whole training set, where this is a part of it
     class_share: float = 1.0
     listed_at: np.ndarray | None = None  # (S,): each class's place among the seen, as the user listed them
-    full_width: int | None = None  # D, where the rows are given by fewer coordinates
-    # Where this is another set less a few whole classes: that set, and which of its rows those have.
+    full_width: int | None = None  # D, where the samples are given by fewer coordinates
+    # If this is another set less a few whole classes: that set, and the samples that were left out.
     left_out: "tuple[TrainingSet, np.ndarray] | None" = field(default=None, init=False)
 
     @property
@@ -49,7 +49,7 @@ class TrainingSet:
         return distances / median_distance(self.embeddings)
 
     def subset(self, keep: np.ndarray) -> "TrainingSet":
-        """The rows where `keep` (N,) is true, and the classes that they have, renumbered in order."""
+        """The samples where `keep` (N,) is true, and the classes that they have, renumbered in order."""
         classes = np.unique(self.rows.labels[keep])
         rows = self.rows.subset(keep, np.searchsorted(classes, self.rows.labels))
         row_share = self.row_share * len(rows) / len(self.rows)
@@ -65,9 +65,9 @@ class TrainingSet:
         return part
 
     def in_own_span(self) -> "TrainingSet":
-        """Where rows are far fewer than features: the same rows, by their N coordinates in their own span.
+        """If N is far below D, project the samples on their own N-dimensional span.
 
-        Every inner product stays as it is, so a method that no rotation changes scores its folds alike.
+        Every inner product stays as it is, so a rotation-invariant method gets the same validation scores.
         """
         rows = self.rows
         if len(rows) > FEW_ROWS * rows.width or ranks.count() > 1:

@@ -1,4 +1,4 @@
-"""Features in the space where every class's spread is about a sphere."""
+"""Whitening features by their shrunk within-class covariance."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,7 +31,7 @@ class Scatter:
 
     def factor(self, ridge: float) -> Tensor:
         """The lower triangular L with L Lᵀ = Σ + ridge · I. A ridge that rounding would swallow is raised."""
-        ridge += 1e-12  # With one row a class, Σ is 0.
+        ridge += 1e-12  # With one sample a class, Σ is 0.
         while True:
             shrunk = self.covariance.clone()
             shrunk.diagonal().add_(ridge)
@@ -63,7 +63,7 @@ def scatter_of(seen: TrainingSet) -> Scatter:
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
-    """The rows L⁻¹ (x − centre) at unit length."""
+    """The whitened samples L⁻¹ (x − centre) at unit length."""
 
     seen: TrainingSet
     centre: Tensor  # (D,): the mean of the class means

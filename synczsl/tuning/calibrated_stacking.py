@@ -17,9 +17,9 @@ FOLDS = 5
 def tune_calibrated_stacking(
     method: Method, seen: TrainingSet, hyper: Hyperparameters, context: Context
 ) -> float:
-    """The offset with the best harmonic mean, when a fifth of the classes in turn play the unseen.
+    """The offset with the best harmonic mean, when each fifth of the classes in turn is held out as unseen.
 
-    A fifth of the other classes' rows is held out to stand for new images of seen classes.
+    A fifth of the other classes' samples is held out to stand for new images of seen classes.
     """
     labels, folds = seen.rows.labels, min(FOLDS, seen.class_count)
     class_fold, row_fold = classwise(labels, folds, context.seed), samplewise(labels, FOLDS, context.seed)

@@ -1,4 +1,4 @@
-"""Ways to split the seen classes' rows for validation (supplement A). Each depends on the seed alone."""
+"""Ways to split the seen classes' samples for validation (supplement A). Each depends on the seed alone."""
 
 import numpy as np
 
@@ -8,12 +8,12 @@ SCHEMES = ("classwise", "samplewise")
 
 
 def classwise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
-    """Each row's fold, (N,), such that no two folds share a class: validation then is zero-shot too."""
+    """Each sample's fold, (N,), such that no two folds share a class: validation then is zero-shot too."""
     return np.random.default_rng(seed).permutation(labels.max() + 1)[labels] % folds
 
 
 def samplewise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
-    """Each row's fold, (N,), with every class dealt evenly over the folds."""
+    """Each sample's fold, (N,), with every class split evenly over the folds."""
     shuffled = np.random.default_rng(seed).permutation(len(labels))
     by_class = shuffled[np.argsort(labels[shuffled], kind="stable")]
     return np.argsort(by_class) % folds

@@ -18,7 +18,7 @@ from synczsl.solvers import products
 from synczsl.training.training_set import TrainingSet
 
 MOST_ROWS = 1500  # of one fold
-TAIL = 0.03  # the rarest class's rows in a long-tailed batch, as a share of the commonest's
+TAIL = 0.03  # the rarest class's samples in a long-tailed batch, as a share of the commonest's
 HARMLESS = 1.0  # points that transductive inference may lose on a kind of batch, a standard error included
 
 LOOKS_EVEN = 0.9  # a spread; each setting is also tried on only the batches that have it
@@ -27,7 +27,7 @@ EVEN_WEIGHT = 3  # against 1 for each kind of uneven batch
 PRIORS = [
     PriorCounts(*pair) for pair in product([1, 3, 8, 20, 50], [3, 8, 25, 100, 1e6]) if pair[0] <= pair[1]
 ]
-TRANSDUCTIVE = [  # The boldest first.
+TRANSDUCTIVE = [  # The strongest updates first.
     TransductiveSettings(PriorCounts(5, 60), prior_growth=0.3, class_prior_weight=0),
     TransductiveSettings(PriorCounts(5, 60), prior_growth=0.3, class_prior_weight=0.25),
     TransductiveSettings(PriorCounts(5, 60), prior_growth=1, class_prior_weight=0),
@@ -50,7 +50,7 @@ class ValidationEpisode:
     rows: Tensor  # (n, D), whitened
     scores: Tensor  # (n, C)
     labels: Tensor  # (n,)
-    by_class: list[np.ndarray]  # each class's places among the rows, shuffled
+    by_class: list[np.ndarray]  # each class's sample indices, shuffled
 
     @classmethod
     def of(
@@ -95,7 +95,7 @@ class ValidationEpisode:
     def transductive_gains(
         self, batch: np.ndarray, inverse_temperature: float, even: bool = False
     ) -> list[float]:
-        """The points of accuracy that each setting gains on the rows at `batch`."""
+        """The points of accuracy that each setting gains on the samples at `batch`."""
         places, gains = batch.tolist(), []
         rows, scores = self.rows[places], self.scores[places]
         before = self.accuracy(scores, places)
@@ -110,7 +110,7 @@ class ValidationEpisode:
         return gains
 
     def batches(self, seed: int) -> Iterator[tuple[str, np.ndarray]]:
-        """Batches as users bring them, each with its kind."""
+        """Draw test batches (whole, long-tailed, partial and small), each with its kind."""
         yield "whole", np.concatenate(self.by_class)
         order = np.random.default_rng(seed).permutation(len(self.by_class))
         classes = [self.by_class[place] for place in order]

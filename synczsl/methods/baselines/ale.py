@@ -67,7 +67,7 @@ def _in_their_span(seen: TrainingSet) -> tuple[Tensor, Tensor]:
 
 
 def ranking_gradient(scores: Tensor, labels: Tensor) -> Tensor:
-    """In `scores` (n, S), of Σ_n H(r)/r Σ_{c ≠ y} max(0, 1 + z_c − z_y).
+    """The gradient in `scores` (n, S) of Σ_n H(r)/r Σ_{c ≠ y} max(0, 1 + z_c − z_y).
 
     r counts the terms above zero, and H(r) = 1 + 1/2 + … + 1/r stresses the top of the ranking.
     """
@@ -79,7 +79,7 @@ def ranking_gradient(scores: Tensor, labels: Tensor) -> Tensor:
 
 
 def batches(rows: Rows, seed: tuple[int, int]) -> Iterator[tuple[Tensor, Tensor]]:
-    """This rank's part of each batch. The batches are the same however the rows are sharded."""
+    """This rank's part of each batch. The batches are the same however samples are sharded."""
     count = -(-len(rows) // BATCH_SIZE)
     batch = (np.random.default_rng(seed).permutation(len(rows)) % count)[rows.owned]
     order = torch.as_tensor(np.argsort(batch, kind="stable"), device=rows.device)

@@ -43,7 +43,7 @@ class ConvexCombination(Scorer, kind="conse"):
 
     weights: Tensor  # (S, D), of the logistic regression
     embeddings: Tensor  # (S, A)
-    places: Tensor  # (T,): T as a shape, which is known without asking the device
+    places: Tensor  # (T,): holds T in its shape, which needs no read from the device
 
     def encode(self, features: Tensor) -> Tensor:
         probabilities = products.scores(features, self.weights.to(features.dtype)).softmax(1)

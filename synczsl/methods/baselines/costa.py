@@ -10,7 +10,7 @@ from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.similarity import plain_geometry, sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet
 
-LOSS = OneVersusOther()  # Every σ shares a solve, if it has the very same loss.
+LOSS = OneVersusOther()  # One instance, so that every σ reuses the same solve.
 
 
 @dataclass(frozen=True)

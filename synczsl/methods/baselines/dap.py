@@ -50,7 +50,7 @@ def binary_attributes(embeddings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class AttributeLogistic(Loss):
-    """The mean over attributes of the logistic loss, against those `present` (S, A) in the row's class."""
+    """The mean over attributes of the logistic loss, against those `present` (S, A) in a sample's class."""
 
     separable = True
     stiffness = 0.3

@@ -50,7 +50,7 @@ def _ridge_weights(seen: TrainingSet, gamma: float) -> Tensor:
     """(YᵀX / N) (XᵀX / N + γI)⁻¹, (S, D).
 
     XᵀX / N is the within-class Σ, plus a term of rank S from the means M. By Woodbury's identity, with
-    Z = M (Σ + γI)⁻¹ and the classes' shares p of the rows, this is (diag(1 / p) + Z Mᵀ)⁻¹ Z.
+    Z = M (Σ + γI)⁻¹ and the classes' frequencies p, this is (diag(1 / p) + Z Mᵀ)⁻¹ Z.
     """
     scatter = scatter_of(seen)
     solved, inverse_shares = (

@@ -9,6 +9,6 @@ Read in this order:
     outer.py                 the loop that learns a graph, on one of three outer objectives:
     learned.py                   the paper's, for the phantoms (section 3.2)
     metric.py                    the paper's, for the metric (supplement B)
-    bilevel.py                   past the paper: the loss on hidden classes; episodes.py hides them
-    plus.py                  past the paper: four refinements, as method=sync_plus
+    bilevel.py                   beyond the paper: the loss on held-out classes, in episodes.py's episodes
+    plus.py                  beyond the paper: four refinements, as method=sync_plus
 """

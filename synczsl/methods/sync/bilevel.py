@@ -1,4 +1,4 @@
-"""Learning the graph by what it is for: making classifiers for classes that are hidden from it."""
+"""Bilevel learning of the graph: minimise the loss of classifiers synthesized for held-out seen classes."""
 
 import math
 from dataclasses import replace
@@ -56,7 +56,7 @@ class PhantomWeights:
         return self.problem.hyper["gamma"] / 2 * off_length + PULL * moved
 
     def allowed_share(self, step: Tensor) -> float:
-        """How much of a `step` on β may be taken."""
+        """The factor by which to clip a `step` on β."""
         embeddings = self.problem.geometry.embeddings
         if min(embeddings.shape) >= FEW_DIRECTIONS:
             return 1.0
@@ -124,7 +124,7 @@ class HiddenClassLoss(OuterObjective):
         return graph._replace(metrics=graph.metrics / state["log_widening"].exp())
 
     def on_hidden(self, state: State, episode: Episode) -> tuple[Tensor, Tensor]:
-        """The cross-entropy, and the accuracy in percent."""
+        """The cross-entropy and the accuracy (in percent) on the episode's held-out classes."""
         scores, labels = self.episodes.scores(episode, self.graph(state), state["log_ridge"].exp())
         loss = functional.cross_entropy(state["log_sharpness"].exp() * scores, labels)
         return loss, 100 * (scores.argmax(1) == labels).to(loss).mean()

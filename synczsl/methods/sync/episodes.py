@@ -1,4 +1,4 @@
-"""Episodes of zero-shot learning among the seen classes: some are hidden, and made from the others."""
+"""Episodes of zero-shot learning among the seen classes: some are held out, and synthesized."""
 
 from typing import NamedTuple
 
@@ -13,18 +13,18 @@ from synczsl.solvers.rows import Rows
 
 HIDDEN_SHARE = 1 / 3
 BLUR_DIRECTIONS = 300  # In each direction the blur has the embeddings' total variance over this, or less.
-MOST_ROWS = 50  # of each class; more would cost time and teach the graph little
+MOST_ROWS = 50  # of each class; more would cost time and add little
 
 
 class Episode(NamedTuple):
     hidden: list[int]
     kept: list[int]
-    blur: Tensor  # (H, A): added to the hidden embeddings, so that the graph cannot learn them by heart
+    blur: Tensor  # (H, A): noise on the held-out embeddings, so that the graph cannot overfit them
 
 
 class Episodes:
-    """Every synthesized classifier is a mix of the free classifiers W (S, D), so a row matters only through
-    its S scores under W. An episode therefore never touches a feature.
+    """Draws and scores episodes. Synthesized classifiers are mixes of the free classifiers W (S, D), so a
+    sample matters only through its S scores under W, and an episode needs no features.
     """
 
     def __init__(self, problem: Problem, weights: Tensor, blur: float, seed: int) -> None:
@@ -46,14 +46,14 @@ class Episodes:
         return Episode(hidden, kept, self.blur_size * self.embeddings.new_tensor(noise))
 
     def scores(self, episode: Episode, graph: Graph, ridge: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores (n, H) of the hidden classes' rows among those classes, and their labels (n,).
+        """The scores (n, H) of the held-out classes' samples among those classes, and their labels (n,).
 
         V is solved from the kept classes alone. The scores are differentiable in `graph` and `ridge`.
         """
         hidden, kept, blur = episode
         of_kept = graph.similarities(self.embeddings[kept])
         of_hidden = graph.similarities(self.embeddings[hidden] + blur)
-        # Centring moves all of a row's scores alike, but it matters to the classifiers' lengths.
+        # Centring moves all of a sample's scores alike, but it matters to the classifiers' lengths.
         shares = (of_hidden - of_kept.mean(0)) @ smoothed_inverse(of_kept, graph, ridge)
         lengths = lengths_of(shares, self.gram[kept][:, kept])
         shares = shares / lengths[:, None] ** self.evenness
@@ -63,7 +63,7 @@ class Episodes:
 
 
 def _responses(rows: Rows, weights: Tensor, seed: int) -> Tensor:
-    """(S, n, S), on every rank: W x for n random rows of each class. A small class repeats its rows."""
+    """W x for n random samples of each class, (S, n, S), on every rank. A small class repeats some."""
     by_class = rows.shuffled_by_class(seed)
     count = min(max(map(len, by_class)), MOST_ROWS)
     chosen = np.concatenate([np.resize(own, count) for own in by_class])

@@ -36,7 +36,7 @@ class PhantomObjective(OuterObjective):
         self.start = Round(state, warm, self.metrics(beta, float(first)))
 
     def fitted(self, beta: Tensor, context: Context) -> tuple[Tensor, WarmStart]:
-        """J(β). At the best V its gradient is that of the objective with V held still (Danskin's theorem)."""
+        """J(β). At the best V its gradient is that of the objective with V fixed (Danskin's theorem)."""
         problem = self.problem
         similarities = problem.similarities(problem.graph(beta))
         span = Span.of(similarities)
@@ -68,7 +68,7 @@ class PhantomObjective(OuterObjective):
         return {"objective": fitted + l1 + norm, **penalties, "beta_sparsity": sparsity(beta)}
 
     def round(self, state: State, number: int, context: Context) -> Round:
-        """A proximal step on β, judged with V solved for again, so that the objective can only fall."""
+        """Take a proximal step on β. V is solved again at each trial, so the objective cannot rise."""
         beta = state["variable"]
         with torch.enable_grad():
             leaf = beta.detach().requires_grad_()
@@ -100,7 +100,7 @@ class PhantomObjective(OuterObjective):
 
 
 def _narrowed(problem: Problem, context: Context) -> tuple[Problem, Tensor | None]:
-    """The problem in the S dimensions that the classifiers hardly leave, which is enough to rank η and γ."""
+    """Project the problem on the S-dimensional span of W: cheaper, and enough to rank η and γ."""
     if 2 * problem.seen.class_count >= problem.seen.rows.width:
         return problem, None
     solver = context.tolerance, context.max_iterations
@@ -112,7 +112,7 @@ def _narrowed(problem: Problem, context: Context) -> tuple[Problem, Tensor | Non
 def _in_span_of_classifiers(
     seen: TrainingSet, loss: Loss, lam: float, tolerance: float, max_iterations: int
 ) -> tuple[TrainingSet, Tensor]:
-    """The rows by their coordinates in the span of the unconstrained W, and its orthonormal axes (S, D)."""
+    """The samples' coordinates in the span of the unconstrained W, and its orthonormal axes (S, D)."""
     free = fit_linear(
         seen, loss, lam, Context(tolerance=tolerance, max_iterations=max_iterations, is_fold=True)
     )

@@ -31,7 +31,7 @@ class SynC(Method):
     ignores_rotation = True
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        """λ and σ first, with the phantoms held still; then what their learning needs (supplement A.1)."""
+        """Search λ and σ with fixed phantoms, then the phantoms' hyper-parameters (supplement A.1)."""
         stages = self.still_stages(classes, sources)
         # Each value costs whole runs, so η and γ are searched one after the other.
         return stages + [Stage(self, [each]) for each in self.phantom.axes()]
@@ -64,7 +64,7 @@ class SynC(Method):
 
 
 def _scorer_for_a_fold(bases: Bases) -> UnmultipliedGraphScorer:
-    """It scores as `GraphScorer` does, but lets every σ share the held-out rows' product with W."""
+    """A scorer equal to `GraphScorer`, factored so that every σ reuses the validation set's X Wᵀ."""
     weights, origin = _shared_factors(bases.linear)
     return UnmultipliedGraphScorer(
         **bases.graph._asdict(), inverse=bases.inverse, directions=weights, centre=origin
@@ -73,7 +73,7 @@ def _scorer_for_a_fold(bases: Bases) -> UnmultipliedGraphScorer:
 
 @memoized
 def _shared_factors(linear: LinearFit) -> tuple[Tensor, Tensor]:
-    """W and the origin, as the very same tensors for every σ."""
+    """W and the origin, as the same tensor objects for every σ, so that caches recognise them."""
     weights = linear.weights.double()
     return weights, torch.zeros_like(weights[0])
 

@@ -24,7 +24,7 @@ STEPS_PER_ROUND = 3
 class MetricObjective(OuterObjective):
     """min over M, V of mean ℓ(s(M) V x, y) + λ/2 ‖V‖² + J₀ · γ/2 ‖M − M₀‖² / ‖M₀‖², from M₀ = I / σm.
 
-    V is fitted on the first four fifths of the rows and M on the last four; J₀ is the first loss there.
+    V is fitted on the first four fifths of the samples and M on the last four; J₀ is the first loss there.
     """
 
     def __init__(self, problem: Problem, beta: Tensor, context: Context) -> None:
@@ -71,7 +71,7 @@ class MetricObjective(OuterObjective):
 
 @memoized
 def overlapping_folds(seen: TrainingSet, seed: int) -> tuple[TrainingSet, Rows]:
-    """All folds but the last, and all but the first. Both keep every class's place, with rows or without."""
+    """Two subsets: all folds but the last, and all but the first. Both keep the classes' numbering."""
     folds = samplewise(seen.rows.labels, FOLDS, seed)
     early, late = seen.rows.subset(folds != FOLDS - 1), seen.rows.subset(folds != 0)
     early_share = seen.row_share * len(early) / len(seen.rows)
@@ -88,7 +88,7 @@ def _descend(objective: Callable[[Tensor], Tensor], metrics: Tensor, reach: floa
 
 
 def mean_loss(rows: Rows, loss: Loss, weights: Tensor) -> Tensor:
-    """mean ℓ(W x, y), differentiable in `weights` (S, D), with no graph held beyond one block."""
+    """mean ℓ(W x, y), differentiable in `weights` (S, D), with autograd's memory kept to one block."""
     leaf = weights.detach().to(rows.features).requires_grad_(weights.requires_grad)
 
     def value_and_gradient(features: Tensor, labels: Tensor) -> Tensor:

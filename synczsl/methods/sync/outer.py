@@ -14,7 +14,7 @@ FIRST_REACH = 0.1  # of a backtracking step, as a share of its variable's length
 
 
 class Round(NamedTuple):
-    """Where the learning stands, where the next solve may begin, and what to plot."""
+    """The result of a round: the learned state, a warm start for the next solve, and metrics to plot."""
 
     state: State
     warm: WarmStart
@@ -22,13 +22,13 @@ class Round(NamedTuple):
 
 
 class OuterObjective(ABC):
-    """What the graph descends. All that changes from round to round is passed in and returned."""
+    """The objective that the graph minimises. It is stateless: each round takes and returns the state."""
 
     start: Round
 
     @abstractmethod
     def round(self, state: State, number: int, context: Context) -> Round:
-        """Round `number`, counted from 1."""
+        """Run round `number`, counted from 1."""
 
     @abstractmethod
     def finish(self, state: State, context: Context) -> Bases:

@@ -33,11 +33,11 @@ class Phantoms(ABC):
 
     @property
     def penalizes_bases(self) -> bool:
-        """Whether λ weighs ‖V‖², and not ‖W‖²."""
+        """Whether λ penalises ‖V‖², and not ‖W‖²."""
         return False
 
     def count(self, classes: int) -> int:
-        """R. One phantom alone would give every class the same classifier."""
+        """The number of phantoms R. One alone would give every class the same classifier."""
         return max(2, round(self.ratio * classes))
 
     def held_still(self) -> "FixedPhantoms":
@@ -50,7 +50,7 @@ class Phantoms(ABC):
         return []
 
     def starting_weights(self, geometry: Geometry, seed: int) -> Tensor:
-        """β (R, S)."""
+        """The initial weights β (R, S) of the phantoms b = β a."""
         return _starting_weights(geometry, self.count(len(geometry.embeddings)), self.start, seed)
 
     @abstractmethod
@@ -113,9 +113,9 @@ class LearnedPhantoms(LearnedGraph):
     bilevel_variable = PhantomWeights
 
     def axes(self) -> list[Axis]:
-        """Larger weights pin the phantoms down. Each value costs whole runs, so the grids never widen."""
+        """The penalties η and γ. Each value costs a whole fit, so their grids are never extended."""
         etas = [0.003] if self.bilevel else [0.0003, 0.001, 0.003]
-        # Few phantoms gain by moving freely; many do best nearly held.
+        # Few phantoms gain by moving freely; many do best nearly fixed.
         gammas = [0.001] if self.bilevel else [0.001, 0.1, 1, 10]
         eta = axis("phantom.eta", self.eta, etas, within=(0, 1e6))
         return [eta, axis("phantom.gamma", self.gamma, gammas, within=(0, 1e6))]
@@ -147,6 +147,6 @@ def _starting_weights(geometry: Geometry, count: int, start: str, seed: int) -> 
 def _starting_span(
     geometry: Geometry, phantoms: FixedPhantoms, seed: int, sigma: float, weight: float | None
 ) -> Span:
-    """Every λ shares it."""
+    """The span of the initial similarities s, cached so that every λ reuses it."""
     places = phantoms.starting_weights(geometry, seed) @ geometry.embeddings
     return Span.of(geometry.graph(places, sigma, weight).similarities(geometry.embeddings))

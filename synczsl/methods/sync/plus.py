@@ -22,7 +22,7 @@ from synczsl.training.similarity import power_axis, sigma_axis, transformed_geom
 from synczsl.training.training_set import TrainingSet
 from synczsl.training.whitening import Whitened, whitened
 
-# Whitened rows want a larger λ. Past the first, a larger one only rescales the classifiers.
+# Whitened features need a larger λ. Past the first, a larger one only rescales the classifiers.
 LAMS = powers(2, -5, -24)
 
 
@@ -30,7 +30,7 @@ LAMS = powers(2, -5, -24)
 class SynCPlus(SynC, PrototypeMethod):
     """The paper's model and losses, with these changes, each of which can be turned off:
 
-    whiten: train on whitened, centred rows of unit length (training/whitening.py).
+    whiten: train on whitened, centred features of unit length (training/whitening.py).
     smooth: take V from W by a ridge, not by pinv(s) (`smoothed_inverse` in problem.py).
     unit_classifiers: centre the classifiers on the seen ones' mean, and divide each by its length to the
         power `evenness`. At 1 that is unit length; a little more favours the least distinct classes.
@@ -51,7 +51,7 @@ class SynCPlus(SynC, PrototypeMethod):
             one_of(f"method.{switch}", getattr(self, switch), (False, True))
 
     def still_stages(self, classes: int, sources: int) -> list[Stage]:
-        """What changes the solve comes first, λ and the shrinkage; all else then shares one solve."""
+        """The stages with fixed phantoms: λ and the shrinkage first; the rest then reuse one solve."""
         lam = axis("loss.lam", self.lam, LAMS, is_path=True).ending_at(LAMS[0])
         shrinkage = axis("method.shrinkage", self.shrinkage, powers(3, -1, 1))
         sigma = sigma_axis(self.sigma, range(-1, 5), start=2**0.5)
@@ -115,7 +115,7 @@ class RefinedGraphScorer(AlongGraph, Mixing, kind="refined_graph"):
     """score = ⟨w_c, L⁻¹ (x − centre)⟩ / ‖w_c‖^evenness, with w_c = s_c V and V = shares · W.
 
     The whitening L⁻¹ is folded into the classifiers, so scoring costs what it does without. Scaling the
-    whitened row to unit length, as training did, would change no ranking of the classes.
+    whitened sample to unit length, as training did, would change no ranking of the classes.
     """
 
     masks: Tensor  # (K, A): each source's columns

@@ -27,7 +27,7 @@ class Bases:
     warm: WarmStart
     is_smoothed: bool  # whether s V only comes near W
     lost_rank: int  # how many fewer dimensions s has in float64 than its shape allows
-    is_learned: bool = False  # whether the graph is
+    is_learned: bool = False  # whether the graph was learned
     outer_metrics: dict[str, float] = field(default_factory=dict)  # of that learning
 
     @property
@@ -36,7 +36,7 @@ class Bases:
         return self.inverse @ self.linear.weights.double()
 
     def as_fit(self, scorer: Scorer, *, is_rescaled: bool = False) -> Fit:
-        """With the `scorer` made of these bases, and with all that the gap leaves out said."""
+        """The `Fit` of a `scorer` made of these bases, with a note of what its gap does not cover."""
         metrics, limits, warnings = self.linear.metrics | self.outer_metrics, [], []
         if self.is_learned:
             limits.append("for the learned graph, which is not itself certified")
@@ -63,7 +63,7 @@ class Problem:
     geometry: Geometry
     loss: Loss
     hyper: Hyperparameters
-    penalizes_bases: bool = False  # whether λ weighs ‖V‖² instead
+    penalizes_bases: bool = False  # whether λ penalises ‖V‖² instead
     ridge: float = 0.0  # smooths the step from W back to V; 0 is the paper's V = pinv(s) W
     evenness: float = 0.0  # the power of its length that each centred classifier will be divided by
 

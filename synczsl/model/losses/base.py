@@ -13,12 +13,12 @@ LossFunction = Callable[[Tensor, Tensor], Tensor]
 
 
 class Loss(nn.Module):
-    """A convex loss: `forward(scores (n, S), labels (n,))` is its mean over the rows."""
+    """A convex loss: `forward(scores (n, S), labels (n,))` is its mean over the samples."""
 
     separable = False  # whether it is a sum over classes, which are then solved side by side
     smooth = True  # if not, `tangent` gets an anchor to smooth its kinks around
     stiffness = 3.0  # its Hessian is taken to be stiffness · √λ · XᵀX / N; within 10× is close enough
-    follows_trend = True  # whether a solve along the λ path starts where the last two solves point
+    follows_trend = True  # whether a solve along the λ path extrapolates from the last two solutions
 
     def for_classes(self, distances: Tensor) -> "Loss":
         """This loss among classes that lie `distances` (S, S) apart, in units of the median distance."""
@@ -44,7 +44,7 @@ class Loss(nn.Module):
 class PlainLoss(Loss):
     """Any module or function from scores and labels to their mean loss, such as `nn.CrossEntropyLoss()`.
 
-    It may weigh the classes, so it is shown them as the user listed them. `listed_at` (S,) are their places
+    It may weigh classes, so it gets them in the user's order. `listed_at` (S,) are their places
     among all `total` seen classes; in a fold, a module's `weight` keeps only those.
     """
 

@@ -13,7 +13,7 @@ from synczsl.solvers.simplex import project_on_simplex
 
 
 class CrammerSinger(Loss):
-    """max_c Δ(c, y) + z_c − z_y, with Δ = 1 for every class but the row's own, y."""
+    """max_c Δ(c, y) + z_c − z_y, with Δ = 1 for every class but the sample's own, y."""
 
     smooth = False
     stiffness = 10.0
@@ -31,7 +31,7 @@ class CrammerSinger(Loss):
         return _smoothed(violations, violations.amax(1), labels, anchor, dual_step)
 
     def listed_tangent(self, active: ActiveSets, dual_step: float) -> Tangent:
-        """With a gradient (n, k) for each row's active classes alone."""
+        """As `tangent`, with a gradient (n, k) for each sample's active classes only."""
         own_places = torch.zeros_like(active.classes[:, 0])
         return _smoothed(active.violations, active.losses, own_places, active.anchor, dual_step)
 

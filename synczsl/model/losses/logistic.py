@@ -24,4 +24,4 @@ class Logistic(Loss):
         return Tangent(value, value, torch.zeros_like(value), gradient)
 
 
-LOGISTIC = Logistic()  # Fits share a solve only if they have the very same loss.
+LOGISTIC = Logistic()  # One instance, since fits share a solve only if their loss is the same object.

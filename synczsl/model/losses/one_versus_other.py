@@ -8,11 +8,11 @@ from synczsl.solvers.objective import Tangent
 
 
 class OneVersusOther(Loss):
-    """mean_c max(0, 1 − t_c z_c)², where t_c is +1 for the row's own class and −1 for the others."""
+    """mean_c max(0, 1 − t_c z_c)², where t_c is +1 for the sample's own class and −1 for the others."""
 
     separable = True
     stiffness = 1.0
-    follows_trend = False  # Its solves are too short to correct the errors that this doubles.
+    follows_trend = False  # Its solves are too short to correct an extrapolation's errors.
 
     def forward(self, scores: Tensor, labels: Tensor) -> Tensor:
         return _signed_shortfall(scores, labels).square().mean()
