@@ -1,7 +1,10 @@
+import gc
 import io
 import os
+import re
 import subprocess
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -14,7 +17,44 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # Workers whose threads outnumber the c
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 REPO = Path(__file__).parent.parent
-RELEASE = "fd54a89"
+RELEASES = ("fd54a89", "88e37d8")
+# The page that each test takes its examples from. A test that is not listed runs on every manual.
+EXAMPLE_PAGES = {
+    "test_the_manuals_new_loss_data_set_and_method_run": "docs/architecture.md",
+    "test_the_manual_leads_from_photos_to_predictions": "docs/own-data.md",
+    "test_the_manuals_example_runs_without_hydra": "docs/predict.md",
+}
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "manual" in item.fixturenames:  # Each goes through a whole page of examples.
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector off the imported libraries, and from running at every config's copy."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+def examples_in(version, page):
+    """The code blocks of a page, today or at a released commit. None if the history lacks that commit."""
+    if version == "current":
+        content = (REPO / page).read_bytes()
+    else:
+        content = subprocess.run(["git", "show", f"{version}:{page}"], cwd=REPO, capture_output=True).stdout
+    return tuple(re.findall(rb"```.*?```", content, re.DOTALL)) or None
+
+
+def pytest_generate_tests(metafunc):
+    """Run a test that takes `manual` once for each distinct text of its examples."""
+    if "manual" in metafunc.fixturenames:
+        page, versions = EXAMPLE_PAGES.get(metafunc.function.__name__), {}
+        for version in ("current", *RELEASES):
+            versions.setdefault((page and examples_in(version, page)) or version, version)
+        metafunc.parametrize("manual", list(versions.values()), indirect=True)
 
 
 @pytest.fixture(scope="session")
@@ -27,21 +67,38 @@ def real_data():
 
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """The tree of the released commit."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=REPO, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this checkout's history lacks the released commit {RELEASE}")
-    tree = tmp_path_factory.mktemp("released")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(tree, filter="data")
-    return tree
+def tree_of(tmp_path_factory):
+    """A function from a released commit to its unpacked tree."""
+
+    @cache
+    def unpacked(commit):
+        archive = subprocess.run(["git", "archive", commit], cwd=REPO, capture_output=True)
+        if archive.returncode:
+            pytest.skip(f"this checkout's history lacks the released commit {commit}")
+        tree = tmp_path_factory.mktemp("released") / commit
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(tree, filter="data")
+        return tree
+
+    return unpacked
 
 
-@pytest.fixture(params=["current", "released"])
-def manual(request):
+@pytest.fixture(params=RELEASES)
+def released(request, tree_of):
+    """The tree of each released commit, in a folder of that name."""
+    return tree_of(request.param)
+
+
+@pytest.fixture
+def manual(request, tree_of):
     """A tree whose manual's examples must run on today's code."""
-    return REPO if request.param == "current" else request.getfixturevalue("released")
+    return REPO if request.param == "current" else tree_of(request.param)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Runs draw no figures, which take most of a small run's time."""
+    monkeypatch.setattr("synczsl.reporting.figures.draw_figures", lambda outcome: iter(()))
 
 
 @pytest.fixture(scope="session", autouse=True)
