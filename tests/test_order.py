@@ -1,9 +1,11 @@
 """No result depends on the order of a table's rows, or of the classes."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from synczsl import ZeroShotClassifier
@@ -29,11 +31,17 @@ def fitted(method, labels, descriptions):
     return model.fit(X[SEEN], labels, descriptions)
 
 
+@cache
+def fitted_in_order(method):
+    return fitted(method, Y[SEEN], DESCRIPTIONS)
+
+
 @pytest.mark.parametrize("method", SETTINGS)
 @settings(max_examples=4)
 @given(order=st.permutations(range(12)))
+@pytest.mark.slow
 def test_shuffled_or_renumbered_classes_give_the_same_model(method, order):
-    plain = fitted(method, Y[SEEN], DESCRIPTIONS)
+    plain = fitted_in_order(method)
     shuffled = fitted(method, Y[SEEN], {label: DESCRIPTIONS[label] for label in order})
     assert shuffled.classes_.tolist() == plain.classes_.tolist()
     np.testing.assert_array_equal(shuffled.decision_function(X), plain.decision_function(X))
@@ -48,8 +56,10 @@ def test_shuffled_or_renumbered_classes_give_the_same_model(method, order):
 
 
 @pytest.mark.parametrize("overrides", ["generalized=true", "classes.seen=12 classes.unseen=5"])
-@settings(max_examples=3)
+@settings(max_examples=3, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(order=st.permutations(range(24)))
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_a_shuffled_table_gives_the_same_file(tmp_path_factory, overrides, order):
     folder = tmp_path_factory.mktemp("order")
     arguments = [*write_folder(folder / "data"), *overrides.split(), "tune.folds=2", "loss.lam=[1e-3,1e-4]"]

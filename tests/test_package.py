@@ -7,6 +7,7 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 from tests.cli.commands import REPO
@@ -49,6 +50,7 @@ def test_imports_point_one_way_and_only_the_commands_know_hydra():
             ), file
 
 
+@pytest.mark.slow
 def test_the_wheel_trains_away_from_the_checkout(tmp_path):
     (wheel,) = WheelBuilder(str(REPO)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")

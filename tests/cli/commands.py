@@ -11,11 +11,18 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from hydra._internal.hydra import Hydra
 
 from synczsl.cli.main import main
 
 REPO = Path(__file__).parents[2]
 QUICK = ["loss.lam=1e-4", "semantic.sigma=1", "tune.folds=2"]
+
+
+def mode_if_set(hydra, config_name, overrides, get_mode=Hydra.get_mode):
+    """Hydra composes the whole config once just to read `hydra.mode`, which only experiments set."""
+    may_be_set = any("experiment" in text or "hydra.mode" in text for text in overrides)
+    return get_mode(hydra, config_name, overrides) if may_be_set else None
 
 
 def synczsl(*arguments):
@@ -24,6 +31,7 @@ def synczsl(*arguments):
     with (
         mock.patch.object(root, "handlers", []),
         mock.patch.object(sys, "argv", ["synczsl"]),
+        mock.patch.object(Hydra, "get_mode", mode_if_set),
         mock.patch.dict(os.environ),
     ):
         try:

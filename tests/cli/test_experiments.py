@@ -5,6 +5,8 @@ import pytest
 from synczsl.cli.configs import choices
 from tests.cli.commands import QUICK, results_in, synczsl
 
+pytestmark = pytest.mark.slow
+
 FIXED = [*QUICK, "solver.tolerance=0.05", "tune.tolerance=0.2"]
 GLYPHS = ["dataset=glyphs", "dataset.classes=16", "dataset.images_per_class=3"]
 # What to shrink, and the number of runs that should follow.
@@ -26,10 +28,13 @@ SMALL = {
     "tuning": ([], 2),
     "unseen_classes": (["classes.seen=10", "classes.unseen=4,8", "seed=0,1"], 4),
 }
+DRAWN = ("main", "bilevel", "features", "tuning")  # The other experiments' runs would draw the same figures.
 
 
 @pytest.mark.parametrize("experiment", choices("experiment"))
-def test_the_experiment_runs_and_is_reported(experiment, small, tmp_path):
+def test_the_experiment_runs_and_is_reported(experiment, small, tmp_path, request):
+    if experiment not in DRAWN:
+        request.getfixturevalue("no_figures")
     own, count = SMALL[experiment]
     overrides = {text.split("=")[0]: text for text in [*([] if GLYPHS[0] in own else small), *FIXED, *own]}
     synczsl("train", f"experiment={experiment}", *overrides.values(), f"hydra.sweep.dir={tmp_path / 'sweep'}")

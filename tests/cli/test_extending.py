@@ -1,7 +1,11 @@
 import shlex
 import sys
 
+import pytest
+
 from tests.cli.commands import code_blocks, train
+
+pytestmark = pytest.mark.usefixtures("no_figures")
 
 PAGE = "docs/architecture.md"
 

@@ -45,6 +45,7 @@ def quick():
     return ZeroShotClassifier(lam=1e-4, sigma=1, folds=0, calibrate=False)
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_feature_columns_are_matched_by_name(folder):
     frame = as_frame(folder)
     frame.to_csv(folder / "features.csv", index=False)
@@ -72,6 +73,7 @@ def test_a_frame_with_numbered_columns_is_matched_only_if_they_are_the_same_numb
         np.testing.assert_array_equal(model.decision_function(same), model.decision_function(X))
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_single_vector_is_one_input(folder):
     run(folder)
     row = np.load(folder / "features.npy")[-1]
@@ -83,6 +85,7 @@ def test_a_single_vector_is_one_input(folder):
     assert ZeroShotClassifier.load(folder.parent / "run").predict(row).tolist() == [expected]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_label_column_under_any_heading_is_no_feature(folder):
     clean, frame = run(folder)["per_class_accuracy"], as_frame(folder)
     frame.insert(5, "Gattung", np.repeat(np.arange(24), 10) * 0.5)
@@ -97,6 +100,7 @@ def test_a_label_column_under_any_heading_is_no_feature(folder):
     )
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_features_on_very_different_scales_are_warned_of(folder):
     run(folder)
     assert "different scales" not in log_of(folder)
@@ -121,6 +125,7 @@ def test_with_no_unseen_class_the_classes_come_later(folder, capsys):
     assert "sync" in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_classes_with_equal_descriptions_share_their_wins(folder):
     table = read_descriptions(folder / "attributes.csv")
     table.values[-1] = table.values[-2]
@@ -132,6 +137,7 @@ def test_classes_with_equal_descriptions_share_their_wins(folder):
     assert won > 0
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_model_without_attribute_names_takes_a_table_in_order(folder):
     table = (folder / "attributes.csv").read_text()
     (folder / "named.csv").write_text(table)
@@ -180,6 +186,7 @@ def spoil(folder):
     return [str(path) for path in (cut, empty, odd)]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_bad_photos_are_all_named_and_lose_no_other_prediction(photos):
     run(photos, "features=gradients")
     before, bad = predicted(photos, photos / "images"), spoil(photos)

@@ -1,6 +1,7 @@
 """Several processes, and processes that die: ranks, launchers, SIGKILL, Ctrl-C and a full disk."""
 
 import errno
+import multiprocessing
 import os
 import signal
 
@@ -9,6 +10,8 @@ import torch
 from safetensors.torch import load_file
 
 from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, train, write_folder
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
 
 # Sends itself a signal just after its nth save. Its solves save at every iteration.
 DOOMED = """
@@ -29,6 +32,17 @@ def save_and_die(self, key, state):
 module.CheckpointFolder.save = save_and_die
 main(["train", *overrides])
 """
+
+
+def killed_run(place, nth, *overrides):
+    """The exit code of `DOOMED` under SIGKILL. It is forked from a server that imports torch only once."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["synczsl.cli.run", "synczsl.cli.train"])
+    arguments = ["-c", place, str(nth), str(int(signal.SIGKILL)), *overrides]
+    process = context.Process(target=exec, args=(f"import sys; sys.argv = {arguments!r}{DOOMED}", {}))
+    process.start()
+    process.join()
+    return process.exitcode
 
 
 def torchrun(*arguments):
@@ -105,10 +119,7 @@ def undisturbed(small, tmp_path_factory):
 
 @pytest.mark.parametrize(("place", "nth"), [("tune/0/1", 9), ("train/rounds", 2), ("train/2/1/solve", 2)])
 def test_a_killed_run_resumes_to_the_same_result(small, undisturbed, tmp_path, place, nth):
-    done = python(
-        "-c", DOOMED, place, nth, int(signal.SIGKILL), *small, *LEARNED, f"hydra.run.dir={tmp_path}"
-    )
-    assert done.returncode == -signal.SIGKILL
+    assert killed_run(place, nth, *small, *LEARNED, f"hydra.run.dir={tmp_path}") == -signal.SIGKILL
     assert without_times(train(tmp_path, *small, *LEARNED)) == without_times(results_in(undisturbed))
     assert "Resuming" in (tmp_path / "train.log").read_text(encoding="utf-8")
     resumed, whole = (load_file(folder / "model.safetensors") for folder in (tmp_path, undisturbed))

@@ -12,8 +12,8 @@ from tensorboard.backend.event_processing.plugin_event_multiplexer import EventM
 
 from synczsl.cli import run as command
 from synczsl.runtime import run_replacement
-from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, train, write_folder
-from tests.cli.test_processes import DOOMED
+from tests.cli.commands import QUICK, refusal, results_in, synczsl, train, write_folder
+from tests.cli.test_processes import killed_run
 
 STAGES = [
     "synczsl.cli.settings.build_trainer",
@@ -62,6 +62,7 @@ def folder(finished, tmp_path):
 
 
 @pytest.mark.parametrize("stage", STAGES)
+@pytest.mark.slow
 def test_a_run_that_dies_at_any_stage_leaves_the_earlier_one_unchanged(
     small, finished, folder, stage, monkeypatch
 ):
@@ -71,12 +72,10 @@ def test_a_run_that_dies_at_any_stage_leaves_the_earlier_one_unchanged(
     assert contents(folder) == contents(finished)
 
 
+@pytest.mark.slow
 def test_a_killed_successor_blocks_nothing_and_resumes(small, finished, folder):
     second = [*small, *QUICK, "seed=1"]
-    assert (
-        python("-c", DOOMED, "train", 2, int(signal.SIGKILL), *second, f"hydra.run.dir={folder}").returncode
-        < 0
-    )
+    assert killed_run("train", 2, *second, f"hydra.run.dir={folder}") == -signal.SIGKILL
     assert contents(folder) == contents(finished)
     assert train(folder, *small, *QUICK, "generalized=true")["accuracy"] == results_in(finished)["accuracy"]
     assert train(folder, *second)["run"]["seed"] == 1
@@ -117,6 +116,7 @@ def test_a_kill_while_the_files_move_never_mixes_results_and_is_made_good(finish
         assert contents(folder) == new
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_repeated_sweep_runs_only_what_is_new_or_changed(tmp_path):
     sweep = tmp_path / "sweep"
     arguments = ["train", "-m", *write_folder(tmp_path / "data"), *QUICK, f"hydra.sweep.dir={sweep}"]
@@ -133,6 +133,7 @@ def test_a_repeated_sweep_runs_only_what_is_new_or_changed(tmp_path):
     assert contents(sweep / "0")["results.json"] != first["results.json"]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_checkpoint_does_not_depend_on_how_a_device_rounds(small, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(command, "evaluate", kill)
@@ -165,6 +166,7 @@ def test_no_memory_and_no_permission_give_a_message(small, tmp_path, monkeypatch
     assert words in refusal("train", *small, *QUICK, f"hydra.run.dir={tmp_path}")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_sweeps_runs_are_named_in_tensorboard_and_keep_their_numbered_folders(small, tmp_path):
     def names():
         return set(EventMultiplexer().AddRunsFromDirectory(str(tmp_path)).Runs())

@@ -35,6 +35,7 @@ def test_every_config_composes_into_a_trainer_with_something_to_tune(choice):
     assert trainer.method.stages(20, len(config.semantic.sources))[0].axes
 
 
+@pytest.mark.slow
 def test_the_default_run_needs_no_data_and_leaves_its_files(tmp_path, capsys):
     results = train(tmp_path, "dataset.images_per_class=8", f"data_root={tmp_path / 'nothing'}")
     assert results["accuracy"] > 60
@@ -47,12 +48,14 @@ def test_the_default_run_needs_no_data_and_leaves_its_files(tmp_path, capsys):
     assert str(tmp_path) in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_number_fixes_a_hyperparameter_and_a_list_is_searched(small, tmp_path):
     chosen = train(tmp_path, *small, "loss.lam=0.003", "semantic.sigma=[0.001,1.5]")["hyperparameters"]
     assert chosen == {"lam": 0.003, "sigma": 1.5}
     assert "edge" in (tmp_path / "train.log").read_text(encoding="utf-8")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_the_summary_gives_the_standard_error_and_the_chance_levels(small, tmp_path, capsys):
     validation = train(tmp_path, *small, *QUICK)["validation"]
     shown = capsys.readouterr().out
@@ -63,11 +66,15 @@ def test_the_summary_gives_the_standard_error_and_the_chance_levels(small, tmp_p
 
 
 @pytest.mark.parametrize("method", ["sync_plus", "exemplar"])
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_features_that_are_all_noise_are_warned_of(tmp_path, method):
     train(tmp_path, *write_folder(tmp_path / "data", noise=1000), f"method={method}", "tune.folds=3")
     assert "near chance" in (tmp_path / "train.log").read_text(encoding="utf-8")
 
 
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_a_bilevel_run_shows_what_it_learns_and_predicts_from_its_file(small, data, tmp_path, capsys):
     choices = ["method=sync_plus", "phantom=bilevel", "phantom.ratio=0.3", "semantic=combined"]
     results = train(tmp_path, *small, *QUICK, *choices, "phantom.rounds=3", "tune.repeats=1")
@@ -81,6 +88,8 @@ def test_a_bilevel_run_shows_what_it_learns_and_predicts_from_its_file(small, da
     assert 100 * right[-60:].mean() == pytest.approx(results["accuracy"])
 
 
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_shots_and_transductive_add_figures_and_change_nothing_else(small, tmp_path):
     arguments = [*small, "method=exemplar", "tune.folds=2", "tune.repeats=1"]
     plain = train(tmp_path / "plain", *arguments)
@@ -96,6 +105,7 @@ def test_the_version_is_the_installed_one(capsys):
     assert capsys.readouterr().out == f"synczsl {version('synczsl')}\n"
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_sweeper_is_given_the_cross_validation_score(small, tmp_path, monkeypatch):
     returned, job = [], command.job
     monkeypatch.setattr(command, "job", lambda config: returned.append(job(config)))
@@ -104,8 +114,11 @@ def test_a_sweeper_is_given_the_cross_validation_score(small, tmp_path, monkeypa
     assert returned == [run["cross_validation"] for run in runs] != [run["accuracy"] for run in runs]
 
 
+@pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_unseen_rows_change_nothing_that_is_learned(tmp_path):
     arguments = [*write_folder(tmp_path / "data"), "generalized=true", "method=exemplar", "tune.folds=2"]
+    arguments += ["tune.repeats=1"]
     first = train(tmp_path / "first", *arguments)
     features = np.load(tmp_path / "data" / "features.npy")
     features[-60:] = np.random.default_rng(1).normal(size=features[-60:].shape)
@@ -128,6 +141,7 @@ def test_unseen_classes_with_no_rows_still_give_a_model_and_a_score(tmp_path):
     assert (tmp_path / "run" / "model.safetensors").exists()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_loss_with_only_a_forward_trains(small, tmp_path):
     assert train(tmp_path, *small, *QUICK, "loss._target_=torch.nn.CrossEntropyLoss")["gap"] <= 1e-3
 
@@ -183,6 +197,7 @@ def test_bad_input_gets_one_line_that_names_the_cause(small, tmp_path, overrides
 
 
 @pytest.mark.parametrize("name", ["café (2024), v2", "2024.10", "Ann's birds"])
+@pytest.mark.usefixtures("no_figures")
 def test_ordinary_paths_need_no_quotes_of_hydras(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_folder(tmp_path / name)
@@ -190,6 +205,7 @@ def test_ordinary_paths_need_no_quotes_of_hydras(name, tmp_path, monkeypatch):
     assert results_in(tmp_path / "runs" / name / "0")["run"]["dataset"] == name
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_run_deletes_no_file_that_is_not_its_own(small, tmp_path):
     theirs = [tmp_path / "events.out.tfevents.1.other", tmp_path / "checkpoint" / "epoch10.pt"]
     theirs[0].write_text("theirs")
@@ -200,6 +216,7 @@ def test_a_run_deletes_no_file_that_is_not_its_own(small, tmp_path):
     assert [file.read_text() for file in theirs] == ["theirs", "theirs"]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_an_attribute_that_drowns_the_others_is_named(tmp_path):
     data = write_folder(tmp_path / "data")
     table = read_descriptions(tmp_path / "data" / "attributes.csv")
@@ -215,6 +232,7 @@ def test_missing_data_is_named(tmp_path):
     assert str(tmp_path / "awa") in message
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_setting_that_the_method_ignores_is_warned_of(small, tmp_path):
     train(tmp_path, *small, *QUICK, "method=iap")
     assert "semantic.sigma is set, but has no effect" in (tmp_path / "train.log").read_text(encoding="utf-8")
@@ -248,6 +266,7 @@ def cub_from(served, folder):
     ]
 
 
+@pytest.mark.slow
 def test_bare_cub_downloads_unpacks_crops_extracts_and_trains(tmp_path, googlenet):
     with serve_cub() as served:
         synczsl(*cub_from(served, tmp_path))

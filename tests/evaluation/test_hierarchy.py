@@ -29,6 +29,7 @@ def test_any_graph_gives_the_oracles_sets(edges, classes):
 
 
 @pytest.mark.parametrize("scenario", ["2-hops", "3-hops", "all"])
+@pytest.mark.slow
 def test_the_real_hierarchy_gives_the_oracles_sets(real_data, scenario):
     edges = [line.split() for line in (real_data / "imagenet/wordnet.is_a.txt").read_text().splitlines()]
     classes = (real_data / f"imagenet/{scenario}.txt").read_text().split()

@@ -61,6 +61,7 @@ def test_batches_add_up_to_the_oracles_figures(seed, size, rows):
     check_against_the_oracle(scores, labels, classes, edges, two, three)
 
 
+@pytest.mark.slow
 def test_the_real_hierarchy_gives_the_oracles_figures(real_data):
     edges = [line.split() for line in (real_data / "imagenet/wordnet.is_a.txt").read_text().splitlines()]
     two, three, classes = (

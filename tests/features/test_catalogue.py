@@ -75,6 +75,7 @@ def test_every_published_version_has_a_digest_and_usable_preprocessing():
             )
 
 
+@pytest.mark.slow
 def test_googlenet_from_a_file_transforms_its_input_as_torchvisions_does(tmp_path):
     network = stand_in("googlenet", transform_input=True, aux_logits=True, init_weights=False)
     torch.save(network.state_dict(), tmp_path / "googlenet.pth")
@@ -84,6 +85,7 @@ def test_googlenet_from_a_file_transforms_its_input_as_torchvisions_does(tmp_pat
     assert not np.allclose(plain, features, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_places_checkpoint_loads(tmp_path):
     network = stand_in("resnet18", num_classes=365)
     state = {f"module.{name}": value for name, value in network.state_dict().items() if "tracked" not in name}
@@ -94,6 +96,7 @@ def test_a_places_checkpoint_loads(tmp_path):
         run("resnet34", tmp_path / "places.pth.tar")
 
 
+@pytest.mark.slow
 def test_densenets_old_names_load(tmp_path):
     network = stand_in("densenet121")
     old = {re.sub(r"(layer\d+\.[a-z]+)(\d)", r"\1.\2", key): x for key, x in network.state_dict().items()}
@@ -101,6 +104,7 @@ def test_densenets_old_names_load(tmp_path):
     assert_input_of(network.classifier, network, run("densenet121", tmp_path / "old.pth"))
 
 
+@pytest.mark.slow
 def test_mnasnet_loads_from_a_file_that_states_no_layout_version(tmp_path):
     network = stand_in("mnasnet0_5")
     save_file(network.state_dict(), tmp_path / "a.safetensors")

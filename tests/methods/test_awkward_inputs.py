@@ -5,6 +5,8 @@ from synczsl.model.classifier import SynthesizedClassifier
 from synczsl.training.method import Context
 from tests.problems import METHODS, default_values, draw, training_set
 
+pytestmark = pytest.mark.slow
+
 
 def awkward_data():
     x, labels, a = draw(classes=4, rows=4)

@@ -107,6 +107,7 @@ def test_eta_leaves_exact_zeros():
     assert sparse > 1 / 3
 
 
+@pytest.mark.slow
 def test_few_learned_phantoms_beat_fixed_ones_on_unseen_classes():
     def accuracy(phantom, seed):
         problem = zero_shot(
@@ -119,6 +120,7 @@ def test_few_learned_phantoms_beat_fixed_ones_on_unseen_classes():
     assert np.mean([accuracy(learned, seed) - accuracy(fixed, seed) for seed in range(3)]) > 5
 
 
+@pytest.mark.slow
 def test_on_few_classes_with_few_attributes_the_phantoms_are_not_thrown_off():
     def accuracy(phantom, seed):
         random, labels = np.random.default_rng(seed), np.repeat(range(24), 10)

@@ -141,6 +141,7 @@ def test_the_blockwise_mean_loss_has_autograds_gradient():
     "phantom",
     [LearnedPhantoms(0.5), LearnedPhantoms(bilevel=True), LearnedMetric(), LearnedMetric(0.5, bilevel=True)],
 )
+@pytest.mark.slow
 def test_only_the_last_stages_of_tuning_learn_and_they_do_learn(kind, phantom):
     method = kind(phantom=phantom)
     stages, learning = method.stages(20, 1), len(phantom.axes())

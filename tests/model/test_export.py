@@ -1,4 +1,5 @@
 import json
+from functools import cache
 
 import numpy as np
 import onnxruntime
@@ -17,10 +18,14 @@ ROWS = np.random.default_rng(0).normal(size=(9000, 8)).astype(np.float32)  # pas
 NAMED = {"sync": "ovo", "sync_plus": "plus"}
 
 
-def estimator(name, folder, problem=PROBLEM):
-    save_model(
-        problem.model(problem.train(problems.METHODS[NAMED.get(name, name)])), folder / "model.safetensors"
-    )
+@cache
+def trained(name, width):
+    problem = problems.zero_shot(8, 3, width=width)
+    return problem.model(problem.train(problems.METHODS[NAMED.get(name, name)]))
+
+
+def estimator(name, folder, width=8):
+    save_model(trained(name, width), folder / "model.safetensors")
     return ZeroShotClassifier.load(folder)
 
 
@@ -39,6 +44,7 @@ def opened(path):
 
 @pytest.mark.parametrize("suffix", [".onnx", ".pt2"])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_every_method_exports_for_any_batch_size(method, suffix, tmp_path):
     model, path = estimator(method, tmp_path), tmp_path / f"model{suffix}"
     if method == "exemplar":
@@ -60,8 +66,9 @@ def test_the_module_itself_exports_with_a_dynamic_batch(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".onnx", ".pt2"])
+@pytest.mark.slow
 def test_a_model_with_a_backbone_exports_from_pixels(tmp_path, suffix):
-    model = estimator("eszsl", tmp_path, problems.zero_shot(8, 3, width=392))
+    model = estimator("eszsl", tmp_path, width=392)
     backbone = Backbone.from_config({"name": "gradients", "resize": 48, "crop": 48, "mean": 0, "std": 1})
     model._predictor.model.backbone = backbone.to_dict()
     model.export(tmp_path / f"model{suffix}")

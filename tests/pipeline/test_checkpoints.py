@@ -19,6 +19,7 @@ def train(name, store):
 @pytest.mark.parametrize(
     "name", ["struct", "learned struct", "learned bilevel", "metric", "plus bilevel", "ale"]
 )
+@pytest.mark.slow
 def test_training_killed_at_any_stage_resumes_to_the_same_bits_without_starting_over(name):
     whole = MemoryStore()
     expected = train(name, whole)

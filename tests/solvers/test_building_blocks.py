@@ -50,6 +50,7 @@ def test_the_fast_products_equal_matmul(shape, density):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="earlier versions have one switch")
+@pytest.mark.slow
 def test_choosing_a_precision_leaves_a_users_own_choice_as_it_was():
     """In another process, since these switches are global and cannot all be put back."""
     script = """

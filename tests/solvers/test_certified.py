@@ -66,6 +66,7 @@ def test_a_constrained_fit_reaches_scipys_optimum(loss, phantoms, penalize_bases
     steps=st.sampled_from([0, 1, 3, 10, 30, 1000]),
     phantoms=st.sampled_from([None, 2, 4]),
 )
+@pytest.mark.slow
 def test_the_certificate_brackets_the_optimum_wherever_a_solve_stops(loss, seed, exponent, steps, phantoms):
     seen, lam, penalize = seen_classes(**TINY, seed=seed), 2.0**exponent, phantoms == 4
     matrix = np.random.default_rng(seed).dirichlet(np.ones(phantoms), size=4) if phantoms else np.eye(4)

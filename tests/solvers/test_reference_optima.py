@@ -12,6 +12,8 @@ from tests.data.miniature import load
 from tests.problems import LOSSES, Problem, arrays
 from tests.solvers import oracle
 
+pytestmark = pytest.mark.slow
+
 MEDIAN = 0.91001  # over all 200 classes, as the authors take it
 
 
