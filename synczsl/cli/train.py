@@ -21,6 +21,7 @@ from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.arguments import for_hydra
 from synczsl.cli.configs import CONFIGS, explain, offer_torchvision_models
 from synczsl.cli.exits import plain_exits
+from synczsl.cli.folder_argument import with_folders_as_overrides
 from synczsl.cli.sweep_names import sweep_name
 from synczsl.errors import InputError
 
@@ -68,6 +69,7 @@ def job(config: DictConfig) -> float | None:
 
 
 def main(arguments: Sequence[str]) -> None:
+    arguments = with_folders_as_overrides(arguments)
     offer_torchvision_models(arguments)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then hands errors on, instead of printing a traceback.
     with ExitStack() as stack:
