@@ -13,7 +13,9 @@ from synczsl.reporting.tables import printable, render, show
 
 def main(arguments: Sequence[str]) -> None:
     options = _parser().parse_intermixed_args(arguments)
-    keys, groups = group_runs(find_runs(options.folders))
+    from synczsl.cli.defaults import default_config  # --help need not wait for Hydra.
+
+    keys, groups = group_runs(find_runs(options.folders, default_config))
     first = options.folders[0]
     out = options.out or (first.parent if first.is_file() else first) / "report"
     if out.exists() and not out.is_dir():
@@ -30,6 +32,7 @@ def _parser() -> Parser:
     parser = Parser(
         prog="synczsl report",
         description="Compare runs in Markdown, CSV and LaTeX tables, and draw the plots that they allow. "
+        "A run is labelled by every setting that it changed. "
         "Runs that differ only in split or seed are averaged.",
     )
     parser.add_argument(

@@ -5,7 +5,7 @@ import logging
 import re
 import statistics
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,12 +26,25 @@ IGNORED = re.compile(
 LAST_RESORTS = re.compile(r".*_target_|tune\.scheme|semantic\.sources|(un)?seen_classes")
 # A method's config holds the settings that it uses; they are shown by the keys that users type.
 SHARED = {"method.lam": "loss.lam", "method.sigma": "semantic.sigma", "method.weight": "semantic.weight"}
+# The `dataset` label says what these say.
+NAMING_THE_DATASET = ("dataset.path", "dataset.name")
+# Keys whose change is shown by a label.
+SHOWN_BY_LABEL = {"tune.scheme": "tune", "semantic.sources": "semantic"}
+DEFAULT_CHOICES = {"loss": "ovo", "phantom": "fixed"}
+REQUIRED = "???"  # in place of a default: the value, such as a backbone's name, is then the run's label
+# What a run did before each of these keys existed.
+BEFORE_THE_KEY = {"calibrate": True, "shots": None, "transductive": False, "refit": False}
+FIRST_RELEASE_DEFAULTS = {"tune.criterion": "accuracy", "tune.repeats": 2}
+
+# From a run's results to the config that it would have had with the same choices and no other override.
+DefaultConfig = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
 
 class Run(NamedTuple):
     path: Path
     results: dict[str, Any]
     settings: dict[str, Any]  # flat; all that may tell it apart from another run
+    defaults: dict[str, Any]  # this release's, by the same keys
 
 
 class Estimate(NamedTuple):
@@ -45,8 +58,11 @@ class Estimate(NamedTuple):
 @dataclass(frozen=True)
 class Group:
     dataset: str
-    settings: dict[str, Any]  # only those that tell groups apart; one that does not apply is absent
+    settings: dict[
+        str, Any
+    ]  # those that a run changed, or that tell groups apart; absent if it does not apply
     results: list[dict[str, Any]]
+    defaults: dict[str, Any]
 
 
 def estimates(runs: Iterable[Mapping[str, float]]) -> dict[str, Estimate]:
@@ -61,7 +77,7 @@ def estimates(runs: Iterable[Mapping[str, float]]) -> dict[str, Estimate]:
     }
 
 
-def find_runs(folders: Sequence[Path]) -> list[Run]:
+def find_runs(folders: Sequence[Path], default_config: DefaultConfig) -> list[Run]:
     """Every run under `folders`, once each. Of repeats with the same split and seed, the newest stays."""
     paths: dict[Path, Path] = {}
     for folder in folders:
@@ -75,7 +91,8 @@ def find_runs(folders: Sequence[Path]) -> list[Run]:
     runs: dict[str, Run] = {}
     for path in paths.values():
         results = read_results(path)
-        run, labels = Run(path, results, _settings(results)), results["run"]
+        labels, defaults = results["run"], _config_settings(default_config(results))
+        run = Run(path, results, _settings(results), defaults)
         draw = [labels.get("split"), labels.get("seed"), dict(_flat(results["config"])).get("dataset.seed")]
         identity = json.dumps([run.settings, draw], sort_keys=True)
         if identity in runs:
@@ -86,12 +103,14 @@ def find_runs(folders: Sequence[Path]) -> list[Run]:
 
 
 def group_runs(runs: Sequence[Run]) -> tuple[list[str], list[Group]]:
-    """The keys that tell the runs apart within a data set, and a group for each set of their values."""
+    """The keys that a run changed or that tell runs apart, and a group for each set of their values."""
     keys = list(dict.fromkeys([*LABELS, *(key for run in runs for key in run.settings)]))
     shown = ["dataset", "method"]
+    changed = {key for run in runs for key in changed_keys(run)}
     for key in keys:
         having = [run for run in runs if key in run.settings]
-        if key not in shown and not LAST_RESORTS.fullmatch(key) and _varies(key, having, _scope(key)):
+        differs = not LAST_RESORTS.fullmatch(key) and _varies(key, having, _scope(key))
+        if key not in shown and (key in changed or differs):
             shown.append(key)
     for key in keys:  # Whatever still differs within a group splits it.
         if _varies(key, runs, shown):
@@ -101,23 +120,51 @@ def group_runs(runs: Sequence[Run]) -> tuple[list[str], list[Group]]:
             same[0].settings["dataset"],
             {key: same[0].settings[key] for key in shown[1:] if key in same[0].settings},
             [run.results for run in same],
+            same[0].defaults,
         )
         for same in _partition(runs, shown)
     ]
 
 
+def changed_keys(run: Run) -> set[str]:
+    """The settings that differ from the defaults of the release that made the run."""
+    defaults = run.defaults | (FIRST_RELEASE_DEFAULTS if _is_from_first_release(run.results) else {})
+    own = _config_settings(run.results["config"])
+    changed = {
+        SHOWN_BY_LABEL.get(key, key)
+        for key, value in own.items()
+        if defaults.get(key) not in (value, REQUIRED) and key not in NAMING_THE_DATASET
+    }
+    changed |= {key for key, default in DEFAULT_CHOICES.items() if run.settings.get(key, default) != default}
+    if own.get("features.name", "auto") != "auto":
+        changed = changed - {"features.name"} | {"features"}
+    return changed
+
+
+def _is_from_first_release(results: Mapping[str, Any]) -> bool:
+    """Its configs do not tell, since a later release can run them."""
+    return "validation" not in results and "criterion" not in results["config"].get("tune", {})
+
+
 def _settings(results: dict[str, Any]) -> dict[str, Any]:
     labels = results["run"]
     settings = {key: labels[key] for key in LABELS if labels.get(key) is not None}
-    if (split := labels.get("split")) is None:  # Splits may differ in their counts, as SUN's do.
+    if labels.get("split") is None:  # Splits may differ in their counts, as SUN's do.
         settings |= {key: labels[key] for key in ("seen_classes", "unseen_classes")}
-    else:  # A published split is not one more draw among the rotating ones.
-        settings["dataset.splits"] = split if isinstance(split, str) else "rotating"
-    config = with_current_targets(dict(_flat(results["config"])))
+    config = _config_settings(results["config"])
     if "tune.scheme" in config:
-        config.setdefault("tune.criterion", "accuracy")  # There was no other before the key existed.
-    config = {"calibrate": True, "shots": None, "transductive": False} | config
-    for key, value in config.items():
+        config.setdefault("tune.criterion", "accuracy" if _is_from_first_release(results) else "likelihood")
+    return settings | {key: value for key, value in config.items() if key not in settings}
+
+
+def _config_settings(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that a run with `config` uses, flat, by the keys that users type."""
+    flat = BEFORE_THE_KEY | with_current_targets(dict(_flat(config)))
+    settings: dict[str, Any] = {}
+    if (split := flat.get("dataset.split")) is not None:
+        # A published split is not one more draw among the rotating ones.
+        settings["dataset.splits"] = split if isinstance(split, str) else "rotating"
+    for key, value in flat.items():
         is_copy = key.startswith(("loss.", "phantom.")) or key in (*SHARED.values(), "method.loss.lam")
         if not is_copy and not IGNORED.fullmatch(key):
             settings.setdefault(SHARED.get(key, re.sub(r"^method\.(?=(loss|phantom)\.)", "", key)), value)

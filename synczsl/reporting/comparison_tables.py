@@ -25,7 +25,10 @@ class Table(NamedTuple):
 def readable_tables(keys: Sequence[str], groups: Sequence[Group]) -> list[Table]:
     """Cells read "mean ± deviation"."""
     scores = [estimates(map(metrics, group.results)) for group in groups]
-    names = [name for name in _union(scores) if name != "components_percent" or "loss.lam" in keys]
+    lam_varies = (
+        len({repr(group.settings["loss.lam"]) for group in groups if "loss.lam" in group.settings}) > 1
+    )
+    names = [name for name in _union(scores) if name != "components_percent" or lam_varies]
     rows = [
         [*_identity(keys, group), *(str(own.get(name, "")) for name in names)]
         for group, own in zip(groups, scores, strict=True)

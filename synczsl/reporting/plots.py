@@ -1,5 +1,6 @@
 """The paper's plots, from groups of runs."""
 
+import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import cycle, product
@@ -29,6 +30,7 @@ Lines = dict[str, dict[float, Estimate]]  # by name, then by x
 
 DPI = 160
 MOST_BARS = 60
+LABEL_WIDTH = 60  # characters on a line of a bar's label
 COLOURS = (BLUE, ORANGE, GREEN, RED, "#805ad5", MUTED)
 BAR_COLOURS = {"sync": BLUE, "sync_plus": GREEN, "exemplar": ORANGE}
 ACCURACY = "accuracy on unseen classes (%)"
@@ -90,10 +92,16 @@ def _name(group: Group, without: str = "") -> str:
     details = [
         value if isinstance(value, str) and "." not in key else f"{key}={setting_text(value)}"
         for key, value in group.settings.items()
-        if key not in ("method", without) and value is not None
+        if key not in ("method", without) and value not in (None, group.defaults.get(key))
     ]
     method = _title(group)
     return f"{method} ({', '.join(details)})" if details else method
+
+
+def _wrapped(name: str, width: int) -> str:
+    """On several lines, since cutting it short would drop a setting. Only a very long word is cut."""
+    words = [shortened(word, width) for word in name.split(" ")]
+    return textwrap.fill(" ".join(words), width, break_on_hyphens=False)
 
 
 def _bars(groups: Sequence[Group]) -> Figure | None:
@@ -106,8 +114,10 @@ def _bars(groups: Sequence[Group]) -> Figure | None:
     longest = max(map(len, by_dataset.values()), default=0)
     if not 2 <= longest <= MOST_BARS:
         return None
-    room = inches([shortened(name, 70) for name in colours], 10) + 0.3
-    size = 5.6 if len(by_dataset) == 1 else 3.6, 0.3 * longest
+    labels = {name: _wrapped(name, LABEL_WIDTH) for name in colours}
+    room = inches("\n".join(labels.values()).splitlines(), 10) + 0.3
+    pitch = 0.3 + 0.17 * max(label.count("\n") for label in labels.values())
+    size = 5.6 if len(by_dataset) == 1 else 3.6, pitch * longest
     figure, all_axes = panels(len(by_dataset), size, (room, 0.6, 0.25, 0.45), DPI, columns=2)
     for axes, (dataset, bars) in zip(all_axes, by_dataset.items(), strict=True):
         names = sorted(bars, key=lambda name: -bars[name].mean)
@@ -118,7 +128,7 @@ def _bars(groups: Sequence[Group]) -> Figure | None:
             axes.annotate(
                 f"{mean:.1f}", (end, place), (4, 0), textcoords="offset points", va="center_baseline"
             )
-        axes.set_yticks(range(len(names)), [shortened(name, 70) for name in names], size=10, color=INK)
+        axes.set_yticks(range(len(names)), [labels[name] for name in names], size=10, color=INK)
         axes.set(xlim=(0, max(1, 1.12 * max(ends))), ylim=(longest - 0.4, -0.6))
         axes.set_xticks([tick for tick in axes.get_xticks() if tick <= min(100, axes.get_xlim()[1])])
         axes.set_xlabel(f"per-class {ACCURACY}", color=MUTED)
@@ -132,7 +142,7 @@ def _bars(groups: Sequence[Group]) -> Figure | None:
 def _line_plot(found: Lines, x_label: str, y_label: str, scale: str = "linear") -> Figure | None:
     if not found:
         return None
-    figure, (axes,) = panels(1, (5, 3.2), (0.9, 0.6 + _legend_height(found), 0.3, 0.25), DPI)
+    figure, (axes,) = panels(1, (5, 3.2), (0.9, 0.6 + _legend_height(found, 5), 0.3, 0.25), DPI)
     axes.set(xscale=scale, xlabel=x_label, ylabel=y_label)
     _draw_lines(axes, found)
     return figure
@@ -148,7 +158,7 @@ def _breakdown(groups: Sequence[Group]) -> Figure | None:
                 parts[part][f"{group.dataset}: {_name(group)}"] = hits
     if not parts:
         return None
-    below = 0.6 + max(map(_legend_height, parts.values()))
+    below = 0.6 + max(_legend_height(found, 3.2) for found in parts.values())
     figure, all_axes = panels(len(parts), (3.2, 2.8), (0.7, below, 0.2, 0.4), DPI)
     for axes, (part, found) in zip(all_axes, parts.items(), strict=True):
         axes.set(title=shortened(part), xlabel="K", ylabel="flat hit@K (%)")
@@ -171,9 +181,14 @@ def _draw_lines(axes: Axes, found: Lines) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(axis="y")
     width, height = axes.bbox.width / DPI, axes.bbox.height / DPI  # inches
-    names, below = [shortened(name, int(14 * width)) for name in found], -0.5 / height
+    names, below = _legend_labels(found, width), -0.5 / height
     axes.legend(axes.get_lines(), names, loc="upper left", bbox_to_anchor=(0, below), borderaxespad=0)
 
 
-def _legend_height(found: Lines) -> float:
-    return 0.2 * len(found) + 0.1
+def _legend_labels(found: Lines, width: float) -> list[str]:
+    """For axes `width` inches wide."""
+    return [_wrapped(name, round(13 * width)) for name in found]
+
+
+def _legend_height(found: Lines, width: float) -> float:
+    return 0.2 * sum(label.count("\n") + 1 for label in _legend_labels(found, width)) + 0.1

@@ -40,6 +40,9 @@ def read_results(path: Path) -> dict[str, Any]:
                 raise ValueError(f"run.{name} is {results['run'][name]!r}")
         if not isinstance(results["config"], dict) or not isinstance(results["config"]["method"], dict):
             raise ValueError("config is not a run's settings")
+        for group in ("dataset", "features", "tune"):
+            if not isinstance(results["config"].get(group, {}), dict):
+                raise ValueError(f"config.{group} is not a group of settings")
         metrics(results)
         ranking_metrics(results)
     except KeyError as error:

@@ -2,13 +2,14 @@ import os
 
 import pytest
 
+from synczsl.cli.defaults import default_config
 from synczsl.reporting.comparison import find_runs, group_runs
-from synczsl.reporting.plots import lines, relative_lines
+from synczsl.reporting.plots import _bars, lines, relative_lines
 from tests.reporting.helpers import results_of, save_runs
 
 
 def grouped(folder, *runs):
-    return group_runs(find_runs([save_runs(folder, *runs)]))
+    return group_runs(find_runs([save_runs(folder, *runs)], default_config))
 
 
 def test_splits_and_seeds_share_a_row_though_suns_differ_by_a_class(tmp_path):
@@ -50,7 +51,7 @@ def test_a_methods_or_a_data_sets_own_options_add_no_column(tmp_path):
 def test_a_repeated_run_counts_once_and_the_newest_wins(tmp_path, caplog):
     save_runs(tmp_path, results_of(accuracy=1), results_of(accuracy=2))
     os.utime(tmp_path / "1" / "results.json", (0, 0))
-    assert [run.results["accuracy"] for run in find_runs([tmp_path, tmp_path / "0"])] == [1]
+    assert [run.results["accuracy"] for run in find_runs([tmp_path, tmp_path / "0"], default_config)] == [1]
     assert len(caplog.records) == 1
 
 
@@ -60,3 +61,44 @@ def test_lines_join_the_runs_that_differ_in_x_alone(tmp_path):
     _, groups = grouped(tmp_path, *runs)
     assert lines(groups, "phantom.ratio")["glyphs: SynC (cs)"] == {0.2: (5, None), 0.5: (10, None)}
     assert relative_lines(groups) == {"glyphs: SynC (ovo)": {0.5: (80, None), 1: (100, None)}}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "changed"),
+    [
+        ("dataset=cub seed=3 device=cpu", {}),
+        ("method=sync_plus phantom=bilevel phantom.ratio=0.2", {"phantom": "bilevel", "phantom.ratio": 0.2}),
+        ("method=sync_struct loss.squared=true", {"loss": "struct", "loss.squared": True}),
+        ("method=exemplar method.ridge=1 loss=cs", {"method.ridge": 1}),
+        (
+            "tune=samplewise semantic=binary refit=true",
+            {"tune": "samplewise", "semantic": "binary", "refit": True},
+        ),
+        (
+            "dataset=cub dataset.split=1 dataset.crop=false",
+            {"dataset.splits": "rotating", "dataset.crop": False},
+        ),
+        ("dataset=folder dataset.path=birds +method.extra=2", {"method.extra": 2}),
+        ("features=timm features.name=vit features.crop=96", {"features": "stored", "features.crop": 96}),
+    ],
+)
+def test_a_lone_run_is_labelled_by_all_that_it_changed(tmp_path, overrides, changed):
+    _, (group,) = grouped(tmp_path, results_of(*overrides.split()))
+    assert {key: value for key, value in group.settings.items() if key != "method"} == changed
+
+
+@pytest.mark.parametrize(("repeats", "keys"), [(2, ["method"]), (1, ["method", "tune.repeats"])])
+def test_the_first_releases_results_are_compared_with_its_own_defaults(tmp_path, repeats, keys):
+    old = results_of(f"tune.repeats={repeats}", "~tune.criterion", "~calibrate", "~shots", "~refit")
+    old["config"]["method"]["_target_"] = "synczsl.training.sync.SynC"
+    old["config"]["dataset"]["_target_"] = "synczsl.data.glyphs.load_glyphs"
+    del old["validation"]
+    assert grouped(tmp_path, old)[0] == keys
+
+
+def test_a_bar_names_every_change_of_its_own_run_and_no_others(tmp_path):
+    changes = ["phantom.ratio=0.2", "phantom.rounds=3", "solver.tolerance=0.01", "tune.folds=3"]
+    runs = results_of("method=sync_plus", "phantom=bilevel", *changes), results_of("method=eszsl", accuracy=9)
+    long, plain = (text.get_text() for text in _bars(grouped(tmp_path, *runs)[1]).axes[0].get_yticklabels())
+    assert plain == "ESZSL"
+    assert all(change in long for change in ["bilevel", *changes])
