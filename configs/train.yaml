@@ -16,6 +16,7 @@ data_root: ${oc.env:SYNCZSL_DATA,null}  # null is the user's cache folder
 device: auto        # CUDA if there is a GPU, else the CPU
 seed: 0
 generalized: false  # true lets seen and unseen classes compete
+refit: false        # true: after measuring, train the saved model on the seen classes' test images too
 calibrate: true     # false skips what probabilities, teaching and adapting need
 
 # These add a figure to the results, for exemplar and sync_plus. accuracy itself stays as it is.
@@ -44,6 +45,7 @@ hydra:
     template: |
       Tune, train and evaluate a zero-shot classifier.
 
+        synczsl train FOLDER                               train on a folder of your own data
         synczsl train dataset=cub loss=struct              choose from the groups below
         synczsl train loss.lam=1e-5 semantic.sigma=[1,2]   fix a hyper-parameter, or search a list
         synczsl train -m loss=ovo,cs,struct                sweep

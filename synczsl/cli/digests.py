@@ -28,6 +28,11 @@ def training_digest(plan: Plan, features: FeatureRows) -> str:
     return digest_of([_of_arrays(plan.labels, *described), _of_rows(features, plan.task.train_rows)])
 
 
+def refit_digest(task: Task, features: FeatureRows, held_out: np.ndarray) -> str:
+    """A digest of the samples that a refit adds to the training set."""
+    return digest_of([_of_arrays(held_out, task.labels[held_out]), _of_rows(features, held_out)])
+
+
 def run_digest(settings: Settings, dataset: Dataset, task: Task, features: FeatureRows, training: str) -> str:
     """Of all that a run's model and results depend on."""
     tested = np.concatenate([task.test_rows, task.test_seen_rows])

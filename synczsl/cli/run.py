@@ -10,7 +10,7 @@ import torch
 from omegaconf import DictConfig
 
 from synczsl.cli import settings as configured
-from synczsl.cli.digests import run_digest, training_digest
+from synczsl.cli.digests import refit_digest, run_digest, training_digest
 from synczsl.cli.resuming import finished_results, open_checkpoint, version_1_weights
 from synczsl.cli.settings import Settings
 from synczsl.data.task import Task
@@ -19,6 +19,7 @@ from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
 from synczsl.pipeline.inputs import Features, build_dataset, load_features, load_task
 from synczsl.pipeline.plan import Plan
+from synczsl.pipeline.refit import held_out_rows, refit
 from synczsl.pipeline.trainer import Stopwatch, Trained
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.run_folder import RunFolder
@@ -43,6 +44,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
     trainer, context = configured.build_trainer(settings), configured.build_context(settings)
     trainer.method.stages(2, len(settings["semantic"]["sources"]))  # A bad value fails before any download.
     after_training = configured.build_update_evaluation(settings, trainer)
+    refits = configured.wants_refit(settings)
     configured.warn_of_unused(settings, choices)
     labels = configured.labels(settings, choices)
     torch.manual_seed(context.seed)
@@ -51,10 +53,15 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         dataset = build_dataset(settings)
         task = load_task(dataset, settings, trainer.generalized, context.seed)
         plan = Plan(trainer, task, device)
+        held_out = held_out_rows(dataset, task)
+        if refits and not len(held_out):
+            log.warning("refit=true has no effect: no image of a seen class is held out of training.")
+            refits = False
     with seconds.stage("features"):
         features = load_features(dataset, task, settings, device, output.report)
         data = training_digest(plan, features.rows)
-        digest = run_digest(settings, dataset, task, features.rows, data)
+        added_data = refit_digest(task, features.rows, held_out) if refits else ""
+        digest = run_digest(settings, dataset, task, features.rows, data + added_data)
         if in_sweep and (earlier := ranks.agreed(finished_results(output.home, settings, data, digest))):
             log.info("%s has finished, with the same settings and data, and is not run again.", output.home)
             output.withdraw()
@@ -67,16 +74,25 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
     context = replace(context, report=output.report, checkpoint=store.root, warm=warm)
     trained = trainer.train(seen, context, seconds)
     del seen
-    model = plan.model(trained, features.rows, labels["method"])
-    model.backbone = features.backbone.to_dict() if features.backbone else None
-    output.save_model(model)
+    model = _model(plan, trained, features, labels["method"])
+    if not refits:
+        output.save_model(model)
 
     with seconds.stage("evaluate"):
         evaluation = evaluate(model, task, features.rows, dataset.hierarchy, dataset.scenarios, output.report)
         evaluation.results |= after_training.measure(model, task, features.rows, context.seed)
+    refit_results = None
+    if refits:
+        with seconds.stage("refit"):
+            refitted = refit(plan, trained, features.rows, held_out, context.at(f"refit {added_data}"))
+        output.save_model(_model(plan, refitted, features, labels["method"]))
+        refit_results = refitted.fit.metrics
+
     labels = {"dataset": dataset.name, **_task_labels(task, features), **labels}
     results = evaluation.results | _training_results(trained, model, task)
     results |= {
+        "seen_images": {"training": len(task.train_rows), "held_out": len(held_out)},
+        "refit": refit_results,
         "seconds": dict(seconds),
         "device": str(device),
         "digest": digest,
@@ -88,6 +104,12 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
     ranks.wait()
     store.remove()
     return results
+
+
+def _model(plan: Plan, trained: Trained, features: Features, method: str) -> Model:
+    model = plan.model(trained, features.rows, method)
+    model.backbone = features.backbone.to_dict() if features.backbone else None
+    return model
 
 
 def _task_labels(task: Task, features: Features) -> dict[str, Any]:

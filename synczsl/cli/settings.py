@@ -14,7 +14,7 @@ from synczsl.model.semantic import KINDS
 from synczsl.moved import with_current_targets
 from synczsl.pipeline.trainer import Trainer
 from synczsl.runtime.configs import Settings, build, cache_folder
-from synczsl.runtime.validators import number, whole_number
+from synczsl.runtime.validators import number, one_of, whole_number
 from synczsl.training.method import Context, PrototypeMethod
 from synczsl.tuning.tuner import Tuner
 
@@ -53,6 +53,12 @@ def build_update_evaluation(settings: Settings, trainer: Trainer) -> UpdateEvalu
     return evaluation
 
 
+def wants_refit(settings: Settings) -> bool:
+    """Released configs lack the key."""
+    one_of("refit", settings.get("refit", False), (False, True))
+    return settings.get("refit", False)
+
+
 def build_context(settings: Settings) -> Context:
     return Context(
         seed=whole_number("seed", settings["seed"], 0),
@@ -86,6 +92,7 @@ def identity(settings: Settings) -> dict[str, Any]:
     """The settings that a result depends on. Files count by their content, so they may move."""
     incidental = (
         "device",
+        "refit",
         "shots",
         "transductive",
         "dataset.root",

@@ -97,6 +97,15 @@ class Trainer:
                 trained = replace(trained, seen_offset=offset)
             return self._with_post_hoc_fits(trained, seen) if self.calibrate else trained
 
+    @torch.no_grad()
+    def refit(self, trained: Trained, seen: TrainingSet, context: Context) -> Trained:
+        """Fit again on `seen`, keeping the hyper-parameters, offset, temperature and updates' settings."""
+        fit = self._fit(seen, trained.selection.hyperparameters, context)
+        for warning in fit.warnings:
+            log.warning("In the refit: %s", warning)
+        trained = replace(trained, fit=fit)
+        return self._with_post_hoc_fits(trained, seen) if self.calibrate else trained
+
     def _with_post_hoc_fits(self, trained: Trained, seen: TrainingSet) -> Trained:
         scorer, hyper = trained.fit.scorer, trained.selection.hyperparameters
         space = (

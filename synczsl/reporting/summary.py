@@ -36,11 +36,43 @@ def summarize(results: dict[str, Any]) -> str:
         rows.append(["objective", f"{results['objective']:.6g}{gap}"])
     if results.get("gap_covers"):
         rows.append(["the gap covers", results["gap_covers"]])
+    rows += _saved_model(results)
     rows.append(["seconds", _listed(results["seconds"], "{:.1f}")])
     variant = ", ".join(str(run[name]) for name in ("loss", "phantom") if run.get(name))
     method = f"{run['method']} ({variant})" if variant else run["method"]
     name = f": {results['name']}" if results.get("name") else ""
     return render(["run", f"{method} on {run['dataset']}{name}"], rows, "text") + _ranking_table(results)
+
+
+def headline(results: dict[str, Any]) -> str:
+    """The main result on one line."""
+    line = f"accuracy {_accuracy(results)}"
+    if generalized := results.get("generalized"):
+        line += f"; generalized harmonic mean {generalized['calibrated']['harmonic_mean']:.2f} %"
+    return line
+
+
+def _saved_model(results: dict[str, Any]) -> list[list[str]]:
+    """The table's lines that say what became of the seen classes' held-out images, if there are any."""
+    images = results.get("seen_images")
+    if not images or not images["held_out"]:
+        return []
+    held_out, total = images["held_out"], images["held_out"] + images["training"]
+    if results.get("refit") is None:
+        return [
+            [
+                "saved model",
+                f"never saw {held_out:,} of the seen classes' {total:,} images, held out for testing",
+            ],
+            ["", "add refit=true to train it on those too, after measuring"],
+        ]
+    return [
+        [
+            "saved model",
+            f"refitted on all {total:,} images of the seen classes, with the {held_out:,} held out",
+        ],
+        ["", "the results above were measured before the refit"],
+    ]
 
 
 def _accuracy(results: dict[str, Any]) -> str:

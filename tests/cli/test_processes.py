@@ -79,11 +79,13 @@ def test_two_ranks_give_the_result_of_one_process(tmp_path, monkeypatch):
 def test_two_ranks_whiten_and_learn_phantoms_as_one_process_does(small, tmp_path):
     arguments = [*small, *QUICK, "method=sync_plus", "phantom=bilevel", "phantom.ratio=0.3", "device=cpu"]
     arguments += ["generalized=true", "tune.repeats=1", "tune.tolerance=1e-5", "solver.tolerance=1e-5"]
+    arguments += ["refit=true"]
     arguments += ["phantom.rounds=1"]  # On folds of nine classes, many more steps magnify the rounding.
     done = torchrun(*arguments, f"hydra.run.dir={tmp_path / 'two'}")
     assert done.returncode == 0, done.stderr
     one, two = train(tmp_path / "one", *arguments), results_in(tmp_path / "two")
     assert two["hyperparameters"] == one["hyperparameters"]
+    assert two["refit"]["sigma"] == pytest.approx(one["refit"]["sigma"], rel=1e-2)
     assert two["training"]["sigma"] == pytest.approx(one["training"]["sigma"], rel=1e-2)
     assert two["validation"]["likelihood"] == pytest.approx(one["validation"]["likelihood"], abs=0.1)
     assert two["accuracy"] == pytest.approx(one["accuracy"], abs=2)  # One of the 60 test rows is 1.7.
