@@ -1,5 +1,6 @@
 """All that a run shows and writes. On every rank but the first it does nothing."""
 
+import logging
 import os
 from functools import cached_property
 from pathlib import Path
@@ -10,13 +11,15 @@ from synczsl.model.classifier import Model
 from synczsl.reporting import board, results
 from synczsl.reporting.events import CURVES, EventFile
 from synczsl.reporting.outcome import Outcome
-from synczsl.reporting.progress_bars import ProgressBars
-from synczsl.reporting.summary import summarize
+from synczsl.reporting.progress_bars import LOG_FILE_ONLY, ProgressBars
+from synczsl.reporting.summary import headline, summarize
 from synczsl.reporting.tables import printable, show
 from synczsl.runtime import ranks, run_replacement
 from synczsl.runtime.files import atomic_path
 from synczsl.runtime.progress import Progress
 from synczsl.runtime.run_files import LOG, MODEL, RESULTS, UNFINISHED
+
+log = logging.getLogger(__name__)
 
 
 class RunFolder:
@@ -24,7 +27,7 @@ class RunFolder:
 
     def __init__(self, home: Path, name: str = "") -> None:
         self.name = name
-        self.home, self.writes, self.bars = home, ranks.index() == 0, ProgressBars()
+        self.home, self.writes, self.bars = home, ranks.index() == 0, ProgressBars(lines=True)
         if self.writes:
             run_replacement.finish_replacement(home)
         self.replaces_a_run = ranks.agreed(run_replacement.holds_a_run(home))
@@ -71,10 +74,13 @@ class RunFolder:
             return
         self.bars.close()
         results.write_results(outcome.results, self.folder)
-        show(f"\n{summarize(outcome.results)}")
+        summary = summarize(outcome.results)
+        show(f"\n{summary}")
         board.write_scores(self.events, outcome, str((self.home / self.name).resolve()))
         board.write_projector(self.board, outcome.model)
         drawn = self._write_figures(outcome)
+        log.info("Summary:\n%s", summary.rstrip(), extra=LOG_FILE_ONLY)
+        log.info("Result: %s", headline(outcome.results), extra=LOG_FILE_ONLY)
         if self.replaces_a_run:
             run_replacement.redirect_log(self.folder / LOG, self.home / LOG)
             run_replacement.replace_run(self.home)

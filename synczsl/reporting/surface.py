@@ -1,5 +1,6 @@
 """The cross-validation surface: every trial of every stage of the search."""
 
+import textwrap
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -8,10 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from synczsl.reporting.canvas import BLUE, FAINT, RED, panels
+from synczsl.reporting.canvas import BLUE, FAINT, MUTED, RED, panels
 from synczsl.tuning.search import Trial
 
 MOST_TICKS = 7
+LIKELIHOOD = (
+    "The search maximises the held-out likelihood: the geometric mean of the probability given to the true "
+    "class. It is not an accuracy, and is usually lower."
+)
+SIMPLIFIED = (
+    "A simplified model is a cheaper stand-in, with fixed phantoms and often more of them. "
+    "It may score above or below the final model."
+)
 
 
 def surface_figure(trials: Sequence[Trial], criterion: str) -> Figure | None:
@@ -24,7 +33,7 @@ def surface_figure(trials: Sequence[Trial], criterion: str) -> Figure | None:
         views += [(stage, names, len(varied) > len(names)) for names in shown]
     if not views:
         return None
-    figure, axes = panels(len(views), (3.9, 3.0), (0.85, 0.6, 0.95, 0.6))
+    figure, axes = panels(len(views), (3.9, 3.0), (0.85, 0.6, 0.95, 0.8))
     for own, (stage, names, hides_others) in zip(axes, views, strict=True):
         values, scores = best_scores(stage, names)
         chosen = next(trial for trial in stage if trial.chosen)
@@ -33,8 +42,38 @@ def surface_figure(trials: Sequence[Trial], criterion: str) -> Figure | None:
         for axis, name, tried in zip((own.xaxis, own.yaxis), names, values, strict=False):
             _label(axis, name, tried)
         note = "\neach at its best over the other hyper-parameters" * hides_others
-        own.set_title(f"Cross-validation, stage {chosen.stage + 1}: chose {chosen.score:.1f} %{note}")
+        own.set_title(_title(chosen, trials[-1].stage + 1, criterion) + note)
+    _add_heading(figure, trials, criterion)
     return figure
+
+
+def _title(chosen: Trial, stages: int, criterion: str) -> str:
+    model = "a simplified model" if chosen.simplified else "the final model"
+    scores = f"{criterion} {chosen.score:.1f} %"
+    if criterion != "accuracy" and chosen.accuracy is not None:
+        scores += f", accuracy {chosen.accuracy:.1f} %"
+    return f"Stage {chosen.stage + 1} of {stages}, on {model}\nchosen (red): {scores}"
+
+
+def _add_heading(figure: Figure, trials: Sequence[Trial], criterion: str) -> None:
+    """Make room above the panels for the final choice's accuracy, and for what the other numbers are."""
+    final = [trial for trial in trials if trial.chosen][-1]
+    heading = "Cross-validation on the seen classes"
+    if final.accuracy is not None:
+        heading += f": accuracy {final.accuracy:.2f} %"
+    notes = ["That is the final choice's score, as in the summary; no unseen class has a part in it."]
+    notes += [LIKELIHOOD] * (criterion == "likelihood")
+    notes += [SIMPLIFIED] * any(trial.simplified for trial in trials)
+    width, old_height = figure.get_size_inches()
+    lines = [line for note in notes for line in textwrap.wrap(note, int(14 * (width - 0.4)))]
+
+    height = old_height + 0.45 + 0.16 * len(lines)
+    figure.set_figheight(height)
+    for axes in figure.axes:
+        box, scale = axes.get_position(), old_height / height
+        axes.set_position((box.x0, box.y0 * scale, box.width, box.height * scale))
+    figure.text(0.2 / width, 1 - 0.15 / height, heading, size=11, weight="bold", va="top")
+    figure.text(0.2 / width, 1 - 0.42 / height, "\n".join(lines), color=MUTED, va="top")
 
 
 def best_scores(trials: Sequence[Trial], names: Sequence[str]) -> tuple[list[list[float]], np.ndarray]:

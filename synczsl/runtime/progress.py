@@ -6,7 +6,10 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Progress:
-    """`step` of `total` units of `stage` are done; `values` are scalars worth plotting."""
+    """`step` of `total` units of `stage` are done; `values` are scalars worth plotting.
+
+    `total` is None if it is unknown, and may change from one report to the next if it is an estimate.
+    """
 
     stage: str
     step: int

@@ -110,9 +110,19 @@ class CrossValidation:
             for number, fold_of_row in enumerate(partitions)
             for fold in np.unique(fold_of_row[fold_of_row >= 0])
         ]
-        self.steps, self.best = 0, 0.0
+        self.best = 0.0
+        self.fits_done, self.fits_expected = 0, 0
         self._latest: dict[frozenset[tuple[str, float]], list[np.ndarray]] = {}
         self._scored_by: dict[frozenset[tuple[str, float]], Method] = {}
+
+    def expect(self, candidates: int) -> None:
+        """Set the progress reports' total: so many `candidates` are still to be scored, on every fold."""
+        self.fits_expected = self.fits_done + candidates * len(self.folds)
+        self._report()
+
+    def _report(self) -> None:
+        best = {f"best {self.criterion}": self.best} if self.best else {}
+        self.report(Progress("tune", self.fits_done, self.fits_expected, best))
 
     def scores(self, method: Method, candidates: list[Hyperparameters]) -> list[float]:
         """Each candidate's criterion: the higher, the better. What `method` has scored is not run again."""
@@ -123,11 +133,12 @@ class CrossValidation:
         return scores
 
     def _run(self, method: Method, candidates: list[Hyperparameters]) -> None:
+        self.fits_expected = max(self.fits_expected, self.fits_done + len(candidates) * len(self.folds))
         by_fold = []
         for fold in self.folds:
             by_fold.append(fold.outcomes(method, candidates))
-            self.steps += 1
-            self.report(Progress("tune", self.steps, None, {"best": self.best}))
+            self.fits_done += len(candidates)
+            self._report()
         for hyper, *outcomes in zip(candidates, *by_fold, strict=True):
             key = frozenset(hyper.items())
             self._latest[key], self._scored_by[key] = outcomes, method

@@ -1,6 +1,7 @@
 """Model selection: a grid search, stage by stage, that stops past a path's peak and widens at an edge."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import NamedTuple
@@ -22,6 +23,7 @@ FLAT = 0.05  # An edge that leads by less promises nothing beyond it.
 TIE = 0.005  # Rounding moves a score by less.
 
 Score = Callable[[Method, list[Hyperparameters]], list[float]]
+Expect = Callable[[int], None]  # is told how many candidates are still to be scored
 
 
 class Trial(NamedTuple):
@@ -29,6 +31,8 @@ class Trial(NamedTuple):
     hyperparameters: Hyperparameters
     score: float
     chosen: bool = False  # whether it won its stage
+    accuracy: float | None = None  # on the held-out folds, whatever the criterion behind `score`
+    simplified: bool = False  # whether its stage fits a cheaper model than the final one
 
 
 def starting_values(stages: Sequence[Stage]) -> Hyperparameters:
@@ -36,21 +40,28 @@ def starting_values(stages: Sequence[Stage]) -> Hyperparameters:
 
 
 def search(
-    stages: Sequence[Stage], score: Score, is_smooth: bool = False
+    stages: Sequence[Stage], score: Score, is_smooth: bool = False, expect: Expect = lambda _: None
 ) -> tuple[Hyperparameters, list[Trial]]:
-    """The hyper-parameters with the highest `score`, and every trial."""
+    """The hyper-parameters with the highest `score`, and every trial.
+
+    The count given to `expect` assumes whole grids: an early stop lowers it, and widening raises it.
+    """
     best, trials = starting_values(stages), []
     open_stages = [stage for stage in stages[:-1] if any(len(axis.values) > 1 for axis in stage.axes)]
     ends_on_an_edge: dict[str, bool] = {}
-    for number, stage in enumerate([*open_stages, stages[-1]]):
-        own = _StageSearch(number, stage, best, score)
+    searched = [*open_stages, stages[-1]]
+    for number, stage in enumerate(searched):
+        in_later_stages = sum(map(_grid_size, searched[number + 1 :]))
+        own = _StageSearch(number, stage, best, score, expect, in_later_stages)
         own.walk_grid(is_smooth)
         own.widen()
         winner = own.leader()
         best = winner.hyperparameters
-        trials += [trial._replace(chosen=trial is winner) for trial in own.trials]
+        simplified = stage.method != stages[-1].method
+        trials += [trial._replace(chosen=trial is winner, simplified=simplified) for trial in own.trials]
         for axis in stage.axes:
             ends_on_an_edge[axis.key] = own.past_edge(axis, winner) is not None
+    expect(0)
 
     names = {axis.key: axis.name for stage in stages for axis in stage.axes}
     for key, is_on_edge in ends_on_an_edge.items():
@@ -79,12 +90,27 @@ def is_past_peak(scores: Sequence[float], is_smooth: bool = False) -> bool:
     return scores[-2] < best and (best - latest >= CLEAR_FALL or max(scores[-PATIENCE:]) < best)
 
 
+def _grid_size(stage: Stage) -> int:
+    return math.prod(len(axis.values) for axis in stage.axes)
+
+
 class _StageSearch:
-    def __init__(self, number: int, stage: Stage, given: Hyperparameters, score: Score) -> None:
+    def __init__(
+        self,
+        number: int,
+        stage: Stage,
+        given: Hyperparameters,
+        score: Score,
+        expect: Expect,
+        in_later_stages: int,
+    ) -> None:
+        self.expect, self.in_later_stages = expect, in_later_stages
         self.number, self.stage, self.given, self.score = number, stage, given, score
         self.trials: list[Trial] = []
 
-    def run(self, candidates: list[Hyperparameters]) -> float:
+    def run(self, candidates: list[Hyperparameters], still_to_come: int = 0) -> float:
+        """Score `candidates`, and return their best score. `still_to_come` more follow in this stage."""
+        self.expect(len(candidates) + still_to_come + self.in_later_stages)
         scores = self.score(self.stage.method, candidates)
         self.trials += [Trial(self.number, *pair) for pair in zip(candidates, scores, strict=True)]
         return max(scores)
@@ -99,7 +125,8 @@ class _StageSearch:
         for value in lead.values:
             cells = product([value], *(axis.values for axis in others))
             candidates = [self.given | dict(zip(names, cell, strict=True)) for cell in cells]
-            path.append(self.run(candidates))
+            still_to_come = _grid_size(self.stage) - len(self.trials) - len(candidates)
+            path.append(self.run(candidates, still_to_come))
             if lead.is_path and is_past_peak(path, is_smooth):
                 break
 

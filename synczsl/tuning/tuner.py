@@ -9,7 +9,7 @@ import numpy as np
 from synczsl.errors import InputError
 from synczsl.runtime.validators import number, one_of, whole_number
 from synczsl.training.grid import Hyperparameters
-from synczsl.training.method import Context, Stage
+from synczsl.training.method import Context, Method, Stage
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.cross_validation import CRITERIA, CrossValidation, Validation
 from synczsl.tuning.folds import SCHEMES, assign_folds, check_folds
@@ -76,7 +76,7 @@ class Tuner:
             return Selection(starting_values(stages))
         partitions = self.partitions(seen.rows.labels, context.seed)
         folds = CrossValidation(seen, partitions, self.criterion, context)
-        best, trials = search(stages, folds.scores, is_smooth=self.criterion == "likelihood")
+        best, trials = self._search(stages, folds)
         validation = folds.validation_of(best)
         if validation.is_near_chance:
             log.warning(
@@ -87,3 +87,16 @@ class Tuner:
                 validation.chance,
             )
         return Selection(best, validation, trials, folds if self.scheme == "classwise" else None)
+
+    def _search(self, stages: Sequence[Stage], folds: CrossValidation) -> tuple[Hyperparameters, list[Trial]]:
+        """The best hyper-parameters, and every trial with its accuracy."""
+        accuracies: list[float] = []
+
+        def score(method: Method, candidates: list[Hyperparameters]) -> list[float]:
+            scores = folds.scores(method, candidates)
+            # Read now, since a later stage may score the same values with another method.
+            accuracies.extend(folds.validation_of(hyper).accuracy for hyper in candidates)
+            return scores
+
+        best, trials = search(stages, score, self.criterion == "likelihood", folds.expect)
+        return best, [trial._replace(accuracy=own) for trial, own in zip(trials, accuracies, strict=True)]

@@ -80,3 +80,14 @@ def test_nearest_seen_classes_carry_the_graphs_weights_or_else_cosines(outcome):
         np.testing.assert_array_equal(classes, np.argsort(-expected)[:, :3])
         np.testing.assert_allclose(values, -np.sort(-expected)[:, :3])
         assert word in meaning
+
+
+def test_the_surface_names_each_score_and_leads_with_the_summarys():
+    first = [Trial(0, {"a": a}, 45.3 + a, a == 2, 70 + a, simplified=True) for a in (1, 2)]
+    last = [Trial(1, {"a": a}, 35.7 - a, a == 1, 67.4 - a) for a in (1, 2)]
+    figure = surface_figure(first + last, "likelihood")
+    assert [axes.get_title("left") or axes.get_title() for axes in figure.axes] == [
+        "Stage 1 of 2, on a simplified model\nchosen (red): likelihood 47.3 %, accuracy 72.0 %",
+        "Stage 2 of 2, on the final model\nchosen (red): likelihood 34.7 %, accuracy 66.4 %",
+    ]
+    assert figure.texts[0].get_text().endswith("accuracy 66.40 %")
