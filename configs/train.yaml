@@ -19,9 +19,9 @@ generalized: false  # true lets seen and unseen classes compete
 refit: false        # true: after measuring, train the saved model on the seen classes' test images too
 calibrate: true     # false skips what probabilities, teaching and adapting need
 
-# These add a figure to the results, for exemplar and sync_plus. accuracy itself stays as it is.
-shots: null          # K: few_shot_accuracy, after teaching K rows of each unseen class
-transductive: false  # true: transductive_accuracy, after adapting to the test rows; even: told that classes are even
+# These add a score to the results, for exemplar and sync_plus. accuracy itself stays as it is.
+shots: null          # K: few_shot_accuracy, after teaching K images of each unseen class
+transductive: false  # true: transductive_accuracy, after adapting to the test images; even: told that classes are even
 
 # Given a count, classes are drawn at random in place of the data set's own split.
 classes:

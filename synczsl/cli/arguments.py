@@ -1,4 +1,4 @@
-"""Making a command line mean to Hydra what it means to the person who typed it."""
+"""Preparing command-line arguments for Hydra: quoting paths, and adding overrides."""
 
 import os
 import re
@@ -22,7 +22,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 
 
 def with_overrides(arguments: Sequence[str], more: Sequence[str]) -> list[str]:
-    """Hydra wants its overrides in one unbroken row, and lets the last of two win."""
+    """Insert `more` after the last override: Hydra needs them adjacent, and the last of two wins."""
     end = max(
         (place + 1 for place, text in enumerate(arguments) if "=" in text and text[0] != "-"), default=0
     )

@@ -1,4 +1,4 @@
-"""What tells one run from another. Data count as they are stored, before any device's arithmetic."""
+"""Digests that identify a run. They hash the data as stored, so they are the same on every device."""
 
 import hashlib
 import json
@@ -23,7 +23,7 @@ def digest_of(plain: Any) -> str:
 
 
 def training_digest(plan: Plan, features: FeatureRows) -> str:
-    """Of all that a checkpoint depends on."""
+    """A digest of the training data: labels, seen classes' descriptions and features."""
     described = [source.values[plan.order] for source in plan.task.descriptions.values()]
     return digest_of([_of_arrays(plan.labels, *described), _of_rows(features, plan.task.train_rows)])
 
@@ -34,7 +34,7 @@ def refit_digest(task: Task, features: FeatureRows, held_out: np.ndarray) -> str
 
 
 def run_digest(settings: Settings, dataset: Dataset, task: Task, features: FeatureRows, training: str) -> str:
-    """Of all that a run's model and results depend on."""
+    """A digest of the version, settings and data that a run's model and results depend on."""
     tested = np.concatenate([task.test_rows, task.test_seen_rows])
     sample = tested[:: len(tested) // MOST_TEST_ROWS + 1]
     described = _of_arrays(*(source.values for source in task.descriptions.values()))
@@ -55,7 +55,7 @@ def _of_arrays(*arrays: np.ndarray) -> str:
 
 
 def _of_rows(features: FeatureRows, rows: np.ndarray) -> list[str]:
-    """Each rank reads its own share."""
+    """Digests of the features at `rows`: one for each rank, of its own share."""
     digest, own, step = hashlib.sha256(), ranks.share(rows), BLOCK_NUMBERS // features.shape[1] + 1
     for start in range(0, len(own), step):
         digest.update(np.ascontiguousarray(features[own[start : start + step]], dtype=np.float32).data)

@@ -1,4 +1,4 @@
-"""Opening a run's checkpoint: whose it is, and what is still of use in one of format version 1."""
+"""Opening a run's checkpoint, checking that it matches the run, and reusing one of format version 1."""
 
 import hashlib
 import json
@@ -60,7 +60,7 @@ def _identity(settings: configured.Settings, data: str) -> dict[str, Any]:
 
 
 def _name_of(checkpoint: Path) -> str | None:
-    """The name that it would be set aside under, if it says whose it is."""
+    """The folder name for setting `checkpoint` aside; None if its identity.json cannot be read."""
     with suppress(OSError, ValueError, TypeError):
         return _name_aside(json.loads((checkpoint / "identity.json").read_bytes()))
     return None
@@ -86,7 +86,7 @@ def _exchange(place: Path, own: Path | None) -> None:
 def finished_results(
     folder: Path, settings: configured.Settings, data: str, digest: str
 ) -> dict[str, Any] | None:
-    """The results in `folder`, if they are those of this very run and it left nothing undone."""
+    """The results in `folder`, if their digest is this run's and its checkpoint is gone."""
     own_name = _name_aside(_identity(settings, data) | {"ranks": ranks.count()})
     if (folder / MODEL).exists() and _name_of(folder / "checkpoint") != own_name:
         with suppress(InputError, OSError):
@@ -99,7 +99,7 @@ def version_1_weights(old: Checkpoint, seen: TrainingSet) -> State:
     """The classifiers that version 1's final fit had reached, as a warm start; nothing if it had not begun.
 
     That is always safe, since the new fit proves its own gap. The folds' scores are of no use: they are
-    accuracies, on folds that were dealt in the table's order.
+    accuracies, on folds that were split in the table's order.
     """
     if finished := (old / "train" / "finished").load():
         graph = {key.removeprefix("graph/"): x for key, x in finished.items() if key.startswith("graph/")}
@@ -114,7 +114,7 @@ def version_1_weights(old: Checkpoint, seen: TrainingSet) -> State:
 
 
 def _version_1_digest(plan: Plan, seen: TrainingSet) -> str:
-    """It numbered the classes as they were listed, and cut descriptions only under semantic=binary."""
+    """The data's digest in version 1: classes in listed order, thresholded only under semantic=binary."""
     sources = [
         each if each.kind == "binary" else replace(each, threshold=None) for each in plan.space.sources
     ]

@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 def run(
     config: DictConfig, folder: Path, choices: Mapping[str, str], name: str | None = None
 ) -> dict[str, Any]:
-    """Write the run's files in `folder`, and return its results. Only a sweep's run has a `name`."""
+    """Write the run's files in `folder`, and return its results. `name` is given only in a sweep."""
     with RunFolder(ranks.agreed(folder), name or "") as output:
         return _run(configured.plain_settings(config), output, choices, in_sweep=name is not None)
 

@@ -68,7 +68,7 @@ def build_context(settings: Settings) -> Context:
 
 
 def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
-    """A warning and no error, since one sweep may hold methods that use a setting and others that do not."""
+    """Warn of settings that the method ignores. It is no error, since a sweep may mix methods."""
     method, semantic = settings["method"], settings["semantic"]
     unused = {
         "loss.lam": settings["loss"].get("lam") not in (None, method.get("lam")),
@@ -89,7 +89,7 @@ def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
 
 
 def identity(settings: Settings) -> dict[str, Any]:
-    """The settings that a result depends on. Files count by their content, so they may move."""
+    """The settings that a result depends on. Paths are left out, so that files may move."""
     incidental = (
         "device",
         "refit",

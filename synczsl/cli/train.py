@@ -32,7 +32,7 @@ def has_several_ranks() -> bool:
 
 @cache
 def _load_run() -> Callable[..., dict[str, Any]]:
-    """Importing torch makes many objects that never die; sweeping them for garbage costs a second."""
+    """Import `run` with garbage collection paused, which saves a second on importing torch."""
     gc.disable()
     from synczsl.cli.run import run
 

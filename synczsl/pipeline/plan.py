@@ -16,7 +16,7 @@ from synczsl.training.training_set import TrainingSet
 
 
 class Plan:
-    """Making one refuses a task that `trainer` cannot train on, before any feature has been computed."""
+    """Builds a task's training set and model. An untrainable task raises at once, before any features."""
 
     def __init__(self, trainer: Trainer, task: Task, device: torch.device) -> None:
         self.trainer, self.task, self.device = trainer, task, device
@@ -29,7 +29,7 @@ class Plan:
         self.space, self.descriptions = fit_space(task.descriptions, task.seen_count, device, binary=binary)
 
     def training_set(self, features: FeatureRows) -> TrainingSet:
-        """Only the task's training rows are read."""
+        """Check that there is enough memory, then load the training samples' features, and no others."""
         classes = self.task.seen_count
         folds = self.trainer.tuner.fold_count(classes)
         size = Size(len(self.labels), features.shape[1], classes, len(self.task.classes))

@@ -1,4 +1,4 @@
-"""From the seen classes' rows to a trained scorer: tune, fit, and calibrate."""
+"""From the seen classes' samples to a trained scorer: tune, fit, and calibrate."""
 
 import logging
 import time
@@ -58,7 +58,7 @@ class Trainer:
     calibrate: bool = True  # whether to fit the temperature, OOD detection and the updates' settings
 
     def check(self, labels: np.ndarray, sources: int) -> None:
-        """Refuse what cannot work for training rows with these `labels`, before any feature is computed."""
+        """Raise InputError if training on these `labels` (N,) cannot work. It needs no features."""
         one_of("generalized", self.generalized, (False, True))
         one_of("calibrate", self.calibrate, (False, True))
         classes = int(labels.max()) + 1
@@ -70,7 +70,7 @@ class Trainer:
 
     @torch.no_grad()
     def train(self, seen: TrainingSet, context: Context, seconds: Stopwatch) -> Trained:
-        """`context.warm` is for the final fit."""
+        """Tune, fit and calibrate on `seen`. Only the final fit starts from `context.warm`."""
         in_folds = replace(context, tolerance=self.tuner.tolerance, warm={}, is_fold=True)
         stages = self.method.stages(seen.class_count, len(seen.masks))
         with seconds.stage("tune"):
@@ -83,7 +83,7 @@ class Trainer:
                 inverse_temperature, update_settings = on_held_out_classes(
                     self.method, for_folds, hyper, folds, in_folds.at(POST_HOC_KEY)
                 )
-        selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the rows.
+        selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the data.
 
         with seconds.stage("train"):
             fit = self._fit(seen, hyper, context.at("train"))
@@ -131,4 +131,4 @@ class Trainer:
         metrics = {name: float(value) for name, value in fit.metrics.items()}
         facts = {"figures": metrics, "gap_covers": fit.gap_covers, "warnings": list(fit.warnings)}
         finished.save(fit.scorer.stored() | {"facts": as_tensor({"kind": fit.scorer.kind, **facts})})
-        return Fit(fit.scorer, **facts)  # with no warm start, which may hold on to the rows
+        return Fit(fit.scorer, **facts)  # with no warm start, which may keep the features in memory

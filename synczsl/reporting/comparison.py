@@ -22,7 +22,7 @@ LABELS = ("dataset", "method", "loss", "phantom", "features", "semantic", "tune"
 IGNORED = re.compile(
     r"(dataset\.)?(seed|split)|device|data_root|dataset\.root|features\.(batch_size|workers)"
 )
-# A label says the same more briefly, as a rule.
+# Shown only if changed, or if nothing else tells two runs apart: a label usually says the same.
 LAST_RESORTS = re.compile(r".*_target_|tune\.scheme|semantic\.sources|(un)?seen_classes")
 # A method's config holds the settings that it uses; they are shown by the keys that users type.
 SHARED = {"method.lam": "loss.lam", "method.sigma": "semantic.sigma", "method.weight": "semantic.weight"}
@@ -172,7 +172,7 @@ def _config_settings(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _scope(key: str) -> list[str]:
-    """Each data set has its own features, and each of those its own options: that is no difference."""
+    """The settings within which `key` must vary to get a column: features may differ between data sets."""
     if key.startswith("features."):
         return ["dataset", "features"]
     return ["dataset"] if key == "features" or key.startswith("dataset.") else []

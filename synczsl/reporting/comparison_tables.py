@@ -12,6 +12,7 @@ HEADINGS = {
     "cross_validation": "cross-validation",
     "harmonic_mean": "harmonic mean",
     "uncalibrated_harmonic_mean": "without offset",
+    "area": "area (AUSUC)",
     "components_percent": "PCA components",
 }
 
@@ -80,7 +81,7 @@ def ranking_estimates(group: Group) -> dict[tuple[str, str], dict[str, Estimate]
 
 
 def setting_text(value: Any) -> str:
-    """As one would type it, but for null, which leaves the choice to the run."""
+    """A value as it is typed on the command line, except that null reads "auto"."""
     return "auto" if value is None else value if isinstance(value, str) else json.dumps(value)
 
 

@@ -35,7 +35,7 @@ def draw_figures(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
 
 
 def confusion(task: Task, predictions: Predictions) -> np.ndarray:
-    """(U, U): the percentage of each true class's rows that went to each class; NaN for one with no rows."""
+    """(U, U): the percentage of each true class's images predicted as each class; NaN if it has none."""
     first, count = task.seen_count, len(task.classes) - task.seen_count
     counts = np.zeros((count, count))
     np.add.at(counts, (task.labels[predictions.rows] - first, predictions.classes[:, 0] - first), 1)
@@ -73,11 +73,14 @@ def seen_unseen_figure(curve: SeenUnseenCurve, generalized: dict[str, Any]) -> F
     figure, (axes,) = panels(1, (4, 4))
     axes.fill_between(curve.unseen, curve.seen, color=BLUE, alpha=0.12, linewidth=0)
     axes.plot(curve.unseen, curve.seen, color=BLUE, clip_on=False)
-    for name, label, colour in (("uncalibrated", "no offset", MUTED), ("calibrated", "tuned offset", ORANGE)):
+    for name, label, colour in (
+        ("uncalibrated", "no offset", MUTED),
+        ("calibrated", "tuned offset (calibrated stacking)", ORANGE),
+    ):
         point = generalized[name]
-        label = f"{label}: harmonic mean {point['harmonic_mean']:.1f} %"
+        label = f"{label}:\nharmonic mean {point['harmonic_mean']:.1f} %"
         axes.plot(point["unseen"], point["seen"], "o", color=colour, label=label, clip_on=False)
     axes.set(xlim=(0, 100), ylim=(0, 100), xlabel="unseen accuracy (%)", ylabel="seen accuracy (%)")
-    axes.set_title(f"Seen against unseen classes: area {curve.ausuc:.1f} %")
+    axes.set_title(f"Seen against unseen: area (AUSUC) {curve.ausuc:.1f} %")
     axes.legend(loc="lower left" if curve.ausuc > 25 else "upper right")
     return figure

@@ -88,7 +88,7 @@ def _title(group: Group) -> str:
 
 
 def _name(group: Group, without: str = "") -> str:
-    """Choices speak for themselves, other settings need their key, and those left alone go unsaid."""
+    """A group's label: the method, its choices by name, and each non-default setting as key=value."""
     details = [
         value if isinstance(value, str) and "." not in key else f"{key}={setting_text(value)}"
         for key, value in group.settings.items()
@@ -149,7 +149,7 @@ def _line_plot(found: Lines, x_label: str, y_label: str, scale: str = "linear") 
 
 
 def _breakdown(groups: Sequence[Group]) -> Figure | None:
-    """Flat hit@K among all unseen classes, by how far a row's class is from the seen (supplement E.6)."""
+    """Flat hit@K among all unseen classes, by how far an image's class is from the seen (supplement E.6)."""
     parts: dict[str, Lines] = defaultdict(dict)
     for group in groups:
         for (kind, part), scores in ranking_estimates(group).items():

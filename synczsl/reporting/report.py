@@ -12,7 +12,7 @@ NOTE = "Where a row has several runs, a cell is their mean ± sample standard de
 
 
 def write_report(keys: Sequence[str], groups: Sequence[Group], folder: Path) -> list[str]:
-    """The names of the files written. An earlier report's plot goes if these runs do not allow it."""
+    """Write the tables and plots, delete an earlier report's stale plots, and return the files' names."""
     tables = readable_tables(keys, groups)
     sections = [f"## {title}\n\n{render(header, rows, 'markdown')}" for title, header, rows in tables]
     _, header, rows = numeric_table(keys, groups)

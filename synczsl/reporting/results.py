@@ -66,7 +66,7 @@ def metrics(results: dict[str, Any]) -> dict[str, float]:
 
 
 def ranking_metrics(results: dict[str, Any]) -> dict[tuple[str, str], dict[str, float]]:
-    """Hit@K and precision@K for each ("scenarios" or "breakdown", name) that has rows."""
+    """Hit@K and precision@K for each ("scenarios" or "breakdown", name) that has test images."""
     return {
         (kind, name): _numbers(
             {f"hit@{int(k)}": value for k, value in part["flat_hit"].items()}

@@ -1,4 +1,4 @@
-"""All that a run shows and writes. On every rank but the first it does nothing."""
+"""Writing a run's files and showing its progress. On every rank but the first it does nothing."""
 
 import logging
 import os
@@ -62,14 +62,14 @@ class RunFolder:
             self.events.scalars({f"{progress.stage}/{name}": x for name, x in values.items()}, progress.step)
 
     def save_model(self, model: Model) -> None:
-        """What described an earlier model goes first, so that it never stands beside the new one."""
+        """First delete an earlier model's results and figures, so that none is taken for the new one's."""
         if not self.writes:
             return
         run_replacement.remove(self.folder, run_replacement.DESCRIBING)
         model_file.save_model(model, self.folder / MODEL)
 
     def finish(self, outcome: Outcome) -> None:
-        """Results first: they are safe, and can be read, while the figures are drawn."""
+        """Write the results, then the figures, so that a failure in drawing loses no result."""
         if not self.writes:
             return
         self.bars.close()

@@ -18,15 +18,17 @@ def summarize(results: dict[str, Any]) -> str:
         rows.append(["calibration error", f"{error:.1f} points"])
     if few := results.get("few_shot"):
         taught = f"{results['few_shot_accuracy']:.2f} % after {few['shots']} of each class were taught"
-        rows.append(["few-shot", f"{taught}; {few['untaught_accuracy']:.2f} % on the same rows before"])
+        rows.append(["few-shot", f"{taught}; {few['untaught_accuracy']:.2f} % on the same images before"])
     if (adapted := results.get("transductive_accuracy")) is not None:
         rows.append(
-            ["transductive", f"{adapted:.2f} %, after adapting to the test rows without their labels"]
+            ["transductive", f"{adapted:.2f} %, after adapting to the test images without their labels"]
         )
     if generalized := results.get("generalized"):
         for name in ("calibrated", "uncalibrated"):
             rows.append([name, _listed(generalized[name], "{:.2f} %").replace("_", " ")])
-        rows.append(["seen-unseen area", f"{generalized['area']:.2f} %"])
+        if (offset := generalized.get("seen_offset")) is not None:
+            rows.append(["offset", f"{offset:.3g}, taken off the seen classes' scores (calibrated stacking)"])
+        rows.append(["seen-unseen area", f"{generalized['area']:.2f} % (AUSUC)"])
     if results["hyperparameters"]:
         rows.append(["hyper-parameters", _listed(results["hyperparameters"], "{:.4g}")])
     if learned := {name: x for name, x in results["training"].items() if name in LEARNED}:

@@ -1,4 +1,4 @@
-"""Scoring hyper-parameters on held-out folds. It is handed the training set, and so cannot see a test row."""
+"""Scoring hyper-parameters on held-out folds. It gets only the training set, never a test sample."""
 
 import math
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ MOST_PROJECTED = 2**23  # numbers that a fold keeps
 
 
 class Validation(NamedTuple):
-    """How one candidate did on held-out rows. All are in percent, and every class counts the same."""
+    """How one candidate did on held-out samples. All are in percent, and every class counts the same."""
 
     likelihood: float  # exp(−cross-entropy), at each fold's best temperature
     accuracy: float  # the mean of the folds'
@@ -40,13 +40,13 @@ class Validation(NamedTuple):
 
 
 class Fold:
-    """One split. Its checkpoint holds the outcomes that it has given, and the warm start that they left."""
+    """One training/validation split. Its checkpoint holds the scores so far and the latest warm start."""
 
     def __init__(self, seen: TrainingSet, held_out: np.ndarray, context: Context) -> None:
         labels = seen.rows.labels
         self.training = seen.subset(~held_out)
         if np.isin(labels[held_out], labels[~held_out]).any():
-            # Sample-wise: all classes compete, even those too small to have a row in this fold.
+            # Sample-wise: all classes compete, even those too small to have a sample in this fold.
             self.classes = np.arange(seen.class_count)
             self.validation = TrainingSet(seen.rows.subset(held_out), seen.embeddings, seen.masks)
         else:
@@ -74,11 +74,11 @@ class Fold:
         count, scored = len(self.classes), self._scored(scorer)
         hits = torch.stack([class_hits(scores.argmax(1), labels, count) for scores, labels in scored])
         right, sizes = ranks.total(hits.sum(0)).double()
-        accuracies = 100 * right / sizes  # NaN for a class with no rows
+        accuracies = 100 * right / sizes  # NaN for a class with no samples
         return torch.cat([right.new_tensor(best_inverse_temperature(scored)), accuracies])
 
     def _scored(self, scorer: Scorer) -> list[tuple[Tensor, Tensor]]:
-        """The held-out rows' scores and labels, in blocks."""
+        """The held-out samples' scores and labels, in blocks."""
         rows, embeddings = self.validation.rows, self.validation.embeddings
         if isinstance(scorer, Mixing) and len(rows) * len(scorer.directions) <= MOST_PROJECTED:
             shares, offsets = scorer.mixes(embeddings)
@@ -91,7 +91,7 @@ class Fold:
 
 @last_memoized
 def _projected(held_out: TrainingSet, directions: Tensor, centre: Tensor) -> Tensor:
-    """(n, k). Candidates that differ only in how they mix the very same `directions` share it."""
+    """The centred held-out features on k `directions`, (n, k). Memoized: many candidates share it."""
     rows = held_out.rows
     origin, axes = centre.to(rows.features), directions.to(rows.features)
     blocks = [products.scores(rows.take(block)[0] - origin, axes) for block in rows.slices(rows.width)]
@@ -99,7 +99,7 @@ def _projected(held_out: TrainingSet, directions: Tensor, centre: Tensor) -> Ten
 
 
 class CrossValidation:
-    """`partitions` give each row's fold, (N,) each; a row of fold −1 is never held out."""
+    """`partitions` give each sample's fold, (N,) each; a sample of fold −1 is never held out."""
 
     def __init__(
         self, seen: TrainingSet, partitions: Sequence[np.ndarray], criterion: str, context: Context
@@ -148,7 +148,7 @@ class CrossValidation:
         return float(np.median([outcome[0] for outcome in self._latest[frozenset(hyper.items())]]))
 
     def validation_of(self, hyper: Hyperparameters) -> Validation:
-        """From the last time that `hyper` was scored."""
+        """The validation scores of `hyper`, from the last time that it was scored."""
         outcomes = self._latest[frozenset(hyper.items())]
         accuracies = np.full((len(self.folds), self.class_count), np.nan)
         for own, fold, outcome in zip(accuracies, self.folds, outcomes, strict=True):

@@ -19,7 +19,7 @@ SMOOTH_FALL = 0.005  # as a share of the best score
 
 # In points of the criterion.
 CLEAR_FALL = 0.5
-FLAT = 0.05  # An edge that leads by less promises nothing beyond it.
+FLAT = 0.05  # The grid is not widened for an edge value that leads by less.
 TIE = 0.005  # Rounding moves a score by less.
 
 Score = Callable[[Method, list[Hyperparameters]], list[float]]
@@ -72,7 +72,7 @@ def search(
 
 
 def is_past_peak(scores: Sequence[float], is_smooth: bool = False) -> bool:
-    """Whether a path with these `scores` so far has had its best: it is still falling, or has gone flat.
+    """Whether a path with these `scores` so far is past its peak: it is falling, or has gone flat.
 
     If the criterion `is_smooth`, one clear fall is enough; accuracy needs two steps to tell it from noise.
     """
@@ -146,6 +146,7 @@ class _StageSearch:
         return min(tied, key=self.remoteness)
 
     def remoteness(self, trial: Trial) -> float:
+        """The summed relative distance of the trial's values from those that the stage started with."""
         pairs = ((value, self.given[name]) for name, value in trial.hyperparameters.items())
         return sum(abs(value - given) / (value + given) for value, given in pairs if value != given)
 

@@ -1,4 +1,4 @@
-"""The settings of tuning, and the choice that it ends in."""
+"""Hyper-parameter tuning: its settings (`Tuner`) and its result (`Selection`)."""
 
 import logging
 from collections.abc import Sequence
@@ -57,7 +57,7 @@ class Tuner:
         return self.folds * self.partition_count(classes)
 
     def check(self, stages: Sequence[Stage], labels: np.ndarray) -> None:
-        """Refuse what cannot be tuned on rows with these `labels`."""
+        """Raise InputError if `stages` cannot be tuned on samples with these `labels`."""
         if self.folds:
             check_folds(self.scheme, labels, self.folds)
             return
@@ -66,7 +66,7 @@ class Tuner:
             raise InputError(f"With tune.folds=0 nothing is searched; give a number to {', '.join(unfixed)}.")
 
     def partitions(self, labels: np.ndarray, seed: int) -> list[np.ndarray]:
-        """Each row's fold, for each repeat. Runs with neighbouring seeds share none of them."""
+        """Each sample's fold, for each repeat. Runs with neighbouring seeds share none of them."""
         further = self.partition_count(int(labels.max()) + 1) - 1
         seeds = [seed, *np.random.SeedSequence(seed).generate_state(further).tolist()]
         return [assign_folds(self.scheme, labels, self.folds, own) for own in seeds]
