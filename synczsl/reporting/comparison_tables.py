@@ -86,12 +86,30 @@ def setting_text(value: Any) -> str:
 
 
 def _by_dataset(keys: Sequence[str], groups: Sequence[Group], scores: Sequence[dict[str, Estimate]]) -> Table:
-    datasets = list(dict.fromkeys(group.dataset for group in groups))
+    """A column for each data set. A data set's own setting that all its runs share goes in its heading."""
+    datasets = {group.dataset: group for group in groups}
+    shared = [
+        key
+        for key in keys
+        if key.startswith("dataset.")
+        and all(group.settings.get(key) == datasets[group.dataset].settings.get(key) for group in groups)
+    ]
+    keys = [key for key in keys if key not in shared]
+    headings = [_dataset_heading(group, shared) for group in datasets.values()]
     cells: dict[tuple[str, ...], dict[str, str]] = {}
     for group, own in zip(groups, scores, strict=True):
         cells.setdefault(_setting_cells(keys, group), {})[group.dataset] = str(own.get("accuracy", ""))
     rows: list[list[Cell]] = [[*row, *(own.get(name, "") for name in datasets)] for row, own in cells.items()]
-    return Table("Accuracy on unseen classes (%)", [*keys, *datasets], rows)
+    return Table("Accuracy on unseen classes (%)", [*keys, *headings], rows)
+
+
+def _dataset_heading(group: Group, keys: Sequence[str]) -> str:
+    changes = [
+        f"{key}={setting_text(value)}"
+        for key, value in group.settings.items()
+        if key in keys and value != group.defaults.get(key)
+    ]
+    return f"{group.dataset} ({', '.join(changes)})" if changes else group.dataset
 
 
 def _identity(keys: Sequence[str], group: Group) -> list[Cell]:

@@ -18,8 +18,8 @@ LIKELIHOOD = (
     "class. It is not an accuracy, and is usually lower."
 )
 SIMPLIFIED = (
-    "A simplified model is a cheaper stand-in, with fixed phantoms and often more of them. "
-    "It may score above or below the final model."
+    "A simplified model saves time: it has a phantom for every seen class, or else the phantoms asked for "
+    "but not yet learned. Scores can therefore fall or jump between stages."
 )
 
 
@@ -64,6 +64,8 @@ def _add_heading(figure: Figure, trials: Sequence[Trial], criterion: str) -> Non
     notes = ["That is the final choice's score, as in the summary; no unseen class has a part in it."]
     notes += [LIKELIHOOD] * (criterion == "likelihood")
     notes += [SIMPLIFIED] * any(trial.simplified for trial in trials)
+    if sum(trial.stage == final.stage for trial in trials) == 1:
+        notes.append(f"Stage {final.stage + 1} has no panel: it only scored the final model.")
     width, old_height = figure.get_size_inches()
     lines = [line for note in notes for line in textwrap.wrap(note, int(14 * (width - 0.4)))]
 

@@ -11,7 +11,7 @@ from synczsl.pipeline.refit import held_out_rows, refit
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.training.method import Context
 from tests.cli.commands import QUICK, refusal, train
-from tests.problems import METHODS, zero_shot
+from tests.problems import CPU, METHODS, zero_shot
 
 FIXED = ["method=exemplar", "tune.folds=0", "semantic.sigma=1", "method.shrinkage=1", "method.ridge=0.1"]
 FIXED += ["method.power=1", "method.balance=0", "method.evenness=0"]
@@ -35,7 +35,7 @@ def test_a_refit_saves_the_model_of_all_seen_images_and_the_results_of_before(sm
         assert after[key] == before[key]
     assert after["digest"] != before["digest"]
     first, refitted, whole = (
-        load_model(tmp_path / name / "model.safetensors") for name in ("before", "after", "whole")
+        load_model(tmp_path / name / "model.safetensors", CPU) for name in ("before", "after", "whole")
     )
     torch.testing.assert_close(weights(refitted), weights(whole))
     assert not torch.allclose(weights(refitted), weights(first))
@@ -54,7 +54,7 @@ def test_an_interrupted_run_resumes_with_refit_added_and_fits_nothing_twice(smal
     monkeypatch.setattr(type(METHODS["ovo"]), "fit", None)
     assert train(tmp_path / "run", *arguments, "refit=true")["refit"] == expected["refit"]
     assert torch.equal(
-        *(weights(load_model(tmp_path / name / "model.safetensors")) for name in ("run", "whole"))
+        *(weights(load_model(tmp_path / name / "model.safetensors", CPU)) for name in ("run", "whole"))
     )
 
 

@@ -23,7 +23,10 @@ def test_a_sweep_becomes_means_and_deviations_with_data_sets_as_columns(tmp_path
     runs = [results_of("dataset=cub", f"dataset.split={n}", accuracy=50 + 2 * n) for n in range(3)]
     main([str(save_runs(tmp_path, *runs, results_of("dataset=awa", accuracy=41)))])
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
-    assert lines[1:3] == [["method", "cub", "awa"], ["sync", "52.0", "±", "2.0", "41.0"]]
+    assert lines[1:3] == [
+        ["method", "cub", "(dataset.splits=rotating)", "awa"],
+        ["sync", "52.0", "±", "2.0", "41.0"],
+    ]
     out = tmp_path / "report"
     found = [(row["runs"], row["accuracy"], row["accuracy_std"]) for row in csv_rows(out)]
     assert found == [("3", "52.0", "2.0"), ("1", "41.0", "")]

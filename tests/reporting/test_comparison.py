@@ -89,7 +89,7 @@ def test_a_lone_run_is_labelled_by_all_that_it_changed(tmp_path, overrides, chan
 
 @pytest.mark.parametrize(("repeats", "keys"), [(2, ["method"]), (1, ["method", "tune.repeats"])])
 def test_the_first_releases_results_are_compared_with_its_own_defaults(tmp_path, repeats, keys):
-    old = results_of(f"tune.repeats={repeats}", "~tune.criterion", "~calibrate", "~shots", "~refit")
+    old = results_of(f"tune.repeats={repeats}", "~tune.criterion", "~calibrate", "~refit")
     old["config"]["method"]["_target_"] = "synczsl.training.sync.SynC"
     old["config"]["dataset"]["_target_"] = "synczsl.data.glyphs.load_glyphs"
     del old["validation"]
