@@ -187,7 +187,8 @@ def test_a_loss_with_only_a_forward_trains(small, tmp_path):
         ("features=gradients", "has no images folder"),
         ("dataset.path=/nowhere", "/nowhere"),
         ("loss.lam=a(b", "cannot be read"),
-        ("loss", "cannot be read"),
+        ("loss", "loss=VALUE"),
+        ("loss=(", "cannot be read"),
     ],
 )
 def test_bad_input_gets_one_line_that_names_the_cause(small, tmp_path, overrides, words):
