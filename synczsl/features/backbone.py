@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from synczsl.errors import InputError
-from synczsl.features import catalogue, timm_models
+from synczsl.features import catalogue, clip_sources, timm_models
 from synczsl.features.module import BUILTIN, construct
 from synczsl.features.weights import file_digest, state_digest
 
@@ -17,17 +17,20 @@ INTERPOLATIONS = ("bilinear", "bicubic")
 PREPROCESSING = ("resize", "crop", "interpolation", "mean", "std")
 # Keys of a `features` config that belong to `extract`, and change no feature.
 LOADING = ("batch_size", "workers")
+# Stored only if true: the cache's keys are made of `to_dict`, and must stay as they were without these.
+RESIZE_MODES = ("squash", "pad")
+LIBRARIES = ("timm", "open_clip")
 
 
 @dataclass(frozen=True)
 class Backbone:
     """A network, its weights and its preprocessing. Making one validates it, and runs no code it names."""
 
-    name: str  # "gradients", "module", a torchvision model, or "timm/" and one of timm's
+    name: str  # "gradients", "module", a torchvision model, or "timm/" or "open_clip/" and one of theirs
     target: str | None = None  # for "module": the function or class that builds it
-    args: dict[str, Any] = field(default_factory=dict)
+    args: dict[str, Any] = field(default_factory=dict)  # for open_clip: a digest of the architecture
     method: str | None = None  # for "module": what to call in place of `forward`
-    weights: str | None = None  # a torchvision version, "builtin", or a file
+    weights: str | None = None  # a torchvision version, an open_clip tag, "builtin", or a file
     digest: str | None = None  # the weights' SHA-256; of a version, the prefix that torchvision publishes
     resize: int = 256  # the shorter side, before the centre crop
     crop: int = 224
@@ -35,6 +38,7 @@ class Backbone:
     mean: tuple[float, ...] = (0.485, 0.456, 0.406)  # per channel, of pixels in [0, 1]
     std: tuple[float, ...] = (0.229, 0.224, 0.225)
     squash: bool = False  # whether both sides are resized, and not the shorter one
+    pad: bool = False  # whether the longer side is resized, and the shorter one padded with black
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mean", _channels("mean", self.mean))
@@ -49,8 +53,13 @@ class Backbone:
         _check_keys(config, (*keys, "library", *LOADING))
         given = {key.strip("_"): config[key] for key in keys if config.get(key) is not None}
         _require("name" in given, "name", None, "given, as in features.name=resnet50")
-        _require(config.get("library") in (None, "timm"), "library", config.get("library"), "timm")
-        if config.get("library"):
+        library = config.get("library")
+        _require(library in (None, *LIBRARIES), "library", library, " or ".join(LIBRARIES))
+        if library == "open_clip":
+            return cls._from_open_clip(given)
+        is_clip = str(given["name"]).startswith(clip_sources.PREFIX)
+        _require(not is_clip, "name", given["name"], "a model's name; for open_clip's use features=clip")
+        if library == "timm":
             given["name"] = timm_models.PREFIX + str(given["name"]).removeprefix(timm_models.PREFIX)
             given.setdefault("weights", timm_models.PRETRAINED)
         spec = cls(**{key: value for key, value in given.items() if key not in PREPROCESSING})
@@ -63,10 +72,22 @@ class Backbone:
         return replace(spec, **spec._identify_weights())
 
     @classmethod
+    def _from_open_clip(cls, given: dict[str, Any]) -> Self:
+        for key, value in given.items():
+            if key in ("name", "weights"):
+                _require(_matches(r"[^\x00-\x1f]+", value), key, value, "a name or a path")
+            elif key not in PREPROCESSING:
+                _require(not value, key, value, "left out, except with features=module")
+        published = clip_sources.resolve(given["name"], given.get("weights"))
+        crop = given.get("crop", published["crop"])
+        _require(crop == published["crop"], "crop", crop, f"this model's own size, {published['crop']}")
+        return cls(**published | {key: given[key] for key in PREPROCESSING if key in given})
+
+    @classmethod
     def from_dict(cls, stored: object) -> Self:
         """The inverse of `to_dict`, for data of any origin."""
-        keys = tuple(each.name for each in fields(cls) if each.name != "squash")
-        if not isinstance(stored, Mapping) or set(stored) - {"squash"} != set(keys):
+        keys = tuple(each.name for each in fields(cls) if each.name not in RESIZE_MODES)
+        if not isinstance(stored, Mapping) or set(stored) - set(RESIZE_MODES) != set(keys):
             raise InputError(f"A stored backbone must have exactly the keys {', '.join(keys)}.")
         spec = cls(**stored)
         _require(spec.weights is None or spec.digest is not None, "digest", None, "stored with the weights")
@@ -74,19 +95,34 @@ class Backbone:
 
     def to_dict(self) -> dict[str, Any]:
         plain = asdict(self) | {"mean": list(self.mean), "std": list(self.std)}
-        if not self.squash:  # The cache's keys are made of this, and must stay as they were without it.
-            del plain["squash"]
-        return plain
+        return {key: value for key, value in plain.items() if value or key not in RESIZE_MODES}
 
     @property
     def is_timm(self) -> bool:
         return isinstance(self.name, str) and self.name.startswith(timm_models.PREFIX)
 
+    @property
+    def is_clip(self) -> bool:
+        """Whether this is an open_clip model, which has a text encoder too."""
+        return isinstance(self.name, str) and self.name.startswith(clip_sources.PREFIX)
+
+    def is_same_network(self, other: "Backbone") -> bool:
+        """Whether both have one architecture and the same weights, whatever their place and preprocessing."""
+        if self.is_clip and other.is_clip:  # One architecture may go by a name, a repository and a folder.
+            return (self.args, self.digest) == (other.args, other.digest)
+        if any(getattr(self, key) != getattr(other, key) for key in ("name", "target", "args", "method")):
+            return False
+        if self.digest is None or other.digest is None:
+            return self.weights == other.weights
+        return self.digest.startswith(other.digest) or other.digest.startswith(self.digest)
+
     def with_weights(self, file: Path | str) -> Self:
-        """The same backbone, with its weights file in a new place."""
+        """The same backbone, with its weights file, or an open_clip model's folder, in a new place."""
+        path = Path(file).expanduser().absolute()
+        if self.is_clip:
+            return replace(self, **clip_sources.moved(self.name, str(self.digest), path))
         if self.digest is None or self.weights in (BUILTIN, timm_models.PRETRAINED):
             raise InputError(f"{file}: this model's backbone takes no weights file.")
-        path = Path(file).expanduser().absolute()
         if not file_digest(path).startswith(self.digest):
             raise InputError(
                 f"{file}: not the weights that the model was trained with, whose SHA-256 begins "
@@ -116,13 +152,13 @@ class Backbone:
         _require(self.resize >= self.crop, "resize", self.resize, f"at least features.crop ({self.crop})")
         known = self.interpolation in INTERPOLATIONS
         _require(known, "interpolation", self.interpolation, " or ".join(INTERPOLATIONS))
-        _require(isinstance(self.squash, bool), "squash", self.squash, "true or false")
+        for key in RESIZE_MODES:
+            _require(isinstance(getattr(self, key), bool), key, getattr(self, key), "true or false")
         _require(min(self.std) > 0, "std", list(self.std), "positive")
 
     def _check_network(self) -> None:
-        _require(
-            _matches(r"\w+|timm/\w[\w.-]*", self.name), "name", self.name, "a model's name, such as resnet50"
-        )
+        is_name = _matches(rf"\w+|timm/\w[\w.-]*|{clip_sources.NAME_PATTERN}", self.name)
+        _require(is_name, "name", self.name, "a model's name, such as resnet50")
         _require(_is_plain(self.args), "args", self.args, "a mapping of names to plain values")
         if self.weights is not None:
             _require(_matches(r"[^\x00-\x1f]+", self.weights), "weights", self.weights, "a name or a path")
@@ -139,6 +175,10 @@ class Backbone:
         if self.name == "gradients":
             _require(self.weights is None, "weights", self.weights, "left out, since gradients have none")
             _require(not self.args, "args", self.args, "left out, since gradients have none")
+        elif self.is_clip:
+            _require(None not in (self.weights, self.digest), "weights", None, "given, with their digest")
+            is_digest = len(self.args) == 1 and _matches("[0-9a-f]{16}", self.args.get("architecture"))
+            _require(is_digest, "args", self.args, "the digest of the architecture")
         elif self.is_timm:
             _require(self.weights is not None, "weights", None, f"{timm_models.PRETRAINED}, or a file")
             _require(not self.args, "args", self.args, "left out; for other arguments use features=module")

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -53,7 +54,7 @@ class ChunkCache:
     """The folder of `.npy` chunks for one set of images under one backbone."""
 
     def __init__(self, root: Path, fingerprint: str, backbone: Backbone, row_count: int) -> None:
-        step, self.prefix = chunk_rows(row_count), backbone.name.replace("/", "-")
+        step, self.prefix = chunk_rows(row_count), re.sub("[/:]", "-", backbone.name)
         self.folder = root / f"{self.prefix}-{key_of([fingerprint, row_count, step], backbone)}"
         self.chunks = {
             self.folder / f"{number:04d}.npy": range(start, min(start + step, row_count))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from synczsl.data.photos import BOXED
 from synczsl.errors import InputError
-from synczsl.features import catalogue, module, timm_models
+from synczsl.features import catalogue, clip_towers, module, timm_models
 from synczsl.features.backbone import Backbone
 from synczsl.features.gradients import GradientHistograms
 from synczsl.features.weights import checked_file, state_digest
@@ -67,6 +67,9 @@ def frame(picture: Image.Image, backbone: Backbone) -> np.ndarray:
     A photo gives its centre. A picture that is already cut to its box is squeezed in whole, since a
     second crop would cost a bird its head and tail.
     """
+    resampling = Image.Resampling[backbone.interpolation.upper()]
+    if backbone.pad:
+        return _padded(picture, backbone, resampling)
     box = None
     if not picture.info.get(BOXED):
         # Resampling only the crop gives what resizing and then cropping would, at any aspect ratio.
@@ -76,13 +79,24 @@ def frame(picture: Image.Image, backbone: Backbone) -> np.ndarray:
         left, top = corner * size / resized
         right, bottom = (corner + backbone.crop) * size / resized
         box = (left, top, right, bottom)
-    resampling = Image.Resampling[backbone.interpolation.upper()]
     return np.asarray(picture.resize((backbone.crop, backbone.crop), resampling, box))
+
+
+def _padded(picture: Image.Image, backbone: Backbone, resampling: Image.Resampling) -> np.ndarray:
+    """The whole picture, in the middle of a black square."""
+    ratio = max(picture.size) / backbone.resize
+    width, height = (max(round(side / ratio), 1) for side in picture.size)
+    square = Image.new("RGB", (backbone.crop, backbone.crop))
+    corner = ((backbone.crop - width) // 2, (backbone.crop - height) // 2)
+    square.paste(picture.resize((width, height), resampling), corner)
+    return np.asarray(square)
 
 
 def _build(backbone: Backbone, trusted_target: str | None, report: Report) -> nn.Module:
     if backbone.name == "gradients":
         return GradientHistograms()
+    if backbone.is_clip:
+        return clip_towers.image_tower(backbone)
     if backbone.is_timm:
         return _build_timm(backbone)
     if backbone.target is None:

@@ -101,7 +101,7 @@ def _preprocessing(backbone: Backbone) -> dict[str, Any]:
     return {
         "colours": "RGB, as float32 from 0 to 1",
         "resize": backbone.resize,
-        "resized_sides": "both" if backbone.squash else "shorter",
+        "resized_sides": "both" if backbone.squash else "longer" if backbone.pad else "shorter",
         "interpolation": backbone.interpolation,
         "crop": backbone.crop,
     }

@@ -1,0 +1,14 @@
+# The image encoder of an open_clip model: CLIP, SigLIP, MobileCLIP, BioCLIP. Needs the clip extra.
+library: open_clip
+name: ViT-B-32-quickgelu  # an architecture, hf-hub:ORG/REPO, or a folder
+weights: null  # a pretrained tag or a file; null means openai, or else the only weights that the name has
+
+# Preprocessing; null means as published for these weights.
+resize: null
+crop: null
+interpolation: null
+mean: null
+std: null
+
+batch_size: null  # 4 on a CPU, 64 on a GPU
+workers: 4        # threads that decode images

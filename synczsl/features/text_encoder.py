@@ -1,0 +1,160 @@
+"""Class vectors from names and prose, by the text tower of an open_clip model."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+
+from synczsl.data.names import listed, spelling
+from synczsl.errors import InputError
+from synczsl.features import clip_towers
+from synczsl.features.backbone import Backbone
+from synczsl.features.clip_config import brief
+from synczsl.features.sentences import pieces, sentences
+from synczsl.features.text_cache import TextCache
+from synczsl.runtime.progress import Progress, Report, silent
+
+log = logging.getLogger(__name__)
+
+DEFAULT_TEMPLATES = ("a photo of a {}.",)
+BATCH_SIZE = 64
+
+
+class TextVectors(NamedTuple):
+    values: np.ndarray  # (C, D) float64, unit rows
+    logit_scale: float  # what the model multiplies a cosine by; 100 for OpenAI's
+
+
+@dataclass(frozen=True)
+class TextEncoder:
+    """An open_clip model and prompt templates. Making one validates them, and builds no network."""
+
+    backbone: Backbone
+    templates: Sequence[str] = DEFAULT_TEMPLATES
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "templates", _checked_templates(self.templates))
+        if not self.backbone.is_clip:
+            raise InputError(f"The backbone {self.backbone.name} has no text encoder. Use features=clip.")
+
+    @classmethod
+    def from_dict(cls, stored: object) -> Self:
+        """The inverse of `to_dict`, for data of any origin."""
+        if not isinstance(stored, Mapping) or set(stored) != {"backbone", "templates"}:
+            raise InputError("A stored text encoder must have exactly the keys backbone, templates.")
+        return cls(Backbone.from_dict(stored["backbone"]), stored["templates"])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"backbone": self.backbone.to_dict(), "templates": list(self.templates)}
+
+    def with_weights(self, file: Path | str) -> Self:
+        """The same encoder, with its weights file or folder in a new place."""
+        return replace(self, backbone=self.backbone.with_weights(file))
+
+    def encode(
+        self,
+        names: Sequence[str],
+        prose: Sequence[str] = (),
+        *,
+        device: torch.device,
+        report: Report = silent,
+    ) -> TextVectors:
+        """A vector for each class. `prose`, if given, has a text for each ("" for none).
+
+        With m(texts) the mean of the texts' unit embeddings, scaled to unit length, a class's vector is
+        m(prompts). If it has prose, it is m(prompts) + m(sentences), scaled to unit length.
+        """
+        if isinstance(names, str) or len(names) == 0:
+            raise InputError("The text encoder needs a list of at least one class name.")
+        if isinstance(prose, str) or len(prose) not in (0, len(names)):
+            raise InputError(f"The text encoder needs one text for each of {len(names)} classes, or none.")
+        prose = prose if len(prose) else [""] * len(names)
+        classes = [(self._prompts(name), sentences(text)) for name, text in zip(names, prose, strict=True)]
+        texts = list(dict.fromkeys(text for groups in classes for group in groups for text in group))
+        embeddings, logit_scale = self._embeddings(texts, device, report)
+        values = [
+            _unit_mean([_unit_mean([embeddings[text] for text in group]) for group in groups if group])
+            for groups in classes
+        ]
+        return TextVectors(np.stack(values), logit_scale)
+
+    def _prompts(self, name: str) -> list[str]:
+        if not (words := spelling(str(name))):
+            raise InputError(f"The class {listed([name])} has no name to put into semantic.templates.")
+        return [template.replace("{}", words) for template in self.templates]
+
+    def _embeddings(
+        self, texts: list[str], device: torch.device, report: Report
+    ) -> tuple[dict[str, np.ndarray], float]:
+        cache = TextCache(self.backbone)
+        found, logit_scale = cache.read(texts)
+        if missing := [text for text in texts if text not in found]:
+            new, logit_scale = _embed(self.backbone, missing, device, report)
+            cache.write(new, logit_scale)
+            found |= new
+        assert logit_scale is not None
+        log.info(
+            "Text vectors: encoded %d texts; %d came from the cache", len(missing), len(texts) - len(missing)
+        )
+        return found, logit_scale
+
+
+def _checked_templates(given: object) -> tuple[str, ...]:
+    templates = [given] if isinstance(given, str) else given
+    if not isinstance(templates, Sequence) or not templates:
+        raise InputError(f"semantic.templates must be a text or a list of texts, not {given!r:.200}.")
+    for template in templates:
+        if not isinstance(template, str) or template.count("{}") != 1:
+            raise InputError(
+                "Each of semantic.templates must be a text with one {} for the class's name, as in "
+                f"{DEFAULT_TEMPLATES[0]!r}, not {template!r:.200}."
+            )
+    return tuple(templates)
+
+
+def _embed(
+    backbone: Backbone, texts: list[str], device: torch.device, report: Report
+) -> tuple[dict[str, np.ndarray], float]:
+    """Each text's unit embedding, and the logit scale. A text that is too long gets its pieces' unit mean."""
+    model, tokenizer = clip_towers.text_tower(backbone)
+    model.to(device)
+    split = {text: pieces(text, partial(_fits, tokenizer)) for text in texts}
+    if long := [text for text, parts in split.items() if len(parts) > 1]:
+        log.info("Too long for the text encoder, and so encoded in pieces: %s", listed(long, 2))
+    whole = list(dict.fromkeys(piece for parts in split.values() for piece in parts))
+    rows: dict[str, np.ndarray] = {}
+    for start in range(0, len(whole), BATCH_SIZE):
+        batch = whole[start : start + BATCH_SIZE]
+        rows |= zip(batch, _encode_batch(model, tokenizer(batch).to(device), backbone), strict=True)
+        report(Progress("text", len(rows), len(whole)))
+    means = {text: _unit_mean([rows[piece] for piece in parts]) for text, parts in split.items()}
+    return {text: mean.astype(np.float32) for text, mean in means.items()}, model.logit_scale.exp().item()
+
+
+def _fits(tokenizer: Any, text: str) -> bool:
+    """Tokenizers cut in silence. Given room for one more token, a text that fits changes if a word is added."""
+    tokens = tokenizer([text, f"{text} a"], context_length=tokenizer.context_length + 1)
+    return not torch.equal(tokens[0], tokens[1])
+
+
+def _encode_batch(model: Any, tokens: torch.Tensor, backbone: Backbone) -> np.ndarray:
+    try:
+        with torch.inference_mode():
+            embeddings = model.encode_text(tokens).float().cpu().numpy()
+    except (RuntimeError, IndexError) as error:  # Such as a tokenizer that is not the model's.
+        raise InputError(f"The text encoder of {backbone.name} failed: {brief(error)}") from None
+    if not (np.isfinite(embeddings).all() and embeddings.any(axis=1).all()):
+        raise InputError(f"{backbone.weights}: these weights give text vectors that are zero or not finite.")
+    return embeddings
+
+
+def _unit_mean(vectors: Sequence[np.ndarray]) -> np.ndarray:
+    """The mean of the vectors' directions, at unit length: (D,) float64."""
+    rows = np.array(vectors, dtype=np.float64)
+    mean = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).mean(axis=0)
+    return mean / np.linalg.norm(mean)
