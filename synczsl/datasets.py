@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
+from synczsl.data.formats.prose import prose_for
 from synczsl.data.names import listed
 from synczsl.data.pictures import as_photos
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, make_task
-from synczsl.data.tfidf import is_prose
+from synczsl.data.tfidf import as_prose, is_prose
 from synczsl.errors import InputError, naming_arguments
-from synczsl.pipeline.inputs import build_dataset
+from synczsl.pipeline.inputs import build_dataset, with_located_paths
+from synczsl.pipeline.text import has_stored_vectors
 from synczsl.runtime.configs import Settings, choices, data_folder, read_choice
 from synczsl.runtime.memory import free_memory
 from synczsl.runtime.validators import one_of, whole_number
@@ -79,10 +81,11 @@ def load_dataset(
     """
     one_of("semantic", semantic, choices("semantic"))
     config = _dataset_config(name, data_root, whole_number("seed", seed, 0), keys)
-    path = None if semantic_path is None else str(semantic_path)
+    described_by = read_choice("semantic", semantic) | {"path": semantic_path and str(semantic_path)}
     features = {"name": "photos" if use_images else "auto"}
-    dataset = build_dataset({"dataset": config, "features": features, "semantic": {"path": path}})
-    sources = describe(dataset, read_choice("semantic", semantic)["sources"], path)
+    settings = with_located_paths({"dataset": config, "features": features, "semantic": described_by})
+    dataset = build_dataset(settings)
+    sources = _sources(dataset, settings["semantic"])
     task = make_task(dataset, sources, generalized=generalized, seed=seed)
 
     parts = task.train_rows, np.sort(np.concatenate([task.test_rows, task.test_seen_rows]))
@@ -106,7 +109,22 @@ def _dataset_config(name: str | Path, data_root: str | Path | None, seed: int, k
     return config | {key: str(value) if isinstance(value, Path) else value for key, value in keys.items()}
 
 
+def _sources(dataset: Dataset, semantic: Settings) -> dict[str, Descriptions]:
+    """For CLIP, the stored vectors; or else each class's prose or "", for the estimator to encode."""
+    *others, last = semantic["sources"]
+    if last != "clip":
+        return describe(dataset, semantic["sources"], semantic["path"])
+    sources = describe(dataset, others) if others else {}
+    if has_stored_vectors(semantic):
+        return sources | {"clip": describe(dataset, ["word_vectors"], semantic["path"])["word_vectors"]}
+    file = semantic["path"] or dataset.prose
+    texts = prose_for(dataset.classes, Path(file).expanduser()) if file else [""] * len(dataset.classes)
+    return sources | {"clip": as_prose(dataset.classes, texts)}
+
+
 def _samples(dataset: Dataset, task: Task, parts: Sequence[np.ndarray], use_images: bool) -> list[np.ndarray]:
+    if not len(dataset.labels):
+        return [np.zeros(0, dtype=object) for _ in parts]
     if dataset.stored_features and not use_images:
         features = screened(dataset.stored_features(), task, f"{dataset.name}'s features")
         needed = 4 * features.shape[1] * sum(map(len, parts))

@@ -16,6 +16,7 @@ _IN_PYTHON = {
     "generalized=true": "generalized=True",
     "calibrate=false": "calibrate=False",
     "semantic.path=FILE": "semantic_path=FILE",
+    "Add semantic=clip": 'Give semantic="clip"',
     "with --labels FILE": "with y",
     "--weights FILE": "weights=FILE to load",
 }

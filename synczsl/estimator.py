@@ -1,7 +1,7 @@
 """The Python interface, in scikit-learn's manner, on features or photos."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -13,37 +13,27 @@ from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from synczsl.data.arrays import as_matrix, as_task, described_labels, label_array
-from synczsl.data.dataset import FeatureRows
-from synczsl.data.inputs import Batch
-from synczsl.data.labelled_inputs import training_batch
-from synczsl.data.screening import screened
+from synczsl.data.arrays import as_matrix, label_array
 from synczsl.errors import InputError, naming_arguments
-from synczsl.features.backbone import Backbone
-from synczsl.features.choice import features_config
 from synczsl.methods.by_name import named_method
 from synczsl.model.classifier import SynthesizedClassifier
 from synczsl.model.file import model_bytes, model_from_bytes, save_model
 from synczsl.model.losses import LossFunction
-from synczsl.model.semantic import KINDS
 from synczsl.model.transductive import choosing_among
 from synczsl.nested_params import NestedParams
-from synczsl.pipeline.inputs import extracted_features
-from synczsl.pipeline.plan import Plan
-from synczsl.pipeline.trainer import Stopwatch, Trainer
+from synczsl.pipeline.from_python import PythonRun
+from synczsl.pipeline.trainer import Trainer
 from synczsl.predictor import Predictor
 from synczsl.reporting.progress_bars import ProgressBars
+from synczsl.runtime.configs import choices, read_choice
 from synczsl.runtime.devices import choose_device
 from synczsl.runtime.files import write_text
 from synczsl.runtime.numerics import default_numerics
-from synczsl.runtime.progress import Report
 from synczsl.runtime.run_files import MODEL
 from synczsl.runtime.validators import one_of, whole_number
 from synczsl.training.grid import Setting
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Tuner
-
-DEFAULT_BACKBONE = "googlenet"
 
 
 @contextmanager
@@ -58,12 +48,15 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
 
     Parameters
     ----------
-    method : "sync" (the paper's), "sync_plus", "exemplar", or a baseline such as "eszsl".
+    method : "sync" (the paper's), "sync_plus", "exemplar", "cosine" (plain CLIP), or a baseline's name.
     loss : "ovo", "cs", "struct", or a function or module from scores and labels to their mean loss. For SynC.
     phantom : "fixed", "bilevel", "learned" or "metric". For SynC.
     semantic : "attributes", "binary", "word_vectors", "text", or "combined" for a pair of descriptions.
+        "clip" takes class vectors in the features' own space, or names for a CLIP backbone to encode;
+        "combined_clip" takes attributes too.
     features : the backbone that turns photos into vectors: a name such as "resnet50", or a mapping of the
         config's `features` keys. None is GoogLeNet for photos, and no backbone for vectors.
+    templates : CLIP's prompts for a class's name, such as ["a photo of a {}."].
     lam, sigma : the penalty's weight and the similarity's width. None is cross-validated, a number is
         fixed, and a list is searched.
     options : the method's and the phantoms' other settings, such as {"ratio": 0.2}. `set_params` and
@@ -106,6 +99,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         phantom: str = "fixed",
         semantic: str = "attributes",
         features: str | Mapping[str, Any] | None = None,
+        templates: Sequence[str] | None = None,
         lam: Setting = None,
         sigma: Setting = None,
         options: Mapping[str, Any] | None = None,
@@ -122,7 +116,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         self.lam, self.sigma, self.options = lam, sigma, options
         self.tune, self.folds, self.criterion = tune, folds, criterion
         self.generalized, self.calibrate = generalized, calibrate
-        self.features, self.binary_margin = features, binary_margin
+        self.features, self.templates, self.binary_margin = features, templates, binary_margin
         self.device, self.seed = device, seed
 
     @public_call()
@@ -131,35 +125,24 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         """Learn from X with labels y (N,). Described classes that y lacks are the unseen.
 
         X is features (N, D), or photos. If it is a folder with a folder for each class, y may be None.
+        With semantic="clip", X may be None too, which gives plain CLIP.
         """
         if descriptions is None:
             raise InputError(
                 'fit needs descriptions. In scikit-learn\'s tools: params={"descriptions": ...}.'
             )
-        one_of("semantic", self.semantic, (*KINDS, "combined"))
-        kinds = ["attributes", "word_vectors"] if self.semantic == "combined" else [self.semantic]
-        trainer, device, seed = (
-            self._trainer(),
-            choose_device(self.device),
-            whole_number("seed", self.seed, 0),
-        )
-        batch, labels = training_batch(X, y, described_labels(descriptions, len(kinds)))
-        classes, task = as_task(labels, descriptions, kinds)
-        plan = Plan(trainer, task, device)
+        one_of("semantic", self.semantic, choices("semantic"))
+        kinds, seed = read_choice("semantic", self.semantic)["sources"], whole_number("seed", self.seed, 0)
         with closing(ProgressBars()) as bars:
-            features, backbone = self._training_features(batch, device, bars.report)
-            features = screened(features, task, "X", refuse=False)
-            trained = trainer.train(
-                plan.training_set(features), Context(seed, report=bars.report), Stopwatch()
-            )
+            device, context = choose_device(self.device), Context(seed, report=bars.report)
+            run = PythonRun(self._trainer(), kinds, self.features, self.templates, device, context)
+            model, trained = run.train(X, y, descriptions, self.method)
         self.cv_score_ = self.cv_error_ = self.cv_chance_ = None
         if validation := trained.selection.validation:
             self.cv_score_ = validation.accuracy / 100
             self.cv_error_ = validation.standard_error / 100
             self.cv_chance_ = validation.chance / 100
-        model = plan.model(trained, features, self.method)
-        model = replace(model, classes=classes, backbone=backbone.to_dict() if backbone else None)
-        return self._adopt(Predictor(model, trusted_target=backbone.target if backbone else None))
+        return self._adopt(Predictor(model, trusted_target=(model.backbone or {}).get("target")))
 
     @public_call()
     def partial_fit(self, X: Any, y: Any = None, descriptions: Any = None) -> Self:
@@ -290,16 +273,6 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         method = named_method(self.method, self.loss, self.phantom, given | dict(self.options or {}))
         tuner = Tuner(self.tune, self.folds, criterion=self.criterion)
         return Trainer(method, tuner, self.generalized, self.calibrate)
-
-    def _training_features(
-        self, batch: Batch, device: torch.device, report: Report
-    ) -> tuple[FeatureRows, Backbone | None]:
-        if batch.photos is not None:
-            config = features_config(self.features or DEFAULT_BACKBONE)
-            extracted = extracted_features(batch.photos, config, device, report)
-            return extracted.rows, extracted.backbone
-        assert batch.features is not None
-        return batch.features, Backbone.from_config(features_config(self.features)) if self.features else None
 
     def _adopt(self, predictor: Predictor) -> Self:
         self._predictor, model = predictor, predictor.model

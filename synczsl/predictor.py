@@ -15,6 +15,7 @@ import synczsl.methods  # noqa: F401  (defines the scorers that a model file may
 from synczsl.data.dataset import FeatureRows, Images
 from synczsl.data.inputs import Batch, Columns, as_batches, count_of
 from synczsl.data.labelled_inputs import Labelled, as_labelled
+from synczsl.data.names import listed
 from synczsl.data.photos import ForgivingPhotos, PhotoFiles
 from synczsl.data.streaming import stream
 from synczsl.errors import InputError
@@ -22,7 +23,7 @@ from synczsl.evaluation.examples import example_metrics, scorable
 from synczsl.features.backbone import Backbone
 from synczsl.features.cache import cache_for
 from synczsl.features.extract import extract
-from synczsl.model.classifier import Candidates, Model
+from synczsl.model.classifier import Candidates, Label, Model
 from synczsl.model.export import export
 from synczsl.model.few_shot import few_shot_update, including
 from synczsl.model.file import load_model
@@ -46,10 +47,18 @@ class Predictor:
     model: Model
     trusted_target: str | None = None  # the user's consent to run the code that the backbone names
     weights: Path | str | None = None  # where the backbone's weights file is now
+    prints_lines: bool = False  # whether progress is also told where no bar can show
 
     @classmethod
-    def load(cls, path: Path, device: str, backbone: str | None, weights: Path | str | None) -> Self:
-        return cls(load_model(path, choose_device(device)), backbone, weights)
+    def load(
+        cls,
+        path: Path,
+        device: str,
+        backbone: str | None,
+        weights: Path | str | None,
+        prints_lines: bool = False,
+    ) -> Self:
+        return cls(load_model(path, choose_device(device)), backbone, weights, prints_lines)
 
     @property
     def device(self) -> torch.device:
@@ -71,7 +80,7 @@ class Predictor:
         places = model.candidates(None if among is None else among == "all")
         if descriptions is None:
             return model.own(places)
-        new = new_classes(model, descriptions)
+        new = new_classes(model, descriptions, self.weights)
         own = model.own([place for place in places if among and place not in new.places])
         described = torch.cat([new.descriptions, own.descriptions])
         return model.described(new.labels + own.labels, described, new.places + own.places)
@@ -127,10 +136,14 @@ class Predictor:
         """A new predictor after a few-shot update, and the support set. `descriptions` may add classes."""
         self.model.checked_prototype_space()
         if descriptions is not None:
-            self = replace(self, model=including(self.model, new_classes(self.model, descriptions))[0])
+            self = replace(
+                self, model=including(self.model, new_classes(self.model, descriptions, self.weights))[0]
+            )
         support = self.labelled(X, y)
         check_batch(len(support.labels), self.model, 1)
-        model = few_shot_update(self.model, self._in_memory(support.batches), support.labels)
+        model = few_shot_update(
+            self._knowing_by_name(support.labels), self._in_memory(support.batches), support.labels
+        )
         return replace(self, model=model), support
 
     def adapted(self, batches: Sequence[Batch], candidates: Candidates, even: bool) -> Candidates:
@@ -162,6 +175,15 @@ class Predictor:
         backbone = None if from_features else self.backbone()
         return export(self.model, candidates, path, backbone, self.trusted_target)
 
+    def _knowing_by_name(self, labels: Sequence[Label]) -> Model:
+        """The model, with each new name in `labels` described by its text encoder, if that suffices."""
+        (source, *others), known = self.model.space.sources, set(self.model.classes)
+        names = [label for label in dict.fromkeys(labels) if label not in known and isinstance(label, str)]
+        if others or source.encoder is None or not names:
+            return self.model
+        log.info("New classes, described by their names: %s.", listed(names))
+        return including(self.model, new_classes(self.model, names, self.weights))[0]
+
     def _in_memory(self, batches: Sequence[Batch]) -> Tensor:
         parts = [self.features(batch)[np.arange(len(batch.names))] for batch in batches]
         return torch.as_tensor(np.concatenate(parts), dtype=torch.float32, device=self.device)
@@ -172,7 +194,7 @@ class Predictor:
                 f"{first_name} cannot be classified: the model was trained on stored features and "
                 "knows no backbone. Give it features made in the same way, in a file such as .npy or .csv."
             )
-        with closing(ProgressBars()) as bars:
+        with closing(ProgressBars(self.prints_lines)) as bars:
             features = extract(
                 photos, backbone, self.device, cache, trusted_target=self.trusted_target, report=bars.report
             )

@@ -11,3 +11,8 @@ evenness: null   # 0 to 2: each classifier is divided by this power of its lengt
 whiten: true
 smooth: true
 unit_classifiers: true
+
+# With semantic=clip or combined_clip.
+blend: null        # 0 to 1: the learned score's share for new classes; 0 is CLIP alone, 1 has no CLIP score
+seen_weight: null  # how much more the seen classes' own means count
+seen_ridge: null   # how far those means are shrunk towards what their descriptions predict

@@ -8,7 +8,14 @@ PATH_KEYS = (
     *("data_root", "dataset.path", "dataset.feature_file", "dataset.label_file"),
     *("dataset.attribute_file", "dataset.class_file", "dataset.column_file", "dataset.unseen_file"),
     *("dataset.image_folder", "dataset.splits_file"),
-    *("features.path", "features.weights", "semantic.path", "hydra.run.dir", "hydra.sweep.dir"),
+    *(
+        "features.path",
+        "features.weights",
+        "semantic.path",
+        "semantic.weights",
+        "hydra.run.dir",
+        "hydra.sweep.dir",
+    ),
 )
 
 

@@ -16,6 +16,8 @@ def default_config(results: Mapping[str, Any]) -> dict[str, Any]:
     """The config with this run's data set, features, method, loss and phantoms, and no other override."""
     config, labels = results["config"], results["run"]
     chosen = {group: labels[group] for group in ("method", "loss", "phantom") if labels.get(group)}
+    if labels.get("semantic") in ("clip", "combined_clip"):  # These have keys of their own.
+        chosen["semantic"] = labels["semantic"]
     chosen["dataset"] = _dataset_choice(config.get("dataset", {}))
     chosen["features"] = _features_choice(config.get("features", {}))
     known = {group: name for group, name in chosen.items() if name in choices(group)}

@@ -9,6 +9,7 @@ from synczsl.cli import options as shared
 from synczsl.cli.arguments import for_hydra
 from synczsl.cli.configs import composed
 from synczsl.cli.exits import Parser
+from synczsl.cli.folder_argument import with_folders_as_overrides
 from synczsl.errors import InputError
 from synczsl.reporting.tables import printable, show
 from synczsl.runtime.run_files import MODEL
@@ -42,7 +43,9 @@ def _by_a_model(options: Namespace) -> list[Path]:
         raise InputError(
             f"With a model, name photos and a .npy file: synczsl extract {run} PHOTOS --out X.npy"
         )
-    predictor = Predictor.load(run, options.device or "auto", options.backbone, options.weights)
+    predictor = Predictor.load(
+        run, options.device or "auto", options.backbone, options.weights, prints_lines=True
+    )
     batches = predictor.batches(inputs)
     files = [name for batch in batches for name in batch.names]
     return write_npy(options.out, [predictor.features(batch) for batch in batches], [], files)
@@ -57,10 +60,10 @@ def _of_a_dataset(options: Namespace) -> list[Path]:
 
     if options.backbone or options.weights:
         raise InputError("--backbone and --weights go with a model. For a data set, set features=… instead.")
-    settings = plain_settings(composed(for_hydra(options.sources)))
+    settings = plain_settings(composed(for_hydra(with_folders_as_overrides(options.sources))))
     device, dataset = choose_device(options.device or settings["device"]), build_dataset(settings)
-    task = load_task(dataset, settings, settings["generalized"], settings["seed"])
-    with closing(ProgressBars()) as bars:
+    task = load_task(dataset, settings, settings["generalized"], settings["seed"], device)
+    with closing(ProgressBars(lines=True)) as bars:
         features = load_features(dataset, task, settings, device, bars.report)
     files = list(map(str, getattr(features.images, "paths", ())))
     if options.out.suffix.lower() == ".mat":

@@ -28,7 +28,7 @@ def add_classes(parser: ArgumentParser, purpose: str) -> None:
 
 
 def add_candidates(parser: ArgumentParser) -> None:
-    add_classes(parser, "the classes to choose among, met before or not")
+    add_classes(parser, "the classes to choose among, met before or not; for CLIP, a list of names will do")
     parser.add_argument(
         "--among", choices=("unseen", "all"), help="the model's own classes to include, even beside --classes"
     )
@@ -84,7 +84,7 @@ def check_not_read(out: Path, options: Namespace, inputs: Iterable[Path | None] 
 def load_predictor(options: Namespace) -> "Predictor":
     from synczsl.predictor import Predictor
 
-    return Predictor.load(options.run, options.device, options.backbone, options.weights)
+    return Predictor.load(options.run, options.device, options.backbone, options.weights, prints_lines=True)
 
 
 def class_files(options: Namespace) -> "ClassFiles | None":

@@ -17,9 +17,11 @@ from synczsl.data.task import Task
 from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
+from synczsl.pipeline.cosine_baseline import cosine_results
 from synczsl.pipeline.inputs import Features, build_dataset, load_features, load_task
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.refit import held_out_rows, refit
+from synczsl.pipeline.text import with_settled_space
 from synczsl.pipeline.trainer import Stopwatch, Trained
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.run_folder import RunFolder
@@ -51,14 +53,16 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
 
     with seconds.stage("data"):
         dataset = build_dataset(settings)
-        task = load_task(dataset, settings, trainer.generalized, context.seed)
-        plan = Plan(trainer, task, device)
+        task = load_task(dataset, settings, trainer.generalized, context.seed, device, output.report)
+        plan = None if task.text else Plan(trainer, task, device)  # That refuses a task before extraction.
         held_out = held_out_rows(dataset, task)
         if refits and not len(held_out):
             log.warning("refit=true has no effect: no image of a seen class is held out of training.")
             refits = False
     with seconds.stage("features"):
         features = load_features(dataset, task, settings, device, output.report)
+        task = with_settled_space(task, features.backbone, features.rows.shape[1])
+        plan = plan or Plan(trainer, task, device)
         data = training_digest(plan, features.rows)
         added_data = refit_digest(task, features.rows, held_out) if refits else ""
         digest = run_digest(settings, dataset, task, features.rows, data + added_data)
@@ -72,7 +76,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
     output.resumed = store.resumed
     warm = version_1_weights(store.version_1_root, seen)
     context = replace(context, report=output.report, checkpoint=store.root, warm=warm)
-    trained = trainer.train(seen, context, seconds)
+    trained = plan.trainer.train(seen, context, seconds)
     del seen
     model = _model(plan, trained, features, labels["method"])
     if not refits:
@@ -80,6 +84,9 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
 
     with seconds.stage("evaluate"):
         evaluation = evaluate(model, task, features.rows, dataset.hierarchy, dataset.scenarios, output.report)
+        if task.text and task.text.same_space:
+            cosine = cosine_results(model, task, features.rows)
+            evaluation.results["cosine"] = cosine | {"cross_validation": trained.cosine_score}
         evaluation.results |= after_training.measure(model, task, features.rows, context.seed)
     refit_results = None
     if refits:
@@ -88,7 +95,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         output.save_model(_model(plan, refitted, features, labels["method"]))
         refit_results = refitted.fit.metrics
 
-    labels = {"dataset": dataset.name, **_task_labels(task, features), **labels}
+    labels = {"dataset": dataset.name, **_task_labels(task, features), **labels, "method": model.method}
     results = evaluation.results | _training_results(trained, model, task)
     results |= {
         "seen_images": {"training": len(task.train_rows), "held_out": len(held_out)},
@@ -116,7 +123,7 @@ def _task_labels(task: Task, features: Features) -> dict[str, Any]:
     kinds = list(task.descriptions)
     return {
         "features": features.name,
-        "semantic": "combined" if len(kinds) > 1 else kinds[0],
+        "semantic": kinds[0] if len(kinds) == 1 else "combined_clip" if task.text else "combined",
         "seen_classes": task.seen_count,
         "unseen_classes": len(task.classes) - task.seen_count,
     }
@@ -128,11 +135,14 @@ def _training_results(trained: Trained, model: Model, task: Task) -> dict[str, A
     if trained.fit.gap_covers:
         certificate["gap_covers"] = trained.fit.gap_covers
     validation = trained.selection.validation
+    seen_weights = model.classifier(model.descriptions[: max(task.seen_count, 1)]).weight
     return {
         "cross_validation": trained.selection.score,
-        "validation": validation._asdict() if validation else None,
+        "validation": validation._asdict() | {"among_seen": trained.selection.among_seen}
+        if validation
+        else None,
         "hyperparameters": trained.selection.hyperparameters,
         **certificate,
         "training": terms,
-        "components_95": components_for(model.classifier(model.descriptions[: task.seen_count]).weight),
+        "components_95": components_for(seen_weights) if task.seen_count > 1 else None,
     }

@@ -12,6 +12,7 @@ from synczsl.errors import InputError
 from synczsl.evaluation.updates import UpdateEvaluation
 from synczsl.model.semantic import KINDS
 from synczsl.moved import with_current_targets
+from synczsl.pipeline.inputs import with_located_paths
 from synczsl.pipeline.trainer import Trainer
 from synczsl.runtime.configs import Settings, build, cache_folder
 from synczsl.runtime.validators import number, one_of, whole_number
@@ -20,6 +21,7 @@ from synczsl.tuning.tuner import Tuner
 
 log = logging.getLogger(__name__)
 
+OF_CLIP = ("blend", "seen_weight", "seen_ridge")
 ALIASES: dict[str | None, str] = {"sync_cs": "sync", "sync_struct": "sync"}  # choices that set the loss too
 
 
@@ -32,7 +34,7 @@ def plain_settings(config: DictConfig) -> Settings:
     sources = settings["semantic"]["sources"]
     if not (isinstance(sources, list) and 1 <= len(sources) <= 2 and all(kind in KINDS for kind in sources)):
         raise InputError(f"semantic.sources must list one or two of {', '.join(KINDS)}, not {sources!r}.")
-    return settings
+    return with_located_paths(settings)
 
 
 def build_trainer(settings: Settings) -> Trainer:
@@ -75,6 +77,10 @@ def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
         "semantic.sigma": semantic["sigma"] is not None and "sigma" not in method,
         "semantic.weight": semantic["weight"] is not None
         and ("weight" not in method or len(semantic["sources"]) < 2),
+        **{
+            f"method.{key}": method.get(key) is not None and "clip" not in semantic["sources"]
+            for key in OF_CLIP
+        },
         "loss": choices.get("loss", "ovo") != "ovo" and "loss" not in method,
         "phantom": (choices.get("phantom", "fixed"), settings["phantom"]["ratio"]) != ("fixed", 1)
         and "phantom" not in method,

@@ -155,7 +155,7 @@ def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) ->
     ordered = [fit_prose(each, len(seen), "descriptions") if is_prose(each) else each for each in ordered]
     values = np.hstack([source.values for source in ordered])
     check_descriptions(names[len(seen) :], values[len(seen) :], "descriptions, unseen classes")
-    numbered = np.array([places[label] for label in labels])
+    numbered = np.array([places[label] for label in labels], dtype=np.int64)
     by_kind, no_rows = dict(zip(kinds, ordered, strict=True)), rows[:0]
     return list(places), Task(names, len(seen), by_kind, numbered, rows, no_rows, no_rows, np.array(order))
 

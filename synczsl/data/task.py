@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from synczsl.data.descriptions import (
 from synczsl.data.formats.prose import holds_prose, read_prose
 from synczsl.data.names import listed
 from synczsl.data.order import by_label
-from synczsl.data.tfidf import as_prose, fit_prose
+from synczsl.data.tfidf import as_prose, fit_prose, is_prose
 from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.data.user_files.class_ids import as_numbers
 from synczsl.errors import InputError
@@ -26,6 +27,16 @@ from synczsl.errors import InputError
 log = logging.getLogger(__name__)
 
 TEST_SHARE = 0.2  # of each seen class's rows, in the generalized setting
+
+
+@dataclass(frozen=True)
+class TextSource:
+    """Where the descriptions of the kind `clip` came from."""
+
+    encoder: dict[str, Any] | None = None  # a `TextEncoder` that can describe more classes, as plain data
+    is_stored: bool = True  # whether the vectors were given, and not encoded
+    logit_scale: float = 100.0  # CLIP's own
+    same_space: bool | None = None  # whether they lie in the features' space; None until that is settled
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,7 @@ class Task:
     test_rows: np.ndarray  # of unseen classes
     test_seen_rows: np.ndarray  # empty unless generalized, with unseen rows to compete with
     listed_at: np.ndarray | None = None  # (C,): where each class stood in the list that the user gave
+    text: TextSource | None = None
 
 
 def describe(dataset: Dataset, kinds: Sequence[str], path: str | None = None) -> dict[str, Descriptions]:
@@ -107,7 +119,8 @@ def _source(dataset: Dataset, kind: str, file: Path | None) -> Descriptions:
     missing = "word vectors" if kind == "word_vectors" else "attributes (attributes.csv, in a folder)"
     raise InputError(
         f"{dataset.name} has no {missing}. "
-        "Name a file of attributes, vectors or texts with semantic.path=FILE."
+        "Name a file of attributes, vectors or texts with semantic.path=FILE, or use the names alone, with "
+        "semantic=clip."
     )
 
 
@@ -135,7 +148,7 @@ def make_task(
         pool = by_label(np.intersect1d(usable, dataset.labels), dataset.classes)
         seen, unseen = _draw_classes(pool, *counts, seed)
         trainable, published = np.arange(len(dataset.labels)), None
-    if not len(seen):
+    if not len(seen) and "clip" not in descriptions:
         raise InputError(f"{dataset.name} has no seen class with both rows and a description.")
 
     order = np.concatenate([by_label(seen, dataset.classes), by_label(unseen, dataset.classes)])
@@ -150,7 +163,7 @@ def make_task(
             "Add more, or set generalized=true."
         )
     if (
-        generalized and (labels >= len(seen)).any()
+        generalized and len(seen) and (labels >= len(seen)).any()
     ):  # With no unseen rows nothing is tested, so all can train.
         test_seen_rows = (
             _hold_out(train_rows, labels, seed) if published is None else published[is_seen[published]]
@@ -164,7 +177,10 @@ def make_task(
     }
     if "text" in chosen:
         chosen["text"] = fit_prose(chosen["text"], len(seen), dataset.name)
-    if not dataset.drop_undescribed:  # ImageNet has synsets that are spelt alike; its protocol keeps them.
+    is_encoded = not any(map(is_prose, chosen.values()))  # CLIP's prose may still wait for its encoder.
+    if (
+        is_encoded and not dataset.drop_undescribed
+    ):  # ImageNet has synsets that are spelt alike; its protocol keeps them.
         values = np.hstack([source.values for source in chosen.values()])
         check_descriptions(classes[len(seen) :], values[len(seen) :], f"{dataset.name}, unseen classes")
     test_rows = np.flatnonzero(labels >= len(seen))

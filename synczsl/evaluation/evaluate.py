@@ -135,4 +135,8 @@ def _generalized_results(curve: SeenUnseenCurve, offset: float) -> dict[str, Any
         "area": curve.ausuc,
         "seen_offset": offset,
     }
-    return {"harmonic_mean": calibrated["harmonic_mean"], "generalized": details}
+    return {
+        "harmonic_mean": calibrated["harmonic_mean"],
+        "base_accuracy": float(curve.seen[0]),
+        "generalized": details,
+    }

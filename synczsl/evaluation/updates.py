@@ -36,6 +36,9 @@ class UpdateEvaluation:
         """The results to add. All are among the unseen classes."""
         if self == UpdateEvaluation() or not len(task.test_rows) or len(task.classes) - task.seen_count < 2:
             return {}
+        if model.prototype_space is None:
+            log.warning("This model cannot be taught or adapted, so neither is measured.")
+            return {}
         unseen = model.own(range(task.seen_count, len(task.classes)))
         check_batch(len(task.test_rows), model, len(unseen.labels))
         rows = torch.as_tensor(features[task.test_rows], dtype=torch.float32, device=model.seen.device)

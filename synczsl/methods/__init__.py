@@ -10,6 +10,8 @@ from synczsl.methods.baselines.sje import SJE
 from synczsl.methods.exemplar import Exemplar
 from synczsl.methods.sync.method import SynC
 from synczsl.methods.sync.plus import SynCPlus
+from synczsl.methods.text.cosine import Cosine
+from synczsl.methods.text.peers import LinearProbe, TipAdapter
 from synczsl.training.method import Method
 
 # By the names of their files in configs/method/.
@@ -24,4 +26,10 @@ METHODS: dict[str, type[Method]] = {
     "eszsl": ESZSL,
     "iap": IAP,
     "sje": SJE,
+}
+# These need class vectors in the features' own space.
+TEXT_METHODS: dict[str, type[Method]] = {
+    "cosine": Cosine,
+    "linear_probe": LinearProbe,
+    "tip_adapter": TipAdapter,
 }

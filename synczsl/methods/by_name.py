@@ -7,7 +7,7 @@ from typing import Any
 
 from synczsl.data.names import listed
 from synczsl.errors import InputError
-from synczsl.methods import METHODS
+from synczsl.methods import METHODS, TEXT_METHODS
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.model.losses import CrammerSinger, LossFunction, OneVersusOther, StructuredCrammerSinger
 from synczsl.runtime.validators import one_of
@@ -24,11 +24,12 @@ PHANTOMS: dict[str, Any] = {
 
 def named_method(name: str, loss: str | LossFunction, phantom: str, settings: Mapping[str, Any]) -> Method:
     """Build the method `name`. `settings` holds its arguments, and for SynC its phantoms' too."""
-    one_of("method", name, list(METHODS))
+    methods = METHODS | TEXT_METHODS
+    one_of("method", name, list(methods))
     given = dict(settings)
     if misplaced := given.keys() & {"loss", "phantom"}:
         raise InputError(f"{listed(sorted(misplaced))} is an argument of its own, not one of the options.")
-    if "phantom" in _parameters(METHODS[name]):
+    if "phantom" in _parameters(methods[name]):
         one_of("phantom", phantom, list(PHANTOMS))
         if not callable(loss):
             one_of("loss", loss, list(LOSSES))
@@ -37,9 +38,9 @@ def named_method(name: str, loss: str | LossFunction, phantom: str, settings: Ma
         given |= {"loss": loss, "phantom": PHANTOMS[phantom](**of_phantoms)}
     elif (loss, phantom) != ("ovo", "fixed"):
         raise InputError(f"loss and phantom belong to SynC; the method {name} has neither.")
-    if unknown := given.keys() - _parameters(METHODS[name]):
+    if unknown := given.keys() - _parameters(methods[name]):
         raise InputError(f"The method {name} has no setting {listed(sorted(unknown))}.")
-    return METHODS[name](**given)
+    return methods[name](**given)
 
 
 def _parameters(kind: Callable[..., object]) -> set[str]:

@@ -9,15 +9,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from synczsl.methods.text.blend import OnTextClassifier
+from synczsl.methods.text.exemplar import TextExemplar
 from synczsl.model.graph import lengths_of
 from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Mixing, Scorer
-from synczsl.model.semantic import signed_power, squared_distances
+from synczsl.model.semantic import signed_power
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
+from synczsl.training.kernel import kernel_between, kernel_geometry, ridge_solve
 from synczsl.training.memo import memoized
 from synczsl.training.method import Context, Fit, PrototypeMethod, Stage
 from synczsl.training.prototypes import fit_prototype_space
-from synczsl.training.similarity import balanced_metrics, power_axis, sigma_axis, source_mix, weight_axes
+from synczsl.training.similarity import power_axis, sigma_axis, source_mix, weight_axes
 from synczsl.training.training_set import TrainingSet
 from synczsl.training.whitening import scatter_of
 
@@ -31,6 +34,10 @@ class Exemplar(PrototypeMethod):
     balance: Setting = None  # 0 leaves each column of the embeddings as it is; 1 standardises it
     evenness: Setting = None  # 0 leaves each exemplar's length as it is; 1 makes all equal
     weight: Setting = None
+    # These count only where class vectors lie in the features' own space: see text/blend.py.
+    blend: Setting = None
+    seen_weight: Setting = None
+    seen_ridge: Setting = None
 
     ignores_rotation = True
 
@@ -51,15 +58,13 @@ class Exemplar(PrototypeMethod):
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         gram, directions = _whitened_means(seen, hyper["shrinkage"])
         power, evenness = gram.new_tensor(hyper["power"]), gram.new_tensor(hyper["evenness"])
-        landmarks, metrics = _kernel_geometry(seen, hyper["power"], hyper["balance"])
+        landmarks, metrics = kernel_geometry(seen, hyper["power"], hyper["balance"])
         metrics, mix = metrics / hyper["sigma"], source_mix(seen.embeddings, hyper.get("weight"))
 
-        kernel = _kernel(landmarks, landmarks, metrics, mix)
-        ridge = hyper["ridge"] * (2 - kernel.mean()).clamp(min=1e-9)
-        ridge = ridge.clamp(min=1e-14 * len(kernel))  # Equal descriptions make the kernel singular.
+        kernel = kernel_between(landmarks, landmarks, metrics, mix)
         lengths = gram.diagonal().sqrt().clamp(min=1e-30)
         targets = torch.diag((lengths.mean() / lengths) ** evenness)
-        regression = torch.linalg.solve(kernel + ridge * torch.diag(torch.ones_like(lengths)), targets)
+        regression = ridge_solve(kernel, hyper["ridge"], targets)
         fitted = kernel @ regression
         return Fit(
             NearestExemplar(
@@ -78,6 +83,12 @@ class Exemplar(PrototypeMethod):
 
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
         return fit_prototype_space(seen, scorer, hyper["shrinkage"], is_gaussian=True)
+
+    def on_text_classifier(self, logit_scale: float, holds_classes_out: bool) -> OnTextClassifier:
+        regression, transforms, _ = self.stages(classes=2, sources=2)
+        base = TextExemplar((*regression.axes, *transforms.axes))
+        settings = self.blend, self.seen_weight, self.seen_ridge
+        return OnTextClassifier(base, *settings, logit_scale=logit_scale, holds_classes_out=holds_classes_out)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return (2 * folds + 8) * width**2
@@ -99,7 +110,7 @@ class NearestExemplar(Mixing, kind="exemplar"):
 
     def mixes(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
         transformed = signed_power(embeddings, self.metrics > 0, self.power)
-        shares = _kernel(transformed, self.landmarks, self.metrics, self.mix) @ self.regression
+        shares = kernel_between(transformed, self.landmarks, self.metrics, self.mix) @ self.regression
         # Regression shortens the exemplars it is least sure of, and those would attract every sample.
         lengths = lengths_of(shares, self.gram)
         stretch = (self.typical_length / lengths) ** self.evenness
@@ -114,16 +125,3 @@ def _whitened_means(seen: TrainingSet, shrinkage: float) -> tuple[Tensor, Tensor
     directions = scatter.solved(centred, shrinkage * scatter.mean_variance)
     gram = directions @ centred.T
     return (gram + gram.T) / 2, directions
-
-
-@memoized
-def _kernel_geometry(seen: TrainingSet, power: float, balance: float) -> tuple[Tensor, Tensor]:
-    """The `landmarks` of `NearestExemplar`, and its `metrics` at σ = 1."""
-    landmarks = signed_power(seen.embeddings, seen.masks, seen.embeddings.new_tensor(power))
-    return landmarks, balanced_metrics(landmarks.sum(0), seen.masks, balance)
-
-
-def _kernel(left: Tensor, right: Tensor, metrics: Tensor, mix: Tensor) -> Tensor:
-    """1 + Σ_k mix_k exp(−‖M_k (l − r)‖²): (K, C, A), (K, S, A) → (C, S)."""
-    distances = squared_distances(metrics[:, None] * left, metrics[:, None] * right)
-    return 1 + torch.einsum("k,kcs->cs", mix, (-distances).exp())

@@ -135,19 +135,19 @@ class Model:
         weight = classifier.weight.where(described[:, None], 0)
         bias = classifier.bias.where(described, space.blank_score)
 
-        more_weight, more_bias = space.on_raw_features(*space.change(*self.moves(candidates, weight)))
+        more_weight, more_bias = space.on_raw_features(*space.change(*self.moves(candidates)))
         classifier.weight, classifier.bias = weight + more_weight, bias + more_bias + updates.boosts
         return classifier
 
     def prototypes_of(self, candidates: Candidates) -> Tensor:
         """The candidates' prototypes (C, D), with their updates."""
-        shifts, prototypes = self.moves(candidates, self.classifier(candidates.descriptions).weight)
+        shifts, prototypes = self.moves(candidates)
         return prototypes + shifts
 
-    def moves(self, candidates: Candidates, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """The updates' shifts (C, D), and the prototypes (C, D) that `weight` predicts without them."""
+    def moves(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        """The updates' shifts (C, D), and the prototypes (C, D) that the descriptions alone give."""
         space, updates = self.checked_prototype_space(), candidates.updates
-        prototypes = space.prototypes(weight)
+        prototypes = space.prototypes(self.scorer.learned_weights(self.space.embed(candidates.descriptions)))
         if updates is None:
             return torch.zeros_like(prototypes), prototypes
         described = updates.described[:, None]
@@ -159,9 +159,10 @@ class Model:
     def checked_prototype_space(self) -> PrototypeSpace:
         if self.prototype_space is None:
             self.checked_calibration("be taught or adapted")
+            photos = ", and labelled photos of two classes or more" * (int(self.seen.sum()) < 2)
             raise InputError(
                 f"A model of the method {self.method} cannot be taught or adapted. "
-                "Train one with the method exemplar or sync_plus."
+                f"Train one with the method exemplar or sync_plus{photos}."
             )
         return self.prototype_space
 

@@ -46,7 +46,7 @@ class Contrasts:
         named = []
         parts = model.space.embed(candidates.descriptions).split(model.space.widths, dim=1)
         for source, part in zip(model.space.sources, parts, strict=True):
-            if source.kind != "word_vectors":  # Their dimensions have no meaning of their own.
+            if source.kind not in ("word_vectors", "clip"):  # Their dimensions have no meaning of their own.
                 columns = source.columns or [str(number + 1) for number in range(source.width)]
                 self.names += [
                     f"attribute {name}" if name.isdecimal() and not source.idf else name for name in columns

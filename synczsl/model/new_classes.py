@@ -1,5 +1,6 @@
 """Describing classes to a trained model, which may never have met them: by files, or by Python objects."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,18 +18,21 @@ from synczsl.data.descriptions import (
     select_descriptions,
 )
 from synczsl.data.formats.listing import read_name_list
-from synczsl.data.formats.prose import read_prose
+from synczsl.data.formats.prose import holds_prose, prose_for, read_prose
 from synczsl.data.names import find_names, match_one_to_one
 from synczsl.data.tfidf import as_prose, is_prose, prose_vectors
 from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.errors import InputError
+from synczsl.model.class_texts import split_texts, text_vectors_for
 from synczsl.model.classifier import Candidates, Label, Model
 from synczsl.model.semantic import Source
+
+log = logging.getLogger(__name__)
 
 
 class ClassFiles(NamedTuple):
     """`classes` is a table of attributes. For a model of prose alone it is a table of texts, and for one of
-    word vectors alone it may be a list of names.
+    word vectors alone it may be a list of names. For CLIP alone it is names, texts or vectors.
     """
 
     classes: Path
@@ -45,12 +49,15 @@ class _Given(NamedTuple):
     where: str
 
 
-def new_classes(model: Model, descriptions: Any) -> Candidates:
-    """The classes in `descriptions`, in their order: `ClassFiles`, a path, or what `fit` takes."""
+def new_classes(model: Model, descriptions: Any, weights: Path | str | None = None) -> Candidates:
+    """The classes in `descriptions`, in their order: `ClassFiles`, a path, or what `fit` takes.
+
+    `weights` is where a text encoder's weights file is now.
+    """
     if isinstance(descriptions, str | Path):
         descriptions = ClassFiles(Path(descriptions))
     read = _from_files if isinstance(descriptions, ClassFiles) else _from_objects
-    labels, places, by_source, where = read(model, descriptions)
+    labels, places, by_source, where = read(model, descriptions, weights)
     pairs = zip(by_source, model.space.sources, strict=True)
     values = np.hstack([_values(given, source, where) for given, source in pairs])
     check_descriptions(list(map(str, labels)), values, where)
@@ -68,43 +75,64 @@ def _values(given: Descriptions, source: Source, where: str) -> np.ndarray:
     return as_matrix(given.values, where, np.float64, source.width)
 
 
-def _from_objects(model: Model, descriptions: Any) -> _Given:
+def _from_objects(model: Model, descriptions: Any, weights: Path | str | None) -> _Given:
+    known = {label: place for place, label in enumerate(model.classes)}
+    if model.space.sources[-1].kind == "clip":
+        sources, texts = split_texts(descriptions, len(model.space.sources))
+        if texts:
+            vectors = text_vectors_for(model, texts, [known.get(label) for label in texts], weights)
+            sources.append(dict(zip(texts, vectors, strict=True)))
+        descriptions = sources if len(sources) > 1 else sources[0]
     labels, by_source = as_sources(descriptions, len(model.space.sources))
     for place, given in enumerate(by_source):
         if all(column.isdecimal() for column in given.columns):  # Plain vectors go by position.
             by_source[place] = Descriptions(given.classes, given.values)
-    known = {label: place for place, label in enumerate(model.classes)}
     return _Given(labels, [known.get(label) for label in labels], by_source, "descriptions")
 
 
-def _from_files(model: Model, files: ClassFiles) -> _Given:
-    kinds, known, where = (
-        {source.kind for source in model.space.sources},
-        list(map(str, model.classes)),
-        str(files.classes),
-    )
-    has_attributes = bool(kinds - {"word_vectors", "text"})
-    if "text" in kinds and not has_attributes:
+def _from_files(model: Model, files: ClassFiles, weights: Path | str | None) -> _Given:
+    kinds, known = {source.kind for source in model.space.sources}, list(map(str, model.classes))
+    has_attributes, where = bool(kinds & {"attributes", "binary"}), str(files.classes)
+    if not has_attributes and ("text" in kinds or ("clip" in kinds and holds_prose(files.classes))):
         files = files._replace(prose=files.prose or files.classes)
     _check_files(kinds, files)
     table = (
         read_descriptions(files.classes, known, model.space.sources[0].columns) if has_attributes else None
     )
+    if kinds == {"clip"} and not (files.word_vectors or files.prose):
+        table = _class_vectors(files.classes, known, model.space.width)
     names = list(table.classes) if table else _names_in(files, known)
     match_one_to_one(names, names, where)
+    found = find_names(names, known, where)
+    places = [found.get(name) for name in names]
 
     by_source = []
     for source in model.space.sources:
-        if source.kind == "word_vectors" and files.word_vectors:
+        if source.kind in ("word_vectors", "clip") and files.word_vectors:
             by_source.append(_word_vectors(files.word_vectors, names, source.width))
+        elif source.kind == "clip" and (has_attributes or table is None):
+            prose = prose_for(names, files.prose) if files.prose else [""] * len(names)
+            vectors = text_vectors_for(model, dict(zip(names, prose, strict=True)), places, weights)
+            by_source.append(Descriptions(names, vectors))
         elif source.kind == "text" and files.prose:
             texts = read_prose(files.prose, names)
-            prose = as_prose(list(texts), list(texts.values()))
-            by_source.append(select_descriptions(prose, names, str(files.prose)))
+            described = as_prose(list(texts), list(texts.values()))
+            by_source.append(select_descriptions(described, names, str(files.prose)))
         elif table:
             by_source.append(table)
-    places = find_names(names, known, where)
-    return _Given(names, [places.get(name) for name in names], by_source, where)
+    return _Given(names, places, by_source, where)
+
+
+def _class_vectors(file: Path, known: Sequence[str], width: int) -> Descriptions | None:
+    """The table in `file`, if it has a vector of this `width` for each class."""
+    if not holds_matrix(file):
+        return None
+    with suppress(InputError):
+        table = read_descriptions(file, known)
+        if table.values.shape[1] == width:
+            return table
+        log.warning("%s: its columns are no text vectors, so only the classes' names are used.", file)
+    return None
 
 
 def _names_in(files: ClassFiles, known: Sequence[str]) -> list[str]:
@@ -126,7 +154,7 @@ def _check_files(kinds: set[str], files: ClassFiles) -> None:
     if "text" in kinds and not files.prose:
         raise InputError("The model describes classes in prose too: give their texts by --descriptions FILE.")
     for kind, file in (("word_vectors", files.word_vectors), ("text", files.prose)):
-        if file and kind not in kinds:
+        if file and kinds.isdisjoint((kind, "clip")):
             raise InputError(
                 f"{file} is of no use: the model describes classes by {' and '.join(sorted(kinds))} alone."
             )

@@ -18,6 +18,11 @@ class OODDetector(NamedTuple):
     means: Tensor  # (S, D), of unit length
     threshold: Tensor
 
+    @classmethod
+    def flagging_nothing(cls, width: int, device: torch.device) -> "OODDetector":
+        """For a model that was trained on no images."""
+        return cls(torch.zeros(1, width, device=device), torch.tensor(-2.0, device=device))
+
     def is_ood(self, features: Tensor) -> Tensor:
         """Unit features (n, D) → (n,) bool."""
         return products.scores(features, self.means).amax(1) < self.threshold

@@ -51,7 +51,9 @@ class PrototypeSpace(NamedTuple):
     def prototypes(self, weights: Tensor) -> Tensor:
         """u (C, D) of the classifiers whose `weights` (C, D) score unit features."""
         whitened = weights.to(self.factor) @ self.factor
-        return torch.where(self.length > 0, self.length * functional.normalize(whitened), whitened)
+        return torch.where(
+            self.length > 0, self.length * functional.normalize(whitened), self.gain * whitened
+        )
 
     def shifts(self, sums: Tensor, counts: Tensor, prototypes: Tensor, prior: PriorCounts) -> Tensor:
         """δ = n / (n + prior) · (the mean of a class's n examples − u), from `sums` (C, D), `counts` (C,)."""

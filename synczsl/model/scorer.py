@@ -47,6 +47,10 @@ class Scorer(nn.Module):
         """(C, A) → weights (C, E), and biases (C,) if it has any."""
         raise NotImplementedError
 
+    def learned_weights(self, embeddings: Tensor) -> Tensor:
+        """(C, A) → (C, D): the part of the weights that stands for a class's prototype; by default, all."""
+        return self.synthesize(embeddings)[0]
+
     def score(self, features: Tensor, weights: Tensor, biases: Tensor | None) -> Tensor:
         """(n, D) → (n, C), under classifiers from `synthesize`."""
         scores = products.scores(self.encode(features), weights.to(features.dtype))

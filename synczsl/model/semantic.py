@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
-KINDS = ("attributes", "binary", "word_vectors", "text")
+KINDS = ("attributes", "binary", "word_vectors", "text", "clip")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Source:
     columns: Sequence[str] = ()
     threshold: float | None = None
     idf: Sequence[float] = field(default_factory=list)  # for text, whose columns are words
+    encoder: dict[str, Any] | None = None  # for clip: the text encoder that describes new classes, if known
 
     @classmethod
     def fit(cls, kind: str, seen: Tensor, columns: Sequence[str] = (), *, binary: bool = False) -> Self:
@@ -77,7 +78,7 @@ def fit_space(
         sources.append(Source.fit(kind, parts[-1][:seen_count], given.columns, binary=binary))
         if given.idf:
             sources[-1] = replace(sources[-1], idf=list(given.idf))
-        elif kind != "word_vectors":
+        elif kind not in ("word_vectors", "clip") and seen_count:
             _warn_of_a_dominant_column(parts[-1][:seen_count], given.columns)
         if sources[-1].threshold is not None:
             cut = sources[-1].values(parts[-1][seen_count:]).cpu().numpy()

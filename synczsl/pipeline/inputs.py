@@ -1,8 +1,9 @@
 """A run's data set and features, as its settings name them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from synczsl.data.dataset import Dataset, FeatureRows, Images
@@ -15,8 +16,9 @@ from synczsl.features.backbone import Backbone
 from synczsl.features.cache import feature_cache
 from synczsl.features.extract import extract
 from synczsl.moved import current_target
+from synczsl.pipeline.text import describe_with_clip, has_stored_vectors, text_model_config, uses_clip
 from synczsl.runtime.configs import Settings, build, read_choice
-from synczsl.runtime.progress import Report
+from synczsl.runtime.progress import Report, silent
 
 
 @dataclass(frozen=True)
@@ -27,16 +29,29 @@ class Features:
     images: Images | None = None
 
 
+def with_located_paths(settings: Settings) -> Settings:
+    """`settings`, with each named file that is inside the user's folder given by its path there."""
+    if not _is_folder(settings) or not isinstance(settings["dataset"].get("path"), str | int | float):
+        return settings
+    folder, located = Path(str(settings["dataset"]["path"])).expanduser(), dict(settings)
+    for group in ("semantic", "features"):
+        name = settings[group].get("path")
+        # A file in the working folder comes first, since that is where these keys have always looked.
+        if name is not None and not Path(str(name)).expanduser().exists() and (folder / str(name)).exists():
+            located[group] = settings[group] | {"path": str(folder / str(name))}
+    return located
+
+
 def build_dataset(settings: Settings) -> Dataset:
     """A user's folder may hold both features and photos; the choice of features picks the rows."""
     config, features = settings["dataset"], settings["features"]["name"]
     if not _is_folder(settings):
         return build("dataset", config)
-    config = config | {"described_in": settings["semantic"]["path"]}
+    config = config | {"described_in": settings["semantic"]["path"], "names_suffice": uses_clip(settings)}
     if features == "file":
         config["feature_file"] = Path(str(settings["features"]["path"])).expanduser().absolute()
     dataset = build("dataset", config | {"use_images": features not in ("auto", "file")})
-    if features == "auto" and not (dataset.stored_features or dataset.images):
+    if features == "auto" and len(dataset.labels) and not (dataset.stored_features or dataset.images):
         return build("dataset", config | {"use_images": True})
     return dataset
 
@@ -45,10 +60,23 @@ def _is_folder(settings: Settings) -> bool:
     return current_target(settings["dataset"]["_target_"]) == f"{load_folder.__module__}.load_folder"
 
 
-def load_task(dataset: Dataset, settings: Settings, generalized: bool, seed: int) -> Task:
-    descriptions = describe(dataset, settings["semantic"]["sources"], settings["semantic"]["path"])
+def load_task(
+    dataset: Dataset,
+    settings: Settings,
+    generalized: bool,
+    seed: int,
+    device: torch.device,
+    report: Report = silent,
+) -> Task:
+    if uses_clip(settings):
+        descriptions, text = describe_with_clip(dataset, settings, device, report)
+    else:
+        descriptions, text = (
+            describe(dataset, settings["semantic"]["sources"], settings["semantic"]["path"]),
+            None,
+        )
     counts = {"seen_count": settings["classes"]["seen"], "unseen_count": settings["classes"]["unseen"]}
-    return make_task(dataset, descriptions, generalized=generalized, seed=seed, **counts)
+    return replace(make_task(dataset, descriptions, generalized=generalized, seed=seed, **counts), text=text)
 
 
 def load_features(
@@ -63,13 +91,24 @@ def load_features(
     if config["name"] == "auto":
         if dataset.stored_features:
             return Features("stored", screened(dataset.stored_features(), task, f"{dataset.name}'s features"))
-        config = read_choice("features", dataset.backbone)
+        encodes_text = uses_clip(settings) and not has_stored_vectors(settings["semantic"])
+        config = text_model_config(settings) if encodes_text else read_choice("features", dataset.backbone)
+        if not (len(dataset.labels) or encodes_text):
+            return Features("stored", _no_features(task))
+    if not len(dataset.labels):
+        backbone = Backbone.from_config(config)
+        return Features(backbone.name, _no_features(task), backbone)
     if dataset.images is None:
         raise InputError(
             f"{dataset.name} has no images to extract {config['name']} features from. Put features.npy in "
             "its folder and leave features unset, or name a file with features=file features.path=FILE."
         )
     return extracted_features(dataset.images(), config, device, report)
+
+
+def _no_features(task: Task) -> np.ndarray:
+    """For a task of class names alone."""
+    return np.zeros((0, task.descriptions["clip"].values.shape[1]), dtype=np.float32)
 
 
 def extracted_features(images: Images, config: Settings, device: torch.device, report: Report) -> Features:

@@ -9,7 +9,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
+from synczsl.data.task import Task, TextSource
 from synczsl.errors import InputError
+from synczsl.methods.text.cosine import Cosine
 from synczsl.model.ood import OODDetector
 from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Scorer
@@ -17,10 +19,11 @@ from synczsl.model.updates import UpdateSettings
 from synczsl.runtime.checkpoint import as_plain, as_tensor
 from synczsl.runtime.validators import one_of
 from synczsl.training.grid import Hyperparameters
-from synczsl.training.method import Context, Fit, Method, PrototypeMethod
+from synczsl.training.method import Context, Fit, Method, PrototypeMethod, TextMethod
 from synczsl.training.ood import fit_ood_detector
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.calibrated_stacking import tune_calibrated_stacking
+from synczsl.tuning.cosine_check import compare_with_cosine
 from synczsl.tuning.post_hoc import inverse_temperature_on_training_set, on_held_out_classes
 from synczsl.tuning.tuner import Selection, Tuner
 
@@ -48,6 +51,7 @@ class Trained:
     ood_detector: OODDetector | None = None
     prototype_space: PrototypeSpace | None = None
     update_settings: UpdateSettings = field(default_factory=UpdateSettings)
+    cosine_score: float | None = None  # the nearest class vector's accuracy on the same folds, if it applies
 
 
 @dataclass(frozen=True)
@@ -57,25 +61,53 @@ class Trainer:
     generalized: bool = False
     calibrate: bool = True  # whether to fit the temperature, OOD detection and the updates' settings
 
+    def for_task(self, task: Task) -> "Trainer":
+        """This trainer, with its method on the text classifier wherever the task has one."""
+        text, method = task.text, self.method
+        if isinstance(method, TextMethod) and text and not text.same_space:
+            raise InputError("This method needs text vectors in the features' own space. Use features=clip.")
+        if not (isinstance(method, TextMethod) or (text and text.same_space)):
+            return self
+        if task.seen_count < 2 and method.is_trained:
+            log.warning("Fewer than two classes have training images, so the model is plain CLIP.")
+            method = Cosine()
+        holds_out = self.tuner.holds_classes_out(task.seen_count) and task.seen_count > 1
+        on_text = method.on_text_classifier((text or TextSource()).logit_scale, holds_out)
+        if on_text is None:
+            log.warning(
+                "This method only compares classes by their text vectors, and may score far under plain CLIP. "
+                "method=exemplar and method=sync_plus build on CLIP's own classifier."
+            )
+        elif not holds_out and isinstance(on_text, PrototypeMethod) and on_text != self.method:
+            log.info("No seen classes are held out, so unseen classes keep their text classifiers.")
+        return replace(self, method=on_text or method)
+
     def check(self, labels: np.ndarray, sources: int) -> None:
         """Raise InputError if training on these `labels` (N,) cannot work. It needs no features."""
         one_of("generalized", self.generalized, (False, True))
         one_of("calibrate", self.calibrate, (False, True))
-        classes = int(labels.max()) + 1
-        if classes < 2 + self.generalized:
+        classes = int(labels.max(initial=-1)) + 1
+        if classes < 2 + self.generalized and self.method.is_trained:
             raise InputError(f"Training needs {2 + self.generalized} seen classes or more, not {classes}.")
         self.tuner.check(self.method.stages(classes, sources), labels)
-        if self.generalized and len(labels) == classes:
+        if self.generalized and len(labels) == classes and self.method.is_trained:
             raise InputError("generalized=true needs spare rows, but every seen class has only one.")
 
     @torch.no_grad()
     def train(self, seen: TrainingSet, context: Context, seconds: Stopwatch) -> Trained:
         """Tune, fit and calibrate on `seen`. Only the final fit starts from `context.warm`."""
+        if seen.class_count < 2:  # Only a method that is not trained comes this far.
+            fit, detector = (
+                self.method.fit(seen, {}, context),
+                OODDetector.flagging_nothing(seen.rows.width, seen.rows.device),
+            )
+            return Trained(fit, Selection({}), 0.0 if seen.class_count else None, 1.0, detector)
         in_folds = replace(context, tolerance=self.tuner.tolerance, warm={}, is_fold=True)
         stages = self.method.stages(seen.class_count, len(seen.masks))
         with seconds.stage("tune"):
             for_folds = seen.in_own_span() if self.method.ignores_rotation else seen
             selection = self.tuner.select(stages, for_folds, in_folds.at("tune"))
+            cosine = compare_with_cosine(self.method, self.tuner, selection, seen, context.seed)
         hyper, folds = selection.hyperparameters, selection.classwise_folds
         inverse_temperature, update_settings = None, UpdateSettings()
         if self.calibrate:
@@ -90,9 +122,13 @@ class Trainer:
         for warning in fit.warnings:
             log.warning("%s", warning)
 
-        trained = Trained(fit, selection, None, inverse_temperature, update_settings=update_settings)
+        trained = Trained(
+            fit, selection, None, inverse_temperature, update_settings=update_settings, cosine_score=cosine
+        )
         with seconds.stage("calibrate"):
-            if self.generalized:
+            if self.generalized and not self.method.is_trained:
+                trained = replace(trained, seen_offset=0.0)
+            elif self.generalized:
                 offset = tune_calibrated_stacking(self.method, for_folds, hyper, in_folds.at("calibrate"))
                 trained = replace(trained, seen_offset=offset)
             return self._with_post_hoc_fits(trained, seen) if self.calibrate else trained
@@ -113,10 +149,11 @@ class Trainer:
             if isinstance(self.method, PrototypeMethod)
             else None
         )
+        # The text classifier's scale is calibrated already.
+        inverse_temperature = trained.inverse_temperature or float(isinstance(self.method, TextMethod))
         return replace(
             trained,
-            inverse_temperature=trained.inverse_temperature
-            or inverse_temperature_on_training_set(scorer, seen),
+            inverse_temperature=inverse_temperature or inverse_temperature_on_training_set(scorer, seen),
             ood_detector=fit_ood_detector(seen),
             prototype_space=space,
         )

@@ -11,6 +11,8 @@ from synczsl.reporting.tables import Cell
 HEADINGS = {
     "cross_validation": "cross-validation",
     "harmonic_mean": "harmonic mean",
+    "base_accuracy": "base",
+    "base_new_mean": "H of base and new",
     "uncalibrated_harmonic_mean": "without offset",
     "area": "area (AUSUC)",
     "components_percent": "PCA components",

@@ -30,7 +30,7 @@ def draw_figures(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
         encoded = {f"{name}.png": png(figure) for name, figure in figures.items() if figure}
     yield from encoded.items()
     is_untested = not len(task.test_rows) and len(task.classes) - task.seen_count <= MOST_DETAILED_CLASSES
-    if is_untested or (predictions is not None and outcome.images is not None):
+    if task.seen_count and (is_untested or (predictions is not None and outcome.images is not None)):
         yield from sheets(task, outcome.model, predictions, outcome.images)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import statistics
 from pathlib import Path
 from typing import Any
 
@@ -33,10 +34,7 @@ def read_results(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} has format version {version!r}, not {FORMAT_VERSION}; upgrade synczsl.")
     try:
         for name, kind in _LABEL_TYPES.items():
-            if not isinstance(results["run"][name], kind) or (name, results["run"][name]) == (
-                "seen_classes",
-                0,
-            ):
+            if not isinstance(results["run"][name], kind):
                 raise ValueError(f"run.{name} is {results['run'][name]!r}")
         if not isinstance(results["config"], dict) or not isinstance(results["config"]["method"], dict):
             raise ValueError("config is not a run's settings")
@@ -47,7 +45,7 @@ def read_results(path: Path) -> dict[str, Any]:
         ranking_metrics(results)
     except KeyError as error:
         raise InputError(f"{path} is damaged: it lacks the key {error}. Repeat the run.") from None
-    except (TypeError, ValueError, AttributeError, OverflowError) as error:
+    except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{path} is damaged: {error}. Repeat the run.") from None
     return results
 
@@ -59,6 +57,9 @@ def metrics(results: dict[str, Any]) -> dict[str, float]:
     if generalized := results.get("generalized"):
         found |= {name: generalized["calibrated"][name] for name in ("unseen", "seen", "harmonic_mean")}
         found["uncalibrated_harmonic_mean"] = generalized["uncalibrated"]["harmonic_mean"]
+        found["base_accuracy"] = base = results.get("base_accuracy")
+        if base and results["accuracy"]:  # the H of the base-to-new protocol, where the two never compete
+            found["base_new_mean"] = statistics.harmonic_mean([base, results["accuracy"]])
         found["area"] = generalized["area"]
     if (components := results.get("components_95")) is not None:
         found["components_percent"] = 100 * components / results["run"]["seen_classes"]

@@ -11,6 +11,12 @@ LEARNED = ("sigma", "ridge", "beta_sparsity")
 def summarize(results: dict[str, Any]) -> str:
     run = results["run"]
     rows = [["accuracy", _accuracy(results)], ["cross-validation", _cross_validation(results)]]
+    if (base := results.get("base_accuracy")) is not None:
+        rows.append(
+            ["base accuracy", f"{base:.2f} %, of the seen classes' test images among the seen classes"]
+        )
+    if cosine := {name: x for name, x in results.get("cosine", {}).items() if x is not None}:
+        rows.insert(1, ["plain CLIP", _listed(cosine, "{:.2f} %").replace("_", " ")])
     if ties := results.get("ties"):
         groups = "; ".join(" = ".join(names) for names in ties[:5])
         rows.append(["ties", f"{groups}{'; …' * (len(ties) > 5)}: equal descriptions"])
@@ -90,7 +96,8 @@ def _cross_validation(results: dict[str, Any]) -> str:
     if not (validation := results.get("validation")):
         return "skipped"
     score = f"{validation['accuracy']:.2f} ± {validation['standard_error']:.2f} % (standard error)"
-    among = ", among the seen classes" if results["run"]["tune"] == "samplewise" else ""
+    is_among_seen = validation.get("among_seen", results["run"]["tune"] == "samplewise")
+    among = ", among the seen classes" if is_among_seen else ""
     return f"{score}{among}; chance is {validation['chance']:.3g} %"
 
 

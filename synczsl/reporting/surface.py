@@ -49,6 +49,7 @@ def surface_figure(trials: Sequence[Trial], criterion: str) -> Figure | None:
 
 def _title(chosen: Trial, stages: int, criterion: str) -> str:
     model = "a simplified model" if chosen.simplified else "the final model"
+    model = "the seen classes' own classifiers" if chosen.among_seen else model
     scores = f"{criterion} {chosen.score:.1f} %"
     if criterion != "accuracy" and chosen.accuracy is not None:
         scores += f", accuracy {chosen.accuracy:.1f} %"
@@ -57,7 +58,8 @@ def _title(chosen: Trial, stages: int, criterion: str) -> str:
 
 def _add_heading(figure: Figure, trials: Sequence[Trial], criterion: str) -> None:
     """Make room above the panels for the final choice's accuracy, and for what the other numbers are."""
-    final = [trial for trial in trials if trial.chosen][-1]
+    chosen = [trial for trial in trials if trial.chosen]
+    final = ([trial for trial in chosen if not trial.among_seen] or chosen)[-1]
     heading = "Cross-validation on the seen classes"
     if final.accuracy is not None:
         heading += f": accuracy {final.accuracy:.2f} %"

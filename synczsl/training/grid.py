@@ -26,6 +26,10 @@ class Axis:
     def name(self) -> str:
         return self.key.rpartition(".")[2]
 
+    def pinned(self) -> "Axis":
+        """The same hyper-parameter, left at its start."""
+        return replace(self, values=(self.start,), widens=False, is_path=False)
+
     def ending_at(self, *ends: float) -> "Axis":
         return replace(self, ends=(*self.ends, *ends))
 

@@ -64,6 +64,7 @@ class Stage(NamedTuple):
 
     method: "Method"
     axes: Sequence[Axis]
+    among_seen: bool = False  # whether they concern the seen classes' own classifiers, so folds share classes
 
 
 class Method(ABC):
@@ -71,6 +72,7 @@ class Method(ABC):
 
     needs_binary_descriptions: ClassVar[bool] = False  # if so, they are cut as `semantic=binary` cuts them
     ignores_rotation: ClassVar[bool] = False  # whether it is rotation-invariant, which lets it tune faster
+    is_trained: ClassVar[bool] = True  # if not, it needs no seen class, and gives the seen ones no advantage
 
     @abstractmethod
     def stages(self, classes: int, sources: int) -> list[Stage]:
@@ -79,9 +81,24 @@ class Method(ABC):
     @abstractmethod
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit: ...
 
+    def on_text_classifier(self, logit_scale: float, holds_classes_out: bool) -> "TextMethod | None":
+        """The variant for class vectors that lie in the features' own space, if this method has one."""
+        return None
+
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         """How many float32 numbers tuning holds beside the features, where that grows with N or D²."""
         return 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class TextMethod(Method):
+    """A method that starts from the text classifier, logit_scale · ⟨x, t⟩, whose scores are calibrated."""
+
+    logit_scale: float = 100.0
+    holds_classes_out: bool = True  # whether there are enough seen classes for class-wise folds
+
+    def on_text_classifier(self, logit_scale: float, holds_classes_out: bool) -> "TextMethod":
+        return replace(self, logit_scale=logit_scale, holds_classes_out=holds_classes_out)
 
 
 class PrototypeMethod(Method):

@@ -9,7 +9,7 @@ from synczsl.runtime.progress import Progress
 from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Method
 from synczsl.training.training_set import TrainingSet
-from synczsl.tuning.folds import classwise, samplewise
+from synczsl.tuning.folds import classwise, spare_samplewise
 
 FOLDS = 5
 
@@ -22,13 +22,15 @@ def tune_calibrated_stacking(
     A fifth of the other classes' samples is held out to stand for new images of seen classes.
     """
     labels, folds = seen.rows.labels, min(FOLDS, seen.class_count)
-    class_fold, row_fold = classwise(labels, folds, context.seed), samplewise(labels, FOLDS, context.seed)
-    can_spare_a_row = np.bincount(labels)[labels] > 1
+    class_fold, row_fold = (
+        classwise(labels, folds, context.seed),
+        spare_samplewise(labels, FOLDS, context.seed),
+    )
     found = []
     for fold in range(folds):
         step = context.quietly_at(fold)
         if (state := step.checkpoint.load()) is None:
-            held_out = (class_fold == fold) | ((row_fold == fold) & can_spare_a_row)
+            held_out = (class_fold == fold) | (row_fold == fold)
             state = {"contests": _contests(method, seen, held_out, hyper, step.at("fit"))}
             step.checkpoint.save(state)
         rows = np.concatenate(ranks.gather(state["contests"].cpu().numpy()))

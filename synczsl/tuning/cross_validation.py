@@ -159,6 +159,6 @@ class CrossValidation:
         return Validation(
             likelihood=100 * math.exp(-cross_entropy),
             accuracy=float(by_fold.mean()),
-            standard_error=float(by_class.std(ddof=1)) / math.sqrt(len(by_class)),
+            standard_error=float(by_class.std(ddof=min(1, len(by_class) - 1))) / math.sqrt(len(by_class)),
             chance=float(np.mean([100 / len(fold.classes) for fold in self.folds])),
         )

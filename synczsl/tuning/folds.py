@@ -19,6 +19,11 @@ def samplewise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
     return np.argsort(by_class) % folds
 
 
+def spare_samplewise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """As `samplewise`, but a class's only sample has the fold −1, and is never held out."""
+    return np.where(np.bincount(labels)[labels] > 1, samplewise(labels, folds, seed), -1)
+
+
 def assign_folds(scheme: str, labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
     check_folds(scheme, labels, folds)
     return (classwise if scheme == "classwise" else samplewise)(labels, folds, seed)

@@ -33,6 +33,7 @@ class Trial(NamedTuple):
     chosen: bool = False  # whether it won its stage
     accuracy: float | None = None  # on the held-out folds, whatever the criterion behind `score`
     simplified: bool = False  # whether its stage fits a cheaper model than the final one
+    among_seen: bool = False  # whether its stage scores the seen classes' own classifiers
 
 
 def starting_values(stages: Sequence[Stage]) -> Hyperparameters:
@@ -40,13 +41,18 @@ def starting_values(stages: Sequence[Stage]) -> Hyperparameters:
 
 
 def search(
-    stages: Sequence[Stage], score: Score, is_smooth: bool = False, expect: Expect = lambda _: None
+    stages: Sequence[Stage],
+    score: Score,
+    is_smooth: bool = False,
+    expect: Expect = lambda _: None,
+    given: Hyperparameters | None = None,
 ) -> tuple[Hyperparameters, list[Trial]]:
     """The hyper-parameters with the highest `score`, and every trial.
 
     The count given to `expect` assumes whole grids: an early stop lowers it, and widening raises it.
+    `given` holds the values that earlier searches chose.
     """
-    best, trials = starting_values(stages), []
+    best, trials = starting_values(stages) | (given or {}), []
     open_stages = [stage for stage in stages[:-1] if any(len(axis.values) > 1 for axis in stage.axes)]
     ends_on_an_edge: dict[str, bool] = {}
     searched = [*open_stages, stages[-1]]
@@ -117,6 +123,9 @@ class _StageSearch:
 
     def walk_grid(self, is_smooth: bool) -> None:
         """The first axis moves slowest, so that the others share the work that depends on it alone."""
+        if not self.stage.axes:
+            self.run([self.given])
+            return
         lead, *others = self.stage.axes
         names, path = [axis.name for axis in self.stage.axes], []
         if not (lead.is_path or others):  # Asked for together, they share any solve.

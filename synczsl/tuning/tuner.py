@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Method, Stage
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.cross_validation import CRITERIA, CrossValidation, Validation
-from synczsl.tuning.folds import SCHEMES, assign_folds, check_folds
+from synczsl.tuning.folds import SCHEMES, assign_folds, check_folds, spare_samplewise
 from synczsl.tuning.search import Trial, search, starting_values
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,7 @@ class Selection:
     validation: Validation | None = None  # of these, unless tuning was skipped
     trials: Sequence[Trial] = ()
     classwise_folds: CrossValidation | None = field(default=None, compare=False, repr=False)
+    among_seen: bool = False  # whether `validation` is of folds that share their classes
 
     @property
     def score(self) -> float | None:
@@ -56,10 +57,15 @@ class Tuner:
     def fold_count(self, classes: int) -> int:
         return self.folds * self.partition_count(classes)
 
+    def holds_classes_out(self, classes: int) -> bool:
+        """Whether so many seen classes can be split into this tuner's class-wise folds."""
+        return self.scheme == "classwise" and classes >= 2 * self.folds
+
     def check(self, stages: Sequence[Stage], labels: np.ndarray) -> None:
         """Raise InputError if `stages` cannot be tuned on samples with these `labels`."""
         if self.folds:
-            check_folds(self.scheme, labels, self.folds)
+            if not all(stage.among_seen for stage in stages):
+                check_folds(self.scheme, labels, self.folds)
             return
         unfixed = {axis.key: axis for stage in stages for axis in stage.axes if len(axis.values) > 1}
         if unfixed:
@@ -72,11 +78,36 @@ class Tuner:
         return [assign_folds(self.scheme, labels, self.folds, own) for own in seeds]
 
     def select(self, stages: Sequence[Stage], seen: TrainingSet, context: Context) -> Selection:
-        if not self.folds:
-            return Selection(starting_values(stages))
+        """Search the stages that concern new classes, and then those that concern the seen ones."""
+        selection = Selection(starting_values(stages))
+        if self.folds and (general := [stage for stage in stages if not stage.among_seen]):
+            selection = self._select(general, selection.hyperparameters, seen, context)
+        if self.folds and (among_seen := [stage for stage in stages if stage.among_seen]):
+            selection = self._select_among_seen(among_seen, selection, seen, context.at("among seen"))
+            if selection.classwise_folds:  # Post-hoc fits look the final values up there.
+                selection.classwise_folds.scores(general[-1].method, [selection.hyperparameters])
+        return selection
+
+    def _select_among_seen(
+        self, stages: Sequence[Stage], before: Selection, seen: TrainingSet, context: Context
+    ) -> Selection:
+        partition = spare_samplewise(seen.rows.labels, self.folds, context.seed)
+        if partition.max() < 0:  # No class can spare a sample.
+            return before
+        folds = CrossValidation(seen, [partition], self.criterion, context)
+        best, trials = self._search(stages, folds, before.hyperparameters)
+        first = before.trials[-1].stage + 1 if before.trials else 0
+        trials = [trial._replace(stage=first + trial.stage, among_seen=True) for trial in trials]
+        if before.validation:
+            return replace(before, hyperparameters=best, trials=[*before.trials, *trials])
+        return Selection(best, folds.validation_of(best), trials, among_seen=True)
+
+    def _select(
+        self, stages: Sequence[Stage], start: Hyperparameters, seen: TrainingSet, context: Context
+    ) -> Selection:
         partitions = self.partitions(seen.rows.labels, context.seed)
         folds = CrossValidation(seen, partitions, self.criterion, context)
-        best, trials = self._search(stages, folds)
+        best, trials = self._search(stages, folds, start)
         validation = folds.validation_of(best)
         if validation.is_near_chance:
             log.warning(
@@ -86,9 +117,12 @@ class Tuner:
                 validation.standard_error,
                 validation.chance,
             )
-        return Selection(best, validation, trials, folds if self.scheme == "classwise" else None)
+        is_classwise = self.scheme == "classwise"
+        return Selection(best, validation, trials, folds if is_classwise else None, not is_classwise)
 
-    def _search(self, stages: Sequence[Stage], folds: CrossValidation) -> tuple[Hyperparameters, list[Trial]]:
+    def _search(
+        self, stages: Sequence[Stage], folds: CrossValidation, given: Hyperparameters
+    ) -> tuple[Hyperparameters, list[Trial]]:
         """The best hyper-parameters, and every trial with its accuracy."""
         accuracies: list[float] = []
 
@@ -98,5 +132,5 @@ class Tuner:
             accuracies.extend(folds.validation_of(hyper).accuracy for hyper in candidates)
             return scores
 
-        best, trials = search(stages, score, self.criterion == "likelihood", folds.expect)
+        best, trials = search(stages, score, self.criterion == "likelihood", folds.expect, given)
         return best, [trial._replace(accuracy=own) for trial, own in zip(trials, accuracies, strict=True)]

@@ -65,7 +65,12 @@ class ValidationEpisode:
         weights, biases = scorer.synthesize(held_out.embeddings)
         scores = scorer.score(features, weights, biases)
         return cls(
-            space, space.prototypes(weights), space.whiten(features).contiguous(), scores, labels, by_class
+            space,
+            space.prototypes(scorer.learned_weights(held_out.embeddings)),
+            space.whiten(features).contiguous(),
+            scores,
+            labels,
+            by_class,
         )
 
     def accuracy(self, scores: Tensor, places: list[int]) -> float:

@@ -11,6 +11,7 @@ FIXED = [*QUICK, "solver.tolerance=0.05", "tune.tolerance=0.2"]
 GLYPHS = ["dataset=glyphs", "dataset.classes=16", "dataset.images_per_class=3"]
 # What to shrink, and the number of runs that should follow.
 SMALL = {
+    "base_to_new": (["semantic.path=class_means.csv", "seed=0"], 5),
     "bilevel": (["phantom.gamma=1", "phantom.rounds=1"], 2),
     "few_phantoms": (["phantom.ratio=0.2,1.0", "method=sync"], 4),
     "ablation": (["method.shrinkage=1", "method.ridge=0.3"], 8),

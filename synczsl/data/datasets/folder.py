@@ -24,13 +24,18 @@ log = logging.getLogger(__name__)
 
 
 def load_folder(
-    path: Path | str | None, use_images: bool = False, described_in: str | None = None, **files: object
+    path: Path | str | None,
+    use_images: bool = False,
+    described_in: str | None = None,
+    names_suffice: bool = False,
+    **files: object,
 ) -> Dataset:
     """The data set in `path`. `files` name its parts, by the keys of `USUAL_NAMES`.
 
     `use_images` takes the photos even where there are stored features. `described_in` is `semantic.path`.
+    If `names_suffice`, as with CLIP, the folder needs no labelled sample.
     """
-    return Folder(path, use_images, described_in, **files).dataset
+    return Folder(path, use_images, described_in, names_suffice, **files).dataset
 
 
 class Folder(FolderParts):
@@ -91,7 +96,10 @@ class Folder(FolderParts):
                 source = self.examples.labels.path
                 raise InputError(f"{source}: {listed([first, name])} are one class; spell it one way.")
         others = self.unseen_names or by_name(self.otherwise_described, self.class_list)
-        others = others or list(in_order(self.class_list))
+        listed_names = list(in_order(self.class_list))
+        others = (others or listed_names) if pictured else [*others, *listed_names]
+        if not (pictured or others):
+            raise InputError(f"{self.files.folder} names no class. List them in classes.txt, one a line.")
         found = find_names(others, pictured, str(self.files.folder))
         return sorted({*pictured, *{spelling(name): name for name in others if name not in found}.values()})
 
@@ -114,11 +122,13 @@ class Folder(FolderParts):
     @cached_property
     def _is_test(self) -> np.ndarray:
         splits = self.examples.labels.splits or [""] * len(self.labels)
-        return np.array([bool(TEST_NAMES.fullmatch(split)) for split in splits])
+        return np.array([bool(TEST_NAMES.fullmatch(split)) for split in splits], dtype=bool)
 
     @cached_property
     def unseen(self) -> np.ndarray:
         """Those listed; or with no list, the described classes that have nothing to train on."""
+        if not len(self.labels):
+            return np.arange(len(self.classes))
         if self.unseen_list:
             if count_known(filter(is_word, self.unseen_list.keys), self.classes):
                 raise InputError(f"{self.unseen_list.path} has several classes on a line. Give each its own.")
@@ -169,7 +179,9 @@ class Folder(FolderParts):
     def check_split(self) -> None:
         pictured, unseen = set(self.labels.tolist()), set(self.unseen.tolist())
         source = self.examples.labels.path
-        if not pictured - unseen:
+        if not pictured:
+            return
+        if not (pictured - unseen or self.names_suffice):
             where = self.unseen_list.path if self.unseen_list else source
             raise InputError(f"{where} holds out every class, which leaves none to train on.")
         if self.unseen_list is None:

@@ -1,5 +1,6 @@
 """A table of classes described in prose: each row is a class name, then its text."""
 
+import logging
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,8 +11,10 @@ from synczsl.data.formats.code_pages import code_page, decoded
 from synczsl.data.formats.headings import CLASS_HEADINGS, INDEX_HEADINGS
 from synczsl.data.formats.records import read_records
 from synczsl.data.formats.table import TABLE_SUFFIXES
-from synczsl.data.names import listed, name_key
+from synczsl.data.names import find_names, listed, name_key
 from synczsl.errors import InputError
+
+log = logging.getLogger(__name__)
 
 TEXT_HEADINGS = frozenset({"text", "texts", "description", "descriptions", "article", "prose", "notes"})
 
@@ -78,3 +81,14 @@ def _body(rows: list[Row], path: Path) -> tuple[list[Row], slice, slice]:
         return rows[place + 1 :], slice(name, name + 1), slice(others[0], None if is_last else others[0] + 1)
     first = min((next(k for k, cell in enumerate(row.cells) if cell != "") for row in rows), default=0)
     return rows, slice(first, first + 1), slice(first + 1, None)
+
+
+def prose_for(classes: Sequence[str], file: Path) -> list[str]:
+    """Each class's text in `file`, or "" where it has none."""
+    texts = read_prose(file, classes)
+    names = list(texts)
+    places = find_names(classes, names, str(file))
+    if unused := [name for place, name in enumerate(names) if place not in places.values()]:
+        log.warning("%s describes %s, which are no classes here.", file, listed(unused))
+    log.info("%s gives sentences to %d of the %d classes.", file, len(places), len(classes))
+    return [texts[names[places[name]]] if name in places else "" for name in classes]

@@ -11,7 +11,7 @@ from synczsl.data.formats.listing import Listing, read_listing
 from synczsl.data.user_files.class_files import find_list, list_inside
 from synczsl.data.user_files.examples import Examples
 from synczsl.data.user_files.files import USUAL_NAMES, FolderFiles
-from synczsl.data.user_files.rows import find_examples
+from synczsl.data.user_files.rows import find_examples, has_no_labels
 from synczsl.errors import InputError
 
 
@@ -23,6 +23,7 @@ class FolderParts:
         path: Path | str | None,
         use_images: bool = False,
         described_in: str | None = None,
+        names_suffice: bool = False,
         **files: object,
     ) -> None:
         if path is None or path == "" or isinstance(path, list | dict | bool):
@@ -30,7 +31,7 @@ class FolderParts:
         if unknown := files.keys() - USUAL_NAMES.keys():
             raise InputError(f"dataset.{min(unknown)} is not a setting; there are {', '.join(USUAL_NAMES)}.")
         self.files = FolderFiles(Path(str(path)).expanduser(), files)
-        self.use_images = use_images
+        self.use_images, self.names_suffice = use_images, names_suffice
         self.described_in = None if described_in is None else Path(str(described_in)).expanduser()
 
     @cached_property
@@ -63,6 +64,8 @@ class FolderParts:
 
     @cached_property
     def examples(self) -> Examples:
+        if self.names_suffice and has_no_labels(self.files):
+            return Examples(Listing(self.files.folder, []))
         examples = find_examples(self.files, self.described_names, self.use_images)
         if not examples.labels.names:
             raise InputError(f"{examples.labels.path} names no class; write one name per line.")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from synczsl.data.formats.listing import SPLIT_NAMES, read_listing
 from synczsl.data.names import count_known, is_file_name, listed
+from synczsl.data.photos import find_photos
 from synczsl.data.user_files.examples import Examples
 from synczsl.data.user_files.files import FolderFiles
 from synczsl.data.user_files.labelled_features import of_features
@@ -40,7 +41,27 @@ def find_examples(files: FolderFiles, known: Sequence[str], use_images: bool) ->
         return Examples(labels)
     need = "a backbone needs photos in" if use_images else "it needs features.npy with labels.txt, or"
     hint = files.hint("dataset.image_folder, dataset.label_file or dataset.feature_file")
-    raise InputError(f"{files.folder} has no images folder; {need} images/<class>/.{hint}")
+    raise InputError(
+        f"{files.folder} has no images folder; {need} images/<class>/. Class names alone do with semantic=clip.{hint}"
+    )
+
+
+def has_no_labels(files: FolderFiles) -> bool:
+    """Whether the folder has no labels, no features, and no photo in a folder that could name its class."""
+    if files.find("label_file") or files.find("feature_file"):
+        return False
+    root = files.find("image_folder") or files.folder
+    runs = [entry for entry in files.entries if (entry / ".hydra").exists() or entry.name == "outputs"]
+    photos = [photo for photo in find_photos(root) if not any(map(photo.is_relative_to, runs))]
+    if any(photo.parent != root for photo in photos):
+        return False
+    if photos:
+        log.info(
+            "%s: %d photos have no class; synczsl predict can classify them.",
+            root,
+            len(photos),
+        )
+    return True
 
 
 def _photo_folders(files: FolderFiles, known: Sequence[str]) -> tuple[Path, list[Path]]:

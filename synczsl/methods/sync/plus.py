@@ -8,22 +8,25 @@ from torch import Tensor
 from synczsl.methods.sync.method import SynC, loss_for
 from synczsl.methods.sync.phantoms import FixedPhantoms
 from synczsl.methods.sync.problem import Problem
+from synczsl.methods.text.blend import OnTextClassifier
 from synczsl.model.graph import AlongGraph, lengths_of
-from synczsl.model.prototypes import PrototypeSpace, on_raw_rows
+from synczsl.model.prototypes import PrototypeSpace, on_raw_rows, whiten
 from synczsl.model.scorer import Mixing, Scorer
 from synczsl.model.semantic import powered
+from synczsl.model.text_classifier import TextBlend
 from synczsl.runtime.validators import one_of
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import LinearFit
 from synczsl.training.memo import memoized
-from synczsl.training.method import Context, Fit, PrototypeMethod, Stage
+from synczsl.training.method import Context, Fit, Method, PrototypeMethod, Stage
 from synczsl.training.prototypes import fit_prototype_space
 from synczsl.training.similarity import power_axis, sigma_axis, transformed_geometry, weight_axes
 from synczsl.training.training_set import TrainingSet
-from synczsl.training.whitening import Whitened, whitened
+from synczsl.training.whitening import Whitened, scatter_of, shrunk_factor, whitened
 
 # Whitened features need a larger λ. Past the first, a larger one only rescales the classifiers.
 LAMS = powers(2, -5, -24)
+PROTOTYPE_REACH = 0.5  # How far a new class's mean lies along its classifier, as a share of its distance.
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,10 @@ class SynCPlus(SynC, PrototypeMethod):
     whiten: bool = True
     smooth: bool = True
     unit_classifiers: bool = True
+    # These count only where class vectors lie in the features' own space: see ../text/blend.py.
+    blend: Setting = None
+    seen_weight: Setting = None
+    seen_ridge: Setting = None
 
     def __post_init__(self) -> None:
         for switch in ("whiten", "smooth", "unit_classifiers"):
@@ -106,6 +113,11 @@ class SynCPlus(SynC, PrototypeMethod):
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
         return fit_prototype_space(seen, scorer, hyper.get("shrinkage", 1), is_gaussian=False)
 
+    def on_text_classifier(self, logit_scale: float, holds_classes_out: bool) -> OnTextClassifier:
+        settings = self.blend, self.seen_weight, self.seen_ridge
+        base = _AsLikelihood(self)
+        return OnTextClassifier(base, *settings, logit_scale=logit_scale, holds_classes_out=holds_classes_out)
+
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         whitening = (folds + 1) * rows * width + (3 * folds + 10) * width**2
         return super().working_numbers(rows, width, classes, folds) + whitening * self.whiten
@@ -133,6 +145,53 @@ class RefinedGraphScorer(AlongGraph, Mixing, kind="refined_graph"):
         shares = self.graph.similarities(self.placed(embeddings)) @ self.shares
         lengths = lengths_of(shares, self.gram) ** self.evenness
         return shares / lengths[:, None], torch.zeros_like(lengths)
+
+
+@dataclass(frozen=True)
+class _AsLikelihood(Method):
+    """`method`, with scores scaled to about log-likelihoods, so that one grid of blends suits every λ."""
+
+    method: Method
+
+    def stages(self, classes: int, sources: int) -> list[Stage]:
+        return [Stage(_AsLikelihood(own.method), own.axes) for own in self.method.stages(classes, sources)]
+
+    def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
+        fit = self.method.fit(seen, hyper, context)
+        assert isinstance(fit.scorer, RefinedGraphScorer)
+        shares, _ = fit.scorer.mixes(seen.embeddings)
+        length = lengths_of(shares, fit.scorer.gram).mean()
+        gain = PROTOTYPE_REACH * _mean_distance(seen, hyper.get("shrinkage")) / length
+        return replace(fit, scorer=TextGraphScorer(**fit.scorer.state_dict(), gain=gain))
+
+    def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
+        return self.method.working_numbers(rows, width, classes, folds)
+
+
+class TextGraphScorer(TextBlend, AlongGraph, kind="text_graph"):
+    """predicted = `gain` times the score of `RefinedGraphScorer`, whose tensors it has too."""
+
+    gain: Tensor
+    masks: Tensor
+    power: Tensor
+
+    def placed(self, embeddings: Tensor) -> Tensor:
+        return powered(embeddings, self.masks, self.power)
+
+    def predicted(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        weights, biases = RefinedGraphScorer(**self.state_dict()).synthesize(embeddings)
+        return self.gain * weights, self.gain * biases
+
+
+@memoized
+def _mean_distance(seen: TrainingSet, shrinkage: float | None) -> Tensor:
+    """Of the whitened class means from their centre. With no whitening, one variance serves."""
+    scatter = scatter_of(seen)
+    means = scatter.means - scatter.centre
+    if shrinkage is None:
+        return means.norm(dim=1).mean() / max(scatter.mean_variance, 1e-12)
+    factor = shrunk_factor(seen, shrinkage)
+    return whiten(means.to(factor), factor).norm(dim=1).mean().double()
 
 
 @memoized

@@ -1,0 +1,3 @@
+# CLIP's class vectors, with the attributes as a second source.
+defaults: [clip, _self_]
+sources: [attributes, clip]
