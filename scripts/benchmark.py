@@ -28,11 +28,11 @@ import against_release
 import torch
 from hydra import compose, initialize_config_dir
 from peers import Problem, Timing, choose_routes, time_lbfgs, time_linear_svc
+from synczsl.cli.inputs import load_dataset
 
 from synczsl.cli import settings as configured
 from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.configs import CONFIGS
-from synczsl.cli.inputs import load_dataset
 from synczsl.cli.run import run
 from synczsl.data.task import describe, make_task
 from synczsl.methods.by_name import LOSSES

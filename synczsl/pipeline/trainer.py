@@ -22,7 +22,7 @@ from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Fit, Method, PrototypeMethod, TextMethod
 from synczsl.training.ood import fit_ood_detector
 from synczsl.training.training_set import TrainingSet
-from synczsl.tuning.calibrated_stacking import tune_calibrated_stacking
+from synczsl.tuning.calibrated_stacking import FOLDS, class_folds_like, tune_calibrated_stacking
 from synczsl.tuning.cosine_check import compare_with_cosine
 from synczsl.tuning.post_hoc import inverse_temperature_on_training_set, on_held_out_classes
 from synczsl.tuning.tuner import Selection, Tuner
@@ -60,6 +60,7 @@ class Trainer:
     tuner: Tuner = field(default_factory=Tuner)
     generalized: bool = False
     calibrate: bool = True  # whether to fit the temperature, OOD detection and the updates' settings
+    stacking_folds: int = FOLDS  # class folds of calibrated stacking
 
     def for_task(self, task: Task) -> "Trainer":
         """This trainer, with its method on the text classifier wherever the task has one."""
@@ -75,12 +76,14 @@ class Trainer:
         on_text = method.on_text_classifier((text or TextSource()).logit_scale, holds_out)
         if on_text is None:
             log.warning(
-                "This method only compares classes by their text vectors, and may score far under plain CLIP. "
-                "method=exemplar and method=sync_plus build on CLIP's own classifier."
+                "This method only compares classes by their text vectors, and may score far under plain "
+                "CLIP. method=exemplar and method=sync_plus build on CLIP's own classifier."
             )
         elif not holds_out and isinstance(on_text, PrototypeMethod) and on_text != self.method:
             log.info("No seen classes are held out, so unseen classes keep their text classifiers.")
-        return replace(self, method=on_text or method)
+        # Only a text classifier can spare as many seen classes as that; other methods keep four fifths.
+        folds = class_folds_like(task.seen_count, len(task.classes) - task.seen_count) if on_text else FOLDS
+        return replace(self, method=on_text or method, stacking_folds=folds)
 
     def check(self, labels: np.ndarray, sources: int) -> None:
         """Raise InputError if training on these `labels` (N,) cannot work. It needs no features."""
@@ -97,10 +100,8 @@ class Trainer:
     def train(self, seen: TrainingSet, context: Context, seconds: Stopwatch) -> Trained:
         """Tune, fit and calibrate on `seen`. Only the final fit starts from `context.warm`."""
         if seen.class_count < 2:  # Only a method that is not trained comes this far.
-            fit, detector = (
-                self.method.fit(seen, {}, context),
-                OODDetector.flagging_nothing(seen.rows.width, seen.rows.device),
-            )
+            fit = self.method.fit(seen, {}, context)
+            detector = OODDetector.flagging_nothing(seen.rows.width, seen.rows.device)
             return Trained(fit, Selection({}), 0.0 if seen.class_count else None, 1.0, detector)
         in_folds = replace(context, tolerance=self.tuner.tolerance, warm={}, is_fold=True)
         stages = self.method.stages(seen.class_count, len(seen.masks))
@@ -117,20 +118,23 @@ class Trainer:
                 )
         selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the data.
 
+        offset = 0.0 if self.generalized else None
+        if self.generalized and self.method.is_trained:
+            with seconds.stage("calibrate"):
+                hyper, offset = tune_calibrated_stacking(
+                    self.method, for_folds, hyper, in_folds.at("calibrate"), self.stacking_folds
+                )
+            selection = replace(selection, hyperparameters=hyper)
+
         with seconds.stage("train"):
             fit = self._fit(seen, hyper, context.at("train"))
         for warning in fit.warnings:
             log.warning("%s", warning)
 
         trained = Trained(
-            fit, selection, None, inverse_temperature, update_settings=update_settings, cosine_score=cosine
+            fit, selection, offset, inverse_temperature, update_settings=update_settings, cosine_score=cosine
         )
         with seconds.stage("calibrate"):
-            if self.generalized and not self.method.is_trained:
-                trained = replace(trained, seen_offset=0.0)
-            elif self.generalized:
-                offset = tune_calibrated_stacking(self.method, for_folds, hyper, in_folds.at("calibrate"))
-                trained = replace(trained, seen_offset=offset)
             return self._with_post_hoc_fits(trained, seen) if self.calibrate else trained
 
     @torch.no_grad()

@@ -81,6 +81,10 @@ class Method(ABC):
     @abstractmethod
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit: ...
 
+    def generalized_candidates(self, hyper: Hyperparameters) -> list[Hyperparameters]:
+        """Variants of the tuned `hyper`, to be compared where seen and unseen classes compete."""
+        return [hyper]
+
     def on_text_classifier(self, logit_scale: float, holds_classes_out: bool) -> "TextMethod | None":
         """The variant for class vectors that lie in the features' own space, if this method has one."""
         return None

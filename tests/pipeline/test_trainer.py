@@ -54,7 +54,7 @@ class Favouring:
 def test_calibration_finds_a_known_bias_towards_seen_classes():
     labels = np.repeat(range(10), 5)
     seen = training_set(np.eye(10)[labels], labels, np.eye(10))
-    assert tune_calibrated_stacking(Favouring(), seen, {}, Context()) == pytest.approx(3)
+    assert tune_calibrated_stacking(Favouring(), seen, {}, Context())[1] == pytest.approx(3)
 
 
 class Watched(Favouring):
@@ -95,7 +95,7 @@ def test_calibration_counts_a_class_apart_in_each_fold(monkeypatch):
 def test_calibration_with_a_single_spare_row_is_finite(seed):
     labels = np.array([0, 1, 2, 2])
     seen = training_set(np.eye(10)[labels], labels, np.eye(10)[:3])
-    assert np.isfinite(tune_calibrated_stacking(Favouring(), seen, {}, Context(seed=seed)))
+    assert np.isfinite(tune_calibrated_stacking(Favouring(), seen, {}, Context(seed=seed))[1])
 
 
 def test_calibration_raises_the_harmonic_mean_on_test_rows():

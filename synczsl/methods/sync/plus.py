@@ -154,24 +154,35 @@ class _AsLikelihood(Method):
     method: Method
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        return [Stage(_AsLikelihood(own.method), own.axes) for own in self.method.stages(classes, sources)]
+        """Those of `method`, with `evenness` searched apart: text vectors are wide, so each fit costs more."""
+        stages = []
+        for stage in self.method.stages(classes, sources):
+            method = _AsLikelihood(stage.method)
+            stages.append(Stage(method, [each for each in stage.axes if each.name != "evenness"]))
+            if evenness := [each for each in stage.axes if each.name == "evenness"]:
+                stages.append(Stage(method, evenness))
+        return stages
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         fit = self.method.fit(seen, hyper, context)
         assert isinstance(fit.scorer, RefinedGraphScorer)
         shares, _ = fit.scorer.mixes(seen.embeddings)
         length = lengths_of(shares, fit.scorer.gram).mean()
-        gain = PROTOTYPE_REACH * _mean_distance(seen, hyper.get("shrinkage")) / length
-        return replace(fit, scorer=TextGraphScorer(**fit.scorer.state_dict(), gain=gain))
+        distance = PROTOTYPE_REACH * _mean_distance(seen, hyper.get("shrinkage"))
+        scorer = TextGraphScorer(
+            **fit.scorer.state_dict(), gain=distance / length, bias=-distance.square() / 2
+        )
+        return replace(fit, scorer=scorer)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return self.method.working_numbers(rows, width, classes, folds)
 
 
 class TextGraphScorer(TextBlend, AlongGraph, kind="text_graph"):
-    """predicted = `gain` times the score of `RefinedGraphScorer`, whose tensors it has too."""
+    """predicted = `bias` + `gain` times the score of `RefinedGraphScorer`, whose tensors it has too."""
 
     gain: Tensor
+    bias: Tensor  # −‖u‖² / 2 for a typical prototype u, as the seen classes' Gaussians have it
     masks: Tensor
     power: Tensor
 
@@ -180,7 +191,7 @@ class TextGraphScorer(TextBlend, AlongGraph, kind="text_graph"):
 
     def predicted(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
         weights, biases = RefinedGraphScorer(**self.state_dict()).synthesize(embeddings)
-        return self.gain * weights, self.gain * biases
+        return self.gain * weights, self.gain * biases + self.bias
 
 
 @memoized

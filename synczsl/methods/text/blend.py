@@ -13,7 +13,7 @@ from synczsl.methods.text.exemplar import seen_classifiers
 from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Scorer
 from synczsl.model.text_classifier import TextBlend, text_vectors
-from synczsl.training.grid import Hyperparameters, Setting, axis
+from synczsl.training.grid import Axis, Hyperparameters, Setting, axis
 from synczsl.training.method import Context, Fit, Method, PrototypeMethod, Stage, TextMethod
 from synczsl.training.prototypes import fit_prototype_space
 from synczsl.training.training_set import TrainingSet
@@ -36,14 +36,8 @@ class OnTextClassifier(TextMethod, PrototypeMethod):
     def stages(self, classes: int, sources: int) -> list[Stage]:
         assert self.base is not None
         blend = axis("method.blend", self.blend, BLENDS, start=0, within=(0, 1))
-        own = [
-            axis("method.seen_ridge", self.seen_ridge, SEEN_RIDGES, start=0.3, within=(1e-6, 1e6)),
-            axis("method.seen_weight", self.seen_weight, SEEN_WEIGHTS, start=0.12, within=(0, 1e3)),
-        ]
-        own = [
-            each.ending_at(min(grid), max(grid))
-            for each, grid in zip(own, (SEEN_RIDGES, SEEN_WEIGHTS), strict=True)
-        ]
+        ridge = axis("method.seen_ridge", self.seen_ridge, SEEN_RIDGES, start=0.3, within=(1e-6, 1e6))
+        own = [ridge.ending_at(min(SEEN_RIDGES), max(SEEN_RIDGES)), self._seen_weight_axis()]
         of_base = self.base.stages(classes, sources)
         seen_alone = replace(self, base=None)  # Held-out samples of seen classes never meet g.
         if not self.holds_classes_out:
@@ -60,6 +54,15 @@ class OnTextClassifier(TextMethod, PrototypeMethod):
             Stage(self, [blend]),
             Stage(seen_alone, own, among_seen=True),
         ]
+
+    def generalized_candidates(self, hyper: Hyperparameters) -> list[Hyperparameters]:
+        """A seen weight that is best among seen classes may spread their scores too widely for the others."""
+        weights = self._seen_weight_axis().values
+        return [hyper | {"seen_weight": each} for each in reversed(weights) if each <= hyper["seen_weight"]]
+
+    def _seen_weight_axis(self) -> Axis:
+        weight = axis("method.seen_weight", self.seen_weight, SEEN_WEIGHTS, start=0.12, within=(0, 1e3))
+        return weight.ending_at(max(SEEN_WEIGHTS))
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         fit = self.base.fit(seen, hyper, context) if self.base else Fit(TextBlend())
