@@ -1,16 +1,18 @@
 """Small generated problems, and stand-ins for a checkpoint store, that the numerical tests share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import nn
 
 from synczsl.data.dataset import Dataset, Descriptions
-from synczsl.data.task import Task, make_task
+from synczsl.data.task import Task, TextSource, make_task
 from synczsl.methods import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar, SynCPlus
 from synczsl.methods.sync.method import SynC
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
+from synczsl.methods.text.cosine import Cosine
+from synczsl.methods.text.peers import LinearProbe, TipAdapter
 from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Stopwatch, Trainer
@@ -53,6 +55,14 @@ METHODS = {
     "iap": IAP(lam=2**-8),
     "sje": SJE(lam=2**-8),
 }
+_BLEND = {"blend": [0.05, 0.3], "seen_weight": [0, 0.5], "seen_ridge": 0.3}
+TEXT_METHODS = {
+    "cosine": Cosine(),
+    "linear_probe": LinearProbe(lam=[2**-8, 2**-10]),
+    "tip_adapter": TipAdapter(alpha=[1, 2], beta=4),
+    "exemplar": replace(METHODS["exemplar"], **_BLEND),
+    "sync_plus": SynCPlus(**_PLUS, **_BLEND),
+}
 
 
 def unit(rows):
@@ -94,14 +104,16 @@ class Problem:
     features: np.ndarray
 
     def __post_init__(self):
-        self.plan = Plan(Trainer(SynC(), Tuner(folds=2)), self.task, CPU)
+        self.plan = Plan(Trainer(Cosine() if self.task.text else SynC(), Tuner(folds=2)), self.task, CPU)
         self.seen = self.plan.training_set(self.features)
 
     def train(self, method, context=None, folds=2, scheme="classwise", criterion="likelihood"):
         tuner = Tuner(scheme, folds, repeats=1, criterion=criterion)
         trainer = Trainer(method, tuner, generalized=bool(len(self.task.test_seen_rows)))
         self.plan = Plan(trainer, self.task, CPU)
-        return trainer.train(self.plan.training_set(self.features), context or Context(), Stopwatch())
+        return self.plan.trainer.train(
+            self.plan.training_set(self.features), context or Context(), Stopwatch()
+        )
 
     def model(self, trained):
         return self.plan.model(trained, self.features, "")
@@ -115,6 +127,24 @@ def zero_shot(seen=12, unseen=4, kinds=("attributes",), generalized=False, **siz
     sources = {kind: Descriptions(names, vectors if kind == "word_vectors" else values) for kind in kinds}
     dataset = Dataset("generated", names, labels, np.arange(seen, seen + unseen))
     return Problem(make_task(dataset, sources, generalized=generalized), features)
+
+
+def draw_clip(classes, rows=8, width=12, text_noise=0.6, seed=0):
+    """As `draw`, and text vectors (classes, width): noisy class means, in the features' own space."""
+    features, labels, attributes = draw(classes, rows, width, attributes=6, noise=0.35, seed=seed)
+    means = np.stack([features[labels == label].mean(0) for label in range(classes)])
+    noise = unit(np.random.default_rng(seed + 1).normal(size=means.shape))
+    common = 4 * unit(np.ones((1, width)))  # CLIP's vectors lie in a narrow cone.
+    return features + common, labels, attributes, unit(unit(means) + text_noise * noise + common)
+
+
+def with_clip(seen=12, unseen=4, kinds=("clip",), generalized=False, **sizes):
+    features, labels, attributes, texts = draw_clip(seen + unseen, **sizes)
+    names = [f"class {number}" for number in range(len(texts))]
+    sources = {kind: Descriptions(names, texts if kind == "clip" else attributes) for kind in kinds}
+    dataset = Dataset("generated", names, labels, np.arange(seen, seen + unseen))
+    task = make_task(dataset, sources, generalized=generalized)
+    return Problem(replace(task, text=TextSource(same_space=True)), features)
 
 
 class Killed(Exception):

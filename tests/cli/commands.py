@@ -14,6 +14,7 @@ import pytest
 from hydra._internal.hydra import Hydra
 
 from synczsl.cli.main import main
+from tests.problems import draw_clip
 
 REPO = Path(__file__).parents[2]
 QUICK = ["loss.lam=1e-4", "semantic.sigma=1", "tune.folds=2"]
@@ -92,3 +93,17 @@ def write_folder(folder, classes=24, unseen=6, per_class=10, width=16, noise=0.5
     lines = (" ".join([name, *map(str, row)]) for name, row in zip(names, vectors, strict=True))
     (folder / "words.vec").write_text("\n".join(lines))
     return ["dataset=folder", f"dataset.path={folder}"]
+
+
+def write_clip_folder(folder, classes=24, unseen=6, **sizes):
+    """Image and text embeddings in one space, with attributes beside them."""
+    features, labels, attributes, texts = draw_clip(classes, **sizes)
+    names = [f"kind{chr(97 + number // 26)}{chr(97 + number % 26)}" for number in range(classes)]
+    folder.mkdir(parents=True)
+    write_attributes(folder / "attributes.csv", names, attributes)
+    np.save(folder / "features.npy", features)
+    np.save(folder / "text.npy", texts)
+    (folder / "classes.txt").write_text("\n".join(names))
+    (folder / "labels.txt").write_text("\n".join(names[label] for label in labels))
+    (folder / "unseen.txt").write_text("\n".join(names[-unseen:]))
+    return ["dataset=folder", f"dataset.path={folder}", "semantic.path=text.npy"]

@@ -3,7 +3,7 @@
 import pytest
 
 from synczsl.cli.configs import choices
-from tests.cli.commands import QUICK, results_in, synczsl
+from tests.cli.commands import QUICK, results_in, synczsl, write_clip_folder
 
 pytestmark = pytest.mark.slow
 
@@ -11,7 +11,7 @@ FIXED = [*QUICK, "solver.tolerance=0.05", "tune.tolerance=0.2"]
 GLYPHS = ["dataset=glyphs", "dataset.classes=16", "dataset.images_per_class=3"]
 # What to shrink, and the number of runs that should follow.
 SMALL = {
-    "base_to_new": (["semantic.path=class_means.csv", "seed=0"], 5),
+    "base_to_new": (["seed=0", "tune.repeats=1"], 5),
     "bilevel": (["phantom.gamma=1", "phantom.rounds=1"], 2),
     "few_phantoms": (["phantom.ratio=0.2,1.0", "method=sync"], 4),
     "ablation": (["method.shrinkage=1", "method.ridge=0.3"], 8),
@@ -37,6 +37,8 @@ def test_the_experiment_runs_and_is_reported(experiment, small, tmp_path, reques
     if experiment not in DRAWN:
         request.getfixturevalue("no_figures")
     own, count = SMALL[experiment]
+    if experiment == "base_to_new":
+        small = write_clip_folder(tmp_path / "clip")
     overrides = {text.split("=")[0]: text for text in [*([] if GLYPHS[0] in own else small), *FIXED, *own]}
     synczsl("train", f"experiment={experiment}", *overrides.values(), f"hydra.sweep.dir={tmp_path / 'sweep'}")
     runs = [results_in(file.parent) for file in tmp_path.glob("sweep/*/results.json")]

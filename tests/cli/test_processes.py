@@ -9,7 +9,16 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, train, write_folder
+from tests.cli.commands import (
+    QUICK,
+    python,
+    refusal,
+    results_in,
+    synczsl,
+    train,
+    write_clip_folder,
+    write_folder,
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
 
@@ -89,6 +98,19 @@ def test_two_ranks_whiten_and_learn_phantoms_as_one_process_does(small, tmp_path
     assert two["training"]["sigma"] == pytest.approx(one["training"]["sigma"], rel=1e-2)
     assert two["validation"]["likelihood"] == pytest.approx(one["validation"]["likelihood"], abs=0.1)
     assert two["accuracy"] == pytest.approx(one["accuracy"], abs=2)  # One of the 60 test rows is 1.7.
+
+
+def test_two_ranks_build_on_the_text_classifier_as_one_process_does(tmp_path):
+    arguments = ["-m", *write_clip_folder(tmp_path / "data"), *QUICK, "semantic=clip", "generalized=true"]
+    arguments += ["method=exemplar,tip_adapter", "tune.repeats=1", "device=cpu"]
+    done = torchrun(*arguments, f"hydra.sweep.dir={tmp_path / 'two'}")
+    assert done.returncode == 0, done.stderr
+    synczsl("train", *arguments, f"hydra.sweep.dir={tmp_path / 'one'}")
+    for job in "01":
+        one, two = results_in(tmp_path / "one" / job), results_in(tmp_path / "two" / job)
+        assert two["hyperparameters"] == one["hyperparameters"]
+        assert two["cosine"] == pytest.approx(one["cosine"])
+        assert two["harmonic_mean"] == pytest.approx(one["harmonic_mean"])
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])

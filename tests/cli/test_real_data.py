@@ -40,6 +40,18 @@ def test_on_cub_exemplars_are_calibrated_and_gain_from_teaching_and_adapting(rea
     assert results["transductive_accuracy"] >= results["accuracy"] + 7
 
 
+@pytest.mark.parametrize(
+    ("name", "cosine", "least"),
+    [("sun", (71.21, 75.53, 64.01), (76.5, 75.03, 66.5)), ("dtd", (55.32, 56.88, 44.46), (78, 56.38, 48.5))],
+)
+def test_exemplars_improve_on_plain_clip(real_data, tmp_path, name, cosine, least):
+    data = [real_data / "clip" / name, "semantic=clip", "semantic.path=text.npy"]
+    results = train(tmp_path, *data, "method=exemplar", "generalized=true", UNCALIBRATED)
+    for key, exact, floor in zip(("base_accuracy", "accuracy", "harmonic_mean"), cosine, least, strict=True):
+        assert results["cosine"][key] == pytest.approx(exact, abs=0.005)
+        assert results[key] >= floor
+
+
 def test_the_number_of_threads_does_not_sway_the_tuning(real_data, tmp_path):
     arguments = [f"data_root={real_data}", "dataset=cub", "loss=struct", UNCALIBRATED]
     done = python("train.py", *arguments, f"hydra.run.dir={tmp_path / 'two'}", threads=2)

@@ -93,3 +93,29 @@ def test_a_version_2_model_opens_with_its_confidence_and_its_lessons(tmp_path):
     np.testing.assert_allclose(model.predict_proba([[4, 0]])[0, 0], 1 / (1 + math.exp(-1)))
     assert model.is_unfamiliar([[4, 0], [0, 4]]).tolist() == [False, True]
     np.testing.assert_allclose(model.decision_function([[4, 0]], {"new": "Tall, réd"}), [[5**-0.5]])
+
+
+def test_a_version_3_model_opens_with_its_text_classifier_and_its_chosen_classes(tmp_path):
+    header = {
+        "format_version": 3,
+        "scorer": "text_blend",
+        "sources": [{"kind": "clip", "width": 2, "columns": [], "threshold": None, "encoder": None}],
+        "classes": ["old", "new", "other"],
+        "feature_width": 2,
+        "hyperparameters": {},
+        "seen_offset": None,
+        "backbone": None,
+        "method": "exemplar",
+        "sorts_classes": True,
+        "sharpness": 1.0,
+        "recipes": [[8, 32], [1, 8], None, None],
+        "chosen": [0, 1],
+    }
+    scorer = {"text_scale": 10.0, "text_centre": [0.5, 0], "blend": 0.5, "seen_embeddings": [[1.0, 0]]}
+    scorer |= {"seen_weights": [[2.0, 0]], "seen_biases": [-1.0]}
+    stored = {f"scorer.{name}": np.array(values) for name, values in scorer.items()}
+    stored |= {"descriptions": np.array([[1.0, 0], [0, 2], [3, 4]]), "seen": np.array([True, False, False])}
+    save_file(stored, tmp_path / "model.safetensors", {"synczsl": json.dumps(header)})
+    model = ZeroShotClassifier.load(tmp_path)
+    assert model.classes_.tolist() == ["new", "old"]
+    np.testing.assert_allclose(model.decision_function([[4, 0]]), [[-5, 5 + 2 - 1]])

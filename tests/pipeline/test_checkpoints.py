@@ -6,18 +6,21 @@ from synczsl.errors import InputError
 from synczsl.runtime.checkpoint import Checkpoint
 from synczsl.runtime.checkpoint_folder import CheckpointFolder
 from synczsl.training.method import Context
-from tests.problems import CPU, METHODS, Killed, MemoryStore, zero_shot
+from tests.problems import CPU, METHODS, TEXT_METHODS, Killed, MemoryStore, with_clip, zero_shot
 
 
 def train(name, store):
     context = Context(checkpoint=Checkpoint(store), report=lambda _: None, max_iterations=6)
-    trained = zero_shot(6, 2, generalized=name in ("struct", "ale")).train(METHODS[name], context)
+    if name == "on clip":
+        trained = with_clip(6, 2, generalized=True).train(TEXT_METHODS["sync_plus"], context)
+    else:
+        trained = zero_shot(6, 2, generalized=name in ("struct", "ale")).train(METHODS[name], context)
     tensors = {name: tensor.tolist() for name, tensor in trained.fit.scorer.state_dict().items()}
     return tensors, trained.fit.metrics, trained.selection, trained.seen_offset
 
 
 @pytest.mark.parametrize(
-    "name", ["struct", "learned struct", "learned bilevel", "metric", "plus bilevel", "ale"]
+    "name", ["struct", "learned struct", "learned bilevel", "metric", "plus bilevel", "ale", "on clip"]
 )
 @pytest.mark.slow
 def test_training_killed_at_any_stage_resumes_to_the_same_bits_without_starting_over(name):

@@ -19,7 +19,7 @@ from synczsl.runtime.devices import choose_device
 from synczsl.runtime.run_files import MODEL
 from synczsl.solvers import rows, simplex
 from synczsl.training.method import Context
-from tests.problems import CPU, METHODS, MemoryStore, seen_classes, zero_shot
+from tests.problems import CPU, METHODS, TEXT_METHODS, MemoryStore, seen_classes, with_clip, zero_shot
 
 
 class RejectStrays(TorchFunctionMode):
@@ -54,6 +54,14 @@ def test_tuning_calibration_and_evaluation_stay_on_the_features_device(tmp_path,
         save_model(model, tmp_path / MODEL)
     assert 0 <= results["harmonic_mean"] <= 100
     assert load_model(tmp_path, CPU).seen_offset == model.seen_offset
+
+
+@pytest.mark.parametrize("name", TEXT_METHODS)
+def test_methods_on_the_text_classifier_stay_on_the_features_device(name):
+    with another_default_device():
+        problem = with_clip(6, 2, kinds=("attributes", "clip"), generalized=True)
+        model = problem.model(problem.train(TEXT_METHODS[name], Context(max_iterations=1)))
+        assert evaluate(model, problem.task, problem.features).results["base_accuracy"] > 0
 
 
 @pytest.mark.parametrize("base", [Logistic, nn.CrossEntropyLoss])

@@ -26,6 +26,7 @@ from synczsl.training.whitening import Whitened, scatter_of, shrunk_factor, whit
 
 # Whitened features need a larger λ. Past the first, a larger one only rescales the classifiers.
 LAMS = powers(2, -5, -24)
+SEARCHED_ALONE = ("lam", "weight", "evenness")  # on the text classifier
 PROTOTYPE_REACH = 0.5  # How far a new class's mean lies along its classifier, as a share of its distance.
 
 
@@ -154,13 +155,13 @@ class _AsLikelihood(Method):
     method: Method
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        """Those of `method`, with `evenness` searched apart: text vectors are wide, so each fit costs more."""
+        """Those of `method`, split into smaller grids: text vectors are wide, so each fit costs more."""
         stages = []
         for stage in self.method.stages(classes, sources):
             method = _AsLikelihood(stage.method)
-            stages.append(Stage(method, [each for each in stage.axes if each.name != "evenness"]))
-            if evenness := [each for each in stage.axes if each.name == "evenness"]:
-                stages.append(Stage(method, evenness))
+            alone = [[each] for each in stage.axes if each.name in SEARCHED_ALONE]
+            jointly = [each for each in stage.axes if each.name not in SEARCHED_ALONE]
+            stages += [Stage(method, axes) for axes in (*alone, jointly) if axes]
         return stages
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
