@@ -108,7 +108,7 @@ def test_a_version_3_model_opens_with_its_text_classifier_and_its_chosen_classes
         "method": "exemplar",
         "sorts_classes": True,
         "sharpness": 1.0,
-        "recipes": [[8, 32], [1, 8], None, None],
+        "recipes": [[8, 32], [1, 8], None, [[5, 60], 0.3, 0, 0]],
         "chosen": [0, 1],
     }
     scorer = {"text_scale": 10.0, "text_centre": [0.5, 0], "blend": 0.5, "seen_embeddings": [[1.0, 0]]}
