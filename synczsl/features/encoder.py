@@ -62,24 +62,31 @@ class Encoder(nn.Module):
 
 
 def frame(picture: Image.Image, backbone: Backbone) -> np.ndarray:
-    """The (crop, crop, 3) uint8 pixels that the network sees.
+    """The (crop, crop, 3) uint8 pixels that the network sees."""
+    resampling = Image.Resampling[backbone.interpolation.upper()]
+    if backbone.pad:
+        return _padded(picture, backbone, resampling)
+    # Resampling only the crop gives what resizing and then cropping would, at any aspect ratio.
+    return np.asarray(picture.resize((backbone.crop, backbone.crop), resampling, crop_box(picture, backbone)))
+
+
+def crop_box(picture: Image.Image, backbone: Backbone) -> tuple[float, float, float, float]:
+    """The left, top, right and bottom of what the network sees. With padding, that passes the edges.
 
     A photo gives its centre. A picture that is already cut to its box is squeezed in whole, since a
     second crop would cost a bird its head and tail.
     """
-    resampling = Image.Resampling[backbone.interpolation.upper()]
+    size = np.array(picture.size)
     if backbone.pad:
-        return _padded(picture, backbone, resampling)
-    box = None
-    if not picture.info.get(BOXED):
-        # Resampling only the crop gives what resizing and then cropping would, at any aspect ratio.
-        size = np.array(picture.size)
+        resized = backbone.resize * size / size.max()
+    elif picture.info.get(BOXED):
+        return 0, 0, *picture.size
+    else:
         resized = np.full(2, backbone.resize) if backbone.squash else backbone.resize * size // size.min()
-        corner = np.rint((resized - backbone.crop) / 2)
-        left, top = corner * size / resized
-        right, bottom = (corner + backbone.crop) * size / resized
-        box = (left, top, right, bottom)
-    return np.asarray(picture.resize((backbone.crop, backbone.crop), resampling, box))
+    corner = np.rint((resized - backbone.crop) / 2)
+    left, top = corner * size / resized
+    right, bottom = (corner + backbone.crop) * size / resized
+    return left, top, right, bottom
 
 
 def _padded(picture: Image.Image, backbone: Backbone, resampling: Image.Resampling) -> np.ndarray:
