@@ -17,6 +17,7 @@ from synczsl.data.arrays import as_matrix, label_array
 from synczsl.errors import InputError, naming_arguments
 from synczsl.methods.by_name import named_method
 from synczsl.model.classifier import SynthesizedClassifier
+from synczsl.model.evidence import Explanation
 from synczsl.model.file import model_bytes, model_from_bytes, save_model
 from synczsl.model.losses import LossFunction
 from synczsl.model.transductive import choosing_among
@@ -34,6 +35,8 @@ from synczsl.runtime.validators import one_of, whole_number
 from synczsl.training.grid import Setting
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Tuner
+
+HEATMAP_PIXELS = 256
 
 
 @contextmanager
@@ -180,6 +183,17 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         return label_array(candidates.labels)[best.places[:, 0]]
 
     @public_call()
+    @torch.inference_mode(False)  # Both the shares and the heat maps come from gradients.
+    def explain(self, X: Any, descriptions: Any = None, *, heatmaps: bool = True) -> list[Explanation]:
+        """For each input, what decided between its two best classes, and for a photo where the model looked.
+
+        A heat map has the photo's shape, scaled down to 256 pixels a side if it is larger.
+        """
+        predictor = self._fitted()
+        candidates = predictor.candidates(descriptions)
+        return list(predictor.explanations(predictor.batches(X), candidates, HEATMAP_PIXELS * heatmaps))
+
+    @public_call()
     def is_unfamiliar(self, X: Any) -> np.ndarray:
         """(n,) bool: which inputs are out of distribution (OOD), unlike anything in training."""
         predictor = self._fitted()
@@ -212,10 +226,12 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         return predictor.model.classifier_for(predictor.candidates(descriptions))
 
     @public_call()
-    def to_html(self, X: Any, path: Path | str, descriptions: Any = None) -> None:
+    @torch.inference_mode(False)
+    def to_html(self, X: Any, path: Path | str, descriptions: Any = None, *, heatmaps: bool = False) -> None:
         """Write the page that `synczsl predict --out X.html` writes."""
         predictor = self._fitted()
-        write_text(Path(path), predictor.page(predictor.batches(X), predictor.candidates(descriptions)))
+        candidates = predictor.candidates(descriptions)
+        write_text(Path(path), predictor.page(predictor.batches(X), candidates, with_heatmaps=heatmaps))
 
     @public_call()
     def export(self, path: Path | str, descriptions: Any = None, *, from_features: bool = False) -> None:

@@ -22,8 +22,11 @@ from synczsl.errors import InputError
 from synczsl.evaluation.examples import example_metrics, scorable
 from synczsl.features.backbone import Backbone
 from synczsl.features.cache import cache_for
+from synczsl.features.encoder import Encoder
 from synczsl.features.extract import extract
+from synczsl.features.heatmaps import heatmaps
 from synczsl.model.classifier import Candidates, Label, Model
+from synczsl.model.evidence import Evidence, Explanation
 from synczsl.model.export import export
 from synczsl.model.few_shot import few_shot_update, including
 from synczsl.model.file import load_model
@@ -163,12 +166,33 @@ class Predictor:
             candidates = self.adapted(batches, candidates, even)
         return example_metrics(self.all_top_k(batches, candidates, top), truth, candidates)
 
-    def page(self, batches: Sequence[Batch], candidates: Candidates, top: int = 5) -> str:
+    def explanations(
+        self, batches: Sequence[Batch], candidates: Candidates, heatmap_pixels: int = 0
+    ) -> Iterator[Explanation]:
+        """One for each input. Photos get a heat map of up to `heatmap_pixels` a side, unless that is 0."""
+        evidence = Evidence(self.model, candidates)
+        for batch in batches:
+            features = self.features(batch)
+            best = self.all_top_k([batch._replace(features=features)], candidates, top=2)
+            found = evidence.explanations(features, best)
+            if not heatmap_pixels or batch.photos is None:
+                yield from found
+                continue
+            maps = self._heatmaps(batch.photos, candidates, best.places[:, 0], heatmap_pixels)
+            yield from (replace(own, heatmap=heatmap) for own, heatmap in zip(found, maps, strict=True))
+
+    def page(
+        self, batches: Sequence[Batch], candidates: Candidates, top: int = 5, with_heatmaps: bool = False
+    ) -> str:
         """The HTML page of predictions."""
         self.model.checked_calibration()
         page.check_size(count_of(batches))
+        if with_heatmaps and all(batch.photos is None for batch in batches):
+            log.warning("Heat maps need photos, and these inputs are features.")
+        batches = [batch._replace(features=self.features(batch)) for batch in batches]
         best = self.all_top_k(batches, candidates, max(top, 2))
-        return page.prediction_page(self.model, candidates, batches, best)
+        explanations = self.explanations(batches, candidates, page.HEATMAP_PIXELS * with_heatmaps)
+        return page.prediction_page(self.model, candidates, batches, best, explanations)
 
     def export(self, path: Path, candidates: Candidates, from_features: bool) -> dict[str, Any]:
         """Write an .onnx or .pt2 file, and return the facts that are stored in it."""
@@ -183,6 +207,22 @@ class Predictor:
             return self.model
         log.info("New classes, described by their names: %s.", listed(names))
         return including(self.model, new_classes(self.model, names, self.weights))[0]
+
+    def _heatmaps(
+        self, photos: Images, candidates: Candidates, winners: np.ndarray, most_pixels: int
+    ) -> Iterator[np.ndarray]:
+        """Of each winner's score less the candidates' mean score."""
+        backbone, classifier = self.backbone(), self.model.classifier_for(candidates)
+        assert backbone is not None
+
+        def lead(features: Tensor, rows: range) -> Tensor:
+            scores = classifier(features)
+            rivals = scores.mean(1) if scores.shape[1] > 1 else 0
+            return scores[range(len(rows)), winners[rows].tolist()] - rivals
+
+        encoder = Encoder(backbone, self.trusted_target).to(self.device)
+        with closing(ProgressBars(self.prints_lines)) as bars:
+            yield from heatmaps(photos, backbone, encoder, lead, most_pixels, bars.report)
 
     def _in_memory(self, batches: Sequence[Batch]) -> Tensor:
         parts = [self.features(batch)[np.arange(len(batch.names))] for batch in batches]

@@ -34,6 +34,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         "--out", type=Path, metavar="FILE", help="write a .csv, .json, .txt or .html file instead of printing"
     )
     add("--format", choices=FORMATS.values(), help="default: by the extension of --out, or else table")
+    add("--heatmaps", action="store_true", help="on the page, show where the model looked in each photo")
     shared.add_backbone(parser)
     shared.add_device(parser)
     options = parser.parse_intermixed_args(arguments)
@@ -42,6 +43,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     options.format = options.format or (FORMATS.get(options.out.suffix.lower()) if options.out else "table")
     if options.format is None:
         raise InputError(f"--out {options.out}: end it in {', '.join(FORMATS)}, or give --format.")
+    if options.heatmaps and options.format != "html":
+        raise InputError("--heatmaps are shown on the page. Add --out FILE.html.")
     if options.out:
         shared.check_not_read(options.out, options, options.inputs)
     return options
@@ -81,7 +84,7 @@ def main(arguments: Sequence[str]) -> None:
             log.info("These predictions are transductive: each depends on all %d inputs.", count_of(batches))
 
     if options.format == "html":
-        write_out([predictor.page(batches, candidates, options.top)], options.out)
+        write_out([predictor.page(batches, candidates, options.top, options.heatmaps)], options.out)
     else:
         blocks = predictor.top_k(batches, candidates, options.top)
         blocks = blocks if options.details else naming_unfamiliar(blocks)

@@ -13,6 +13,17 @@ DIRECTIONS = 8
 class GradientHistograms(nn.Module):
     """(B, 3, H, W) pictures to (B, 392) unit vectors: 8 directions in each of 7 × 7 overlapping cells."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.cells = _Cells()  # A layer of its own, so that a heat map can be taken there.
+
+    def forward(self, pictures: Tensor) -> Tensor:
+        return F.normalize(self.cells(pictures).flatten(1), dim=1)
+
+
+class _Cells(nn.Module):
+    """(B, 3, H, W) pictures to (B, 8, 7, 7) histograms."""
+
     def forward(self, pictures: Tensor) -> Tensor:
         grey = F.pad(pictures.mean(dim=1, keepdim=True), (1, 1, 1, 1), mode="replicate")
         across = grey[..., 1:-1, 2:] - grey[..., 1:-1, :-2]
@@ -29,4 +40,4 @@ class GradientHistograms(nn.Module):
 
         cells = F.avg_pool2d(F.adaptive_avg_pool2d(votes, CELLS + 1), kernel_size=2, stride=1)
         # The root keeps a few strong edges from drowning the rest.
-        return F.normalize(cells.flatten(1).sqrt(), dim=1)
+        return cells.sqrt()

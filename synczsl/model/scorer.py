@@ -47,6 +47,10 @@ class Scorer(nn.Module):
         """(C, A) → weights (C, E), and biases (C,) if it has any."""
         raise NotImplementedError
 
+    def from_descriptions(self, embeddings: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The part of `synthesize` that is a learned function of the description; by default, all."""
+        return self.synthesize(embeddings)
+
     def learned_weights(self, embeddings: Tensor) -> Tensor:
         """(C, A) → (C, D): the part of the weights that stands for a class's prototype; by default, all."""
         return self.synthesize(embeddings)[0]

@@ -16,6 +16,7 @@ from synczsl.errors import InputError
 log = logging.getLogger(__name__)
 
 KINDS = ("attributes", "binary", "word_vectors", "text", "clip")
+VECTOR_NAMES = {"word_vectors": "(word vectors)", "clip": "(learned from the text vectors)"}
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,17 @@ class Source:
         """The threshold is the mean of all `seen` values (S, width), so later classes cannot move it."""
         threshold = float(seen.mean()) if binary or kind == "binary" else None
         return cls(kind, seen.shape[1], list(columns), threshold)
+
+    @property
+    def has_named_columns(self) -> bool:
+        return self.kind not in VECTOR_NAMES
+
+    def column_names(self) -> list[str]:
+        """As a reader is shown them. A vector's dimensions mean nothing alone, so they share one name."""
+        if not self.has_named_columns:
+            return [VECTOR_NAMES[self.kind]] * self.width
+        columns = self.columns or [str(number + 1) for number in range(self.width)]
+        return [f"attribute {name}" if name.isdecimal() and not self.idf else name for name in columns]
 
     def values(self, descriptions: Tensor) -> Tensor:
         return descriptions if self.threshold is None else (descriptions > self.threshold).to(descriptions)
@@ -55,8 +67,15 @@ class SemanticSpace:
 
     def embed(self, descriptions: Tensor) -> Tensor:
         """(C, A) → (C, A) in float64: each source's part has length 1 / √K, so the whole has length 1."""
+        return self.to_unit(self.values(descriptions))
+
+    def values(self, descriptions: Tensor) -> Tensor:
+        """(C, A) → (C, A) in float64: each source's values, before they are scaled to unit length."""
         parts = zip(self.sources, descriptions.double().split(self.widths, dim=1), strict=True)
-        units = [functional.normalize(source.values(part), eps=1e-300) for source, part in parts]
+        return torch.cat([source.values(part) for source, part in parts], dim=1)
+
+    def to_unit(self, values: Tensor) -> Tensor:
+        units = [functional.normalize(part, eps=1e-300) for part in values.split(self.widths, dim=1)]
         return torch.cat(units, dim=1) / len(units) ** 0.5
 
     def masks(self, device: torch.device) -> Tensor:
@@ -78,7 +97,7 @@ def fit_space(
         sources.append(Source.fit(kind, parts[-1][:seen_count], given.columns, binary=binary))
         if given.idf:
             sources[-1] = replace(sources[-1], idf=list(given.idf))
-        elif kind not in ("word_vectors", "clip") and seen_count:
+        elif sources[-1].has_named_columns and seen_count:
             _warn_of_a_dominant_column(parts[-1][:seen_count], given.columns)
         if sources[-1].threshold is not None:
             cut = sources[-1].values(parts[-1][seen_count:]).cpu().numpy()

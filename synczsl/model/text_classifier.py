@@ -36,6 +36,9 @@ class TextClassifier(Scorer, kind="cosine"):
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor | None]:
         return self.text_weights(embeddings), None
 
+    def from_descriptions(self, embeddings: Tensor) -> tuple[Tensor, Tensor | None]:
+        return torch.zeros_like(self.synthesize(embeddings)[0]), None
+
 
 class TextBlend(TextClassifier, kind="text_blend"):
     """The text classifier plus a learned one: a seen class's own, or else `blend` times `predicted`."""
@@ -49,6 +52,10 @@ class TextBlend(TextClassifier, kind="text_blend"):
         """(C, A) → weights (C, D) and biases (C,) from the descriptions. This class predicts nothing."""
         biases = embeddings.new_zeros(len(embeddings))
         return torch.outer(biases, self.text_centre), biases
+
+    def from_descriptions(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        weights, biases = self.predicted(embeddings)
+        return self.blend * weights, self.blend * biases
 
     def learned(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
         """(C, A) → what training adds to the text classifier: weights (C, D) and biases (C,)."""

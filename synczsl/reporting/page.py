@@ -4,23 +4,31 @@ import base64
 import hashlib
 import io
 import json
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib import resources
 from string import Template
 from typing import Any
 
+import numpy as np
+from PIL import Image
+
 from synczsl.data.dataset import Images
 from synczsl.data.inputs import Batch
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Model
-from synczsl.model.explain import Contrasts, nearest_seen
+from synczsl.model.comparisons import Contrasts, nearest_seen
+from synczsl.model.evidence import OTHER_PARTS, Explanation
 from synczsl.model.top_k import TopK
 from synczsl.reporting.tables import printable
 
 MOST_INPUTS = 20_000
-THUMBNAIL = 160  # pixels
+PHOTO_SIDES = (160, 512)  # the least and the most pixels
+PAGE_PIXELS = 5000 * 288**2  # what all photos share, which keeps a large page quick
+HEATMAP_PIXELS = 32  # The browser enlarges it.
+SHOWN_SHARES = 4  # for the winner, and as many against
 DOUBTFUL_BELOW = 0.5
 
 
@@ -31,35 +39,37 @@ def check_size(inputs: int) -> None:
         )
 
 
-def prediction_page(model: Model, candidates: Candidates, batches: Sequence[Batch], top_k: TopK) -> str:
+def prediction_page(
+    model: Model,
+    candidates: Candidates,
+    batches: Sequence[Batch],
+    top_k: TopK,
+    explanations: Iterable[Explanation],
+) -> str:
     """The page for the inputs of `batches`, whose predictions are `top_k`."""
     names: list[str] = []
-    thumbnails: list[str | None] = []
+    photos: list[str | None] = []
+    side = _photo_side(sum(len(batch.names) for batch in batches if batch.photos is not None))
     with ThreadPoolExecutor(4) as pool:
         for batch in batches:
             names += list(batch.names)
-            thumbnails += pool.map(partial(_thumbnail, batch.photos), range(len(batch.names)))
+            photos += pool.map(partial(_photo, batch.photos, side), range(len(batch.names)))
     inputs = [
         {
-            "name": printable(name),
-            "photo": photo,
-            "top": top,
-            "probabilities": shares,
-            "unfamiliar": unfamiliar,
+            "name": printable(names[row]),
+            "photo": photos[row],
+            "top": top_k.places[row].tolist(),
+            "probabilities": top_k.probabilities[row].astype(float).round(4).tolist(),
+            "unfamiliar": bool(top_k.unfamiliar[row]),
+            "evidence": _largest_shares(explanation),
+            "heatmap": _heatmap(explanation.heatmap),
         }
-        for name, photo, top, shares, unfamiliar in zip(
-            names,
-            thumbnails,
-            top_k.places.tolist(),
-            top_k.probabilities.astype(float).round(4).tolist(),
-            top_k.unfamiliar.tolist(),
-            strict=True,
-        )
+        for row, explanation in enumerate(explanations)
     ]
     adapted = bool(candidates.updates and candidates.updates.shifts.any())
     data = {"inputs": inputs, "method": printable(model.method), "adapted": adapted}
     data |= {"doubtfulBelow": DOUBTFUL_BELOW, **_classes(model, candidates)}
-    data["contrasts"] = _contrasts(model, candidates, top_k)
+    data["contrasts"] = _contrasts(model, candidates, [own["top"] for own in inputs if not own["evidence"]])
 
     html, style, script = (_asset(f"page.{kind}") for kind in ("html", "css", "js"))
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -79,25 +89,55 @@ def _classes(model: Model, candidates: Candidates) -> dict[str, Any]:
     for place, label in enumerate(candidates.labels):
         pairs = zip(nearest.places[place], nearest.nearness[place].tolist(), strict=True)
         sources = [[seen[at], round(value, 3)] for at, value in pairs if described[place]]
-        classes.append({"name": printable(str(label)), "madeFrom": sources, "taught": round(taught[place])})
+        classes.append({"name": printable(str(label)), "similarTo": sources, "taught": round(taught[place])})
     return {"classes": classes, "meaning": nearest.meaning}
 
 
-def _contrasts(model: Model, candidates: Candidates, top_k: TopK) -> dict[str, list[str]]:
+def _contrasts(model: Model, candidates: Candidates, tops: list[list[int]]) -> dict[str, list[str]]:
     """By "class,rival", for each winner and runner-up, both ways round."""
     contrasts = Contrasts(model, candidates)
-    pairs = {tuple(top[:2]) for top in top_k.places.tolist() if len(top) > 1}
+    pairs = {tuple(top[:2]) for top in tops if len(top) > 1}
     pairs |= {pair[::-1] for pair in pairs}
     return {f"{a},{b}": list(map(printable, contrasts.favouring(a, b))) for a, b in sorted(pairs)}
 
 
-def _thumbnail(photos: Images | None, row: int) -> str | None:
+def _largest_shares(explanation: Explanation) -> list[tuple[str, float]]:
+    """The largest shares for and against, and all of the model's other parts; then the rest, as one."""
+    shares = explanation.evidence
+    parts = [name for name in shares if name in OTHER_PARTS]
+    favouring = [name for name, share in shares.items() if share > 0 and name not in parts]
+    opposing = [name for name, share in shares.items() if share < 0 and name not in parts]
+    shown = [*parts, *favouring[:SHOWN_SHARES], *opposing[:SHOWN_SHARES]]
+    rows = [(printable(name), shares[name]) for name in sorted(shown, key=lambda name: -shares[name])]
+    if rest := shares.keys() - set(shown):
+        rows.append((f"({len(rest):,} more)", math.fsum(shares[name] for name in rest)))
+    return [(name, float(f"{share:.4g}")) for name, share in rows]
+
+
+def _photo_side(photo_count: int) -> int:
+    return int(np.clip(math.sqrt(PAGE_PIXELS / max(photo_count, 1)), *PHOTO_SIDES))
+
+
+def _photo(photos: Images | None, side: int, row: int) -> str | None:
     if photos is None:
         return None
-    picture, encoded = photos.open(row), io.BytesIO()
-    picture.thumbnail((THUMBNAIL, THUMBNAIL))
-    picture.save(encoded, "JPEG", quality=70, optimize=True)
-    return base64.b64encode(encoded.getvalue()).decode()
+    picture = photos.open(row).copy()  # It may be the caller's own.
+    picture.thumbnail((side, side))
+    return _encoded(picture, "JPEG", quality=60)
+
+
+def _heatmap(values: np.ndarray | None) -> str | None:
+    """A black veil, which is clear where the model looked."""
+    if values is None:
+        return None
+    veil = np.uint8(200 * (1 - values) ** 2)
+    return _encoded(Image.fromarray(np.dstack([0 * veil, veil])), "PNG")
+
+
+def _encoded(picture: Image.Image, kind: str, **options: Any) -> str:
+    content = io.BytesIO()
+    picture.save(content, kind, optimize=True, **options)
+    return base64.b64encode(content.getvalue()).decode()
 
 
 def _asset(name: str) -> str:

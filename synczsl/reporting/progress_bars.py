@@ -11,7 +11,8 @@ from synczsl.runtime.progress import Progress
 SECONDS_TO_FIRST_LINE = 5.0
 SECONDS_BETWEEN_LINES = 15.0
 SHOWN_VALUES = ("best likelihood", "best accuracy", "objective", "gap")
-UNITS = {"tune": "fits", "extract": "images", "evaluate": "images", "download": "MB", "solve": "iterations"}
+UNITS = {"tune": "fits", "extract": "images", "evaluate": "images", "heat maps": "images"}
+UNITS |= {"download": "MB", "solve": "iterations"}
 LOG_FILE_ONLY = {"log_file_only": True}  # the `extra` of a log record that the user has already been shown
 
 

@@ -11,7 +11,7 @@ from synczsl.data.dataset import Images
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import Predictions
 from synczsl.model.classifier import Model
-from synczsl.model.explain import nearest_seen
+from synczsl.model.comparisons import nearest_seen
 from synczsl.reporting.canvas import FAINT, GREEN, INK, MUTED, RED, font, shortened
 from synczsl.reporting.examples import TOP_IMAGES, choose_examples
 

@@ -10,7 +10,7 @@ from scipy.special import softmax
 from sklearn.metrics import confusion_matrix
 
 from synczsl.evaluation.evaluate import Predictions
-from synczsl.model.explain import nearest_seen
+from synczsl.model.comparisons import nearest_seen
 from synczsl.model.scorer import Bilinear
 from synczsl.reporting.examples import choose_examples
 from synczsl.reporting.figures import confusion

@@ -10,6 +10,7 @@ from playwright.sync_api import sync_playwright
 from synczsl import InputError, ZeroShotClassifier
 from synczsl.data.inputs import Batch
 from synczsl.data.photos import PhotoFiles
+from synczsl.model.evidence import FEW_SHOT, Explanation
 from synczsl.model.top_k import TopK
 from synczsl.reporting import page as reporting
 from tests.problems import draw
@@ -46,15 +47,16 @@ def visit(browser):
     assert len([url for url in requests if not url.startswith("data:")]) == 1
 
 
-def write_page(model, folder, count):
+def write_page(model, folder, count, evidence=None, heatmap=None):
     """The first input is unfamiliar, the second doubtful. The hostile class wins all, ahead of `plain`."""
     Image.new("RGB", (300, 200), "teal").save(folder / "photo.png")
     probabilities = np.tile([0.9, 0.1], (count, 1))
     probabilities[1] = 0.4, 0.35
     top_k = TopK(np.tile([0, 2], (count, 1)), probabilities, probabilities, np.arange(count) == 0)
     names, own = [f"<i>{row}.png" for row in range(count)], model._predictor.model
+    explanations = [Explanation(HOSTILE, "plain", 0.8, evidence or {}, heatmap)] * count
     text = reporting.prediction_page(
-        own, own.own(own.candidates()), [Batch(names, PhotoFiles([folder / "photo.png"] * count))], top_k
+        own, own.own(own.candidates()), [Batch(names, PhotoFiles([folder / "photo.png"] * count))], top_k, explanations
     )
     (folder / "page.html").write_text(text, encoding="utf-8")
     return folder / "page.html"
@@ -64,7 +66,7 @@ def test_names_stay_text_and_the_doubtful_and_unfamiliar_are_a_click_away(model,
     tab = visit(write_page(model, tmp_path, 4))
     assert tab.locator("h2 bdi").all_text_contents() == ["Unfamiliar", HOSTILE]
     assert (tab.title(), tab.locator("img").count(), tab.locator("i").count()) == ("Predictions", 4, 0)
-    tab.wait_for_function("() => document.querySelector('img').naturalWidth === 160")
+    tab.wait_for_function("() => document.querySelector('img').naturalWidth === 300")
     for kind, name in (("Unfamiliar", "<i>0.png"), ("Doubtful", "<i>1.png")):
         tab.locator("nav").get_by_text(kind).click()
         assert tab.locator(".card .file").all_text_contents() == [name]
@@ -73,8 +75,21 @@ def test_names_stay_text_and_the_doubtful_and_unfamiliar_are_a_click_away(model,
     assert tab.locator(".guess").all_text_contents() == [f"{HOSTILE}40 %", "plain35 %"]
     own, rivals, sources = (each.locator("li").all_text_contents() for each in tab.locator("dialog ul").all())
     assert (own, rivals) == (["<b>red</b>"], ["furry"])
+    assert tab.get_by_text("They say nothing about this input.").is_visible()
     nearest = np.argmax(VALUES[:11] @ VALUES[11] / np.linalg.norm(VALUES[:11], axis=1))
     assert sources[0].startswith(f"seen {nearest} (")
+
+
+def test_a_photos_shares_add_up_on_the_page_and_its_heat_map_can_be_turned_off(model, visit, tmp_path):
+    evidence = {"<b>red</b>": 0.9, "furry": -0.5, "a": 0.2, "b": 0.1, "c": 0.05, "d": 0.04, FEW_SHOT: 0.01}
+    tab = visit(write_page(model, tmp_path, 2, evidence, np.eye(4)))
+    tab.locator(".card").first.click()
+    shown = ["<b>red</b>+0.900", "a+0.200", "b+0.100", "c+0.050", f"{FEW_SHOT}+0.010", "furry−0.500"]
+    assert tab.locator(".share").all_text_contents() == [*shown, "(1 more)+0.040", "Margin+0.800"]
+    assert tab.locator(".heatmap").bounding_box() == tab.locator(".frame img").first.bounding_box()
+    assert tab.locator(".heatmap").bounding_box()["width"] > 400
+    tab.get_by_role("checkbox").uncheck()
+    assert tab.locator(".heatmap").is_hidden()
 
 
 def test_of_five_thousand_photos_few_are_drawn_and_any_can_be_found(model, visit, tmp_path):

@@ -6,6 +6,7 @@ const MORE_SHOWN = 200;
 const filters = document.querySelectorAll("nav button");
 const search = document.getElementById("search");
 let shownKind = "all";
+let showsHeatmap = true;
 
 function element(tag, className, ...children) {
   const made = document.createElement(tag);
@@ -37,11 +38,11 @@ function bar(share) {
 function card(input) {
   const kind = kindOf(input);
   const share = input.probabilities[0];
-  const verdict = { sure: percent(share), doubtful: `${percent(share)}, doubtful`, unfamiliar: "unfamiliar" }[kind];
+  const confidence = { sure: percent(share), doubtful: `${percent(share)}, doubtful`, unfamiliar: "unfamiliar" }[kind];
   const file = input.name.split(/[\\/]/).pop();
   const made = element(
     "button", `card ${kind}`,
-    photo(input), bar(kind === "unfamiliar" ? 1 : share), element("span", "verdict", verdict), element("span", "file", file),
+    photo(input), bar(kind === "unfamiliar" ? 1 : share), element("span", "confidence", confidence), element("span", "file", file),
   );
   made.title = input.name;
   made.onclick = () => explain(input);
@@ -50,7 +51,7 @@ function card(input) {
 
 function origin(own) {
   const parts = [];
-  if (own.madeFrom.length) parts.push(`Made from ${own.madeFrom.map(([name]) => name).join(", ")} and others`);
+  if (own.similarTo.length) parts.push(`Described like ${own.similarTo.map(([name]) => name).join(", ")}`);
   if (own.taught) parts.push(`Taught ${counted(own.taught, "example")}`);
   return parts.join(". ");
 }
@@ -76,10 +77,46 @@ function list(title, items) {
   return [element("h3", "", title), element("ul", "", ...items.map((item) => element("li", "", item)))];
 }
 
+function figure(input) {
+  const frame = element("div", "frame", Object.assign(photo(input), { loading: "eager" }));
+  if (!input.heatmap) return [frame];
+  const veil = Object.assign(new Image(), { className: "heatmap", alt: "", src: `data:image/png;base64,${input.heatmap}` });
+  const toggle = Object.assign(document.createElement("input"), { type: "checkbox", checked: showsHeatmap });
+  veil.hidden = !showsHeatmap;
+  toggle.onchange = () => { showsHeatmap = toggle.checked; veil.hidden = !showsHeatmap; };
+  frame.append(veil);
+  const caveat = "Light where the model looked. It is coarse: it shows a region, not a part.";
+  return [frame, element("label", "note", toggle, " ", caveat)];
+}
+
+function evidence(shares, winner, rival) {
+  const margin = shares.reduce((sum, [, share]) => sum + share, 0);
+  const largest = Math.max(...shares.map(([, share]) => Math.abs(share)));
+  const decimals = Math.min(Math.max(2 - Math.floor(Math.log10(largest)), 0), 8);
+  const signed = (value) => `${value < 0 ? "−" : "+"}${Math.abs(value).toFixed(decimals)}`;
+  const rows = shares.map(([name, share]) => element(
+    "div", `share ${share < 0 ? "against" : "for"}`,
+    element("bdi", "", name), element("div", "track", bar(Math.abs(share) / largest / 2)), element("span", "", signed(share)),
+  ));
+  const total = element("div", "share total", element("b", "", "Margin"), element("div", ""), element("b", "", signed(margin)));
+  const key = `Shares of this input's margin. Plus speaks for ${winner.name}, and minus for ${rival.name}.`;
+  return [element("h3", "", `Why not ${rival.name}?`), element("p", "note", key), ...rows, total];
+}
+
+function contrasts(first, second) {
+  const [winner, rival] = [data.classes[first], data.classes[second]];
+  const lists = [
+    ...list(`By their descriptions, ${winner.name} has more of`, data.contrasts[`${first},${second}`]),
+    ...list(`The runner-up, ${rival.name}, has more of`, data.contrasts[`${second},${first}`]),
+  ];
+  const caveat = "These lists compare the two descriptions. They say nothing about this input.";
+  return lists.length ? [...lists, element("p", "note", caveat)] : [];
+}
+
 function explain(input) {
   const [first, second] = input.top;
   const winner = data.classes[first];
-  const parts = [element("h2", "", winner.name), element("p", "note", input.name), photo(input)];
+  const parts = [];
   if (input.unfamiliar) {
     parts.push(element("p", "warning", "This is unlike anything in training. It may be none of these classes."));
   }
@@ -88,17 +125,16 @@ function explain(input) {
     const name = element("span", "", data.classes[place].name);
     parts.push(element("div", "guess", name, element("b", "", percent(share))), bar(share));
   });
-  if (second !== undefined) {
-    const rival = data.classes[second];
-    parts.push(...list(`By their descriptions, ${winner.name} has more of`, data.contrasts[`${first},${second}`]));
-    parts.push(...list(`The runner-up, ${rival.name}, has more of`, data.contrasts[`${second},${first}`]));
-  }
-  const sources = winner.madeFrom.map(([name, value]) => `${name} (${value})`);
-  parts.push(...list(`The nearest of the seen classes that it was made from, by ${data.meaning}`, sources));
+  if (input.evidence.length) parts.push(...evidence(input.evidence, winner, data.classes[second]));
+  else if (second !== undefined) parts.push(...contrasts(first, second));
+  const similar = winner.similarTo.map(([name, value]) => `${name} (${value})`);
+  parts.push(...list(`The seen classes that it is described most like, by ${data.meaning}`, similar));
   if (winner.taught) parts.push(element("h3", "", `Taught ${counted(winner.taught, "example")}`));
   const why = document.getElementById("why");
   why.className = kindOf(input);
-  why.replaceChildren(...parts);
+  const heading = [element("h2", "", winner.name), element("p", "note", input.name)];
+  const picture = input.photo ? element("div", "", ...figure(input)) : "";
+  why.replaceChildren(...heading, element("div", "columns", picture, element("div", "", ...parts)));
   document.querySelector("dialog").showModal();
 }
 

@@ -1,4 +1,4 @@
-"""Why: the seen classes that a classifier was made from, and what tells two classes' descriptions apart."""
+"""How descriptions compare: the seen classes that a class is most like, and what tells two apart."""
 
 from typing import NamedTuple
 
@@ -46,11 +46,8 @@ class Contrasts:
         named = []
         parts = model.space.embed(candidates.descriptions).split(model.space.widths, dim=1)
         for source, part in zip(model.space.sources, parts, strict=True):
-            if source.kind not in ("word_vectors", "clip"):  # Their dimensions have no meaning of their own.
-                columns = source.columns or [str(number + 1) for number in range(source.width)]
-                self.names += [
-                    f"attribute {name}" if name.isdecimal() and not source.idf else name for name in columns
-                ]
+            if source.has_named_columns:
+                self.names += source.column_names()
                 named.append(part)
         self.values = torch.cat([parts[0][:, :0], *named], dim=1).cpu().numpy()
         self.is_described = candidates.descriptions.any(1).tolist()

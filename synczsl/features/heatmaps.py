@@ -1,0 +1,134 @@
+"""Where a backbone looked: gradient times activation, on its last layer that still has a grid.
+
+In a convolutional network that is the last feature map. In a vision transformer with a class token it is in
+the last attention, since the patches' later states no longer reach the features.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+from torch.nn import functional
+
+from synczsl.data.dataset import Images
+from synczsl.errors import InputError
+from synczsl.features.backbone import Backbone
+from synczsl.features.encoder import Encoder, crop_box, frame
+from synczsl.runtime.progress import Progress, Report
+
+BATCH = 4
+PIXEL_CELLS = 14  # of the grid over the pixels, for a network that has no layer with one
+
+Score = Callable[[Tensor, range], Tensor]  # from some rows' features (n, D) to the scores (n,) to explain
+
+
+class Layer(NamedTuple):
+    module: nn.Module
+    call: int  # A module, such as a ReLU, may run several times in one pass.
+
+
+def heatmaps(
+    images: Images, backbone: Backbone, encoder: Encoder, score: Score, most_pixels: int, report: Report
+) -> Iterator[np.ndarray]:
+    """For each image, (height, width) from 0 to 1 over all of it, with no side above `most_pixels`."""
+    encoder.requires_grad_(False)
+    layer = None
+    for start in range(0, len(images), BATCH):
+        rows = range(start, min(start + BATCH, len(images)))
+        pictures = [images.open(row) for row in rows]
+        pixels = _as_pixels(pictures, backbone, encoder.mean.device)
+        try:
+            with torch.enable_grad():
+                layer = layer if start else _last_grid_layer(encoder, pixels[:1])
+                features, activations = _tapped(encoder, layer, pixels)
+                (gradients,) = torch.autograd.grad(score(features, rows).sum(), activations)
+        except RuntimeError as error:  # The network may be anyone's code.
+            cause = " ".join(str(error).split())[:200]
+            raise InputError(f"The backbone {encoder.label} gives no heat maps: {cause}") from None
+        grids = _as_grid(gradients.nan_to_num(0, 0, 0) * activations.detach()).sum(1)
+        if layer is None:
+            grids = functional.adaptive_avg_pool2d(grids, PIXEL_CELLS)
+        for grid, picture in zip(grids, pictures, strict=True):
+            yield _over_the_picture(grid, picture, backbone, most_pixels)
+        report(Progress("heat maps", rows.stop, len(images)))
+
+
+def _as_pixels(pictures: Sequence[Image.Image], backbone: Backbone, device: torch.device) -> Tensor:
+    frames = np.stack([frame(picture, backbone) for picture in pictures])
+    return (torch.from_numpy(frames).to(device).permute(0, 3, 1, 2) / 255).contiguous()
+
+
+def _has_grid(output: Any) -> bool:
+    if not (isinstance(output, Tensor) and output.is_floating_point()):
+        return False
+    if output.ndim == 3:
+        return output.shape[1] >= 4
+    return output.ndim == 4 and output.shape[2] > 1 and output.shape[2] in (output.shape[1], output.shape[3])
+
+
+def _as_grid(output: Tensor) -> Tensor:
+    """(B, D, side, side), from that, from (B, side, side, D), or from tokens (B, T, D), patches last."""
+    if output.ndim == 3:
+        side = math.isqrt(output.shape[1])
+        return output[:, -(side**2) :].mT.unflatten(2, (side, side))
+    return output if output.shape[2] == output.shape[3] else output.permute(0, 3, 1, 2)
+
+
+def _last_grid_layer(encoder: Encoder, pixel: Tensor) -> Layer | None:
+    """The last layer whose grid reaches the features, found on one picture (1, 3, H, W)."""
+    found: list[tuple[Layer, Tensor]] = []
+    calls: dict[nn.Module, int] = {}
+
+    def note(module: nn.Module, _: Any, output: Any) -> Any:
+        calls[module] = calls.get(module, -1) + 1
+        if not (_has_grid(output) and len(output) == 1 and output.requires_grad):
+            return output
+        found.append((Layer(module, calls[module]), output))
+        return output.clone()  # A later layer may work in place.
+
+    with ExitStack() as hooks:
+        for module in encoder.network.modules():
+            if not isinstance(module, nn.Dropout):  # It may be handed attention weights, which are square.
+                hooks.enter_context(module.register_forward_hook(note))
+        features = encoder(pixel.clone().requires_grad_())
+    # Unequal weights, since a normalising layer keeps the features' plain sum fixed.
+    total = features[0] @ torch.arange(features.shape[1]).to(features).cos()
+    for layer, output in reversed(found):
+        (gradient,) = torch.autograd.grad(total, output, retain_graph=True, allow_unused=True)
+        if gradient is not None and _as_grid(gradient).flatten(2)[..., 1:].any():
+            return layer
+    return None
+
+
+def _tapped(encoder: Encoder, layer: Layer | None, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    """The features, and the output of `layer` (or else the pixels), from which on gradients are recorded."""
+    if layer is None:
+        deviations = (pixels - encoder.mean).requires_grad_()
+        return encoder(deviations + encoder.mean), deviations
+    outputs: list[Tensor] = []
+
+    def tap(_: nn.Module, __: Any, output: Tensor) -> Tensor:
+        outputs.append(output)
+        return output.requires_grad_().clone() if len(outputs) == layer.call + 1 else output
+
+    with layer.module.register_forward_hook(tap):
+        return encoder(pixels), outputs[layer.call]
+
+
+def _over_the_picture(grid: Tensor, picture: Image.Image, backbone: Backbone, most_pixels: int) -> np.ndarray:
+    """The positive part of `grid` (side, side), smoothly enlarged, and zero where the network saw nothing."""
+    scale = min(most_pixels / max(picture.size), 1)
+    width, height = (max(round(scale * side), 1) for side in picture.size)
+    left, top, right, bottom = (round(scale * edge) for edge in crop_box(picture, backbone))
+    cells = Image.fromarray(grid.float().clamp(min=0).cpu().numpy())
+    whole = Image.new("F", (width, height))
+    whole.paste(
+        cells.resize((max(right - left, 1), max(bottom - top, 1)), Image.Resampling.BICUBIC), (left, top)
+    )
+    values = np.asarray(whole).clip(min=0)
+    return values / (values.max() or 1)
