@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
-from synczsl.data.formats.prose import prose_for
+from synczsl.data.for_clip import describe_for_clip
 from synczsl.data.names import listed
 from synczsl.data.pictures import as_photos
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, make_task
-from synczsl.data.tfidf import as_prose, is_prose
+from synczsl.data.tfidf import is_prose
 from synczsl.errors import InputError, naming_arguments
 from synczsl.pipeline.inputs import build_dataset, with_located_paths
-from synczsl.pipeline.text import has_stored_vectors
 from synczsl.runtime.configs import Settings, choices, data_folder, read_choice
 from synczsl.runtime.memory import free_memory
 from synczsl.runtime.validators import one_of, whole_number
@@ -110,16 +109,9 @@ def _dataset_config(name: str | Path, data_root: str | Path | None, seed: int, k
 
 
 def _sources(dataset: Dataset, semantic: Settings) -> dict[str, Descriptions]:
-    """For CLIP, the stored vectors; or else each class's prose or "", for the estimator to encode."""
-    *others, last = semantic["sources"]
-    if last != "clip":
-        return describe(dataset, semantic["sources"], semantic["path"])
-    sources = describe(dataset, others) if others else {}
-    if has_stored_vectors(semantic):
-        return sources | {"clip": describe(dataset, ["word_vectors"], semantic["path"])["word_vectors"]}
-    file = semantic["path"] or dataset.prose
-    texts = prose_for(dataset.classes, Path(file).expanduser()) if file else [""] * len(dataset.classes)
-    return sources | {"clip": as_prose(dataset.classes, texts)}
+    """CLIP's names and prose are left for the estimator to encode."""
+    read = describe_for_clip if "clip" in semantic["sources"] else describe
+    return read(dataset, semantic["sources"], semantic["path"])
 
 
 def _samples(dataset: Dataset, task: Task, parts: Sequence[np.ndarray], use_images: bool) -> list[np.ndarray]:

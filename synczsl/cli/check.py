@@ -6,12 +6,15 @@ from pathlib import Path
 from synczsl.cli.exits import Parser
 from synczsl.errors import InputError
 
+CLIP_KINDS = {"clip": ["clip"], "combined_clip": ["attributes", "clip"]}
+
 
 def main(arguments: Sequence[str]) -> None:
     description = "Say what was understood of a folder, and every problem, without training."
     parser = Parser(prog="synczsl check", description=description, allow_abbrev=False)
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="what dataset.path would name")
     keys = "files with other names, as for train: dataset.label_file=FILE, features.path=FILE, …"
+    keys += "; and semantic=clip or semantic=combined_clip, to check the folder for CLIP"
     parser.add_argument("keys", nargs="*", metavar="KEY=FILE", help=keys)
     options = parser.parse_args(arguments)
 
@@ -20,9 +23,12 @@ def main(arguments: Sequence[str]) -> None:
 
     known = {f"dataset.{key}": key for key in USUAL_NAMES}
     known |= {"features.path": "feature_file", "semantic.path": "described_in"}
-    files = {}
+    files, clip_kinds = {}, None
     for key, _, file in (text.partition("=") for text in options.keys):
-        if key not in known or not file:
+        if key == "semantic" and file in CLIP_KINDS:
+            clip_kinds = CLIP_KINDS[file]
+        elif key in known and file:
+            files[known[key]] = file
+        else:
             raise InputError(f"{key} names no file. Give KEY=FILE, with a key from {', '.join(known)}.")
-        files[known[key]] = file
-    check(options.folder, files)
+    check(options.folder, files, clip_kinds)

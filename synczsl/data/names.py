@@ -27,6 +27,12 @@ def spelling(name: str) -> str:
     return " ".join(_JOINER.sub(" ", _SERIAL_NUMBER.sub("", name)).replace("_", " ").split())
 
 
+def in_words(name: str) -> str:
+    """`name` as it would stand in a sentence. Unlike `spelling`, this keeps `T-shirt` and `007`."""
+    name = _SERIAL_NUMBER.sub("", unicodedata.normalize("NFC", name).strip())
+    return " ".join(re.sub(r"_|(?<=\w)\+(?=\w)", " ", name).split())
+
+
 def name_key(name: str) -> str:
     """What `grizzly+bear`, `Grizzly Bear` and `001.Grizzly_Bear` have in common."""
     return spelling(name).casefold()

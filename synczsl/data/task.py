@@ -162,9 +162,8 @@ def make_task(
             "With one unseen class there is nothing to choose, and so no accuracy. "
             "Add more, or set generalized=true."
         )
-    if (
-        generalized and len(seen) and (labels >= len(seen)).any()
-    ):  # With no unseen rows nothing is tested, so all can train.
+    # With no unseen rows nothing is tested, so all can train.
+    if generalized and len(seen) and (labels >= len(seen)).any():
         test_seen_rows = (
             _hold_out(train_rows, labels, seed) if published is None else published[is_seen[published]]
         )
@@ -178,9 +177,8 @@ def make_task(
     if "text" in chosen:
         chosen["text"] = fit_prose(chosen["text"], len(seen), dataset.name)
     is_encoded = not any(map(is_prose, chosen.values()))  # CLIP's prose may still wait for its encoder.
-    if (
-        is_encoded and not dataset.drop_undescribed
-    ):  # ImageNet has synsets that are spelt alike; its protocol keeps them.
+    # ImageNet has synsets that are spelt alike; its protocol keeps them.
+    if is_encoded and not dataset.drop_undescribed:
         values = np.hstack([source.values for source in chosen.values()])
         check_descriptions(classes[len(seen) :], values[len(seen) :], f"{dataset.name}, unseen classes")
     test_rows = np.flatnonzero(labels >= len(seen))

@@ -4,7 +4,7 @@ import copy
 from collections import OrderedDict
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -21,20 +21,19 @@ Tokenizer = Callable[..., Tensor]
 OPENAI_FACTS = ("input_resolution", "context_length", "vocab_size")
 UNUSED = (*OPENAI_FACTS, "text.transformer.embeddings.position_ids")
 
-# The last model's tower that nobody has asked for yet, so that one load serves both encoders.
-_spare: dict[tuple[str | None, str, str], nn.Module] = {}
-
 
 def image_tower(backbone: Backbone) -> nn.Module:
     """Normalised pixels (B, 3, crop, crop) to embeddings (B, D), as `encode_image` gives them."""
-    return _tower(backbone, *_locate(backbone), "image")
+    return _load(*_locate(backbone)).visual
 
 
 def text_tower(backbone: Backbone) -> tuple[Any, Tokenizer]:
     """The model without its image tower, which keeps `encode_text` and `logit_scale`; and its tokenizer."""
     config, path = _locate(backbone)
     tokenizer = _tokenizer(config, path.parent if backbone.name == clip_sources.FOLDER else None)
-    return _tower(backbone, config, path, "text"), tokenizer
+    model = _load(config, path)
+    del model.visual
+    return model, tokenizer
 
 
 def _locate(backbone: Backbone) -> tuple[ClipConfig, Path]:
@@ -42,18 +41,10 @@ def _locate(backbone: Backbone) -> tuple[ClipConfig, Path]:
     return clip_sources.locate(backbone.name, str(backbone.weights), backbone.digest, architecture)
 
 
-def _tower(backbone: Backbone, config: ClipConfig, path: Path, kind: Literal["image", "text"]) -> nn.Module:
-    network = (backbone.digest, config.digest)
-    if (tower := _spare.pop((*network, kind), None)) is not None:
-        return tower
-    _spare.clear()
+def _load(config: ClipConfig, path: Path) -> Any:
     model = _untrained(config)
     _fill(model, config, path)
-    model.eval()
-    visual = model.visual
-    del model.visual
-    _spare[*network, "text" if kind == "image" else "image"] = model if kind == "image" else visual
-    return visual if kind == "image" else model
+    return model.eval()
 
 
 def _untrained(config: ClipConfig) -> Any:

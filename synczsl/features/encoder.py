@@ -16,6 +16,8 @@ from synczsl.features.gradients import GradientHistograms
 from synczsl.features.weights import checked_file, state_digest
 from synczsl.runtime.progress import Report, silent
 
+LONGEST_RESIZED = 8192
+
 
 class Encoder(nn.Module):
     """(B, 3, crop, crop) pixels in [0, 1] to (B, D) features. It starts in evaluation mode.
@@ -66,12 +68,24 @@ def frame(picture: Image.Image, backbone: Backbone) -> np.ndarray:
     resampling = Image.Resampling[backbone.interpolation.upper()]
     if backbone.pad:
         return _padded(picture, backbone, resampling)
-    # Resampling only the crop gives what resizing and then cropping would, at any aspect ratio.
+    resized, (left, top) = _resized_and_corner(picture, backbone)
+    if backbone.is_clip and resized.max() <= LONGEST_RESIZED:  # open_clip's own steps, for its very pixels
+        whole = np.asarray(picture.resize(tuple(resized.tolist()), resampling))
+        return whole[top : top + backbone.crop, left : left + backbone.crop]
+    # Resampling only the crop gives the same up to rounding, in little memory at any aspect ratio.
     return np.asarray(picture.resize((backbone.crop, backbone.crop), resampling, crop_box(picture, backbone)))
 
 
 def crop_box(picture: Image.Image, backbone: Backbone) -> tuple[float, float, float, float]:
-    """The left, top, right and bottom of what the network sees. With padding, that passes the edges.
+    """The left, top, right and bottom of what the network sees. With padding, that passes the edges."""
+    resized, corner = _resized_and_corner(picture, backbone)
+    left, top = corner * picture.size / resized
+    right, bottom = (corner + backbone.crop) * picture.size / resized
+    return left, top, right, bottom
+
+
+def _resized_and_corner(picture: Image.Image, backbone: Backbone) -> tuple[np.ndarray, np.ndarray]:
+    """The picture's size after resizing, and the crop's upper left corner there.
 
     A photo gives its centre. A picture that is already cut to its box is squeezed in whole, since a
     second crop would cost a bird its head and tail.
@@ -80,13 +94,10 @@ def crop_box(picture: Image.Image, backbone: Backbone) -> tuple[float, float, fl
     if backbone.pad:
         resized = backbone.resize * size / size.max()
     elif picture.info.get(BOXED):
-        return 0, 0, *picture.size
+        resized = np.full(2, backbone.crop)
     else:
         resized = np.full(2, backbone.resize) if backbone.squash else backbone.resize * size // size.min()
-    corner = np.rint((resized - backbone.crop) / 2)
-    left, top = corner * size / resized
-    right, bottom = (corner + backbone.crop) * size / resized
-    return left, top, right, bottom
+    return resized, np.rint((resized - backbone.crop) / 2).astype(int)
 
 
 def _padded(picture: Image.Image, backbone: Backbone, resampling: Image.Resampling) -> np.ndarray:

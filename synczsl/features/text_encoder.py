@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
-from synczsl.data.names import listed, spelling
+from synczsl.data.names import in_words, listed
 from synczsl.errors import InputError
 from synczsl.features import clip_towers
 from synczsl.features.backbone import Backbone
@@ -84,7 +84,7 @@ class TextEncoder:
         return TextVectors(np.stack(values), logit_scale)
 
     def _prompts(self, name: str) -> list[str]:
-        if not (words := spelling(str(name))):
+        if not (words := in_words(str(name))):
             raise InputError(f"The class {listed([name])} has no name to put into semantic.templates.")
         return [template.replace("{}", words) for template in self.templates]
 
@@ -137,7 +137,7 @@ def _embed(
 
 
 def _fits(tokenizer: Any, text: str) -> bool:
-    """Tokenizers cut in silence. Given room for one more token, a text that fits changes if a word is added."""
+    """Tokenizers cut in silence. With room for one more token, only a text that fits shows an added word."""
     tokens = tokenizer([text, f"{text} a"], context_length=tokenizer.context_length + 1)
     return not torch.equal(tokens[0], tokens[1])
 

@@ -1,6 +1,7 @@
 """Classes that CLIP's text encoder is to describe: by their names, or by names and prose."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +23,30 @@ def split_texts(descriptions: Any, sources: int) -> tuple[list[Any], dict[Label,
     if sources > 1 and not is_pair:
         return [descriptions], dict.fromkeys(described_labels(descriptions, 1), "")
     *others, last = descriptions if is_pair else [descriptions]
-    if hasattr(last, "to_dict") and getattr(last, "ndim", 0) == 1:  # a series: of names, or of their texts
-        last = last.to_dict() if isinstance(last.index[0], str) else list(last)
-    if isinstance(last, Mapping):
-        if last and all(isinstance(text, str) for text in last.values()):
-            return others, dict(
-                zip(as_labels(list(last), "The keys of descriptions"), last.values(), strict=True)
-            )
-    elif isinstance(last, list | tuple | np.ndarray) and len(last) and all(isinstance(x, str) for x in last):
-        if len(set(last)) < len(last):
-            raise InputError(
-                f"descriptions names {listed({x for x in last if list(last).count(x) > 1})} twice."
-            )
-        return others, dict.fromkeys(map(str, last), "")
-    return [*others, last], None
+    texts = _as_texts(last)
+    return (others, texts) if texts else ([*others, last], None)
+
+
+def _as_texts(source: Any) -> dict[Label, str] | None:
+    """{class: prose or ""}, unless `source` holds numbers."""
+    is_series = hasattr(source, "to_dict") and getattr(source, "ndim", 0) == 1
+    if is_series and all(isinstance(label, str) for label in source.index):
+        source = source.to_dict()
+    if isinstance(source, Mapping):
+        if not _are_strings(source.values()):
+            return None
+        return dict(zip(as_labels(list(source), "The keys of descriptions"), source.values(), strict=True))
+    is_list = isinstance(source, list | tuple | Set) or getattr(source, "ndim", 0) == 1
+    if not (is_list and _are_strings(source)):
+        return None
+    names = list(map(str, sorted(source) if isinstance(source, set | frozenset) else source))
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"descriptions names {listed(repeated)} twice.")
+    return dict.fromkeys(names, "")
+
+
+def _are_strings(values: Collection[Any]) -> bool:
+    return len(values) > 0 and all(isinstance(value, str) for value in values)
 
 
 def names_and_prose(texts: Mapping[Label, str]) -> tuple[list[str], list[str]]:

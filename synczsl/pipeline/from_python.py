@@ -54,9 +54,8 @@ class PythonRun:
         if not (text and _is_empty(X)):
             batch, labels = training_batch(X, y, described_labels(descriptions, len(self.kinds)))
         classes, task = as_task(labels, descriptions, self.kinds)
-        plan = (
-            None if text else Plan(self.trainer, task, self.device)
-        )  # That refuses a task before extraction.
+        # A plan refuses a task before extraction. With CLIP it must first know the features' space.
+        plan = None if text else Plan(self.trainer, task, self.device)
 
         features, backbone = self._features(batch, config, task)
         task = with_settled_space(replace(task, text=text), backbone, features.shape[1])

@@ -8,6 +8,7 @@ import torch
 
 from synczsl.data.dataset import Dataset, FeatureRows, Images
 from synczsl.data.datasets.folder import load_folder
+from synczsl.data.for_clip import holds_vectors
 from synczsl.data.formats.features import open_features
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, make_task
@@ -16,7 +17,7 @@ from synczsl.features.backbone import Backbone
 from synczsl.features.cache import feature_cache
 from synczsl.features.extract import extract
 from synczsl.moved import current_target
-from synczsl.pipeline.text import describe_with_clip, has_stored_vectors, text_model_config, uses_clip
+from synczsl.pipeline.text import describe_with_clip, text_model_config, uses_clip
 from synczsl.runtime.configs import Settings, build, read_choice
 from synczsl.runtime.progress import Report, silent
 
@@ -68,13 +69,11 @@ def load_task(
     device: torch.device,
     report: Report = silent,
 ) -> Task:
+    semantic, text = settings["semantic"], None
     if uses_clip(settings):
         descriptions, text = describe_with_clip(dataset, settings, device, report)
     else:
-        descriptions, text = (
-            describe(dataset, settings["semantic"]["sources"], settings["semantic"]["path"]),
-            None,
-        )
+        descriptions = describe(dataset, semantic["sources"], semantic["path"])
     counts = {"seen_count": settings["classes"]["seen"], "unseen_count": settings["classes"]["unseen"]}
     return replace(make_task(dataset, descriptions, generalized=generalized, seed=seed, **counts), text=text)
 
@@ -91,7 +90,7 @@ def load_features(
     if config["name"] == "auto":
         if dataset.stored_features:
             return Features("stored", screened(dataset.stored_features(), task, f"{dataset.name}'s features"))
-        encodes_text = uses_clip(settings) and not has_stored_vectors(settings["semantic"])
+        encodes_text = uses_clip(settings) and not holds_vectors(settings["semantic"]["path"])
         config = text_model_config(settings) if encodes_text else read_choice("features", dataset.backbone)
         if not (len(dataset.labels) or encodes_text):
             return Features("stored", _no_features(task))

@@ -2,13 +2,13 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
 
 import torch
 
 from synczsl.data.dataset import Dataset, Descriptions
-from synczsl.data.formats.prose import holds_prose, prose_for
-from synczsl.data.task import Task, TextSource, describe
+from synczsl.data.for_clip import describe_for_clip
+from synczsl.data.task import Task, TextSource
+from synczsl.data.tfidf import is_prose
 from synczsl.features.backbone import Backbone
 from synczsl.features.choice import features_config
 from synczsl.features.text_encoder import DEFAULT_TEMPLATES, TextEncoder
@@ -27,10 +27,6 @@ def is_clip_config(features: Settings) -> bool:
     return features.get("library") == "open_clip"
 
 
-def has_stored_vectors(semantic: Settings) -> bool:
-    return semantic["path"] is not None and not holds_prose(Path(str(semantic["path"])).expanduser())
-
-
 def text_model_config(settings: Settings) -> Settings:
     """The `features` config of the CLIP model that encodes the texts."""
     named = {"name": settings["semantic"].get("model"), "weights": settings["semantic"].get("weights")}
@@ -44,23 +40,22 @@ def describe_with_clip(
 ) -> tuple[dict[str, Descriptions], TextSource]:
     """The data set's descriptions, with the text vectors last, and where those came from."""
     semantic = settings["semantic"]
-    one_of("semantic.same_space", semantic.get("same_space"), (None, False, True))
-    one_of("semantic.use_prose", semantic.get("use_prose", True), (False, True))
-    others = [kind for kind in semantic["sources"] if kind != "clip"]
-    sources = describe(dataset, others) if others else {}
-    is_stored, encoder = has_stored_vectors(semantic), None
-    if not is_stored or is_clip_config(settings["features"]) or semantic.get("model"):
-        backbone = Backbone.from_config(text_model_config(settings))
-        encoder = TextEncoder(backbone, semantic.get("templates", DEFAULT_TEMPLATES))
-    text = TextSource(
-        encoder.to_dict() if encoder else None, is_stored, same_space=semantic.get("same_space")
-    )
-    if encoder is None or is_stored:
-        return sources | {"clip": describe(dataset, ["word_vectors"], semantic["path"])["word_vectors"]}, text
+    same_space, use_prose = semantic.get("same_space"), semantic.get("use_prose", True)
+    one_of("semantic.same_space", same_space, (None, False, True))
+    one_of("semantic.use_prose", use_prose, (False, True))
+    sources = describe_for_clip(dataset, semantic["sources"], semantic["path"], use_prose)
+    is_stored = not is_prose(sources["clip"])
+    names_a_model = is_clip_config(settings["features"]) or semantic.get("model") or semantic.get("weights")
+    if is_stored and not names_a_model:
+        return sources, TextSource(same_space=same_space)
 
-    names = [own[0] for own in dataset.terms] if dataset.terms else dataset.classes
-    file = Path(str(semantic["path"])).expanduser() if semantic["path"] else dataset.prose
-    prose = prose_for(dataset.classes, file) if file and semantic.get("use_prose", True) else ()
+    backbone = Backbone.from_config(text_model_config(settings))
+    encoder = TextEncoder(backbone, semantic.get("templates", DEFAULT_TEMPLATES))
+    text = TextSource(encoder.to_dict(), is_stored, same_space=same_space)
+    if is_stored:
+        return sources, text
+    names = [synonyms[0] for synonyms in dataset.terms] if dataset.terms else dataset.classes
+    prose = [own for (own,) in sources["clip"].values]
     vectors = encoder.encode(names, prose, device=device, report=report)
     sources["clip"] = Descriptions(dataset.classes, vectors.values)
     return sources, replace(text, logit_scale=vectors.logit_scale)

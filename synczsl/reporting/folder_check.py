@@ -12,10 +12,13 @@ from synczsl.data.columns import names_of
 from synczsl.data.dataset import Dataset, FeatureRows
 from synczsl.data.datasets.folder import Folder
 from synczsl.data.descriptions import holds_matrix
+from synczsl.data.for_clip import describe_for_clip
 from synczsl.data.names import listed
 from synczsl.data.photos import photo_faults
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, make_task
+from synczsl.data.tfidf import is_prose
+from synczsl.data.user_files.rows import has_no_labels
 from synczsl.errors import InputError
 from synczsl.reporting.tables import printable, render, show
 
@@ -72,13 +75,20 @@ class FolderReport(logging.Handler):
             logger.propagate = True
 
 
-def check(path: Path, files: Mapping[str, Any]) -> None:
+def check(path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None = None) -> None:
+    """`clip_kinds` are the sources of `semantic=clip` or `combined_clip`, if the run is to use one."""
     folder, report = Folder(path, **files), FolderReport()
     with report.listening():
+        if not clip_kinds and _has_names_alone(folder):
+            clip_kinds = ["clip"]
+            advice = "The classes have only names, so train with features=clip semantic=clip."
+            report.remarks[advice] = "Note"
+        if clip_kinds:
+            folder = Folder(path, names_suffice=True, **files)
         if not folder.is_xlsa17:
             _check_parts(folder, report)
         with report.step():
-            _check_whole(folder, report)
+            _check_whole(folder, clip_kinds, report)
 
     used = [[ROLES[role], file.name] for file, role in folder.files.used.items()]
     if others := folder.files.passed_over():
@@ -90,6 +100,20 @@ def check(path: Path, files: Mapping[str, Any]) -> None:
     if problems := list(report.remarks.values()).count("Problem"):
         raise InputError(f"{path} has {problems} problem{'s' * (problems > 1)}.")
     show("\nNo problem was found.\n")
+
+
+def _has_names_alone(folder: Folder) -> bool:
+    """Whether nothing describes the classes, not even a file that was passed over, and CLIP could."""
+    files = folder.files
+    if folder.described_in or files.prose or files.vectors or folder.is_xlsa17:
+        return False
+    try:
+        if files.find("attribute_file"):
+            return False
+        has_photos_or_nothing = has_no_labels(files) or bool(folder.examples.photos)
+    except InputError:  # A later step reports it.
+        return False
+    return has_photos_or_nothing and not files.passed_over()
 
 
 def _check_parts(folder: Folder, report: FolderReport) -> None:
@@ -119,30 +143,37 @@ def _check_photos(photos: Sequence[Path], report: FolderReport) -> None:
 def _check_features(features: FeatureRows, report: FolderReport) -> None:
     count, width = features.shape
     rows = np.arange(min(count, MOST_NUMBERS // width))
-    names = f": {listed(names_of(features), 4)}" if names_of(features) else ""
+    names = _first(names_of(features))
     part = f"; only the first {len(rows):,} were read" * (len(rows) < count)
     report.facts += [["rows", f"{count:,}{part}"], ["columns", f"{width:,} features{names}"]]
     for block in np.array_split(rows, len(rows) * width // 2**22 + 1):
         features[block]  # Reading refuses what is not finite.
 
 
-def _check_whole(folder: Folder, report: FolderReport) -> None:
+def _check_whole(folder: Folder, clip_kinds: Sequence[str] | None, report: FolderReport) -> None:
     dataset = folder.dataset
     if folder.is_xlsa17 and dataset.stored_features:
         report.facts.append(["form", "xlsa17"])
         _check_features(dataset.stored_features(), report)
-    if not (dataset.stored_features or dataset.images):
+    if len(dataset.labels) and not (dataset.stored_features or dataset.images):
         report.problem(
             f"{folder.files.folder} has no features or photos.{folder.files.hint('features.path')}"
         )
+    if clip_kinds:
+        task = make_task(dataset, describe_for_clip(dataset, clip_kinds, folder.described_in))
+    else:
+        _check_other_descriptions(dataset, report)
+        task = make_task(dataset, _descriptions(folder, dataset))
+    _tell_of(task, report)
+    if dataset.stored_features:
+        screened(dataset.stored_features(), task, f"{dataset.name}'s features")
+
+
+def _check_other_descriptions(dataset: Dataset, report: FolderReport) -> None:
     for kind, file in (("text", dataset.prose), ("word_vectors", dataset.word_vectors)):
         if file and dataset.attributes and (kind == "text" or file.stat().st_size < MOST_BYTES):
             with report.step():
                 describe(dataset, [kind])
-    task = make_task(dataset, _descriptions(folder, dataset))
-    _tell_of(task, report)
-    if dataset.stored_features:
-        screened(dataset.stored_features(), task, f"{dataset.name}'s features")
 
 
 def _descriptions(folder: Folder, dataset: Dataset) -> Mapping[str, Any]:
@@ -157,14 +188,23 @@ def _descriptions(folder: Folder, dataset: Dataset) -> Mapping[str, Any]:
 def _tell_of(task: Task, report: FolderReport) -> None:
     seen, unseen = task.classes[: task.seen_count], task.classes[task.seen_count :]
     report.facts += [
-        ["seen", f"{len(seen):,} classes with {len(task.train_rows):,} training rows: {listed(seen, 4)}"],
-        ["unseen", f"{len(unseen):,} classes with {len(task.test_rows):,} test rows: {listed(unseen, 4)}"],
+        ["seen", f"{len(seen):,} classes with {len(task.train_rows):,} training rows{_first(seen)}"],
+        ["unseen", f"{len(unseen):,} classes with {len(task.test_rows):,} test rows{_first(unseen)}"],
     ]
     for kind, source in task.descriptions.items():
-        names = f": {listed(source.columns, 4)}" if source.columns else ""
-        report.facts.append(["described by", f"{kind}, {source.values.shape[1]:,} columns{names}"])
-    if len(seen) < 2:
+        columns = f"{source.values.shape[1]:,} columns{_first(source.columns)}"
+        report.facts.append(
+            ["described by", f"{kind}, {'names and any prose' if is_prose(source) else columns}"]
+        )
+    if "clip" in task.descriptions:
+        if len(seen) < 2:
+            report.remarks["Fewer than two classes have training rows, so the model is plain CLIP."] = "Note"
+    elif len(seen) < 2:
         report.problem(f"Training needs 2 seen classes or more, not {len(seen)}.")
     elif len(seen) < FEWEST_SEEN:
         way = f"tune.folds={len(seen) // 2}" if len(seen) > 3 else "tune=samplewise"
         report.remarks[f"{len(seen)} seen classes are too few for five folds; train with {way}."] = "Warning"
+
+
+def _first(names: Sequence[str]) -> str:
+    return f": {listed(names, 4)}" if len(names) else ""

@@ -24,6 +24,7 @@ def model_facts(model: Model, format_version: int) -> dict[str, Any]:
             {"kind": source.kind, "width": source.width, "columns": list(source.columns)}
             for source in model.space.sources
         ],
+        "text_encoder": model.space.sources[-1].encoder,
         "seen_classes": [label for label, seen in zip(model.classes, is_seen, strict=True) if seen],
         "unseen_classes": [label for label, seen in zip(model.classes, is_seen, strict=True) if not seen],
         "candidates": [model.classes[place] for place in model.candidates()],
@@ -47,6 +48,9 @@ def facts_table(facts: dict[str, Any]) -> str:
         rows.append(
             ["described by", f"{source['kind']}, {_counted(source['width'], 'columns', source['columns'])}"]
         )
+    if encoder := facts["text_encoder"]:
+        prompts = _counted(len(encoder["templates"]), "templates", encoder["templates"])
+        rows.append(["or names", f"through {encoder['backbone']['name']}, in {prompts}"])
     for name, key in (
         ("seen", "seen_classes"),
         ("unseen", "unseen_classes"),

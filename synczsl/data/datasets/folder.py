@@ -95,13 +95,23 @@ class Folder(FolderParts):
             if (first := spellings.setdefault(spelling(name), name)) != name:
                 source = self.examples.labels.path
                 raise InputError(f"{source}: {listed([first, name])} are one class; spell it one way.")
-        others = self.unseen_names or by_name(self.otherwise_described, self.class_list)
-        listed_names = list(in_order(self.class_list))
-        others = (others or listed_names) if pictured else [*others, *listed_names]
-        if not (pictured or others):
+        classes = pictured
+        for names in self._lists_of_classes(has_rows=bool(pictured)):
+            found = find_names(names, classes, str(self.files.folder))
+            classes = [*classes, *{spelling(name): name for name in names if name not in found}.values()]
+        if not classes:
             raise InputError(f"{self.files.folder} names no class. List them in classes.txt, one a line.")
-        found = find_names(others, pictured, str(self.files.folder))
-        return sorted({*pictured, *{spelling(name): name for name in others if name not in found}.values()})
+        return sorted(classes)
+
+    def _lists_of_classes(self, has_rows: bool) -> list[list[str]]:
+        """The lists that add classes with no rows. If names suffice, a class need not be in every list."""
+        if self.unseen_names and has_rows:
+            return [self.unseen_names]
+        described = by_name(self.otherwise_described, self.class_list)
+        listed_names = list(in_order(self.class_list))
+        if self.names_suffice:
+            return [listed_names, self.unseen_names, described]
+        return [described or listed_names]
 
     def _places(self, names: Sequence[str], where: Path) -> np.ndarray:
         what = f"class of {self.matrix.path.name}" if self.matrix else "class"

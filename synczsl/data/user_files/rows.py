@@ -42,7 +42,8 @@ def find_examples(files: FolderFiles, known: Sequence[str], use_images: bool) ->
     need = "a backbone needs photos in" if use_images else "it needs features.npy with labels.txt, or"
     hint = files.hint("dataset.image_folder, dataset.label_file or dataset.feature_file")
     raise InputError(
-        f"{files.folder} has no images folder; {need} images/<class>/. Class names alone do with semantic=clip.{hint}"
+        f"{files.folder} has no images folder; {need} images/<class>/. "
+        f"With semantic=clip, the names in classes.txt are enough.{hint}"
     )
 
 
@@ -56,11 +57,7 @@ def has_no_labels(files: FolderFiles) -> bool:
     if any(photo.parent != root for photo in photos):
         return False
     if photos:
-        log.info(
-            "%s: %d photos have no class; synczsl predict can classify them.",
-            root,
-            len(photos),
-        )
+        log.info("%s: %d photos have no class; synczsl predict can classify them.", root, len(photos))
     return True
 
 
