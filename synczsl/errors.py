@@ -16,8 +16,11 @@ _IN_PYTHON = {
     "generalized=true": "generalized=True",
     "calibrate=false": "calibrate=False",
     "semantic.path=FILE": "semantic_path=FILE",
+    "semantic.templates": "templates",
     "Add semantic=clip": 'Give semantic="clip"',
     "with --labels FILE": "with y",
+    "Use features=clip": 'Give features="clip"',
+    "--weights FOLDER": "weights=FOLDER to load",
     "--weights FILE": "weights=FILE to load",
 }
 _KEYS = "|".join(map(re.escape, _IN_PYTHON))

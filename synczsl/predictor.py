@@ -25,6 +25,7 @@ from synczsl.features.cache import cache_for
 from synczsl.features.encoder import Encoder
 from synczsl.features.extract import extract
 from synczsl.features.heatmaps import heatmaps
+from synczsl.model.class_texts import are_for_text_alone
 from synczsl.model.classifier import Candidates, Label, Model
 from synczsl.model.evidence import Evidence, Explanation
 from synczsl.model.export import export
@@ -75,7 +76,9 @@ class Predictor:
         if self.model.backbone is None:
             return None
         backbone = Backbone.from_dict(self.model.backbone)
-        return backbone.with_weights(self.weights) if self.weights else backbone
+        if not self.weights or are_for_text_alone(self.model, self.weights):
+            return backbone
+        return backbone.with_weights(self.weights)
 
     def candidates(self, descriptions: Any = None, among: str | None = None) -> Candidates:
         """The model's own classes, or those in `descriptions`. `among` is "unseen" or "all" of its own."""

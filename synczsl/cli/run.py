@@ -96,6 +96,8 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         refit_results = refitted.fit.metrics
 
     labels = {"dataset": dataset.name, **_task_labels(task, features), **labels, "method": model.method}
+    if not plan.trainer.method.is_trained:  # Plain CLIP may have taken the place of SynC.
+        labels |= dict.fromkeys(("loss", "phantom", "ratio", "bilevel"))
     results = evaluation.results | _training_results(trained, model, task)
     results |= {
         "seen_images": {"training": len(task.train_rows), "held_out": len(held_out)},

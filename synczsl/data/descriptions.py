@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 def classes_in(path: Path) -> list[str]:
     """The classes that a table of texts or of vectors describes. A file of word vectors names none."""
     if holds_prose(path):
-        return list(undecoded_prose(path))
+        return list(undecoded_prose(path, allows_blanks=True))
     return list(read_matrix(path).rows) if holds_matrix(path) else []
 
 

@@ -73,6 +73,8 @@ class TextEncoder:
             raise InputError("The text encoder needs a list of at least one class name.")
         if isinstance(prose, str) or len(prose) not in (0, len(names)):
             raise InputError(f"The text encoder needs one text for each of {len(names)} classes, or none.")
+        if numbers := [name for name in names if str(name).isdecimal()]:
+            log.warning("CLIP reads a class's name, and these are only numbers: %s.", listed(numbers, 4))
         prose = prose if len(prose) else [""] * len(names)
         classes = [(self._prompts(name), sentences(text)) for name, text in zip(names, prose, strict=True)]
         texts = list(dict.fromkeys(text for groups in classes for group in groups for text in group))
@@ -98,9 +100,7 @@ class TextEncoder:
             cache.write(new, logit_scale)
             found |= new
         assert logit_scale is not None
-        log.info(
-            "Text vectors: encoded %d texts; %d came from the cache", len(missing), len(texts) - len(missing)
-        )
+        log.info("Text vectors: %d encoded, %d from the cache", len(missing), len(texts) - len(missing))
         return found, logit_scale
 
 

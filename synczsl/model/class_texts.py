@@ -19,25 +19,37 @@ def split_texts(descriptions: Any, sources: int) -> tuple[list[Any], dict[Label,
 
     One source is names, {name: prose}, or vectors. Of two, the attributes may come alone, with the names.
     """
-    is_pair = sources > 1 and isinstance(descriptions, list | tuple) and len(descriptions) == sources
-    if sources > 1 and not is_pair:
-        return [descriptions], dict.fromkeys(described_labels(descriptions, 1), "")
-    *others, last = descriptions if is_pair else [descriptions]
-    texts = _as_texts(last)
-    return (others, texts) if texts else ([*others, last], None)
+    if sources == 1:
+        texts = _as_texts(descriptions)
+        return ([], texts) if texts else ([descriptions], None)
+    if isinstance(descriptions, list | tuple) and _are_texts(descriptions):
+        raise InputError(
+            "descriptions must hold each class's attributes; for combined_clip, names are too little."
+        )
+    is_pair = isinstance(descriptions, list | tuple) and len(descriptions) == sources
+    attributes, second = descriptions if is_pair else (descriptions, None)
+    texts = _as_texts(second)
+    if is_pair and not texts:
+        return [attributes, second], None
+    return [attributes], dict.fromkeys(described_labels(attributes, 1), "") | (texts or {})
 
 
 def _as_texts(source: Any) -> dict[Label, str] | None:
     """{class: prose or ""}, unless `source` holds numbers."""
-    is_series = hasattr(source, "to_dict") and getattr(source, "ndim", 0) == 1
-    if is_series and all(isinstance(label, str) for label in source.index):
-        source = source.to_dict()
+    if isinstance(source, str | Path):
+        raise InputError(
+            f"descriptions must be a list of names, or {{name: prose}}, not the one text {source}."
+        )
+    if hasattr(source, "to_dict"):  # pandas: a column of names, or one of texts that is indexed by name
+        source = source.squeeze(axis=1) if source.ndim == 2 else source
+        if source.ndim == 1 and all(isinstance(label, str) for label in source.index):
+            source = source.to_dict()
     if isinstance(source, Mapping):
-        if not _are_strings(source.values()):
-            return None
-        return dict(zip(as_labels(list(source), "The keys of descriptions"), source.values(), strict=True))
+        texts = ["" if _is_missing(text) else text for text in source.values()]
+        labels = as_labels(list(source), "The keys of descriptions")
+        return dict(zip(labels, texts, strict=True)) if _are_texts(texts) else None
     is_list = isinstance(source, list | tuple | Set) or getattr(source, "ndim", 0) == 1
-    if not (is_list and _are_strings(source)):
+    if not (is_list and _are_texts(source)):
         return None
     names = list(map(str, sorted(source) if isinstance(source, set | frozenset) else source))
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
@@ -45,7 +57,11 @@ def _as_texts(source: Any) -> dict[Label, str] | None:
     return dict.fromkeys(names, "")
 
 
-def _are_strings(values: Collection[Any]) -> bool:
+def _is_missing(value: object) -> bool:
+    return value is None or (isinstance(value, float) and np.isnan(value))
+
+
+def _are_texts(values: Collection[Any]) -> bool:
     return len(values) > 0 and all(isinstance(value, str) for value in values)
 
 
@@ -77,7 +93,24 @@ def text_vectors_for(
             "stored vectors. Give their vectors, in a table or by --word-vectors FILE."
         )
     encoder = TextEncoder.from_dict(source.encoder)
-    if weights and (model.backbone is None or model.backbone["digest"] == encoder.backbone.digest):
+    if weights and (not _has_another_backbone(model) or are_for_text_alone(model, weights)):
         encoder = encoder.with_weights(weights)
     values[is_new] = encoder.encode(*names_and_prose(new), device=model.seen.device).values
     return values
+
+
+def are_for_text_alone(model: Model, weights: Path | str) -> bool:
+    """Whether `weights` are those of the text encoder, in a model whose backbone is another network."""
+    stored = model.space.sources[-1].encoder
+    if stored is None or not _has_another_backbone(model):
+        return False
+    try:
+        TextEncoder.from_dict(stored).with_weights(weights)
+    except InputError:
+        return False
+    return True
+
+
+def _has_another_backbone(model: Model) -> bool:
+    encoder = TextEncoder.from_dict(model.space.sources[-1].encoder)
+    return model.backbone is not None and model.backbone["digest"] != encoder.backbone.digest

@@ -1,6 +1,6 @@
 """Describing classes to a trained model, which may never have met them: by files, or by Python objects."""
 
-import logging
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,17 +17,16 @@ from synczsl.data.descriptions import (
     holds_matrix,
     select_descriptions,
 )
+from synczsl.data.for_clip import read_for_clip
 from synczsl.data.formats.listing import read_name_list
-from synczsl.data.formats.prose import holds_prose, prose_for, read_prose
-from synczsl.data.names import find_names, match_one_to_one
+from synczsl.data.formats.prose import prose_for, read_prose
+from synczsl.data.names import find_names, listed
 from synczsl.data.tfidf import as_prose, is_prose, prose_vectors
 from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.errors import InputError
 from synczsl.model.class_texts import split_texts, text_vectors_for
 from synczsl.model.classifier import Candidates, Label, Model
 from synczsl.model.semantic import Source
-
-log = logging.getLogger(__name__)
 
 
 class ClassFiles(NamedTuple):
@@ -93,16 +92,13 @@ def _from_objects(model: Model, descriptions: Any, weights: Path | str | None) -
 def _from_files(model: Model, files: ClassFiles, weights: Path | str | None) -> _Given:
     kinds, known = {source.kind for source in model.space.sources}, list(map(str, model.classes))
     has_attributes, where = bool(kinds & {"attributes", "binary"}), str(files.classes)
-    if not has_attributes and ("text" in kinds or ("clip" in kinds and holds_prose(files.classes))):
+    if "text" in kinds and not has_attributes:
         files = files._replace(prose=files.prose or files.classes)
     _check_files(kinds, files)
-    table = (
-        read_descriptions(files.classes, known, model.space.sources[0].columns) if has_attributes else None
-    )
-    if kinds == {"clip"} and not (files.word_vectors or files.prose):
-        table = _class_vectors(files.classes, known, model.space.width)
+    table = _table_in(files.classes, model, has_attributes)
     names = list(table.classes) if table else _names_in(files, known)
-    match_one_to_one(names, names, where)
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{where} names {listed(repeated)} twice. Keep one.")
     found = find_names(names, known, where)
     places = [found.get(name) for name in names]
 
@@ -110,9 +106,8 @@ def _from_files(model: Model, files: ClassFiles, weights: Path | str | None) -> 
     for source in model.space.sources:
         if source.kind in ("word_vectors", "clip") and files.word_vectors:
             by_source.append(_word_vectors(files.word_vectors, names, source.width))
-        elif source.kind == "clip" and (has_attributes or table is None):
-            prose = prose_for(names, files.prose) if files.prose else [""] * len(names)
-            vectors = text_vectors_for(model, dict(zip(names, prose, strict=True)), places, weights)
+        elif source.kind == "clip" and table and (has_attributes or is_prose(table)):
+            vectors = text_vectors_for(model, _texts(table, files.prose), places, weights)
             by_source.append(Descriptions(names, vectors))
         elif source.kind == "text" and files.prose:
             texts = read_prose(files.prose, names)
@@ -123,16 +118,19 @@ def _from_files(model: Model, files: ClassFiles, weights: Path | str | None) -> 
     return _Given(names, places, by_source, where)
 
 
-def _class_vectors(file: Path, known: Sequence[str], width: int) -> Descriptions | None:
-    """The table in `file`, if it has a vector of this `width` for each class."""
-    if not holds_matrix(file):
-        return None
-    with suppress(InputError):
-        table = read_descriptions(file, known)
-        if table.values.shape[1] == width:
-            return table
-        log.warning("%s: its columns are no text vectors, so only the classes' names are used.", file)
-    return None
+def _table_in(file: Path, model: Model, has_attributes: bool) -> Descriptions | None:
+    """The attributes, or what CLIP alone takes. Any other model finds only names or texts in `file`."""
+    first, known = model.space.sources[0], list(map(str, model.classes))
+    if first.kind == "clip":
+        return read_for_clip(file, known, first.width)
+    return read_descriptions(file, known, first.columns) if has_attributes else None
+
+
+def _texts(table: Descriptions, prose_file: Path | None) -> dict[Label, str]:
+    """{class: prose or ""} for the text encoder. `prose_file` wins over the table's own prose."""
+    own = table.values[:, 0] if is_prose(table) else [""] * len(table.classes)
+    given = prose_for(table.classes, prose_file) if prose_file else own
+    return {name: text or fallback for name, text, fallback in zip(table.classes, given, own, strict=True)}
 
 
 def _names_in(files: ClassFiles, known: Sequence[str]) -> list[str]:

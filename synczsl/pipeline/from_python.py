@@ -75,7 +75,8 @@ class PythonRun:
         config = config or (features_config("clip") if texts else None)
         if config is None:
             return descriptions, TextSource(), None
-        encoder = TextEncoder(Backbone.from_config(config), self.templates or DEFAULT_TEMPLATES)
+        templates = DEFAULT_TEMPLATES if self.templates is None else self.templates
+        encoder = TextEncoder(Backbone.from_config(config), templates)
         if not texts:
             return descriptions, TextSource(encoder.to_dict()), config
         vectors = encoder.encode(*names_and_prose(texts), device=self.device, report=self.context.report)

@@ -49,4 +49,5 @@ def check_memory(method: Method, size: Size, folds: int, device: torch.device) -
             f"{need} on {device}, and {available / GB:.1f} GB are free. "
             "Use fewer rows or narrower features, or spread the rows over more machines with torchrun."
         )
-    log.info("%s on %s.", need, device)
+    if method.is_trained:
+        log.info("%s on %s.", need, device)

@@ -110,10 +110,10 @@ def _has_names_alone(folder: Folder) -> bool:
     try:
         if files.find("attribute_file"):
             return False
-        has_photos_or_nothing = has_no_labels(files) or bool(folder.examples.photos)
+        has_names = folder.plain_class_list if has_no_labels(files) else folder.examples.photos
     except InputError:  # A later step reports it.
         return False
-    return has_photos_or_nothing and not files.passed_over()
+    return bool(has_names) and not files.passed_over()
 
 
 def _check_parts(folder: Folder, report: FolderReport) -> None:

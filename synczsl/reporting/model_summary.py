@@ -49,8 +49,9 @@ def facts_table(facts: dict[str, Any]) -> str:
             ["described by", f"{source['kind']}, {_counted(source['width'], 'columns', source['columns'])}"]
         )
     if encoder := facts["text_encoder"]:
-        prompts = _counted(len(encoder["templates"]), "templates", encoder["templates"])
-        rows.append(["or names", f"through {encoder['backbone']['name']}, in {prompts}"])
+        rows.append(
+            ["or by name", f"through {encoder['backbone']['name']}, as {listed(encoder['templates'], 2)}"]
+        )
     for name, key in (
         ("seen", "seen_classes"),
         ("unseen", "unseen_classes"),
@@ -69,7 +70,8 @@ def facts_table(facts: dict[str, Any]) -> str:
         values = ", ".join(f"{name} {value:.4g}" for name, value in facts["hyperparameters"].items())
         rows.append(["hyper-parameters", values])
     can = ["predict", "export"]
-    can += ["give probabilities", "flag unfamiliar inputs"] if facts["has_probabilities"] else []
+    can += ["give probabilities"] if facts["has_probabilities"] else []
+    can += ["flag unfamiliar inputs"] if facts["has_probabilities"] and len(facts["seen_classes"]) > 1 else []
     can += ["be taught", "adapt"] if facts["can_be_taught"] else []
     rows += [["can", ", ".join(can)], ["format version", str(facts["format_version"])]]
     return render(["method", facts["method"]], rows, "text")

@@ -32,7 +32,7 @@ def test_every_config_composes_into_a_trainer_with_something_to_tune(choice):
     with initialize_config_dir(str(configs.CONFIGS), version_base="1.3"):
         config = compose("train", [choice])
     trainer = settings.build_trainer(OmegaConf.to_container(config, resolve=True))
-    assert trainer.method.stages(20, len(config.semantic.sources))[0].axes
+    assert trainer.method.stages(20, len(config.semantic.sources))[0].axes or not trainer.method.is_trained
 
 
 @pytest.mark.slow

@@ -43,7 +43,9 @@ class Tokens(nn.Module):
         super().__init__()
         with torch.random.fork_rng():
             torch.manual_seed(0)
-            self.network = timm.models.VisionTransformer(SIDE, 12, num_classes=0, embed_dim=48, depth=1, num_heads=2)
+            self.network = timm.models.VisionTransformer(
+                SIDE, 12, num_classes=0, embed_dim=48, depth=1, num_heads=2
+            )
 
     def forward(self, pixels):
         return self.network(pixels)
@@ -52,7 +54,9 @@ class Tokens(nn.Module):
 def convolutions():
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        return nn.Sequential(nn.Conv2d(3, 32, 4, 4), nn.ReLU(inplace=True), nn.Conv2d(32, 64, 3, 3), nn.ReLU(True))
+        return nn.Sequential(
+            nn.Conv2d(3, 32, 4, 4), nn.ReLU(inplace=True), nn.Conv2d(32, 64, 3, 3), nn.ReLU(True)
+        )
 
 
 def no_layers():
@@ -61,7 +65,9 @@ def no_layers():
 
 def trained(method, features):
     features = {"resize": SIDE, "crop": SIDE, "mean": 0.42, "std": 0.25} | features
-    model = ZeroShotClassifier(method, features=features, lam=1e-3 if "sync" in method else None, sigma=1, folds=2)
+    model = ZeroShotClassifier(
+        method, features=features, lam=1e-3 if "sync" in method else None, sigma=1, folds=2
+    )
     return model.fit(*drawings(range(SEEN), 4), TABLE)
 
 
@@ -85,7 +91,9 @@ def test_the_first_attribute_tells_the_classes_apart_and_the_map_peaks_on_the_dr
         first = next(iter(each.evidence))
         telling.append(TABLE[first][each.label] != TABLE[first][each.runner_up])
         row, column = np.unravel_index(each.heatmap.argmax(), (SIDE, SIDE))
-        on_drawing.append(any(np.hypot(column - PLACES[at][0], row - PLACES[at][1]) < 14 for at in PAIRS[label]))
+        on_drawing.append(
+            any(np.hypot(column - PLACES[at][0], row - PLACES[at][1]) < 14 for at in PAIRS[label])
+        )
     assert min(np.mean(telling), np.mean(on_drawing)) >= 0.9
     assert explanations[0].evidence != explanations[1].evidence
 

@@ -65,7 +65,9 @@ def test_a_bilinear_methods_shares_are_its_line_integral():
     pull = model._predictor.model.scorer.matrix.numpy() @ unit(X[:1])[0]
     start, end = VALUES[explanation.runner_up], VALUES[explanation.label]
     points = start + (np.arange(2000)[:, None] + 0.5) / 2000 * (end - start)
-    gradients = (pull - unit(points) * (unit(points) @ pull)[:, None]) / np.linalg.norm(points, axis=1)[:, None]
+    gradients = (pull - unit(points) * (unit(points) @ pull)[:, None]) / np.linalg.norm(points, axis=1)[
+        :, None
+    ]
     expected = dict(zip(COLUMNS, gradients.mean(0) * (end - start), strict=True))
     assert explanation.evidence == pytest.approx(expected, rel=1e-3)
 

@@ -56,7 +56,11 @@ def write_page(model, folder, count, evidence=None, heatmap=None):
     names, own = [f"<i>{row}.png" for row in range(count)], model._predictor.model
     explanations = [Explanation(HOSTILE, "plain", 0.8, evidence or {}, heatmap)] * count
     text = reporting.prediction_page(
-        own, own.own(own.candidates()), [Batch(names, PhotoFiles([folder / "photo.png"] * count))], top_k, explanations
+        own,
+        own.own(own.candidates()),
+        [Batch(names, PhotoFiles([folder / "photo.png"] * count))],
+        top_k,
+        explanations,
     )
     (folder / "page.html").write_text(text, encoding="utf-8")
     return folder / "page.html"

@@ -72,7 +72,7 @@ def _unquoted(line: str) -> str:
     return quoted[1].replace('""', '"') if quoted else line
 
 
-def _is_key(cell: str) -> bool:
+def is_key(cell: str) -> bool:
     return bool(_ID.fullmatch(cell)) or is_file_name(cell)
 
 
@@ -83,7 +83,7 @@ def _is_table(lines: Sequence[str], path: Path) -> bool:
         return False
     first, last = ([cell.strip('" ') for cell in _SEPARATOR.split(line)] for line in (split[0], split[-1]))
     has_header = any(name_key(cell) in _HEADINGS for cell in first)
-    return path.suffix.lower() in TABLE_SUFFIXES or "\t" in split[-1] or has_header or any(map(_is_key, last))
+    return path.suffix.lower() in TABLE_SUFFIXES or "\t" in split[-1] or has_header or any(map(is_key, last))
 
 
 def _keyed(lines: Sequence[str], known: Sequence[str]) -> list[Column]:
@@ -91,7 +91,7 @@ def _keyed(lines: Sequence[str], known: Sequence[str]) -> list[Column]:
     keys, names = [], []
     for line in lines:
         match = _KEYED.fullmatch(line)
-        if not (match and _is_key(match[1])):
+        if not (match and is_key(match[1])):
             return []
         keys.append(match[1])
         names.append(match[2].strip())
@@ -120,5 +120,5 @@ def _first_row(rows: Sequence[Sequence[str]], keys: set[str]) -> int:
         others = [cell for cell in row if name_key(cell) not in keys]
         if list(row) == ["", "0"] or any(name_key(x) in _HEADINGS or heads_bookkeeping(x) for x in others):
             return place + 1
-    keyed = [place for place, row in enumerate(rows[:5]) if any(map(_is_key, row))]
-    return keyed[0] if keyed and all(any(map(_is_key, row)) for row in rows[keyed[0] : _SAMPLE]) else 0
+    keyed = [place for place, row in enumerate(rows[:5]) if any(map(is_key, row))]
+    return keyed[0] if keyed and all(any(map(is_key, row)) for row in rows[keyed[0] : _SAMPLE]) else 0

@@ -23,18 +23,18 @@ def holds_prose(path: Path) -> bool:
     """Whether `path` is a table of texts, and not of word vectors."""
     if path.suffix.lower() in TABLE_SUFFIXES:
         with suppress(InputError):
-            return bool(undecoded_prose(path))
+            return any(undecoded_prose(path, allows_blanks=True).values())
     return False
 
 
-def read_prose(path: Path, known: Sequence[str] = ()) -> dict[str, str]:
+def read_prose(path: Path, known: Sequence[str] = (), allows_blanks: bool = False) -> dict[str, str]:
     """Each class's text, from a CSV, TSV or xlsx file. `known` names settle a legacy code page."""
-    texts = undecoded_prose(path)
+    texts = undecoded_prose(path, allows_blanks)
     page = code_page(path, texts, known, texts.values())
     return dict(zip(decoded(list(texts), page), decoded(list(texts.values()), page), strict=True))
 
 
-def undecoded_prose(path: Path) -> dict[str, str]:
+def undecoded_prose(path: Path, allows_blanks: bool = False) -> dict[str, str]:
     delimiter, rows = read_records(path)
     rows, name_column, text_column = _body(rows, path)
     texts: dict[str, str] = {}
@@ -47,7 +47,8 @@ def undecoded_prose(path: Path) -> dict[str, str]:
             raise InputError(f"{place}: the class has no name. Name it, or remove the row.")
         if name in texts:
             raise InputError(f"{place}: the class {listed([name])} is described twice. Keep one text.")
-        if all(is_value(text_of(cell)) or cell == "" for cell in cells[text_column]):
+        has_no_words = all(is_value(text_of(cell)) or cell == "" for cell in cells[text_column])
+        if has_no_words and (text or not allows_blanks):
             raise InputError(f"{place}: {listed([name])} has no text. Expected a class name, then words.")
         texts[name] = text
     if not texts:
@@ -85,10 +86,11 @@ def _body(rows: list[Row], path: Path) -> tuple[list[Row], slice, slice]:
 
 def prose_for(classes: Sequence[str], file: Path) -> list[str]:
     """Each class's text in `file`, or "" where it has none."""
-    texts = read_prose(file, classes)
+    texts = read_prose(file, classes, allows_blanks=True)
     names = list(texts)
     places = find_names(classes, names, str(file))
     if unused := [name for place, name in enumerate(names) if place not in places.values()]:
         log.warning("%s describes %s, which are no classes here.", file, listed(unused))
-    log.info("%s gives sentences to %d of the %d classes.", file, len(places), len(classes))
-    return [texts[names[places[name]]] if name in places else "" for name in classes]
+    prose = [texts[names[places[name]]] if name in places else "" for name in classes]
+    log.info("%s gives sentences to %d of the %d classes.", file, sum(map(bool, prose)), len(classes))
+    return prose
