@@ -24,7 +24,7 @@ def split_texts(descriptions: Any, sources: int) -> tuple[list[Any], dict[Label,
         return ([], texts) if texts else ([descriptions], None)
     if isinstance(descriptions, list | tuple) and _are_texts(descriptions):
         raise InputError(
-            "descriptions must hold each class's attributes; for combined_clip, names are too little."
+            "With combined_clip, descriptions must give each class's attributes, not only its name."
         )
     is_pair = isinstance(descriptions, list | tuple) and len(descriptions) == sources
     attributes, second = descriptions if is_pair else (descriptions, None)

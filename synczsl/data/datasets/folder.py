@@ -137,7 +137,7 @@ class Folder(FolderParts):
     @cached_property
     def unseen(self) -> np.ndarray:
         """Those listed; or with no list, the described classes that have nothing to train on."""
-        if not len(self.labels):
+        if self.names_suffice and not self.label_names:
             return np.arange(len(self.classes))
         if self.unseen_list:
             if count_known(filter(is_word, self.unseen_list.keys), self.classes):

@@ -62,7 +62,8 @@ def test_a_faulty_table_is_named_with_its_line(tmp_path, content, words):
     (tmp_path / "texts.csv").write_text(content)
     with pytest.raises(InputError, match=words):
         read_prose(tmp_path / "texts.csv")
-    assert not holds_prose(tmp_path / "texts.csv")
+    lacks_only_one_text = content.endswith("Wren,")  # CLIP reads such a table.
+    assert holds_prose(tmp_path / "texts.csv") == lacks_only_one_text
 
 
 def test_the_vectors_are_scikit_learns_fitted_on_the_seen_classes_alone():
