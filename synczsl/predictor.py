@@ -218,7 +218,7 @@ class Predictor:
         backbone, classifier = self.backbone(), self.model.classifier_for(candidates)
         assert backbone is not None
 
-        def lead(features: Tensor, rows: range) -> Tensor:
+        def lead(rows: range, features: Tensor) -> Tensor:
             scores = classifier(features)
             rivals = scores.mean(1) if scores.shape[1] > 1 else 0
             return scores[range(len(rows)), winners[rows].tolist()] - rivals

@@ -15,14 +15,16 @@ class GradientHistograms(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.cells = _Cells()  # A layer of its own, so that a heat map can be taken there.
+        self.histograms = _Histograms()  # A layer of its own, so that a heat map can be taken there.
 
     def forward(self, pictures: Tensor) -> Tensor:
-        return F.normalize(self.cells(pictures).flatten(1), dim=1)
+        cells = F.avg_pool2d(self.histograms(pictures), kernel_size=2, stride=1)
+        # The root keeps a few strong edges from drowning the rest.
+        return F.normalize(cells.flatten(1).sqrt(), dim=1)
 
 
-class _Cells(nn.Module):
-    """(B, 3, H, W) pictures to (B, 8, 7, 7) histograms."""
+class _Histograms(nn.Module):
+    """(B, 3, H, W) pictures to (B, 8, 8, 8): the directions' strengths on a grid."""
 
     def forward(self, pictures: Tensor) -> Tensor:
         grey = F.pad(pictures.mean(dim=1, keepdim=True), (1, 1, 1, 1), mode="replicate")
@@ -37,7 +39,4 @@ class _Cells(nn.Module):
         votes = grey.new_zeros(pictures.shape[0], DIRECTIONS, *pictures.shape[2:])
         votes.scatter_(1, below.long() % DIRECTIONS, strength * (below + 1 - direction))
         votes.scatter_(1, (below.long() + 1) % DIRECTIONS, strength * (direction - below))
-
-        cells = F.avg_pool2d(F.adaptive_avg_pool2d(votes, CELLS + 1), kernel_size=2, stride=1)
-        # The root keeps a few strong edges from drowning the rest.
-        return cells.sqrt()
+        return F.adaptive_avg_pool2d(votes, CELLS + 1)

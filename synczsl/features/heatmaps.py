@@ -1,12 +1,15 @@
-"""Where a backbone looked: gradient times activation, on its last layer that still has a grid.
+"""Where a backbone looked: the product of two maps, as in Guided Grad-CAM (Selvaraju and others, ICCV 2017).
 
-In a convolutional network that is the last feature map. In a vision transformer with a class token it is in
-the last attention, since the patches' later states no longer reach the features.
+The first is gradient times activation, on the last layer that still has a grid. In a convolutional network
+that is the last feature map. In a vision transformer with a class token it is in the last attention, since
+the patches' later states no longer reach the features. That map tells classes apart, but each of its cells
+sees far beyond its own place. The second, the blurred size of gradient times input, keeps it on the object.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +25,9 @@ from synczsl.features.encoder import Encoder, crop_box, frame
 from synczsl.runtime.progress import Progress, Report
 
 BATCH = 4
-PIXEL_CELLS = 14  # of the grid over the pixels, for a network that has no layer with one
+CELLS = 28  # on each side of a map
 
-Score = Callable[[Tensor, range], Tensor]  # from some rows' features (n, D) to the scores (n,) to explain
+Score = Callable[[range, Tensor], Tensor]  # from rows and their features (n, D) to the scores (n,) to explain
 
 
 class Layer(NamedTuple):
@@ -43,19 +46,43 @@ def heatmaps(
         pictures = [images.open(row) for row in rows]
         pixels = _as_pixels(pictures, backbone, encoder.mean.device)
         try:
-            with torch.enable_grad():
-                layer = layer if start else _last_grid_layer(encoder, pixels[:1])
-                features, activations = _tapped(encoder, layer, pixels)
-                (gradients,) = torch.autograd.grad(score(features, rows).sum(), activations)
+            layer = layer if start else _last_grid_layer(encoder, pixels[:1])
+            # A cell of gradient histograms sees only its own place.
+            grids = _maps(encoder, layer, pixels, partial(score, rows), is_local=backbone.name == "gradients")
         except RuntimeError as error:  # The network may be anyone's code.
             cause = " ".join(str(error).split())[:200]
             raise InputError(f"The backbone {encoder.label} gives no heat maps: {cause}") from None
-        grids = _as_grid(gradients.nan_to_num(0, 0, 0) * activations.detach()).sum(1)
-        if layer is None:
-            grids = functional.adaptive_avg_pool2d(grids, PIXEL_CELLS)
         for grid, picture in zip(grids, pictures, strict=True):
             yield _over_the_picture(grid, picture, backbone, most_pixels)
         report(Progress("heat maps", rows.stop, len(images)))
+
+
+@torch.enable_grad()
+def _maps(
+    encoder: Encoder, layer: Layer | None, pixels: Tensor, score: Callable[[Tensor], Tensor], is_local: bool
+) -> Tensor:
+    """(B, CELLS, CELLS), for `pixels` (B, 3, H, W)."""
+    features, activations = _tapped(encoder, layer, pixels.requires_grad_())
+    at_layer, at_pixels = torch.autograd.grad(score(features).sum(), [activations, pixels])
+    by_layer = _activation_map(activations.detach(), at_layer.nan_to_num(0, 0, 0))
+    by_pixels = _input_map(pixels.detach(), at_pixels.nan_to_num(0, 0, 0))
+    if layer is None:
+        return by_pixels
+    return by_layer if is_local else by_layer * by_pixels
+
+
+def _activation_map(activations: Tensor, gradients: Tensor) -> Tensor:
+    grids = _as_grid(gradients * activations).sum(1, keepdim=True)
+    return functional.interpolate(grids, CELLS, mode="bicubic")[:, 0].clamp(min=0)
+
+
+def _input_map(pixels: Tensor, gradients: Tensor) -> Tensor:
+    """The input is measured from the picture's median colour, so that black counts as much as white."""
+    deviations = pixels - pixels.flatten(2).median(2).values[..., None, None]
+    grids = functional.adaptive_avg_pool2d((gradients * deviations).sum(1).abs(), CELLS)
+    for _ in range(2):
+        grids = functional.avg_pool2d(grids, 3, stride=1, padding=1, count_include_pad=False)
+    return grids
 
 
 def _as_pixels(pictures: Sequence[Image.Image], backbone: Backbone, device: torch.device) -> Tensor:
@@ -79,6 +106,7 @@ def _as_grid(output: Tensor) -> Tensor:
     return output if output.shape[2] == output.shape[3] else output.permute(0, 3, 1, 2)
 
 
+@torch.enable_grad()
 def _last_grid_layer(encoder: Encoder, pixel: Tensor) -> Layer | None:
     """The last layer whose grid reaches the features, found on one picture (1, 3, H, W)."""
     found: list[tuple[Layer, Tensor]] = []
@@ -106,26 +134,25 @@ def _last_grid_layer(encoder: Encoder, pixel: Tensor) -> Layer | None:
 
 
 def _tapped(encoder: Encoder, layer: Layer | None, pixels: Tensor) -> tuple[Tensor, Tensor]:
-    """The features, and the output of `layer` (or else the pixels), from which on gradients are recorded."""
+    """The features, and the output of `layer`; with no layer, the pixels stand for it."""
     if layer is None:
-        deviations = (pixels - encoder.mean).requires_grad_()
-        return encoder(deviations + encoder.mean), deviations
+        return encoder(pixels), pixels
     outputs: list[Tensor] = []
 
     def tap(_: nn.Module, __: Any, output: Tensor) -> Tensor:
         outputs.append(output)
-        return output.requires_grad_().clone() if len(outputs) == layer.call + 1 else output
+        return output.clone() if len(outputs) == layer.call + 1 else output
 
     with layer.module.register_forward_hook(tap):
         return encoder(pixels), outputs[layer.call]
 
 
 def _over_the_picture(grid: Tensor, picture: Image.Image, backbone: Backbone, most_pixels: int) -> np.ndarray:
-    """The positive part of `grid` (side, side), smoothly enlarged, and zero where the network saw nothing."""
+    """`grid` (side, side), smoothly enlarged, and zero where the network saw nothing."""
     scale = min(most_pixels / max(picture.size), 1)
     width, height = (max(round(scale * side), 1) for side in picture.size)
     left, top, right, bottom = (round(scale * edge) for edge in crop_box(picture, backbone))
-    cells = Image.fromarray(grid.float().clamp(min=0).cpu().numpy())
+    cells = Image.fromarray(grid.float().cpu().numpy())
     whole = Image.new("F", (width, height))
     whole.paste(
         cells.resize((max(right - left, 1), max(bottom - top, 1)), Image.Resampling.BICUBIC), (left, top)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.streaming import stream
@@ -133,7 +134,9 @@ def _other_parts(model: Model, candidates: Candidates, described: Linear) -> Ite
     embeddings = model.space.embed(candidates.descriptions)
     plain = _as_linear(*model.scorer.synthesize(embeddings))
     if isinstance(model.scorer, TextClassifier):
-        text = _as_linear(model.scorer.text_weights(embeddings), None)
+        weights = model.scorer.text_weights(embeddings)
+        # A scorer's encoding starts with the features, and may go on.
+        text = _as_linear(functional.pad(weights, (0, plain[0].shape[1] - weights.shape[1])), None)
         yield CLIP_SCORE, text
         yield TRAINING_IMAGES, _less(_less(plain, text), described)
     if model.seen_offset:

@@ -79,8 +79,8 @@ def module(name):
     ("method", "features"),
     [
         ("sync", {"name": "gradients"}),
-        ("exemplar", module("convolutions")),
-        ("sync_plus", module("Tokens")),
+        ("sync_plus", module("convolutions")),
+        ("exemplar", module("Tokens")),
     ],
 )
 def test_the_first_attribute_tells_the_classes_apart_and_the_map_peaks_on_the_drawing(method, features):

@@ -49,7 +49,7 @@ def visit(browser):
 
 def write_page(model, folder, count, evidence=None, heatmap=None):
     """The first input is unfamiliar, the second doubtful. The hostile class wins all, ahead of `plain`."""
-    Image.new("RGB", (300, 200), "teal").save(folder / "photo.png")
+    Image.new("RGB", (30, 20), "teal").save(folder / "photo.png")
     probabilities = np.tile([0.9, 0.1], (count, 1))
     probabilities[1] = 0.4, 0.35
     top_k = TopK(np.tile([0, 2], (count, 1)), probabilities, probabilities, np.arange(count) == 0)
@@ -70,7 +70,7 @@ def test_names_stay_text_and_the_doubtful_and_unfamiliar_are_a_click_away(model,
     tab = visit(write_page(model, tmp_path, 4))
     assert tab.locator("h2 bdi").all_text_contents() == ["Unfamiliar", HOSTILE]
     assert (tab.title(), tab.locator("img").count(), tab.locator("i").count()) == ("Predictions", 4, 0)
-    tab.wait_for_function("() => document.querySelector('img').naturalWidth === 300")
+    tab.wait_for_function("() => document.querySelector('img').naturalWidth === 30")
     for kind, name in (("Unfamiliar", "<i>0.png"), ("Doubtful", "<i>1.png")):
         tab.locator("nav").get_by_text(kind).click()
         assert tab.locator(".card .file").all_text_contents() == [name]
