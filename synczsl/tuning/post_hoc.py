@@ -22,7 +22,9 @@ from synczsl.tuning.validation_episodes import ValidationEpisode, choose_update_
 log = logging.getLogger(__name__)
 
 FOLDS = 5
-ENOUGH_CLASSES = 80  # Once so many have been held out, more folds only cost time.
+# Once so many classes and samples have been held out, more folds only cost time.
+ENOUGH_CLASSES = 80
+ENOUGH_ROWS = 1500
 
 
 def on_held_out_classes(
@@ -76,8 +78,9 @@ def _own_validation(
 
 
 def _enough(folds: Sequence[Fold]) -> Sequence[Fold]:
-    held_out = np.cumsum([len(fold.classes) for fold in folds])
-    return folds[: int(np.searchsorted(held_out, ENOUGH_CLASSES)) + 1]
+    classes = np.cumsum([len(fold.classes) for fold in folds])
+    rows = np.cumsum([len(fold.validation.rows) for fold in folds])
+    return folds[: max(np.searchsorted(classes, ENOUGH_CLASSES), np.searchsorted(rows, ENOUGH_ROWS)) + 1]
 
 
 def _episodes(

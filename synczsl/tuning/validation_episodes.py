@@ -18,6 +18,7 @@ from synczsl.solvers import products
 from synczsl.training.training_set import TrainingSet
 
 MOST_ROWS = 1500  # of one fold
+MOST_DRAWS = 4
 TAIL = 0.03  # the rarest class's samples in a long-tailed batch, as a share of the commonest's
 HARMLESS = 1.0  # points that transductive inference may lose on a kind of batch, a standard error included
 
@@ -77,10 +78,20 @@ class ValidationEpisode:
         hits = class_hits(scores.argmax(1), self.labels[places], len(self.prototypes))
         return float(per_class_accuracy(hits))
 
-    def few_shot_accuracies(self, shots: int, every: int, described: bool) -> list[float]:
-        """For each of `PRIORS`, the query accuracy once every `every`-th class has `shots` examples."""
+    def few_shot_accuracies(self, shots: int, every: int, described: bool) -> np.ndarray:
+        """For each of `PRIORS`, the query accuracy once every `every`-th class has `shots` examples.
+
+        A small fold gives noisy accuracies, so it is averaged over several support sets.
+        """
+        accuracies = []
+        for draw in range(min(max(MOST_ROWS // len(self.rows), 1), MOST_DRAWS)):
+            taught = self.by_class[draw % every :: every]
+            support = [place for own in taught for place in np.roll(own, -draw * shots)[:-1][:shots].tolist()]
+            accuracies.append(self._accuracies_after(support, described))
+        return np.mean(accuracies, axis=0)
+
+    def _accuracies_after(self, support: list[int], described: bool) -> list[float]:
         space, classes = self.space, len(self.prototypes)
-        support = [place for own in self.by_class[::every] for place in own[:-1][:shots].tolist()]
         queries = sorted(set(range(len(self.rows))) - set(support))
         counts = self.labels[support].bincount(minlength=classes).to(self.rows)
         sums = torch.zeros_like(self.prototypes).index_add(0, self.labels[support], self.rows[support])
@@ -154,7 +165,7 @@ def choose_update_settings(
     )
 
 
-def _best(scores_by_trial: Sequence[Sequence[float]]) -> int:
+def _best(scores_by_trial: Sequence[Sequence[float] | np.ndarray]) -> int:
     return int(np.mean(scores_by_trial, axis=0).argmax())
 
 

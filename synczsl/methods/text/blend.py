@@ -57,8 +57,10 @@ class OnTextClassifier(TextMethod, PrototypeMethod):
 
     def generalized_candidates(self, hyper: Hyperparameters) -> list[Hyperparameters]:
         """A seen weight that is best among seen classes may spread their scores too widely for the others."""
-        weights = self._seen_weight_axis().values
-        return [hyper | {"seen_weight": each} for each in reversed(weights) if each <= hyper["seen_weight"]]
+        tuned = hyper["seen_weight"]
+        lower = [each for each in reversed(self._seen_weight_axis().values) if each < tuned]
+        # The updates' settings were chosen under the tuned weight, so a support set keeps it.
+        return [hyper, *(hyper | {"seen_weight": each, "support_weight": tuned} for each in lower)]
 
     def _seen_weight_axis(self) -> Axis:
         weight = axis("method.seen_weight", self.seen_weight, SEEN_WEIGHTS, start=0.12, within=(0, 1e3))
@@ -69,20 +71,21 @@ class OnTextClassifier(TextMethod, PrototypeMethod):
         weights, biases = seen_classifiers(
             seen, hyper.get("shrinkage", 1), hyper["seen_ridge"], hyper.get("weight")
         )
+        scale = _scale(hyper, hyper["seen_weight"])
         scorer = type(fit.scorer)(
             **fit.scorer.state_dict(),
             text_scale=weights.new_tensor((1 - hyper["blend"]) * self.logit_scale),
             text_centre=text_vectors(seen.embeddings, seen.rows.width).mean(0),
             blend=weights.new_tensor(hyper["blend"]),
             seen_embeddings=seen.embeddings,
-            seen_weights=_seen_scale(hyper) * weights,
-            seen_biases=_seen_scale(hyper) * biases,
+            seen_weights=scale * weights,
+            seen_biases=scale * biases,
         )
         return replace(fit, scorer=scorer)
 
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
         """A support set counts as much as a seen class's own samples do."""
-        scale = max(_seen_scale(hyper), LEAST_SUPPORT_WEIGHT)
+        scale = max(_scale(hyper, hyper.get("support_weight", hyper["seen_weight"])), LEAST_SUPPORT_WEIGHT)
         return fit_prototype_space(seen, scorer, hyper.get("shrinkage", 1), is_gaussian=True, scale=scale)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
@@ -90,5 +93,5 @@ class OnTextClassifier(TextMethod, PrototypeMethod):
         return of_base + 8 * folds * width**2
 
 
-def _seen_scale(hyper: Hyperparameters) -> float:
-    return hyper["blend"] + (1 - hyper["blend"]) * hyper["seen_weight"]
+def _scale(hyper: Hyperparameters, seen_weight: float) -> float:
+    return hyper["blend"] + (1 - hyper["blend"]) * seen_weight
