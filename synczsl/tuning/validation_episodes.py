@@ -1,5 +1,6 @@
 """Choosing the settings of few-shot and transductive updates, by episodes on held-out seen classes."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
+from synczsl.evaluation.likelihood import best_inverse_temperature
 from synczsl.model.prototypes import PriorCounts, PrototypeSpace
 from synczsl.model.scorer import Scorer
 from synczsl.model.transductive import refine, spread
@@ -78,19 +80,19 @@ class ValidationEpisode:
         hits = class_hits(scores.argmax(1), self.labels[places], len(self.prototypes))
         return float(per_class_accuracy(hits))
 
-    def few_shot_accuracies(self, shots: int, every: int, described: bool) -> np.ndarray:
-        """For each of `PRIORS`, the query accuracy once every `every`-th class has `shots` examples.
+    def few_shot_likelihoods(self, shots: int, every: int, described: bool) -> np.ndarray:
+        """For each of `PRIORS`, the queries' likelihood once every `every`-th class has `shots` examples.
 
-        A small fold gives noisy accuracies, so it is averaged over several support sets.
+        As in tuning, that is steadier than accuracy. A small fold is averaged over several support sets.
         """
-        accuracies = []
+        likelihoods = []
         for draw in range(min(max(MOST_ROWS // len(self.rows), 1), MOST_DRAWS)):
             taught = self.by_class[draw % every :: every]
             support = [place for own in taught for place in np.roll(own, -draw * shots)[:-1][:shots].tolist()]
-            accuracies.append(self._accuracies_after(support, described))
-        return np.mean(accuracies, axis=0)
+            likelihoods.append(self._likelihoods_after(support, described))
+        return np.mean(likelihoods, axis=0)
 
-    def _accuracies_after(self, support: list[int], described: bool) -> list[float]:
+    def _likelihoods_after(self, support: list[int], described: bool) -> list[float]:
         space, classes = self.space, len(self.prototypes)
         queries = sorted(set(range(len(self.rows))) - set(support))
         counts = self.labels[support].bincount(minlength=classes).to(self.rows)
@@ -102,11 +104,13 @@ class ValidationEpisode:
                 prototypes.where(counts[:, None] == 0, 0),
             )
 
-        accuracies = []
+        likelihoods = []
         for prior in PRIORS:
             weights, biases = space.change(space.shifts(sums, counts, prototypes, prior), prototypes)
-            accuracies.append(self.accuracy(scores + products.scores(rows, weights) + biases, queries))
-        return accuracies
+            updated = scores + products.scores(rows, weights) + biases
+            _, cross_entropy = best_inverse_temperature([(updated, self.labels[queries])], whole=True)
+            likelihoods.append(math.exp(-cross_entropy))
+        return likelihoods
 
     def transductive_gains(
         self, batch: np.ndarray, inverse_temperature: float, even: bool = False
@@ -147,12 +151,12 @@ def choose_update_settings(
     episodes: Sequence[ValidationEpisode], inverse_temperature: float, seed: int
 ) -> UpdateSettings:
     described = [
-        own.few_shot_accuracies(shots, every, True)
+        own.few_shot_likelihoods(shots, every, True)
         for own in episodes
         for shots in (1, 5)
         for every in (1, 2)
     ]
-    undescribed = [own.few_shot_accuracies(shots, 2, False) for own in episodes for shots in (1, 5)]
+    undescribed = [own.few_shot_likelihoods(shots, 2, False) for own in episodes for shots in (1, 5)]
     evenly = [
         own.transductive_gains(np.concatenate(own.by_class), inverse_temperature, even=True)
         for own in episodes
