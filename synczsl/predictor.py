@@ -29,7 +29,7 @@ from synczsl.model.class_texts import are_for_text_alone
 from synczsl.model.classifier import Candidates, Label, Model
 from synczsl.model.evidence import Evidence, Explanation
 from synczsl.model.export import export
-from synczsl.model.few_shot import few_shot_update, including
+from synczsl.model.few_shot import check_labels_agree, few_shot_update, including
 from synczsl.model.file import load_model
 from synczsl.model.new_classes import new_classes
 from synczsl.model.top_k import Block, TopK, top_k_blocks
@@ -142,9 +142,9 @@ class Predictor:
         """A new predictor after a few-shot update, and the support set. `descriptions` may add classes."""
         self.model.checked_prototype_space()
         if descriptions is not None:
-            self = replace(
-                self, model=including(self.model, new_classes(self.model, descriptions, self.weights))[0]
-            )
+            new = new_classes(self.model, descriptions, self.weights)
+            check_labels_agree(self.model, new)
+            self = replace(self, model=including(self.model, new)[0])
         support = self.labelled(X, y)
         check_batch(len(support.labels), self.model, 1)
         model = few_shot_update(

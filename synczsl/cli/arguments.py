@@ -2,6 +2,8 @@
 
 import os
 import re
+import shlex
+import sys
 from collections.abc import Sequence
 
 PATH_KEYS = (
@@ -50,3 +52,10 @@ def _quoted(text: str) -> str:
     )
     paths = map(os.path.expanduser, [value] if is_one_path else value.split(","))  # Commas make a sweep.
     return f"{key}=" + ",".join("'" + path.rstrip("\\").replace("'", "\\'") + "'" for path in paths)
+
+
+def for_shell(*arguments: str) -> str:
+    """`arguments` as they must be typed. Windows' shells know only double quotes."""
+    if sys.platform != "win32":
+        return shlex.join(arguments)
+    return " ".join(text if re.fullmatch(r"[\w=:.\\/-]+", text) else f'"{text}"' for text in arguments)

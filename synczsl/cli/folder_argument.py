@@ -3,7 +3,6 @@
 import difflib
 import os
 import re
-import shlex
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
-from synczsl.cli.arguments import with_overrides
+from synczsl.cli.arguments import for_shell, with_overrides
 from synczsl.cli.configs import CONFIGS, choices
 from synczsl.errors import InputError
 
@@ -134,4 +133,4 @@ def _similar_folder(path: Path) -> str | None:
 
 
 def _command(*arguments: str) -> str:
-    return shlex.join(["synczsl", "train", *arguments])
+    return for_shell("synczsl", "train", *arguments)

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import shlex
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
@@ -18,7 +17,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from synczsl.cli.allocator import keep_freed_memory
-from synczsl.cli.arguments import for_hydra
+from synczsl.cli.arguments import for_hydra, for_shell
 from synczsl.cli.configs import CONFIGS, explain, offer_torchvision_models
 from synczsl.cli.exits import plain_exits
 from synczsl.cli.folder_argument import with_folders_as_overrides
@@ -64,7 +63,7 @@ def job(config: DictConfig) -> float | None:
         except KeyboardInterrupt:
             if (folder / "checkpoint").exists():
                 where = f"hydra.sweep.dir={folder.parent}" if is_sweep else f"hydra.run.dir={folder}"
-                print(f"To resume, repeat the command with {shlex.quote(where)}", file=sys.stderr)
+                print(f"To resume, repeat the command with {for_shell(where)}", file=sys.stderr)
             raise
 
 

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 Label = str | int
 
 LARGEST_SPARSE = 2**30  # numbers; every method works on dense rows
+COUNTS_FROM_ONE = "If y counts from 1, as MATLAB does, it is off by one: pass y - 1."
 
 
 def _as_array(values: Any) -> np.ndarray:
@@ -140,7 +141,7 @@ def described_labels(given: Any, count: int) -> list[Label]:
 def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) -> tuple[list[Label], Task]:
     """The classes, the seen ones first, and the task in which every row trains."""
     (classes, sources), seen = as_sources(descriptions, len(kinds)), set(labels)
-    hint = _matrix_hint(seen, sources[0].values) if _is_matrix(descriptions, len(kinds)) else ""
+    hint = _matrix_hint(seen, sources[0].values) if is_matrix(descriptions, len(kinds)) else ""
     if undescribed := seen.difference(classes):
         missing = listed(sorted(map(str, undescribed)))
         raise InputError(f"descriptions has nothing for the labels {missing}. {hint}".strip())
@@ -160,9 +161,9 @@ def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) ->
     return list(places), Task(names, len(seen), by_kind, numbered, rows, no_rows, no_rows, np.array(order))
 
 
-def _is_matrix(descriptions: Any, sources: int) -> bool:
+def is_matrix(descriptions: Any, sources: int) -> bool:
     """Whether the classes go by position."""
-    first = descriptions[0] if sources > 1 else descriptions
+    first = descriptions[0] if sources > 1 and isinstance(descriptions, list | tuple) else descriptions
     return not (isinstance(first, Mapping) or hasattr(first, "to_dict"))
 
 
@@ -172,11 +173,8 @@ def _matrix_hint(seen: set[Label], values: np.ndarray) -> str:
     if not numbers:
         return ""
     (height, width), last, hints = values.shape, max(numbers), []
-    if min(numbers) > 0:
-        hints.append(
-            "No label is 0, but row 0 of descriptions describes the label 0. "
-            "If y counts from 1, as MATLAB does, it is off by one: pass y - 1."
-        )
+    if min(numbers) > 0 and last == height:
+        hints.append(f"No label is 0, but row 0 of descriptions describes the label 0. {COUNTS_FROM_ONE}")
     if last <= width < height or height < last <= width:
         hints.append(
             f"descriptions is {height} × {width} and the last label is {last}, so it may be the wrong way "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from synczsl.data.arrays import as_matrix, as_sources
+from synczsl.data.arrays import as_matrix, as_sources, is_matrix
 from synczsl.data.dataset import Descriptions
 from synczsl.data.descriptions import (
     align_columns,
@@ -27,6 +27,7 @@ from synczsl.errors import InputError
 from synczsl.model.class_texts import split_texts, text_vectors_for
 from synczsl.model.classifier import Candidates, Label, Model
 from synczsl.model.semantic import Source
+from synczsl.model.unlabelled_rows import places_of_rows
 
 
 class ClassFiles(NamedTuple):
@@ -60,7 +61,10 @@ def new_classes(model: Model, descriptions: Any, weights: Path | str | None = No
     pairs = zip(by_source, model.space.sources, strict=True)
     values = np.hstack([_values(given, source, where) for given, source in pairs])
     check_descriptions(list(map(str, labels)), values, where)
-    return model.described(labels, model.descriptions.new_tensor(values), places)
+    described = model.descriptions.new_tensor(values)
+    if is_matrix(descriptions, len(by_source)) and labels == list(range(len(labels))):
+        places = places_of_rows(model, described, places)
+    return model.described(labels, described, places)
 
 
 def _values(given: Descriptions, source: Source, where: str) -> np.ndarray:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from synczsl.data.arrays import Label, as_task, described_labels
+from synczsl.data.arrays import Label, as_task, described_labels, is_matrix
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.inputs import Batch, as_items
 from synczsl.data.labelled_inputs import training_batch
+from synczsl.data.off_by_one import warn_if_off_by_one
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, TextSource
 from synczsl.errors import InputError
@@ -58,6 +59,8 @@ class PythonRun:
         plan = None if text else Plan(self.trainer, task, self.device)
 
         features, backbone = self._features(batch, config, task)
+        if is_matrix(descriptions, len(self.kinds)):
+            warn_if_off_by_one(features, task, classes)
         task = with_settled_space(replace(task, text=text), backbone, features.shape[1])
         plan = plan or Plan(self.trainer, task, self.device)
         trained = plan.trainer.train(plan.training_set(features), self.context, Stopwatch())

@@ -17,7 +17,8 @@ PATIENCE = 4  # steps without a new best, after which any fall is clear enough
 FLAT_STEPS = 3
 SMOOTH_FALL = 0.005  # as a share of the best score
 
-# In points of the criterion.
+# In points of the criterion. Under a best score of `LOW_SCORE`, as with many classes, they shrink with it.
+LOW_SCORE = 20
 CLEAR_FALL = 0.5
 FLAT = 0.05  # The grid is not widened for an edge value that leads by less.
 TIE = 0.005  # Rounding moves a score by less.
@@ -85,15 +86,22 @@ def is_past_peak(scores: Sequence[float], is_smooth: bool = False) -> bool:
     if len(scores) < SHORTEST_PATH:
         return False
     best, latest, recent = max(scores), scores[-1], scores[-FLAT_STEPS:]
-    # A path may also start flat, where λ only scales the classifiers.
-    has_moved = best - scores[0] >= FLAT or len(scores) >= SHORTEST_PATH + PATIENCE
-    if has_moved and max(recent) - min(recent) < FLAT:
+    flat, clear_fall = FLAT * _unit(best), CLEAR_FALL * _unit(best)
+    # A path may also start flat, where λ only scales the classifiers. Its rise then grows at every step.
+    has_moved = best - scores[0] >= flat or len(scores) >= SHORTEST_PATH + PATIENCE
+    is_taking_off = latest == best and latest - scores[-2] > scores[-2] - scores[-3] > 0
+    if has_moved and not is_taking_off and max(recent) - min(recent) < flat:
         return True
     if latest > scores[-2]:
         return False
     if is_smooth and best - latest >= SMOOTH_FALL * best:
         return True
-    return scores[-2] < best and (best - latest >= CLEAR_FALL or max(scores[-PATIENCE:]) < best)
+    return scores[-2] < best and (best - latest >= clear_fall or max(scores[-PATIENCE:]) < best)
+
+
+def _unit(best: float) -> float:
+    """What one point of the criterion stands for, where the best score is `best`."""
+    return min(abs(best) / LOW_SCORE, 1) or 1
 
 
 def _grid_size(stage: Stage) -> int:
@@ -151,7 +159,7 @@ class _StageSearch:
     def leader(self) -> Trial:
         """The best trial. A tie goes to the values nearest those that the stage was given."""
         best = max(trial.score for trial in self.trials)
-        tied = [trial for trial in self.trials if trial.score >= best - TIE]
+        tied = [trial for trial in self.trials if trial.score >= best - TIE * _unit(best)]
         return min(tied, key=self.remoteness)
 
     def remoteness(self, trial: Trial) -> float:
@@ -166,7 +174,7 @@ class _StageSearch:
         if len(tried) == 1 or best in axis.ends or best not in (tried[0], tried[-1]):
             return None
         runner_up = max(trial.score for trial in self.trials if trial.hyperparameters[axis.name] != best)
-        if leader.score - runner_up < FLAT:
+        if leader.score - runner_up < FLAT * _unit(leader.score):
             return None
         neighbour = tried[1] if best == tried[0] else tried[-2]
         return best * best / neighbour if neighbour else 2 * best
