@@ -40,7 +40,7 @@ from synczsl.methods.sync.method import SynC
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Trainer
 from synczsl.reporting.tables import render
-from synczsl.solvers import products
+from synczsl.runtime import devices
 from synczsl.solvers.rows import Rows
 from synczsl.training.linear import LAMS, fit_linear
 from synczsl.training.method import Context
@@ -91,7 +91,7 @@ def problem_of(seen: TrainingSet, loss: str, lam: float, context: Context) -> Pr
 def processor() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    precision = "with" if products.has_bfloat16() else "without"
+    precision = "with" if devices.has_bfloat16() else "without"
     name = named[1] if named else platform.processor()
     return f"{name}, {precision} bfloat16, {torch.get_num_threads()} threads"
 

@@ -27,7 +27,7 @@ from synczsl.pipeline.trainer import Trainer
 from synczsl.predictor import Predictor
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.configs import choices, read_choice
-from synczsl.runtime.devices import choose_device
+from synczsl.runtime.devices import choose_device, choose_feature_device
 from synczsl.runtime.files import write_text
 from synczsl.runtime.numerics import default_numerics
 from synczsl.runtime.run_files import MODEL
@@ -136,16 +136,20 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
             )
         one_of("semantic", self.semantic, choices("semantic"))
         kinds, seed = read_choice("semantic", self.semantic)["sources"], whole_number("seed", self.seed, 0)
+        feature_device = choose_feature_device(self.device)
         with closing(ProgressBars()) as bars:
             device, context = choose_device(self.device), Context(seed, report=bars.report)
-            run = PythonRun(self._trainer(), kinds, self.features, self.templates, device, context)
+            run = PythonRun(
+                self._trainer(), kinds, self.features, self.templates, device, context, feature_device
+            )
             model, trained = run.train(X, y, descriptions, self.method)
         self.cv_score_ = self.cv_error_ = self.cv_chance_ = None
         if validation := trained.selection.validation:
             self.cv_score_ = validation.accuracy / 100
             self.cv_error_ = validation.standard_error / 100
             self.cv_chance_ = validation.chance / 100
-        return self._adopt(Predictor(model, trusted_target=(model.backbone or {}).get("target")))
+        target = (model.backbone or {}).get("target")
+        return self._adopt(Predictor(model, trusted_target=target, feature_device=feature_device))
 
     @public_call()
     def partial_fit(self, X: Any, y: Any = None, descriptions: Any = None) -> Self:
@@ -279,8 +283,13 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         self.__dict__.update(vars(ZeroShotClassifier()) | state)  # A later release may have more arguments.
         if stored := self.__dict__.pop("_stored", None):
             content, trusted_target, weights = stored
-            device = choose_device(self.device if torch.cuda.is_available() else "cpu")
-            self._predictor = Predictor(model_from_bytes(content, device), trusted_target, weights)
+            gpus = torch.backends.mps if str(self.device) == "mps" else torch.cuda
+            name = self.device if gpus.is_available() else "cpu"
+            model, feature_device = (
+                model_from_bytes(content, choose_device(name)),
+                choose_feature_device(name),
+            )
+            self._predictor = Predictor(model, trusted_target, weights, feature_device=feature_device)
 
     def _trainer(self) -> Trainer:
         given = {

@@ -36,7 +36,7 @@ from synczsl.model.top_k import Block, TopK, top_k_blocks
 from synczsl.model.transductive import adapt, check_batch
 from synczsl.reporting import page
 from synczsl.reporting.progress_bars import ProgressBars
-from synczsl.runtime.devices import choose_device
+from synczsl.runtime.devices import choose_device, choose_feature_device
 from synczsl.solvers.rows import block_rows
 
 log = logging.getLogger(__name__)
@@ -52,6 +52,7 @@ class Predictor:
     trusted_target: str | None = None  # the user's consent to run the code that the backbone names
     weights: Path | str | None = None  # where the backbone's weights file is now
     prints_lines: bool = False  # whether progress is also told where no bar can show
+    feature_device: torch.device | None = None  # where the backbone runs, if not with the model
 
     @classmethod
     def load(
@@ -62,7 +63,8 @@ class Predictor:
         weights: Path | str | None,
         prints_lines: bool = False,
     ) -> Self:
-        return cls(load_model(path, choose_device(device)), backbone, weights, prints_lines)
+        model = load_model(path, choose_device(device))
+        return cls(model, backbone, weights, prints_lines, choose_feature_device(device))
 
     @property
     def device(self) -> torch.device:
@@ -237,9 +239,10 @@ class Predictor:
                 f"{first_name} cannot be classified: the model was trained on stored features and "
                 "knows no backbone. Give it features made in the same way, in a file such as .npy or .csv."
             )
+        device = self.feature_device or self.device
         with closing(ProgressBars(self.prints_lines)) as bars:
             features = extract(
-                photos, backbone, self.device, cache, trusted_target=self.trusted_target, report=bars.report
+                photos, backbone, device, cache, trusted_target=self.trusted_target, report=bars.report
             )
         if features.shape[1] != self.model.feature_width:
             raise InputError(

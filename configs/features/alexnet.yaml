@@ -9,5 +9,9 @@ interpolation: null
 mean: null
 std: null
 
-batch_size: null  # 4 on a CPU, 64 on a GPU
+precision: auto  # bfloat16 where the processor has it; or float32, bfloat16
+sizes: null      # input sizes whose features are averaged, as in [224,320]
+power: 1         # a signed power of each feature; 0.5 is the square root
+
+batch_size: null  # 4 or 8 on a CPU, 64 on a GPU
 workers: 4        # threads that decode images

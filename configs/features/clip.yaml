@@ -10,5 +10,7 @@ interpolation: null
 mean: null
 std: null
 
-batch_size: null  # 4 on a CPU, 64 on a GPU
+precision: auto  # bfloat16 where the processor has it; or float32, bfloat16
+
+batch_size: null  # 4 or 8 on a CPU, 64 on a GPU
 workers: 4        # threads that decode images

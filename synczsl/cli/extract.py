@@ -23,7 +23,7 @@ def main(arguments: Sequence[str]) -> None:
     outs = "X.npy, with X_labels.txt beside it; or X.mat, with att_splits.mat, as in xlsa17"
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help=outs)
     shared.add_backbone(parser)
-    parser.add_argument("--device", help="auto, cpu, cuda or cuda:N")
+    parser.add_argument("--device", help="auto, cpu, mps, cuda or cuda:N")
     options = parser.parse_intermixed_args(arguments)
     from synczsl.reporting.feature_files import check_destination
 
@@ -56,13 +56,13 @@ def _of_a_dataset(options: Namespace) -> list[Path]:
     from synczsl.pipeline.inputs import build_dataset, load_features, load_task
     from synczsl.reporting.feature_files import write_npy, write_xlsa17
     from synczsl.reporting.progress_bars import ProgressBars
-    from synczsl.runtime.devices import choose_device
+    from synczsl.runtime.devices import choose_device, choose_feature_device
 
     if options.backbone or options.weights:
         raise InputError("--backbone and --weights go with a model. For a data set, set features=… instead.")
     settings = plain_settings(composed(for_hydra(with_folders_as_overrides(options.sources))))
-    device, dataset = choose_device(options.device or settings["device"]), build_dataset(settings)
-    task = load_task(dataset, settings, settings["generalized"], settings["seed"], device)
+    device, dataset = choose_feature_device(options.device or settings["device"]), build_dataset(settings)
+    task = load_task(dataset, settings, settings["generalized"], settings["seed"], choose_device(device))
     with closing(ProgressBars(lines=True)) as bars:
         features = load_features(dataset, task, settings, device, bars.report)
     files = list(map(str, getattr(features.images, "paths", ())))

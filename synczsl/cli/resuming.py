@@ -55,6 +55,20 @@ def open_checkpoint(
     return CheckpointFolder(place, identity, plan.device)
 
 
+def with_released_precision(folder: Path, settings: configured.Settings) -> configured.Settings:
+    """`settings`, without `features.precision` if the run in `folder` was begun before that key existed.
+
+    Its features are then extracted as they were, in float32, or found in the cache under their old key.
+    """
+    features = settings["features"]
+    with suppress(OSError, ValueError, TypeError):
+        stored = dict(json.loads((folder / "checkpoint" / "identity.json").read_bytes()))
+        is_released = "features.precision" not in stored and stored.get("features.name") == features["name"]
+        if is_released and features.get("precision") == "auto":
+            return settings | {"features": {key: x for key, x in features.items() if key != "precision"}}
+    return settings
+
+
 def _identity(settings: configured.Settings, data: str) -> dict[str, Any]:
     return configured.identity(settings) | {"data": data}
 

@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from synczsl.cli import settings as configured
 from synczsl.cli.digests import refit_digest, run_digest, training_digest
-from synczsl.cli.resuming import finished_results, open_checkpoint, version_1_weights
+from synczsl.cli.resuming import finished_results, open_checkpoint, version_1_weights, with_released_precision
 from synczsl.cli.settings import Settings
 from synczsl.data.task import Task
 from synczsl.evaluation.components import components_for
@@ -26,7 +26,7 @@ from synczsl.pipeline.trainer import Stopwatch, Trained
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.runtime import ranks
-from synczsl.runtime.devices import choose_device
+from synczsl.runtime.devices import choose_device, choose_feature_device
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,13 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
             log.warning("refit=true has no effect: no image of a seen class is held out of training.")
             refits = False
     with seconds.stage("features"):
-        features = load_features(dataset, task, settings, device, output.report)
+        as_begun = ranks.agreed(with_released_precision(output.home, settings)["features"])
+        feature_device = choose_feature_device(settings["device"])
+        features = load_features(
+            dataset, task, settings | {"features": as_begun}, feature_device, output.report
+        )
+        if features.backbone:
+            settings = settings | {"features": as_begun}
         task = with_settled_space(task, features.backbone, features.rows.shape[1])
         plan = plan or Plan(trainer, task, device)
         data = training_digest(plan, features.rows)

@@ -39,6 +39,8 @@ class BadPhoto(InputError):
 class PhotoFiles:
     """One image file per row. `boxes` is (N, 4): x, y, width, height in the pixels as they are stored."""
 
+    least_side: int | None = None  # If set, a JPEG may be decoded smaller, down to this side of its box.
+
     def __init__(self, paths: Sequence[Path], boxes: np.ndarray | None = None) -> None:
         self.paths = [Path(path) for path in paths]
         self.boxes = None if boxes is None else np.asarray(boxes, dtype=np.float64)
@@ -50,9 +52,10 @@ class PhotoFiles:
 
     def open(self, row: int) -> Image.Image:
         path = self.paths[row]
-        picture, turn = _decode(path)
-        if self.boxes is not None:
-            picture = _crop(picture, self.boxes[row], path)
+        box = None if self.boxes is None else self.boxes[row]
+        picture, turn, reduction = _decode(path, self.least_side, box)
+        if box is not None:
+            picture = _crop(picture, box / reduction, path)
         if turn is not None:
             picture = picture.transpose(turn)
         picture.info = {BOXED: self.boxes is not None}
@@ -117,7 +120,7 @@ def photo_faults(paths: Sequence[Path], headers_only: bool = False) -> list[str]
 
     def fault(path: Path) -> str | None:
         try:
-            _decode(path, rough=True, header_only=headers_only)
+            _decode(path, least_side=1, header_only=headers_only)
         except BadPhoto as error:
             return str(error)
         return None
@@ -155,18 +158,18 @@ def _formats_by_suffix() -> dict[str, str]:
 
 
 def _decode(
-    path: Path, rough: bool = False, header_only: bool = False
-) -> tuple[Image.Image, Image.Transpose | None]:
-    """The stored pixels in RGB, and the turn that EXIF asks for. The options serve to find faults."""
+    path: Path, least_side: int | None = None, box: np.ndarray | None = None, header_only: bool = False
+) -> tuple[Image.Image, Image.Transpose | None, int]:
+    """The stored pixels in RGB, the turn that EXIF asks for, and the factor by which the sides were reduced."""
     formats = [name for name in FORMATS if name in _formats_by_suffix().values()]
     try:
         with Image.open(path, formats=formats) as picture:
             if header_only:
-                return picture, None
-            if rough:
-                picture.draft(None, (1, 1))
+                return picture, None, 1
+            reduction = _draft(picture, least_side, box) if least_side else 1
             picture.load()
-            return to_rgb(picture), _TURN_UPRIGHT.get(picture.getexif().get(ExifTags.Base.Orientation, 1))
+            turn = _TURN_UPRIGHT.get(picture.getexif().get(ExifTags.Base.Orientation, 1))
+            return to_rgb(picture), turn, reduction
     except Image.DecompressionBombError:
         cause = f"it has more than {2 * (Image.MAX_IMAGE_PIXELS or 0):,} pixels; scale it down"
     except UnidentifiedImageError:
@@ -178,6 +181,15 @@ def _decode(
     except Exception as error:  # Decoders raise nearly every type on damaged files.
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
     raise BadPhoto(f"{path}: cannot read this image: {cause}.")
+
+
+def _draft(picture: Image.Image, least_side: int, box: np.ndarray | None) -> int:
+    """Have a JPEG decoded at 1/2, 1/4 or 1/8 of its size, if its `box` keeps `least_side`. Returns the divisor."""
+    width, height = picture.size
+    left, top, right, bottom = (0, 0, width, height) if box is None else _corners(picture, box)
+    most = min(right - left, bottom - top) // least_side
+    drafted = picture.draft(None, (width // most, height // most)) if most >= 2 else None
+    return round(width / drafted[1][2]) if drafted else 1
 
 
 def to_rgb(picture: Image.Image) -> Image.Image:
@@ -194,13 +206,18 @@ def to_rgb(picture: Image.Image) -> Image.Image:
     return picture.convert("RGB")
 
 
-def _crop(picture: Image.Image, box: np.ndarray, path: Path) -> Image.Image:
-    """Published boxes often overhang the picture, so they are clipped to it."""
+def _corners(picture: Image.Image, box: np.ndarray) -> tuple[int, int, int, int]:
+    """Left, top, right and bottom. Published boxes often overhang the picture, so they are clipped to it."""
     left, top = np.clip(np.rint(box[:2]), 0, picture.size)
     right, bottom = np.clip(np.rint(box[:2] + box[2:]), 0, picture.size)
+    return (int(left), int(top), int(right), int(bottom)) if np.isfinite(box).all() else (0, 0, 0, 0)
+
+
+def _crop(picture: Image.Image, box: np.ndarray, path: Path) -> Image.Image:
+    left, top, right, bottom = _corners(picture, box)
     if not (left < right and top < bottom):
         raise InputError(
             f"{path}: the box {box.tolist()} (x, y, width, height) holds none of the image's "
             f"{picture.width} × {picture.height} pixels."
         )
-    return picture.crop((int(left), int(top), int(right), int(bottom)))
+    return picture.crop((left, top, right, bottom))

@@ -1,16 +1,18 @@
 """Photos as a Python caller holds them: paths, paths with a bounding box, or PIL images."""
 
+import copy
 import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
 
 from synczsl.data.dataset import Images
-from synczsl.data.photos import BadPhoto, PhotoFiles, to_rgb
+from synczsl.data.photos import BadPhoto, ForgivingPhotos, PhotoFiles, to_rgb
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,19 @@ def as_photos(images: Images, rows: np.ndarray) -> list[Photo]:
     return [BoxedPath(images.paths[row], tuple(images.boxes[row].tolist())) for row in rows]
 
 
+def at_reduced_size(images: Images, side: int) -> Images:
+    """The same images, for resizing to `side`: large JPEG files are decoded smaller, which is faster."""
+    reduced: Any = copy.copy(images) if type(images) in (PhotoFiles, ForgivingPhotos, Pictures) else None
+    if reduced is None:  # Another class may count on the stored size.
+        return images
+    reduced.least_side = 2 * side  # With less, the decoder's own resampling shows in the features.
+    return reduced
+
+
 class Pictures:
     """PIL images, perhaps among paths. Each is turned upright and made RGB, as its file would be."""
+
+    least_side: int | None = None  # as for `PhotoFiles`
 
     def __init__(self, photos: Sequence[Photo]) -> None:
         self.photos = list(photos)
@@ -61,7 +74,11 @@ class Pictures:
 
     def open(self, row: int) -> Image.Image:
         photo = self.photos[row]
-        return photo.copy() if isinstance(photo, Image.Image) else as_images([photo]).open(0)
+        if isinstance(photo, Image.Image):
+            return photo.copy()
+        file: Any = as_images([photo])
+        file.least_side = self.least_side
+        return file.open(0)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

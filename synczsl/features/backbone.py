@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from synczsl.errors import InputError
-from synczsl.features import catalogue, clip_sources, timm_models
+from synczsl.features import catalogue, clip_sources, lite, timm_models
 from synczsl.features.module import BUILTIN, construct
 from synczsl.features.weights import file_digest, state_digest
 
@@ -17,8 +17,12 @@ INTERPOLATIONS = ("bilinear", "bicubic")
 PREPROCESSING = ("resize", "crop", "interpolation", "mean", "std")
 # Keys of a `features` config that belong to `extract`, and change no feature.
 LOADING = ("batch_size", "workers")
-# Stored only if true: the cache's keys are made of `to_dict`, and must stay as they were without these.
 RESIZE_MODES = ("squash", "pad")
+PRECISIONS = ("auto", "float32", "bfloat16")
+OPTIONS = ("precision", "sizes", "power")  # keys that go with any network
+MOST_SIZES = 8
+# Stored only if they differ from these: the cache's keys are made of `to_dict`, and must stay as they were.
+OPTIONAL = {"squash": False, "pad": False, "precision": "float32", "sizes": [], "power": 1.0}
 LIBRARIES = ("timm", "open_clip")
 
 
@@ -26,7 +30,9 @@ LIBRARIES = ("timm", "open_clip")
 class Backbone:
     """A network, its weights and its preprocessing. Making one validates it, and runs no code it names."""
 
-    name: str  # "gradients", "module", a torchvision model, or "timm/" or "open_clip/" and one of theirs
+    name: (
+        str  # "gradients", "module", Lite0, a torchvision model, or "timm/" or "open_clip/" and one of theirs
+    )
     target: str | None = None  # for "module": the function or class that builds it
     args: dict[str, Any] = field(default_factory=dict)  # for open_clip: a digest of the architecture
     method: str | None = None  # for "module": what to call in place of `forward`
@@ -39,36 +45,44 @@ class Backbone:
     std: tuple[float, ...] = (0.229, 0.224, 0.225)
     squash: bool = False  # whether both sides are resized, and not the shorter one
     pad: bool = False  # whether the longer side is resized, and the shorter one padded with black
+    precision: str = "float32"  # Any other allows every speed-up, and decodes large JPEGs at reduced size.
+    sizes: tuple[int, ...] = ()  # if several: the sides whose features are averaged, rising to `crop`
+    power: float = 1.0  # each feature x becomes sign(x) |x|^power, after that average
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mean", _channels("mean", self.mean))
         object.__setattr__(self, "std", _channels("std", self.std))
+        object.__setattr__(self, "sizes", _sizes(self.sizes))
         self._check_preprocessing()
         self._check_network()
+        self._check_options()
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
         """Read the user's own `features` config. With `weights=builtin` this builds the module once."""
-        keys = ("name", "_target_", "args", "method", "weights", *PREPROCESSING)
+        keys = ("name", "_target_", "args", "method", "weights", *PREPROCESSING, *OPTIONS)
         _check_keys(config, (*keys, "library", *LOADING))
         given = {key.strip("_"): config[key] for key in keys if config.get(key) is not None}
         _require("name" in given, "name", None, "given, as in features.name=resnet50")
+        options = {key: given.pop(key) for key in OPTIONS if key in given}
         library = config.get("library")
         _require(library in (None, *LIBRARIES), "library", library, " or ".join(LIBRARIES))
         if library == "open_clip":
-            return cls._from_open_clip(given)
+            return cls._from_open_clip(given)._with_options(**options)
         is_clip = str(given["name"]).startswith(clip_sources.PREFIX)
         _require(not is_clip, "name", given["name"], "a model's name; for open_clip's use features=clip")
         if library == "timm":
             given["name"] = timm_models.PREFIX + str(given["name"]).removeprefix(timm_models.PREFIX)
             given.setdefault("weights", timm_models.PRETRAINED)
+        if given["name"] == lite.NAME:
+            given = {"weights": BUILTIN, **lite.PREPROCESSING} | given
         spec = cls(**{key: value for key, value in given.items() if key not in PREPROCESSING})
         if spec.is_timm:
             given = timm_models.preprocessing(spec.name, given.get("crop")) | given
             given["name"] = timm_models.full_name(spec.name)
-        elif spec.name not in ("gradients", "module"):
+        elif spec.name not in ("gradients", "module", lite.NAME):
             given = catalogue.preprocessing(spec.name, spec.weights) | given
-        spec = cls(**given)
+        spec = cls(**given)._with_options(**options)
         return replace(spec, **spec._identify_weights())
 
     @classmethod
@@ -83,19 +97,32 @@ class Backbone:
         _require(crop == published["crop"], "crop", crop, f"this model's own size, {published['crop']}")
         return cls(**published | {key: given[key] for key in PREPROCESSING if key in given})
 
+    def _with_options(self, precision: str = "float32", sizes: Any = (), power: float = 1.0) -> Self:
+        """The largest of `sizes` becomes the crop, which keeps its share of the picture."""
+        sides = _sizes([sizes] if type(sizes) is int else sizes)
+        crop = max(sides, default=self.crop)
+        resize = round(self.resize * crop / self.crop)
+        largest = LARGEST_SIDE * self.crop // self.resize
+        _require(resize <= LARGEST_SIDE, "sizes", sizes, f"at most {largest}")
+        _require(not self.is_clip or crop == self.crop, "sizes", sizes, f"this model's own, {self.crop}")
+        several = sides if len(sides) > 1 else ()
+        spec = replace(self, crop=crop, resize=resize, sizes=several, precision=precision, power=power)
+        # Rounding would move gradients between the histograms' bins.
+        return replace(spec, precision="float32") if self.name == "gradients" else spec
+
     @classmethod
     def from_dict(cls, stored: object) -> Self:
         """The inverse of `to_dict`, for data of any origin."""
-        keys = tuple(each.name for each in fields(cls) if each.name not in RESIZE_MODES)
-        if not isinstance(stored, Mapping) or set(stored) - set(RESIZE_MODES) != set(keys):
+        keys = tuple(each.name for each in fields(cls) if each.name not in OPTIONAL)
+        if not isinstance(stored, Mapping) or set(stored) - set(OPTIONAL) != set(keys):
             raise InputError(f"A stored backbone must have exactly the keys {', '.join(keys)}.")
         spec = cls(**stored)
         _require(spec.weights is None or spec.digest is not None, "digest", None, "stored with the weights")
         return spec
 
     def to_dict(self) -> dict[str, Any]:
-        plain = asdict(self) | {"mean": list(self.mean), "std": list(self.std)}
-        return {key: value for key, value in plain.items() if value or key not in RESIZE_MODES}
+        plain = asdict(self) | {"mean": list(self.mean), "std": list(self.std), "sizes": list(self.sizes)}
+        return {key: value for key, value in plain.items() if key not in OPTIONAL or value != OPTIONAL[key]}
 
     @property
     def is_timm(self) -> bool:
@@ -133,11 +160,14 @@ class Backbone:
     def _identify_weights(self) -> dict[str, Any]:
         if self.weights is None:
             return {}
+        if self.name == lite.NAME and self.weights == BUILTIN:
+            return {"digest": lite.DIGEST}
         if self.target is not None and self.weights == BUILTIN:
             return {"digest": state_digest(construct(self.target, self.args))}
         if self.is_timm and self.weights == timm_models.PRETRAINED:
             return {"digest": state_digest(timm_models.build(self.name, None, self.crop))}
-        if self.target is None and not self.is_timm and catalogue.is_version(self.weights):
+        is_torchvision = self.target is None and not self.is_timm and self.name != lite.NAME
+        if is_torchvision and catalogue.is_version(self.weights):
             return {"digest": catalogue.published_digest(self.name, self.weights)}
         path = Path(self.weights).expanduser().absolute()
         identity = {"weights": str(path), "digest": file_digest(path)}
@@ -155,6 +185,17 @@ class Backbone:
         for key in RESIZE_MODES:
             _require(isinstance(getattr(self, key), bool), key, getattr(self, key), "true or false")
         _require(min(self.std) > 0, "std", list(self.std), "positive")
+
+    def _check_options(self) -> None:
+        _require(self.precision in PRECISIONS, "precision", self.precision, "auto, float32 or bfloat16")
+        is_power = type(self.power) in (int, float) and 0 < self.power <= 2
+        _require(is_power, "power", self.power, "a number above 0 and at most 2, such as 0.5")
+        object.__setattr__(self, "power", float(self.power))
+        ends_at_crop = not self.sizes or self.sizes[-1] == self.crop
+        _require(ends_at_crop, "sizes", list(self.sizes), f"sides of which the largest is {self.crop}")
+        if self.is_clip:
+            _require(not self.sizes, "sizes", list(self.sizes), f"this model's own, {self.crop}")
+            _require(self.power == 1, "power", self.power, "1 for CLIP, whose images and texts share a space")
 
     def _check_network(self) -> None:
         is_name = _matches(rf"\w+|timm/\w[\w.-]*|{clip_sources.NAME_PATTERN}", self.name)
@@ -182,6 +223,9 @@ class Backbone:
         elif self.is_timm:
             _require(self.weights is not None, "weights", None, f"{timm_models.PRETRAINED}, or a file")
             _require(not self.args, "args", self.args, "left out; for other arguments use features=module")
+        elif self.name == lite.NAME:
+            _require(self.weights is not None, "weights", None, f"{BUILTIN}, or a file")
+            _require(not self.args, "args", self.args, "left out; for other arguments use features=module")
         else:
             catalogue.check(self.name, self.weights, self.args)
 
@@ -208,6 +252,15 @@ def _is_plain(args: object) -> bool:
         return isinstance(args, dict) and json.loads(json.dumps(args, allow_nan=False)) == args
     except (TypeError, ValueError, RecursionError):
         return False
+
+
+def _sizes(value: Any) -> tuple[int, ...]:
+    is_list = isinstance(value, list | tuple) and len(value) <= MOST_SIZES
+    fits = is_list and all(type(side) is int and 8 <= side <= LARGEST_SIDE for side in value)
+    _require(
+        fits, "sizes", value, f"up to {MOST_SIZES} whole numbers from 8 to {LARGEST_SIDE}, as in [224,320]"
+    )
+    return tuple(sorted(set(value)))
 
 
 def _channels(key: str, value: Any) -> tuple[float, ...]:

@@ -44,18 +44,27 @@ def chunk_rows(row_count: int) -> int:
     return max(FEWEST_CHUNK_ROWS, -(-row_count // MOST_CHUNKS))
 
 
-def key_of(facts: list[Any], backbone: Backbone) -> str:
-    """The backbone's digest stands for its weights, so that their file may move."""
-    recipe = [VERSION, *facts, backbone.to_dict() | {"weights": None}]
+def key_of(facts: list[Any], backbone: Backbone, precision: str) -> str:
+    """`precision` is what the backbone's own comes to on the device.
+
+    The backbone's digest stands for its weights, so that their file may move.
+    """
+    described = backbone.to_dict() | {"weights": None}
+    if "precision" in described:
+        described["precision"] = precision
+    recipe = [VERSION, *facts, described]
     return hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()[:24]
 
 
 class ChunkCache:
     """The folder of `.npy` chunks for one set of images under one backbone."""
 
-    def __init__(self, root: Path, fingerprint: str, backbone: Backbone, row_count: int) -> None:
+    def __init__(
+        self, root: Path, fingerprint: str, backbone: Backbone, row_count: int, precision: str
+    ) -> None:
+        self.precision = precision
         step, self.prefix = chunk_rows(row_count), re.sub("[/:]", "-", backbone.name)
-        self.folder = root / f"{self.prefix}-{key_of([fingerprint, row_count, step], backbone)}"
+        self.folder = root / f"{self.prefix}-{key_of([fingerprint, row_count, step], backbone, precision)}"
         self.chunks = {
             self.folder / f"{number:04d}.npy": range(start, min(start + step, row_count))
             for number, start in enumerate(range(0, row_count, step))

@@ -19,7 +19,7 @@ class CacheIndex:
 
     def __init__(self, root: Path, photos: PhotoFiles, backbone: Backbone, own: ChunkCache) -> None:
         self.root, self.photos, self.backbone, self.own = root, photos, backbone, own
-        self.index_name = f".photos-{key_of([], backbone)}.npy"
+        self.index_name = f".photos-{key_of([], backbone, own.precision)}.npy"
         self._sources: dict[int, tuple[Path, int]] | None = None  # by row: a chunk, and the row there
 
     def write_index(self, folder: Path, photos: PhotoFiles) -> None:
@@ -64,5 +64,6 @@ class CacheIndex:
         count = len(NpyRows(find_shards(entry)))
         if count < len(self.photos):
             older = self.photos.oldest(count)
-            if ChunkCache(self.root, older.fingerprint(), self.backbone, count).folder == entry:
+            theirs = ChunkCache(self.root, older.fingerprint(), self.backbone, count, self.own.precision)
+            if theirs.folder == entry:
                 self.write_index(entry, older)

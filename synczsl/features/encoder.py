@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor, nn
+from torch.nn import functional
 
 from synczsl.data.photos import BOXED
 from synczsl.errors import InputError
-from synczsl.features import catalogue, clip_towers, module, timm_models
+from synczsl.features import catalogue, clip_towers, lite, module, timm_models
 from synczsl.features.backbone import Backbone
 from synczsl.features.gradients import GradientHistograms
 from synczsl.features.weights import checked_file, state_digest
@@ -21,6 +22,9 @@ LONGEST_RESIZED = 8192
 
 class Encoder(nn.Module):
     """(B, 3, crop, crop) pixels in [0, 1] to (B, D) features. It starts in evaluation mode.
+
+    The network runs at each of the backbone's sizes, the largest last. The features are the signed power
+    of its outputs' mean.
 
     A backbone may come from someone else's model file, so its target is imported only if the caller
     repeats it as `trusted_target`.
@@ -34,7 +38,8 @@ class Encoder(nn.Module):
     ) -> None:
         super().__init__()
         self.label = backbone.target or backbone.name
-        self.method = backbone.method
+        self.method, self.sizes, self.power = backbone.method, backbone.sizes, backbone.power
+        self.input_dtype: torch.dtype | None = None  # what to cast the network's input to, if anything
         self.network = _build(backbone, trusted_target, report)
         self._entry_point()  # A wrong method fails here, before any image is read.
         for name, values in (("mean", backbone.mean), ("std", backbone.std)):
@@ -42,7 +47,20 @@ class Encoder(nn.Module):
         self.eval()
 
     def forward(self, pixels: Tensor) -> Tensor:
-        output = self._entry_point()((pixels - self.mean) / self.std)
+        smaller = [
+            functional.interpolate(pixels, (side, side), mode="bilinear", antialias=True)
+            for side in self.sizes[:-1]
+        ]
+        outputs = [self._pooled(each) for each in (*smaller, pixels)]
+        features = torch.stack(outputs).mean(0) if smaller else outputs[0]
+        if self.power == 1:
+            return features
+        # This is sign(x) |x|^power, with a finite gradient at 0.
+        return features * features.abs().clamp_min(1e-12) ** (self.power - 1)
+
+    def _pooled(self, pixels: Tensor) -> Tensor:
+        normalised = (pixels - self.mean) / self.std
+        output = self._entry_point()(normalised.to(self.input_dtype) if self.input_dtype else normalised)
         if (
             not isinstance(output, Tensor)
             or output.ndim not in (2, 3, 4)
@@ -113,6 +131,8 @@ def _padded(picture: Image.Image, backbone: Backbone, resampling: Image.Resampli
 def _build(backbone: Backbone, trusted_target: str | None, report: Report) -> nn.Module:
     if backbone.name == "gradients":
         return GradientHistograms()
+    if backbone.name == lite.NAME:
+        return lite.build(str(backbone.weights), backbone.digest)
     if backbone.is_clip:
         return clip_towers.image_tower(backbone)
     if backbone.is_timm:

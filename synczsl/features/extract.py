@@ -15,14 +15,18 @@ from synczsl.data.dataset import FeatureRows, Images
 from synczsl.data.formats.npy import NpyRows
 from synczsl.data.formats.shards import find_shards
 from synczsl.data.photos import BadPhoto, PhotoFiles, all_faults, photo_faults
+from synczsl.data.pictures import at_reduced_size
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.cache import ChunkCache
 from synczsl.features.cache_index import CacheIndex
 from synczsl.features.encoder import Encoder, frame
+from synczsl.features.inference import FastEncoder, precision_on
 from synczsl.runtime.progress import Progress, Report, silent
 
 log = logging.getLogger(__name__)
+
+CPU_BATCH_SIZES = {"float32": 4, "bfloat16": 8}  # A CPU is fastest on what fits in its cache.
 
 
 def extract(
@@ -42,7 +46,7 @@ def extract(
     target is built only if `trusted_target` repeats it.
     """
     if batch_size is None:
-        batch_size = 4 if device.type == "cpu" else 64  # A CPU is fastest on what fits in its cache.
+        batch_size = CPU_BATCH_SIZES[precision_on(device, backbone)] if device.type == "cpu" else 64
     for key, value, least in (("batch_size", batch_size, 1), ("workers", workers, 0)):
         if type(value) is not int or value < least:
             raise InputError(f"features.{key} must be a whole number of at least {least}, not {value!r}.")
@@ -58,7 +62,8 @@ def extract(
 
 def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
     images, backbone = extraction.images, extraction.backbone
-    chunks = ChunkCache(cache, images.fingerprint(), backbone, len(images))
+    precision = precision_on(extraction.device, backbone)
+    chunks = ChunkCache(cache, images.fingerprint(), backbone, len(images), precision)
     index = None
     if isinstance(images, PhotoFiles):
         index = CacheIndex(cache, images, backbone, chunks)
@@ -104,9 +109,11 @@ class _Extraction:
     report: Report
 
     @cached_property
-    def encoder(self) -> Encoder:
+    def encoder(self) -> FastEncoder:
         """Built on first use, so that a full cache needs neither the network nor its weights."""
-        return Encoder(self.backbone, self.trusted_target, self.report).to(self.device)
+        return FastEncoder(
+            Encoder(self.backbone, self.trusted_target, self.report), self.backbone, self.device
+        )
 
     def compute(self, rows: Sequence[int], done: int) -> np.ndarray:
         encoder = self.encoder
@@ -115,13 +122,13 @@ class _Extraction:
         for batch, pixels in zip(batches, self._load(batches), strict=True):
             # Channels stay last in memory, which halves the time of convolutions on a CPU.
             pixels = pixels.to(self.device).permute(0, 3, 1, 2) / 255
-            features = _encode(encoder, pixels, mixed_precision=self.device.type == "cuda")
+            features = encoder(pixels)
             finite = np.isfinite(features).all(axis=1)
             if not finite.all():
                 row = batch[finite.argmin()]
                 image = self.images.paths[row] if hasattr(self.images, "paths") else f"Image {row + 1}"
                 raise InputError(
-                    f"{image}: the backbone {encoder.label} gave features that are not finite. "
+                    f"{image}: the backbone {encoder.original.label} gave features that are not finite. "
                     "Check its weights, features.mean and features.std."
                 )
             parts.append(features)
@@ -135,9 +142,12 @@ class _Extraction:
         Threads, not processes: Pillow releases the GIL, and threads also work inside a sweep's
         workers, need no shared memory, and hand on an error as it was raised.
         """
+        images = self.images
+        if self.backbone.precision != "float32":
+            images = at_reduced_size(images, self.backbone.resize)
 
         def read(row: int) -> np.ndarray:
-            return frame(self.images.open(row), self.backbone)
+            return frame(images.open(row), self.backbone)
 
         with ThreadPoolExecutor(max(self.workers, 1)) as pool:
             start = pool.map if self.workers else map
@@ -145,23 +155,3 @@ class _Extraction:
             for following in [*batches[1:], range(0)]:
                 current, ahead = ahead, start(read, following)
                 yield torch.from_numpy(np.stack(list(current)))
-
-
-def _encode(encoder: Encoder, pixels: Tensor, mixed_precision: bool) -> np.ndarray:
-    try:
-        with torch.inference_mode(), torch.autocast(pixels.device.type, torch.float16, mixed_precision):
-            features = encoder(pixels).cpu().numpy()
-    except InputError:
-        raise
-    except torch.OutOfMemoryError:
-        raise InputError(f"Out of memory on {len(pixels)} images. Lower features.batch_size.") from None
-    except Exception as error:  # The network may be anyone's code.
-        if not pixels.is_contiguous():  # Code that calls `view` needs channels first.
-            return _encode(encoder, pixels.contiguous(), mixed_precision)
-        raise InputError(
-            f"The backbone {encoder.label} failed on pixels of shape {tuple(pixels.shape)}: {error!r}. "
-            "Check features.crop and features.method."
-        ) from None
-    if mixed_precision and not np.isfinite(features).all():  # Some networks overflow half precision.
-        return _encode(encoder, pixels, mixed_precision=False)
-    return features

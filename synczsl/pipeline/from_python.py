@@ -39,6 +39,7 @@ class PythonRun:
     templates: Sequence[str] | None
     device: torch.device
     context: Context
+    feature_device: torch.device
 
     @cached_property
     def named_config(self) -> Settings | None:
@@ -93,7 +94,7 @@ class PythonRun:
         """A backbone that is named beside ready features is taken to have made them."""
         if batch and batch.photos is not None:
             config = config or features_config(DEFAULT_BACKBONE)
-            extracted = extracted_features(batch.photos, config, self.device, self.context.report)
+            extracted = extracted_features(batch.photos, config, self.feature_device, self.context.report)
             return extracted.rows, extracted.backbone
         backbone = Backbone.from_config(config) if config else None
         if batch and batch.features is not None:

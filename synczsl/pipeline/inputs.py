@@ -1,5 +1,6 @@
 """A run's data set and features, as its settings name them."""
 
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,13 +14,15 @@ from synczsl.data.formats.features import open_features
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, make_task
 from synczsl.errors import InputError
-from synczsl.features.backbone import Backbone
+from synczsl.features.backbone import OPTIONS, Backbone
 from synczsl.features.cache import feature_cache
 from synczsl.features.extract import extract
 from synczsl.moved import current_target
 from synczsl.pipeline.text import describe_with_clip, text_model_config, uses_clip
 from synczsl.runtime.configs import Settings, build, read_choice
 from synczsl.runtime.progress import Report, silent
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -88,10 +91,15 @@ def load_features(
         rows = paired() if paired else open_features(path, len(dataset.labels))
         return Features(path.name, screened(rows, task, str(path)))
     if config["name"] == "auto":
+        defaults = read_choice("features", "auto")
+        options = {key: config.get(key) for key in OPTIONS if config.get(key) != defaults[key]}
         if dataset.stored_features:
+            for key in (key for key, value in options.items() if value is not None):
+                log.warning("features.%s has no effect on stored features. Name a backbone to use it.", key)
             return Features("stored", screened(dataset.stored_features(), task, f"{dataset.name}'s features"))
         encodes_text = uses_clip(settings) and not holds_vectors(settings["semantic"]["path"])
         config = text_model_config(settings) if encodes_text else read_choice("features", dataset.backbone)
+        config = config | options
         if not (len(dataset.labels) or encodes_text):
             return Features("stored", _no_features(task))
     if not len(dataset.labels):

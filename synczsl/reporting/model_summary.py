@@ -39,8 +39,10 @@ def model_facts(model: Model, format_version: int) -> dict[str, Any]:
 def facts_table(facts: dict[str, Any]) -> str:
     rows = [["takes", _counted(facts["feature_width"], "features", facts["feature_names"])]]
     if backbone := facts["backbone"]:
+        sizes = " and ".join(map(str, backbone.get("sizes") or [backbone["crop"]]))
+        power = f", to the power {backbone['power']}" if "power" in backbone else ""
         rows.append(
-            ["or photos", f"through {backbone['target'] or backbone['name']}, at {backbone['crop']} pixels"]
+            ["or photos", f"through {backbone['target'] or backbone['name']}, at {sizes} pixels{power}"]
         )
         rows += [["weights", backbone["weights"]]] if backbone["weights"] else []
         rows += [["photos need", f"--backbone {backbone['target']}"]] if backbone["target"] else []

@@ -1,6 +1,7 @@
 """Choosing the device that a run computes on."""
 
 import os
+from functools import cache
 
 import torch
 
@@ -9,20 +10,45 @@ from synczsl.runtime.memory import free_memory
 
 
 def choose_device(name: str | torch.device) -> torch.device:
-    """`auto` is CUDA where there is a GPU, else the CPU. Under torchrun each rank takes its own GPU."""
+    """`auto` is CUDA where there is a GPU, else the CPU. Under torchrun each rank takes its own GPU.
+
+    `mps` gives the CPU, since training needs float64, which Apple's GPU lacks. See `choose_feature_device`.
+    """
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, number = str(name).partition(":")
-    if str(name) == "cpu":
+    if str(name) == "mps" and not torch.backends.mps.is_available():
+        raise InputError("device=mps needs Apple's GPU, but PyTorch sees none. Use device=cpu.")
+    if str(name) in ("cpu", "mps"):
         return torch.device("cpu")
     if kind != "cuda" or (number and not number.isdecimal()):
-        raise InputError(f"device={name} must be auto, cpu, cuda or cuda:N.")
+        raise InputError(f"device={name} must be auto, cpu, mps, cuda or cuda:N.")
     if number and int(os.environ.get("LOCAL_WORLD_SIZE", "1")) > 1:
         raise InputError(f"device={name} would put every rank on one GPU. Use device=cuda.")
     index, count = int(number or os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
     if index >= count:
         raise InputError(f"device={name} needs CUDA GPU {index}, but PyTorch sees {count}. Use device=cpu.")
     return torch.device("cuda", index)
+
+
+def choose_feature_device(name: str | torch.device) -> torch.device:
+    """The device that backbones run on: Apple's GPU for `mps`, and else that of `choose_device`."""
+    device = choose_device(name)
+    return torch.device("mps") if str(name) == "mps" else device
+
+
+@cache
+def has_bfloat16() -> bool:
+    """Whether this processor multiplies bfloat16 in hardware, as AMD's Zen 4 and Intel's AMX do."""
+    if hasattr(torch.cpu, "get_capabilities"):
+        has_instructions = torch.cpu.get_capabilities().get("avx512_bf16", False)
+    else:
+        has_instructions = torch.cpu._is_avx512_bf16_supported()
+    return bool(
+        has_instructions
+        and torch.backends.mkldnn.is_available()
+        and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    )
 
 
 def bytes_available(device: torch.device) -> float:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 
 import numpy as np
 import torch
@@ -77,20 +76,6 @@ def _sums_by_class(
     by_class = torch.from_numpy(weights[order]).to(features.dtype)
     return functional.embedding_bag(
         torch.from_numpy(rows[order]), features, starts, mode="sum", per_sample_weights=by_class
-    )
-
-
-@cache
-def has_bfloat16() -> bool:
-    """Whether this processor multiplies bfloat16 in hardware, as AMD's Zen 4 and Intel's AMX do."""
-    if hasattr(torch.cpu, "get_capabilities"):
-        has_instructions = torch.cpu.get_capabilities().get("avx512_bf16", False)
-    else:
-        has_instructions = torch.cpu._is_avx512_bf16_supported()
-    return bool(
-        has_instructions
-        and torch.backends.mkldnn.is_available()
-        and torch.ops.mkldnn._is_mkldnn_bf16_supported()
     )
 
 

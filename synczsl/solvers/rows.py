@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl.runtime import ranks
-from synczsl.solvers import products
+from synczsl.runtime import devices, ranks
 
 COPY_BELOW_BYTES = 2**28  # A smaller subset is copied once; a larger one is gathered on each visit.
 ROUNDED_SIZES = range(2**19, 2**26)  # numbers
@@ -49,7 +48,7 @@ class Rows:
     def rounded(self) -> "Rows":
         """A copy in bfloat16, where that multiplies faster and is small enough to keep; else `self`."""
         is_float32 = self.features.dtype == torch.float32 and self.device.type == "cpu"
-        is_worthwhile = is_float32 and len(self) * self.width in ROUNDED_SIZES and products.has_bfloat16()
+        is_worthwhile = is_float32 and len(self) * self.width in ROUNDED_SIZES and devices.has_bfloat16()
         if not all(ranks.gather(is_worthwhile)) or self._varying_share() < LEAST_VARYING:
             return self
         return Rows(self.take(slice(None))[0].bfloat16(), self.labels, self.owned)

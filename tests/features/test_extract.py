@@ -8,13 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 from synczsl.data.photos import PhotoFiles
 from synczsl.errors import InputError
 from synczsl.features import cache
 from synczsl.features.backbone import Backbone
-from synczsl.features.extract import _encode, extract
+from synczsl.features.extract import extract
 from tests.features.helpers import CPU, TINY, Noise, tiny_backbone
 
 SPEC = Backbone("gradients", resize=16, crop=16)
@@ -149,13 +148,6 @@ def test_bad_arguments_are_named(tmp_path):
         run(Noise(1), None, batch_size=0)
     with pytest.raises(InputError, match="no images"):
         run(Noise(0), None)
-
-
-def test_a_batch_that_overflows_half_precision_is_done_again_in_full():
-    layer = torch.nn.Linear(2, 1, bias=False)
-    torch.nn.init.constant_(layer.weight, 1000)
-    assert _encode(layer, torch.ones(1, 2), mixed_precision=True).dtype == np.float16
-    assert _encode(layer, torch.full((1, 2), 1000.0), mixed_precision=True) == 2e6
 
 
 @pytest.mark.parametrize("is_indexed", [True, False], ids=["today's entry", "a released entry"])

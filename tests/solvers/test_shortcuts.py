@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from synczsl.methods import ESZSL, Exemplar, SynC, SynCPlus
+from synczsl.runtime import devices
 from synczsl.runtime.checkpoint import Checkpoint
 from synczsl.solvers import active_set, objective, products, rows
 from synczsl.training import training_set, whitening
@@ -24,7 +25,7 @@ SIZE = {"classes": 60, "rows": 6, "width": 40}
 @pytest.fixture
 def shortcuts(monkeypatch):
     """As on large data. Any processor can multiply bfloat16, if slowly. Gives the lists that were used."""
-    monkeypatch.setattr(products, "has_bfloat16", lambda: True)
+    monkeypatch.setattr(devices, "has_bfloat16", lambda: True)
     monkeypatch.setattr(rows, "ROUNDED_SIZES", range(2**26))
     monkeypatch.setattr(active_set, "FEWEST_SCORES", 0)
     used, listed_sums = [], products.listed_sums
