@@ -160,7 +160,7 @@ def _formats_by_suffix() -> dict[str, str]:
 def _decode(
     path: Path, least_side: int | None = None, box: np.ndarray | None = None, header_only: bool = False
 ) -> tuple[Image.Image, Image.Transpose | None, int]:
-    """The stored pixels in RGB, the turn that EXIF asks for, and the factor by which the sides were reduced."""
+    """The stored pixels in RGB, the turn that EXIF asks for, and what the sides were divided by."""
     formats = [name for name in FORMATS if name in _formats_by_suffix().values()]
     try:
         with Image.open(path, formats=formats) as picture:
@@ -184,7 +184,7 @@ def _decode(
 
 
 def _draft(picture: Image.Image, least_side: int, box: np.ndarray | None) -> int:
-    """Have a JPEG decoded at 1/2, 1/4 or 1/8 of its size, if its `box` keeps `least_side`. Returns the divisor."""
+    """Divide a JPEG's sides by 1, 2, 4 or 8, so far as its `box` keeps `least_side`. Returns the divisor."""
     width, height = picture.size
     left, top, right, bottom = (0, 0, width, height) if box is None else _corners(picture, box)
     most = min(right - left, bottom - top) // least_side

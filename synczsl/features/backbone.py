@@ -17,7 +17,6 @@ INTERPOLATIONS = ("bilinear", "bicubic")
 PREPROCESSING = ("resize", "crop", "interpolation", "mean", "std")
 # Keys of a `features` config that belong to `extract`, and change no feature.
 LOADING = ("batch_size", "workers")
-RESIZE_MODES = ("squash", "pad")
 PRECISIONS = ("auto", "float32", "bfloat16")
 OPTIONS = ("precision", "sizes", "power")  # keys that go with any network
 MOST_SIZES = 8
@@ -182,7 +181,7 @@ class Backbone:
         _require(self.resize >= self.crop, "resize", self.resize, f"at least features.crop ({self.crop})")
         known = self.interpolation in INTERPOLATIONS
         _require(known, "interpolation", self.interpolation, " or ".join(INTERPOLATIONS))
-        for key in RESIZE_MODES:
+        for key in ("squash", "pad"):
             _require(isinstance(getattr(self, key), bool), key, getattr(self, key), "true or false")
         _require(min(self.std) > 0, "std", list(self.std), "positive")
 

@@ -134,5 +134,6 @@ def _encode(encoder: Encoder, pixels: Tensor) -> np.ndarray:
         if encoder.sizes:
             advice = "A network with a fixed input size, as most transformers are, takes no features.sizes."
         raise InputError(
-            f"The backbone {encoder.label} failed on pixels of shape {tuple(pixels.shape)}: {error!r}. {advice}"
+            f"The backbone {encoder.label} failed on pixels of shape {tuple(pixels.shape)}: {error!r}. "
+            + advice
         ) from None

@@ -160,3 +160,22 @@ def test_a_released_result_is_reported_beside_a_new_one(written_by, released, tm
     assert f"{results_in(folder / 'finished')['accuracy']:.1f}" in table
     assert ("tune.criterion" in table) == (released.name == FIRST)  # Its default changed after that.
     assert "_target_" not in table
+
+
+def test_a_run_that_was_stopped_before_precision_existed_resumes_in_float32(tree_of, tmp_path, monkeypatch):
+    module = [
+        "features=module",
+        "features._target_=torch.nn.AdaptiveAvgPool2d",
+        "+features.args.output_size=2",
+    ]
+    overrides = ["dataset.classes=12", "dataset.images_per_class=3", *module, *QUICK, "calibrate=false"]
+    script = Path(released_writer.__file__).read_text(encoding="utf-8").partition("def write_all")[0]
+    script += "from synczsl.runtime.checkpoint_folder import CheckpointFolder\n"
+    script += f"write_runs(Path(sys.argv[1]), {{'run': ('/train/finished', {overrides})}}, CheckpointFolder)"
+    done = python("-c", script, tmp_path, cwd=tree_of(SECOND))
+    assert done.returncode == 0, done.stderr
+    monkeypatch.setattr("synczsl.features.inference.has_bfloat16", lambda: True)
+    train(tmp_path / "run", *overrides)
+    log = (tmp_path / "run" / "train.log").read_text(encoding="utf-8")
+    assert "Resuming" in log
+    assert "all 36 images came from the cache" in log

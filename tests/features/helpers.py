@@ -14,7 +14,9 @@ TINY = "tests.features.helpers.Tiny"
 
 
 def backbone(choice, **overrides):
-    return Backbone.from_config(yaml.safe_load((CONFIGS / f"{choice}.yaml").read_text()) | overrides)
+    """In float32 unless `overrides` say otherwise, so that tests agree on every processor."""
+    config = yaml.safe_load((CONFIGS / f"{choice}.yaml").read_text())
+    return Backbone.from_config(config | {"precision": "float32"} | overrides)
 
 
 def tiny_backbone(folder, **overrides):

@@ -157,5 +157,6 @@ def test_a_silent_network_gives_the_file_to_fetch_and_its_place(publish, monkeyp
     monkeypatch.setattr(catalogue, "TIMEOUT_SECONDS", 0.1)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         name = publish(silent.getsockname()[1]).name
-        with pytest.raises(InputError, match=rf"Download http\S+{name} and save it as .*checkpoints.{name}"):
+        advice = rf"Download http\S+{name} and save it as .*checkpoints.{name}.*features=efficientnet_lite0"
+        with pytest.raises(InputError, match=advice):
             run("squeezenet1_1", "IMAGENET1K_V1")

@@ -1,0 +1,182 @@
+"""Precision, folding and reduced decoding: the same features as the plain network's, or a fallback."""
+
+import hashlib
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch import nn
+
+from synczsl.data.photos import ForgivingPhotos, PhotoFiles
+from synczsl.data.pictures import Pictures, at_reduced_size
+from synczsl.errors import InputError
+from synczsl.features import inference
+from synczsl.features.backbone import Backbone
+from synczsl.features.cache import key_of
+from synczsl.features.encoder import Encoder, frame
+from synczsl.features.extract import extract
+from synczsl.features.inference import FastEncoder, precision_on
+from tests.features.helpers import CPU, Noise, backbone, tiny_backbone
+
+
+class Awkward(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv, self.norm = nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4)
+        self.norm.running_mean.normal_()
+        self.norm.running_var.uniform_(0.5, 2)
+
+    def forward(self, pixels):
+        return self.norm(self.conv(pixels)).relu()
+
+    def reuses(self, pixels):
+        maps = self.conv(pixels)
+        return self.norm(maps) + 0.02 * maps
+
+    def fails(self, pixels):
+        return self(pixels.float())
+
+    def drifts(self, pixels):
+        return self(pixels) + 1000 - 1000
+
+    def overflows(self, pixels):
+        return self(pixels) / ((1 + pixels.new_tensor(1e-3)) - 1)
+
+    def overflows_on_white(self, pixels):
+        is_white = pixels.amin((1, 2, 3), keepdim=True) > 1.7
+        return torch.where(is_white, self.overflows(pixels), self(pixels))
+
+
+@pytest.fixture
+def hardware(monkeypatch):
+    """Sets whether the processor claims bfloat16. PyTorch emulates it on any."""
+    return lambda has: monkeypatch.setattr(inference, "has_bfloat16", lambda: has)
+
+
+def awkward(folder, method=None):
+    torch.manual_seed(0)
+    torch.save(Awkward().state_dict(), folder / "awkward.pt")
+    config = {"_target_": f"{__name__}.Awkward", "weights": str(folder / "awkward.pt"), "method": method}
+    return backbone("module", **config, resize=16, crop=16, precision="auto")
+
+
+def run(spec, images=None, cache=None, **options):
+    images = images or Noise(5)
+    return extract(images, spec, CPU, cache, trusted_target=spec.target, **options)[np.arange(len(images))]
+
+
+def exact(spec, images=None):
+    return run(replace(spec, precision="float32"), images)
+
+
+@pytest.mark.parametrize(("has_bfloat16", "tolerance"), [(True, 2e-2), (False, 1e-5)])
+def test_the_fast_copy_is_folded_and_leaves_the_original_alone(tmp_path, hardware, has_bfloat16, tolerance):
+    hardware(has_bfloat16)
+    spec, pixels = awkward(tmp_path), torch.rand(3, 3, 16, 16)
+    encoder = Encoder(spec, spec.target)
+    expected = encoder(pixels).detach()
+    fast = FastEncoder(encoder, spec, CPU)
+    assert isinstance(fast.faster.network.norm, nn.Identity)
+    assert fast.faster.network.conv.weight.dtype == (torch.bfloat16 if has_bfloat16 else torch.float32)
+    np.testing.assert_allclose(fast(pixels), expected, atol=tolerance)
+    assert torch.equal(encoder(pixels), expected)
+
+
+def test_a_convolution_whose_output_is_used_twice_is_not_folded(tmp_path, hardware):
+    hardware(False)
+    spec = awkward(tmp_path, "reuses")
+    np.testing.assert_allclose(run(spec), exact(spec), atol=1e-6)
+
+
+@pytest.mark.parametrize("fault", ["fails", "drifts", "overflows"])
+def test_a_backbone_that_bfloat16_does_not_suit_falls_back_and_says_so(tmp_path, hardware, caplog, fault):
+    hardware(True)
+    spec = awkward(tmp_path, fault)
+    np.testing.assert_allclose(run(spec), exact(spec), rtol=1e-5)
+    (message,) = caplog.messages
+    assert f"Awkward {fault}" in message
+    assert "falls back to float32" in message
+
+
+def test_only_the_photo_that_overflows_is_done_again(tmp_path, hardware, caplog):
+    hardware(True)
+    spec = awkward(tmp_path, "overflows_on_white")
+    noise, white = Noise(1).open(0), Image.new("RGB", (16, 16), "white")
+    features = run(spec, Pictures([noise, white]))
+    np.testing.assert_allclose(features[:1], run(spec, Pictures([noise])), atol=1e-3)
+    np.testing.assert_allclose(features[1:], exact(spec, Pictures([white])), rtol=1e-5)
+    assert "overflows on some images" in caplog.text
+
+
+def test_each_precision_has_its_own_cache_entry_and_any_runs_without_bfloat16(tmp_path, hardware, caplog):
+    spec = tiny_backbone(tmp_path, precision="bfloat16")[0]
+    stored = Backbone.from_dict(json.loads(json.dumps(spec.to_dict())))
+    hardware(True)
+    rounded = run(stored, cache=tmp_path / "cache")
+    run(replace(stored, precision="auto"), cache=tmp_path / "cache")
+    assert len(list((tmp_path / "cache").iterdir())) == 1
+    hardware(False)
+    np.testing.assert_allclose(run(stored, cache=tmp_path / "cache"), exact(spec), atol=1e-5)
+    assert 1e-4 < np.abs(rounded - exact(spec)).max() < 0.1
+    assert "no bfloat16" in caplog.text
+
+
+def test_a_released_backbone_keeps_its_form_its_cache_key_and_float32(hardware):
+    hardware(True)
+    released = {"name": "googlenet", "target": None, "args": {}, "method": None, "weights": "IMAGENET1K_V1"}
+    released |= {"digest": "1378be20", "resize": 256, "crop": 224, "interpolation": "bilinear"}
+    released |= {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
+    spec = Backbone.from_dict(released)
+    assert spec.to_dict() == released
+    assert spec == Backbone.from_config({"name": "googlenet", "weights": "IMAGENET1K_V1"})
+    recipe = json.dumps([1, "photos", released | {"weights": None}], sort_keys=True)
+    key = key_of(["photos"], spec, precision_on(CPU, spec))
+    assert key == hashlib.sha256(recipe.encode()).hexdigest()[:24]
+    assert precision_on(CPU, spec) == precision_on(CPU, backbone("gradients", precision="auto")) == "float32"
+    assert precision_on(CPU, replace(spec, precision="auto")) == "bfloat16"
+    assert precision_on(torch.device("mps"), replace(spec, precision="auto")) == "float32"
+
+
+def large_jpeg(path, orientation=1):
+    """Patches of colour, so that any shift or turn shows."""
+    patches = np.random.default_rng(0).integers(0, 256, (6, 9, 3), dtype=np.uint8)
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    Image.fromarray(patches).resize((1203, 805), Image.Resampling.BILINEAR).save(path, exif=exif, quality=95)
+    return path
+
+
+@pytest.mark.parametrize("orientation", [1, 2, 6, 7])
+@pytest.mark.parametrize(
+    ("box", "divisor"),
+    [(None, 8), ((301, 203, 400, 290), 4), ((1050, -20, 900, 700), 2), ((9, 9, 70, 70), 1)],
+)
+def test_reduced_decoding_shows_the_same_part_the_same_way_up(tmp_path, orientation, box, divisor):
+    photos = PhotoFiles([large_jpeg(tmp_path / "a.jpg", orientation)], box and np.array([box]))
+    spec = Backbone("gradients", resize=32, crop=32)
+    whole, reduced = photos.open(0), at_reduced_size(photos, 32).open(0)
+    np.testing.assert_allclose(reduced.size, np.divide(whole.size, divisor), atol=1)
+    assert np.abs(frame(reduced, spec).astype(int) - frame(whole, spec)).mean() < 3
+
+
+def test_only_float32_decodes_at_full_size(tmp_path, hardware):
+    hardware(False)
+    spec, path = awkward(tmp_path), large_jpeg(tmp_path / "a.jpg")
+    photos = PhotoFiles([path])
+    np.testing.assert_array_equal(exact(spec, photos), exact(spec, Pictures([Image.open(path)])))
+    assert 1e-5 < np.abs(run(spec, photos) - exact(spec, photos)).max() < 0.05
+    np.testing.assert_allclose(
+        run(spec, Pictures([path, Image.open(path)]))[:1], run(spec, photos), atol=1e-6
+    )
+
+
+def test_reduced_decoding_keeps_the_reports_of_bad_photos_and_boxes(tmp_path):
+    forgiving = ForgivingPhotos([tmp_path / "absent.jpg"])
+    at_reduced_size(forgiving, 32).open(0)
+    assert list(forgiving.faults) == [0]
+    outside = PhotoFiles([large_jpeg(tmp_path / "a.jpg")], np.array([[2000, 0, 500, 500]]))
+    with pytest.raises(InputError, match="1203 × 805 pixels"):
+        at_reduced_size(outside, 32).open(0)
