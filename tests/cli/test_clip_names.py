@@ -39,6 +39,14 @@ def written(path, text):
     return path
 
 
+@pytest.fixture(scope="module", autouse=True)
+def no_bfloat16():
+    """open_clip's own results, which these tests expect, are in float32."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("synczsl.features.inference.has_bfloat16", lambda: False)
+        yield
+
+
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
     return tmp_path_factory.mktemp("clip")
