@@ -28,7 +28,6 @@ import against_release
 import torch
 from hydra import compose, initialize_config_dir
 from peers import Problem, Timing, choose_routes, time_lbfgs, time_linear_svc
-from synczsl.cli.inputs import load_dataset
 
 from synczsl.cli import settings as configured
 from synczsl.cli.allocator import keep_freed_memory
@@ -37,6 +36,7 @@ from synczsl.cli.run import run
 from synczsl.data.task import describe, make_task
 from synczsl.methods.by_name import LOSSES
 from synczsl.methods.sync.method import SynC
+from synczsl.pipeline.inputs import build_dataset
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Trainer
 from synczsl.reporting.tables import render
@@ -66,7 +66,7 @@ def config_for(overrides: list[str]) -> Any:
 def training_set(overrides: list[str]) -> TrainingSet:
     config = config_for(overrides)
     config.data_root = str(Path(config.data_root or configured.cache_folder()).resolve())
-    dataset = load_dataset(configured.plain_settings(config))
+    dataset = build_dataset(configured.plain_settings(config))
     task = make_task(dataset, describe(dataset, ["attributes"]))
     return Plan(Trainer(SynC()), task, CPU).training_set(dataset.stored_features())
 

@@ -29,11 +29,12 @@ from synczsl.model.class_texts import are_for_text_alone
 from synczsl.model.classifier import Candidates, Label, Model
 from synczsl.model.evidence import Evidence, Explanation
 from synczsl.model.export import export
-from synczsl.model.few_shot import check_labels_agree, few_shot_update, including
+from synczsl.model.few_shot import few_shot_update, including
 from synczsl.model.file import load_model
 from synczsl.model.new_classes import new_classes
 from synczsl.model.top_k import Block, TopK, top_k_blocks
 from synczsl.model.transductive import adapt, check_batch
+from synczsl.model.unlabelled_rows import numbered_as
 from synczsl.reporting import page
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.devices import choose_device, choose_feature_device
@@ -144,8 +145,7 @@ class Predictor:
         """A new predictor after a few-shot update, and the support set. `descriptions` may add classes."""
         self.model.checked_prototype_space()
         if descriptions is not None:
-            new = new_classes(self.model, descriptions, self.weights)
-            check_labels_agree(self.model, new)
+            new = numbered_as(self.model, new_classes(self.model, descriptions, self.weights), y)
             self = replace(self, model=including(self.model, new)[0])
         support = self.labelled(X, y)
         check_batch(len(support.labels), self.model, 1)

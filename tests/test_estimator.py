@@ -93,6 +93,11 @@ def test_labels_that_look_one_based_are_warned_of(caplog):
     assert "off by one" in caplog.text
 
 
+def test_an_unseen_class_0_is_not_taken_for_labels_from_1(caplog):
+    quick().fit(X[Y > 0], Y[Y > 0], DESCRIPTIONS)
+    assert "off by one" not in caplog.text
+
+
 def test_it_clones_and_ends_a_pipeline(fitted):
     with pytest.raises(NotFittedError):
         clone(fitted).predict(X)

@@ -23,7 +23,10 @@ log = logging.getLogger(__name__)
 Label = str | int
 
 LARGEST_SPARSE = 2**30  # numbers; every method works on dense rows
-COUNTS_FROM_ONE = "If y counts from 1, as MATLAB does, it is off by one: pass y - 1."
+OFF_BY_ONE = (
+    "No label is 0, but row 0 of descriptions describes the label 0. "
+    "If y counts from 1, as MATLAB does, it is off by one: pass y - 1."
+)
 
 
 def _as_array(values: Any) -> np.ndarray:
@@ -174,7 +177,7 @@ def _matrix_hint(seen: set[Label], values: np.ndarray) -> str:
         return ""
     (height, width), last, hints = values.shape, max(numbers), []
     if min(numbers) > 0 and last == height:
-        hints.append(f"No label is 0, but row 0 of descriptions describes the label 0. {COUNTS_FROM_ONE}")
+        hints.append(OFF_BY_ONE)
     if last <= width < height or height < last <= width:
         hints.append(
             f"descriptions is {height} × {width} and the last label is {last}, so it may be the wrong way "

@@ -14,15 +14,16 @@ from synczsl.model.updates import PrototypeUpdates
 
 log = logging.getLogger(__name__)
 
-GIVE_LABELS = "Give {label: vector} in place of a matrix."
-
 
 def including(model: Model, new: Candidates) -> tuple[Model, list[int]]:
     """A model that knows the classes `new` too, and their places. A known class takes its new description."""
     classes, places = list(model.classes), []
     for label, place in zip(new.labels, new.places, strict=True):
         if place is None and label in model.classes:
-            raise InputError(f"Row {label} of descriptions is not the model's class {label}. {GIVE_LABELS}")
+            raise InputError(
+                f"Row {label} of descriptions is not the model's class {label}. "
+                "Give {label: vector} in place of a matrix."
+            )
         places.append(len(classes) if place is None else place)
         classes += [label] if place is None else []
     _check_spelt_apart(classes)
@@ -45,14 +46,6 @@ def including(model: Model, new: Candidates) -> tuple[Model, list[int]]:
         seen_offset=0.0 if added and model.seen_offset is None and model.seen.all() else model.seen_offset,
     )
     return model, places
-
-
-def check_labels_agree(model: Model, new: Candidates) -> None:
-    """Refuse a matrix whose row c is another of the model's classes than c: the labels could mean either."""
-    for label, place in zip(new.labels, new.places, strict=True):
-        if isinstance(label, int) and place is not None and model.classes[place] != label:
-            known_as = model.classes[place]
-            raise InputError(f"Row {label} of descriptions is the model's class {known_as!r}. {GIVE_LABELS}")
 
 
 def _check_spelt_apart(classes: Sequence[Label]) -> None:

@@ -1,11 +1,14 @@
 """Which of a model's own classes the rows of a bare matrix of descriptions are."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl.model.classifier import Model
+from synczsl.data.arrays import as_labels
+from synczsl.model.classifier import Candidates, Model
 
 SAME = 1e-3  # a distance between embeddings that a cast to half precision explains
 
@@ -29,3 +32,12 @@ def places_of_rows(model: Model, rows: Tensor, by_number: Sequence[int | None]) 
     ]
     lines_up = all(matched) if matched else len(rows) == len(model.classes)
     return list(by_number) if lines_up else by_content
+
+
+def numbered_as(model: Model, new: Candidates, y: Any) -> Candidates:
+    """`new`, with its row c as the model's label c after all, if the labels `y` are those row numbers."""
+    is_numbered = new.labels == list(range(len(new.labels)))
+    if not (is_numbered and np.ndim(y) == 1 and set(as_labels(y, "y")) <= set(new.labels)):
+        return new
+    known = {label: place for place, label in enumerate(model.classes)}
+    return model.described(new.labels, new.descriptions, [known.get(label) for label in new.labels])

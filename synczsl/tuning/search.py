@@ -17,9 +17,9 @@ PATIENCE = 4  # steps without a new best, after which any fall is clear enough
 FLAT_STEPS = 3
 SMOOTH_FALL = 0.005  # as a share of the best score
 
-# In points of the criterion. Under a best score of `LOW_SCORE`, as with many classes, they shrink with it.
-LOW_SCORE = 20
+# In points of the criterion.
 CLEAR_FALL = 0.5
+LOW_SCORE = 20  # Under a best score of this, as with many classes, the next two shrink with it.
 FLAT = 0.05  # The grid is not widened for an edge value that leads by less.
 TIE = 0.005  # Rounding moves a score by less.
 
@@ -86,7 +86,7 @@ def is_past_peak(scores: Sequence[float], is_smooth: bool = False) -> bool:
     if len(scores) < SHORTEST_PATH:
         return False
     best, latest, recent = max(scores), scores[-1], scores[-FLAT_STEPS:]
-    flat, clear_fall = FLAT * _unit(best), CLEAR_FALL * _unit(best)
+    flat = FLAT * _unit(best)
     # A path may also start flat, where λ only scales the classifiers. Its rise then grows at every step.
     has_moved = best - scores[0] >= flat or len(scores) >= SHORTEST_PATH + PATIENCE
     is_taking_off = latest == best and latest - scores[-2] > scores[-2] - scores[-3] > 0
@@ -96,7 +96,7 @@ def is_past_peak(scores: Sequence[float], is_smooth: bool = False) -> bool:
         return False
     if is_smooth and best - latest >= SMOOTH_FALL * best:
         return True
-    return scores[-2] < best and (best - latest >= clear_fall or max(scores[-PATIENCE:]) < best)
+    return scores[-2] < best and (best - latest >= CLEAR_FALL or max(scores[-PATIENCE:]) < best)
 
 
 def _unit(best: float) -> float:

@@ -1,5 +1,6 @@
 import pytest
 
+from synczsl.cli.arguments import for_shell
 from synczsl.cli.folder_argument import with_folders_as_overrides
 from tests.cli.commands import QUICK, refusal, results_in, synczsl, write_folder
 
@@ -54,3 +55,12 @@ def test_a_chosen_data_set_takes_the_folder(here):
 )
 def test_a_word_that_cannot_be_used_gets_the_command_to_type(here, line, advice):
     assert advice in refusal("train", *line.split())
+
+
+@pytest.mark.parametrize(
+    ("platform", "typed"),
+    [("win32", 'a=C:\\runs\\1 "b=C:\\my runs" "c=1,2"'), ("linux", "'a=C:\\runs\\1' 'b=C:\\my runs' c=1,2")],
+)
+def test_hints_are_quoted_for_the_platforms_shell(monkeypatch, platform, typed):
+    monkeypatch.setattr("sys.platform", platform)
+    assert for_shell("a=C:\\runs\\1", "b=C:\\my runs", "c=1,2") == typed

@@ -12,11 +12,13 @@ from scipy.special import softmax
 from sklearn.metrics import log_loss, recall_score
 
 from synczsl import InputError, ZeroShotClassifier
+from synczsl.evaluation import updates as update_evaluation
 from synczsl.evaluation.ece import ExpectedCalibrationError
 from synczsl.model import transductive
 from synczsl.model.prototypes import PriorCounts
 from synczsl.model.updates import TransductiveSettings, UpdateSettings
 from synczsl.predictor import Predictor
+from synczsl.tuning import validation_episodes
 from tests.problems import unit
 
 random = np.random.default_rng(0)
@@ -204,7 +206,7 @@ def test_lessons_one_by_one_make_the_same_inputs_familiar_as_one_lesson(model):
 def test_a_label_of_another_type_is_refused_and_a_replaced_description_is_named(model, caplog):
     with pytest.raises(InputError, match="45 comes both as a number and as a string"):
         model.partial_fit(TEST[:2], ["45"] * 2)
-    model.partial_fit(TEST[:2], [99] * 2, DESCRIPTIONS[-1:])
+    model.partial_fit(TEST[:2], [0] * 2, DESCRIPTIONS[-1:])
     assert "knew '0' already" in caplog.text
 
 
@@ -219,3 +221,79 @@ def test_beside_seen_classes_adapting_waits_to_be_told_that_all_are_even(caplog)
     np.testing.assert_array_equal(model.adapt(TEST).decision_function(TEST), model.decision_function(TEST))
     assert "not safe where seen classes are candidates" in caplog.text
     assert model.adapt(X, even=True).score(X, Y) > model.score(X, Y)
+
+
+def test_a_matrix_of_the_unseen_classes_keeps_their_examples(model):
+    model.partial_fit(TEST[FIRST < 5], TRUTH[FIRST < 5])
+    for rows in (DESCRIPTIONS[45:], np.float32(DESCRIPTIONS[45:]), 7 * DESCRIPTIONS[45:]):
+        np.testing.assert_allclose(
+            model.decision_function(TEST, rows), model.decision_function(TEST), atol=1e-4
+        )
+    assert set(model.adapt(TEST, DESCRIPTIONS[45:]).classes_) == set(range(45, 60))
+    with pytest.raises(InputError, match="Row 0 of descriptions is not the model's class 0"):
+        model.adapt(TEST, DESCRIPTIONS[45:, ::-1])
+    model.partial_fit(TEST[:1], TRUTH[:1], DESCRIPTIONS[45:])
+    np.testing.assert_array_equal(model._predictor.model.descriptions, DESCRIPTIONS)
+
+
+def test_only_rows_that_are_seen_classes_take_their_offset():
+    model, new = fit("exemplar", generalized=True), DESCRIPTIONS[:3, ::-1]
+    assert model._predictor.model.seen_offset
+    by_label = {"a": new[0], "b": new[1], 50: DESCRIPTIONS[50], 7: DESCRIPTIONS[7]}
+    for labels in (["a", "b"], ["a", 50, 7]):
+        named = {label: by_label[label] for label in labels}
+        expected = model.decision_function(TEST, named)
+        np.testing.assert_allclose(model.decision_function(TEST, list(named.values())), expected)
+
+
+def test_the_whole_matrix_with_one_row_changed_still_goes_by_position(model):
+    model.partial_fit(TEST[FIRST < 5], TRUTH[FIRST < 5])
+    edited = DESCRIPTIONS.copy()
+    edited[50, 0] += 0.5
+    expected = model.decision_function(TEST, dict(enumerate(edited)))
+    np.testing.assert_allclose(model.decision_function(TEST, edited), expected)
+
+
+def test_unfamiliar_inputs_take_no_part_in_adapting(model):
+    strangers = -TEST[::3]
+    assert model.is_unfamiliar(strangers).all()
+    alone, mixed = (model.adapt(batch, even=True) for batch in (TEST, np.vstack([TEST, strangers])))
+    np.testing.assert_allclose(mixed.decision_function(TEST), alone.decision_function(TEST), atol=1e-4)
+
+
+def test_few_shot_accuracy_leaves_out_the_support_set():
+    """With labels that say nothing, the examples can only be learned by heart."""
+    model = fit("exemplar")._predictor.model
+    model = replace(model, update_settings=UpdateSettings(described=PriorCounts(1e-3, 1e-3)))
+    rows, labels = torch.tensor(TEST[:30]).float(), np.arange(30) % 15
+    results = update_evaluation._few_shot(model, 45, rows, labels, shots=1, seed=0)
+    assert results["few_shot_accuracy"] < 20
+
+
+class ScriptedEpisode:
+    """The boldest setting gains most on whole batches, and loses on partial ones. The last does no harm."""
+
+    scores = torch.eye(2)
+
+    def batches(self, seed):
+        return [("whole", np.arange(2)), ("partial", np.arange(2))]
+
+    def transductive_gains(self, batch, inverse_temperature):
+        self.calls = getattr(self, "calls", 0) + 1
+        return [9, 0, 0, 0, 0, 2] if self.calls % 2 else [-3, 0, 0, 0, 0, -0.5]
+
+
+def test_a_transductive_setting_that_harms_one_kind_of_batch_is_not_chosen():
+    chosen = validation_episodes._safe_transductive([ScriptedEpisode()], 1.0, seed=0)
+    assert chosen == validation_episodes.TRANSDUCTIVE[-1]
+
+
+def test_names_keep_pace_with_their_predictions_over_many_blocks(model, monkeypatch, tmp_path):
+    monkeypatch.setattr("synczsl.predictor.MOST_PREDICTIONS", 100)
+    np.save(tmp_path / "rows.npy", TEST)
+    predictor = model._predictor
+    blocks = list(predictor.top_k(predictor.batches([tmp_path / "rows.npy"]), predictor.candidates(), top=1))
+    assert len(blocks) > 2
+    assert [name.rpartition(":")[2] for names, _ in blocks for name in names] == [
+        str(row + 1) for row in range(600)
+    ]

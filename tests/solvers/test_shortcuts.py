@@ -108,3 +108,10 @@ def test_a_candidate_is_fitted_once_by_each_method(monkeypatch):
     assert fitted == [1, 1, 2, 2]
     folds.scores(SynC(lam=1e-3), [narrow])
     assert fitted[4:] == [1, 1]
+
+
+def test_a_class_outside_the_active_set_counts_in_the_loss():
+    augmented, listed = torch.tensor([[1.0, 2.0, 9.0]]), torch.tensor([[0, 1]])
+    sets = active_set.ActiveSets.of(augmented, listed, anchor=torch.zeros(1, 2))
+    assert sets.losses.tolist() == [9 - 1]
+    assert sets.is_stale(slack=torch.tensor(1.0))

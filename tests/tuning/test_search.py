@@ -47,6 +47,17 @@ def test_a_path_ends_where_it_goes_flat_but_outlasts_a_flat_start():
     assert len(along_path([100] * 16).trials) == 11
 
 
+def test_a_path_of_low_scores_goes_on_while_it_rises():
+    """With hundreds of classes, a likelihood moves by hundredths of a point."""
+    scores = [0.5, 0.52, 0.54, 0.56, 0.58, 0.6, 0.62, 0.64, 0.66, 0.68, 0.69, 0.6, 0.5, 0.4]
+    assert along_path(scores).score == 0.69
+
+
+def test_a_path_goes_on_where_its_rise_is_only_beginning():
+    scores = [30 + 2.0 ** (step - 16) for step in range(16)]
+    assert along_path([*scores, 29, 28]).score == scores[-1]
+
+
 def test_one_clear_fall_of_a_smooth_criterion_ends_a_path():
     scores = [21.8, 29.3, 32.9, 35, 36.1, 36.7, 36.2]
     assert is_past_peak(scores, is_smooth=True)
