@@ -24,7 +24,7 @@ from synczsl.training.ood import fit_ood_detector
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.calibrated_stacking import FOLDS, class_folds_like, tune_calibrated_stacking
 from synczsl.tuning.cosine_check import compare_with_cosine
-from synczsl.tuning.post_hoc import inverse_temperature_on_training_set, on_held_out_classes
+from synczsl.tuning.post_hoc import PostHoc, inverse_temperature_on_training_set, on_held_out_classes
 from synczsl.tuning.tuner import Selection, Tuner
 
 log = logging.getLogger(__name__)
@@ -110,10 +110,10 @@ class Trainer:
             selection = self.tuner.select(stages, for_folds, in_folds.at("tune"))
             cosine = compare_with_cosine(self.method, self.tuner, selection, seen, context.seed)
         hyper, folds = selection.hyperparameters, selection.classwise_folds
-        inverse_temperature, update_settings = None, UpdateSettings()
+        post_hoc = PostHoc()
         if self.calibrate:
             with seconds.stage("calibrate"):
-                inverse_temperature, update_settings = on_held_out_classes(
+                post_hoc = on_held_out_classes(
                     self.method, for_folds, hyper, folds, in_folds.at(POST_HOC_KEY)
                 )
         selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the data.
@@ -132,10 +132,13 @@ class Trainer:
             log.warning("%s", warning)
 
         trained = Trained(
-            fit, selection, offset, inverse_temperature, update_settings=update_settings, cosine_score=cosine
+            fit, selection, offset, update_settings=post_hoc.update_settings, cosine_score=cosine
         )
+        if not self.calibrate:
+            return trained
         with seconds.stage("calibrate"):
-            return self._with_post_hoc_fits(trained, seen) if self.calibrate else trained
+            trained = replace(trained, inverse_temperature=post_hoc.inverse_temperature_for(fit.scorer, seen))
+            return self._with_post_hoc_fits(trained, seen)
 
     @torch.no_grad()
     def refit(self, trained: Trained, seen: TrainingSet, context: Context) -> Trained:

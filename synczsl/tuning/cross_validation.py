@@ -143,10 +143,6 @@ class CrossValidation:
             key = frozenset(hyper.items())
             self._latest[key], self._scored_by[key] = outcomes, method
 
-    def inverse_temperature_of(self, hyper: Hyperparameters) -> float:
-        """The median over the folds, since that of a fold with no mistake is far too high."""
-        return float(np.median([outcome[0] for outcome in self._latest[frozenset(hyper.items())]]))
-
     def validation_of(self, hyper: Hyperparameters) -> Validation:
         """The validation scores of `hyper`, from the last time that it was scored."""
         outcomes = self._latest[frozenset(hyper.items())]

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from synczsl.training.method import Context, Method, PrototypeMethod
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.cross_validation import CrossValidation, Fold
 from synczsl.tuning.folds import classwise
+from synczsl.tuning.temperature import HeldOutScores, carried_over, fit_inverse_temperature, score_spread
 from synczsl.tuning.validation_episodes import ValidationEpisode, choose_update_settings
 
 log = logging.getLogger(__name__)
@@ -27,25 +29,50 @@ ENOUGH_CLASSES = 80
 ENOUGH_ROWS = 1500
 
 
+class PostHoc(NamedTuple):
+    inverse_temperature: float | None = None  # of the folds' models; None if no classes can be held out
+    update_settings: UpdateSettings = UpdateSettings()
+    score_spread: float = 0.0  # of the folds' models; 0 if it is not known
+
+    def inverse_temperature_for(self, scorer: Scorer, seen: TrainingSet) -> float | None:
+        if self.inverse_temperature is None:
+            return None
+        return ranks.agreed(
+            carried_over(self.inverse_temperature, self.score_spread, score_spread(scorer, seen))
+        )
+
+
 def on_held_out_classes(
     method: Method, seen: TrainingSet, hyper: Hyperparameters, tuned: CrossValidation | None, context: Context
-) -> tuple[float | None, UpdateSettings]:
-    """The inverse temperature, which is None if no classes can be held out, and the updates' settings.
-
-    `tuned` is the class-wise cross-validation that chose `hyper`, if there was one; its work is used again.
-    """
+) -> PostHoc:
+    """`tuned` is the class-wise cross-validation that chose `hyper`, if any; its folds are used again."""
     if saved := context.checkpoint.load():
-        inverse_temperature, update_settings = as_plain(saved["plain"])
-        return inverse_temperature, UpdateSettings.from_plain(update_settings)
-    validation = tuned or _own_validation(method, seen, hyper, context.at("folds"))
-    if validation is None:
-        return None, UpdateSettings()
-    inverse_temperature, update_settings = validation.inverse_temperature_of(hyper), UpdateSettings()
-    if isinstance(method, PrototypeMethod):
-        episodes = _episodes(method, _enough(validation.folds), hyper, context)
-        update_settings = ranks.agreed(choose_update_settings(episodes, inverse_temperature, context.seed))
-    context.checkpoint.save({"plain": as_tensor([inverse_temperature, update_settings])})
-    return inverse_temperature, update_settings
+        inverse_temperature, update_settings, *spread = as_plain(saved["plain"])
+        return PostHoc(inverse_temperature, UpdateSettings.from_plain(update_settings), *spread)
+    folds = tuned.folds if tuned else _own_folds(seen, context.at("folds"))
+    held_out, spreads, episodes = [], [], []
+    for number, fold in enumerate(folds):
+        try:
+            own = context.quietly_at(number).starting_from(fold.warm)
+            scorer = method.fit(fold.training, hyper, own).scorer
+        except InputError:  # A user's loss may need every class. If it is at fault, the final fit says so.
+            return PostHoc()
+        held_out.append(HeldOutScores.of(scorer, fold.validation))
+        spreads.append(score_spread(scorer, fold.training))
+        if isinstance(method, PrototypeMethod) and number < _enough(folds):
+            space = method.prototype_space(fold.training, hyper, scorer)
+            episodes.append(ValidationEpisode.of(fold.validation, scorer, space, context.seed))
+        context.report(Progress("episodes", number + 1, len(folds)))
+    if not folds:
+        return PostHoc()
+
+    inverse_temperature = ranks.agreed(fit_inverse_temperature(held_out))
+    settings = UpdateSettings()
+    if episodes:
+        settings = ranks.agreed(choose_update_settings(episodes, inverse_temperature, context.seed))
+    found = PostHoc(inverse_temperature, settings, float(np.median(spreads)))
+    context.checkpoint.save({"plain": as_tensor(found)})
+    return found
 
 
 def inverse_temperature_on_training_set(scorer: Scorer, seen: TrainingSet) -> float:
@@ -60,37 +87,17 @@ def inverse_temperature_on_training_set(scorer: Scorer, seen: TrainingSet) -> fl
     return inverse_temperature
 
 
-def _own_validation(
-    method: Method, seen: TrainingSet, hyper: Hyperparameters, context: Context
-) -> CrossValidation | None:
+def _own_folds(seen: TrainingSet, context: Context) -> list[Fold]:
     count = min(FOLDS, seen.class_count // 2)
     if count < 2:
-        return None
+        return []
     fold_of_row = classwise(seen.rows.labels, count, context.seed)
-    needed = -(-ENOUGH_CLASSES * count // seen.class_count)
-    fold_of_row = np.where(fold_of_row < needed, fold_of_row, -1)
-    validation = CrossValidation(seen, [fold_of_row], "likelihood", context)
-    try:
-        validation.scores(method, [hyper])
-    except InputError:  # A user's loss may need every class. If it is at fault, the final fit says so.
-        return None
-    return validation
+    needed = min(-(-ENOUGH_CLASSES * count // seen.class_count), count)
+    return [Fold(seen, fold_of_row == fold, context.at(fold)) for fold in range(needed)]
 
 
-def _enough(folds: Sequence[Fold]) -> Sequence[Fold]:
+def _enough(folds: Sequence[Fold]) -> int:
+    """How many of the folds the validation episodes need."""
     classes = np.cumsum([len(fold.classes) for fold in folds])
     rows = np.cumsum([len(fold.validation.rows) for fold in folds])
-    return folds[: max(np.searchsorted(classes, ENOUGH_CLASSES), np.searchsorted(rows, ENOUGH_ROWS)) + 1]
-
-
-def _episodes(
-    method: PrototypeMethod, folds: Sequence[Fold], hyper: Hyperparameters, context: Context
-) -> list[ValidationEpisode]:
-    episodes = []
-    for number, fold in enumerate(folds):
-        own = context.quietly_at(number).starting_from(fold.warm)
-        scorer = method.fit(fold.training, hyper, own).scorer
-        space = method.prototype_space(fold.training, hyper, scorer)
-        episodes.append(ValidationEpisode.of(fold.validation, scorer, space, context.seed))
-        context.report(Progress("episodes", number + 1, len(folds)))
-    return episodes
+    return int(max(np.searchsorted(classes, ENOUGH_CLASSES), np.searchsorted(rows, ENOUGH_ROWS))) + 1

@@ -84,8 +84,6 @@ class Tuner:
             selection = self._select(general, selection.hyperparameters, seen, context)
         if self.folds and (among_seen := [stage for stage in stages if stage.among_seen]):
             selection = self._select_among_seen(among_seen, selection, seen, context.at("among seen"))
-            if selection.classwise_folds:  # Post-hoc fits look the final values up there.
-                selection.classwise_folds.scores(general[-1].method, [selection.hyperparameters])
         return selection
 
     def _select_among_seen(

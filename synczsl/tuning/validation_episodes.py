@@ -169,7 +169,7 @@ def choose_update_settings(
     )
 
 
-def _best(scores_by_trial: Sequence[Sequence[float] | np.ndarray]) -> int:
+def _best(scores_by_trial: Sequence[np.ndarray] | Sequence[list[float]]) -> int:
     return int(np.mean(scores_by_trial, axis=0).argmax())
 
 

@@ -44,7 +44,10 @@ def test_a_context_used_twice_carries_nothing_from_one_training_to_the_next():
     assert zero_shot().train(method, context).fit.metrics == zero_shot().train(method).fit.metrics
 
 
-class Favouring:
+class Favouring(Method):
+    def stages(self, classes, sources):
+        return []
+
     """On one-hot features a class scores 1 on its own rows, and 3 more everywhere if it was trained on."""
 
     def fit(self, seen, hyper, context):
