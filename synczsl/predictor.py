@@ -219,6 +219,8 @@ class Predictor:
         """Of each winner's score less the candidates' mean score."""
         backbone, classifier = self.backbone(), self.model.classifier_for(candidates)
         assert backbone is not None
+        if backbone.crop_width:
+            raise InputError(f"Heat maps need a square input, which {backbone.name} does not take.")
 
         def lead(rows: range, features: Tensor) -> Tensor:
             scores = classifier(features)

@@ -2,6 +2,7 @@
 library: timm
 name: ???
 weights: pretrained  # those that timm fetches for the name, or a file
+pooling: null        # token, avg, max, avgmax, catavgmax or map; null means the model's own
 
 # Preprocessing; null means as timm publishes it for the name.
 resize: null

@@ -62,36 +62,24 @@ class PhotoFiles:
         return picture
 
     def fingerprint(self) -> str:
-        """Digests the files' names, sizes and times, since reading a million photos would take hours."""
-        digest = hashlib.sha256(b"" if self.boxes is None else self.boxes.tobytes())
-        for stamp in self._stamps():
-            digest.update(ascii(stamp).encode())
-        return digest.hexdigest()
+        return fingerprint_of(self.keys())
 
-    def keys(self) -> np.ndarray:
-        """(N,) of 16 bytes each: as `fingerprint`, for each photo alone."""
-        boxes = [None] * len(self) if self.boxes is None else self.boxes.tolist()
-        pairs = zip(self._stamps(), boxes, strict=True)
-        return np.array([hashlib.sha256(ascii(pair).encode()).digest()[:16] for pair in pairs], dtype="S16")
+    def keys(self, rows: Sequence[int] | None = None) -> np.ndarray:
+        """(N,) of 16 bytes each: a digest of each file's content, with its box.
 
-    def oldest(self, count: int) -> "PhotoFiles":
-        """The `count` photos that were changed or added longest ago, in their order."""
-        changed = [stamp[-1] for stamp in self._stamps()]
-        rows = np.sort(np.argsort(changed, kind="stable")[:count])
-        return PhotoFiles([self.paths[row] for row in rows], None if self.boxes is None else self.boxes[rows])
+        Names, sizes and times would be quicker to read, but different photos can share all three.
+        """
+        return np.array([self._key(row) for row in (range(len(self)) if rows is None else rows)], dtype="S16")
 
-    def _stamps(self) -> list[tuple[tuple[str, ...], int, int, int]]:
-        stamps = []
-        for path in self.paths:
-            try:
-                status = path.stat()
-            except OSError as error:
-                raise BadPhoto(f"{path}: cannot read this image: {error.strerror}.") from None
-            # The change time tells apart files of one size and date that have swapped names.
-            stamps.append(
-                (path.absolute().parts[-2:], status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-            )
-        return stamps
+    def _key(self, row: int) -> bytes:
+        path, box = self.paths[row], None if self.boxes is None else self.boxes[row].tolist()
+        # A subclass may open the same file as another picture.
+        digest = hashlib.sha256(ascii((type(self).__qualname__, box)).encode())
+        try:
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, lambda: digest).digest()[:16]
+        except OSError as error:
+            raise BadPhoto(f"{path}: cannot read this image: {error.strerror}.") from None
 
 
 class ForgivingPhotos(PhotoFiles):
@@ -107,6 +95,10 @@ class ForgivingPhotos(PhotoFiles):
         except BadPhoto as error:
             self.faults[row] = str(error)
             return Image.new("RGB", (64, 64), "grey")
+
+
+def fingerprint_of(keys: np.ndarray) -> str:
+    return hashlib.sha256(keys.tobytes()).hexdigest()
 
 
 def find_photos(folder: Path) -> list[Path]:

@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from synczsl.data.dataset import Images
-from synczsl.data.photos import BadPhoto, ForgivingPhotos, PhotoFiles, to_rgb
+from synczsl.data.photos import BOXED, BadPhoto, ForgivingPhotos, PhotoFiles, to_rgb
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ class Pictures:
         digest = hashlib.sha256()
         for photo in self.photos:
             if isinstance(photo, Image.Image):
-                digest.update(ascii(photo.size).encode() + photo.tobytes())
+                is_boxed = bool(photo.info.get(BOXED))  # It is then framed otherwise.
+                digest.update(ascii((photo.size, is_boxed)).encode() + photo.tobytes())
             else:
                 digest.update(as_images([photo]).fingerprint().encode())
         return digest.hexdigest()

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from synczsl.errors import InputError
-from synczsl.features import catalogue, clip_sources, lite, timm_models
+from synczsl.features import catalogue, clip_sources, lite, timm_digest, timm_models
 from synczsl.features.module import BUILTIN, construct
+from synczsl.features.timm_pooling import POOLINGS
 from synczsl.features.weights import file_digest, state_digest
 
 LARGEST_SIDE = 2048
@@ -22,7 +23,9 @@ OPTIONS = ("precision", "sizes", "power")  # keys that go with any network
 MOST_SIZES = 8
 # Stored only if they differ from these: the cache's keys are made of `to_dict`, and must stay as they were.
 OPTIONAL = {"squash": False, "pad": False, "precision": "float32", "sizes": [], "power": 1.0}
+OPTIONAL |= {"pooling": None, "portable_digest": False, "crop_width": None, "resize_width": None}
 LIBRARIES = ("timm", "open_clip")
+ONLY_TIMM = "left out, except with features=timm"
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,14 @@ class Backbone:
     mean: tuple[float, ...] = (0.485, 0.456, 0.406)  # per channel, of pixels in [0, 1]
     std: tuple[float, ...] = (0.229, 0.224, 0.225)
     squash: bool = False  # whether both sides are resized, and not the shorter one
-    pad: bool = False  # whether the longer side is resized, and the shorter one padded with black
+    pad: bool = False  # whether the longer side is resized, and the shorter one padded
     precision: str = "float32"  # Any other allows every speed-up, and decodes large JPEGs at reduced size.
     sizes: tuple[int, ...] = ()  # if several: the sides whose features are averaged, rising to `crop`
     power: float = 1.0  # each feature x becomes sign(x) |x|^power, after that average
+    pooling: str | None = None  # for timm: in place of the model's own
+    portable_digest: bool = False  # for weights that timm fetches: whether `digest` holds on any processor
+    crop_width: int | None = None  # for an input that is no square; `crop` and `resize` are then heights
+    resize_width: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "mean", _channels("mean", self.mean))
@@ -59,13 +66,15 @@ class Backbone:
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
         """Read the user's own `features` config. With `weights=builtin` this builds the module once."""
-        keys = ("name", "_target_", "args", "method", "weights", *PREPROCESSING, *OPTIONS)
+        keys = ("name", "_target_", "args", "method", "weights", "pooling", *PREPROCESSING, *OPTIONS)
         _check_keys(config, (*keys, "library", *LOADING))
         given = {key.strip("_"): config[key] for key in keys if config.get(key) is not None}
         _require("name" in given, "name", None, "given, as in features.name=resnet50")
         options = {key: given.pop(key) for key in OPTIONS if key in given}
         library = config.get("library")
         _require(library in (None, *LIBRARIES), "library", library, " or ".join(LIBRARIES))
+        is_timm = library == "timm" or str(given["name"]).startswith(timm_models.PREFIX)
+        _require(is_timm or "pooling" not in given, "pooling", given.get("pooling"), ONLY_TIMM)
         if library == "open_clip":
             return cls._from_open_clip(given)._with_options(**options)
         is_clip = str(given["name"]).startswith(clip_sources.PREFIX)
@@ -77,11 +86,15 @@ class Backbone:
             given = {"weights": BUILTIN, **lite.PREPROCESSING} | given
         spec = cls(**{key: value for key, value in given.items() if key not in PREPROCESSING})
         if spec.is_timm:
-            given = timm_models.preprocessing(spec.name, given.get("crop")) | given
+            is_resized = "crop" in given or "resize" in given or bool(options.get("sizes"))
+            given = timm_models.preprocessing(spec.name, given.get("crop"), is_resized) | given
             given["name"] = timm_models.full_name(spec.name)
         elif spec.name not in ("gradients", "module", lite.NAME):
             given = catalogue.preprocessing(spec.name, spec.weights) | given
-        spec = cls(**given)._with_options(**options)
+        spec = cls(**given)
+        fits = config.get("resize") is None or spec.resize >= spec.crop  # Only timm's own may be smaller.
+        _require(fits, "resize", spec.resize, f"at least features.crop ({spec.crop})")
+        spec = spec._with_options(**options)
         return replace(spec, **spec._identify_weights())
 
     @classmethod
@@ -132,6 +145,16 @@ class Backbone:
         """Whether this is an open_clip model, which has a text encoder too."""
         return isinstance(self.name, str) and self.name.startswith(clip_sources.PREFIX)
 
+    @property
+    def input_size(self) -> tuple[int, int]:
+        """The height and width of what the network sees."""
+        return self.crop, self.crop_width or self.crop
+
+    @property
+    def padding_colour(self) -> tuple[int, ...]:
+        """From 0 to 255: the mean around timm's `border` crops, and else black."""
+        return tuple(round(255 * each) for each in self.mean) if self.is_timm and self.pad else (0, 0, 0)
+
     def is_same_network(self, other: "Backbone") -> bool:
         """Whether both have one architecture and the same weights, whatever their place and preprocessing."""
         if self.is_clip and other.is_clip:  # One architecture may go by a name, a repository and a folder.
@@ -147,6 +170,8 @@ class Backbone:
         path = Path(file).expanduser().absolute()
         if self.is_clip:
             return replace(self, **clip_sources.moved(self.name, str(self.digest), path))
+        if self.is_timm and self.weights == timm_models.PRETRAINED:
+            return self._with_downloaded_weights(path)
         if self.digest is None or self.weights in (BUILTIN, timm_models.PRETRAINED):
             raise InputError(f"{file}: this model's backbone takes no weights file.")
         if not file_digest(path).startswith(self.digest):
@@ -156,6 +181,16 @@ class Backbone:
             )
         return replace(self, weights=str(path))
 
+    def _with_downloaded_weights(self, path: Path) -> Self:
+        """With a file in place of the weights that timm fetched. Its tensors count, and not its format."""
+        digest = file_digest(path)
+        if not self.portable_digest:  # The digest may then prove nothing.
+            timm_models.check(self.name, path, self.input_size, None)
+        network = timm_models.build(self.name, path, self.input_size)
+        if not timm_digest.has_digest(network, self.name, path, str(self.digest), self.portable_digest):
+            raise InputError(f"{path}: not the weights that the model was trained with, {self.name}'s own.")
+        return replace(self, weights=str(path), digest=digest, portable_digest=False)
+
     def _identify_weights(self) -> dict[str, Any]:
         if self.weights is None:
             return {}
@@ -164,29 +199,37 @@ class Backbone:
         if self.target is not None and self.weights == BUILTIN:
             return {"digest": state_digest(construct(self.target, self.args))}
         if self.is_timm and self.weights == timm_models.PRETRAINED:
-            return {"digest": state_digest(timm_models.build(self.name, None, self.crop))}
+            if self.pooling:
+                timm_models.check(self.name, None, self.input_size, self.pooling)
+            return {"digest": timm_digest.portable_digest(self.name, None), "portable_digest": True}
         is_torchvision = self.target is None and not self.is_timm and self.name != lite.NAME
         if is_torchvision and catalogue.is_version(self.weights):
             return {"digest": catalogue.published_digest(self.name, self.weights)}
         path = Path(self.weights).expanduser().absolute()
         identity = {"weights": str(path), "digest": file_digest(path)}
         if self.is_timm:
-            timm_models.check_whole(self.name, path, self.crop)
+            timm_models.check(self.name, path, self.input_size, self.pooling)
         return identity
 
     def _check_preprocessing(self) -> None:
-        for key, side in (("crop", self.crop), ("resize", self.resize)):
+        sides: dict[str, Any] = {"crop": self.crop, "resize": self.resize}
+        if (self.crop_width, self.resize_width) != (None, None):
+            sides |= {"crop_width": self.crop_width, "resize_width": self.resize_width}
+        for key, side in sides.items():
             fits = type(side) is int and 8 <= side <= LARGEST_SIDE
             _require(fits, key, side, f"a whole number from 8 to {LARGEST_SIDE}")
-        _require(self.resize >= self.crop, "resize", self.resize, f"at least features.crop ({self.crop})")
+        fits = self.resize >= self.crop or self.is_timm  # timm pads the pictures of a few models.
+        _require(fits, "resize", self.resize, f"at least features.crop ({self.crop})")
         known = self.interpolation in INTERPOLATIONS
         _require(known, "interpolation", self.interpolation, " or ".join(INTERPOLATIONS))
-        for key in ("squash", "pad"):
+        for key in ("squash", "pad", "portable_digest"):
             _require(isinstance(getattr(self, key), bool), key, getattr(self, key), "true or false")
         _require(min(self.std) > 0, "std", list(self.std), "positive")
 
     def _check_options(self) -> None:
         _require(self.precision in PRECISIONS, "precision", self.precision, "auto, float32 or bfloat16")
+        _require(self.pooling in (None, *POOLINGS), "pooling", self.pooling, f"one of {', '.join(POOLINGS)}")
+        _require(self.is_timm or self.pooling is None, "pooling", self.pooling, ONLY_TIMM)
         is_power = type(self.power) in (int, float) and 0 < self.power <= 2
         _require(is_power, "power", self.power, "a number above 0 and at most 2, such as 0.5")
         object.__setattr__(self, "power", float(self.power))

@@ -50,6 +50,7 @@ def key_of(facts: list[Any], backbone: Backbone, precision: str) -> str:
     The backbone's digest stands for its weights, so that their file may move.
     """
     described = backbone.to_dict() | {"weights": None}
+    described.pop("portable_digest", None)
     if "precision" in described:
         described["precision"] = precision
     recipe = [VERSION, *facts, described]
@@ -69,6 +70,10 @@ class ChunkCache:
             self.folder / f"{number:04d}.npy": range(start, min(start + step, row_count))
             for number, start in enumerate(range(0, row_count, step))
         }
+
+    def other_entries(self) -> list[Path]:
+        """The folders of the other entries that may be of this backbone."""
+        return sorted(path for path in self.folder.parent.glob(f"{self.prefix}-*") if path != self.folder)
 
     def stored_rows(self) -> int:
         return sum(len(rows) for path, rows in self.chunks.items() if path.exists())

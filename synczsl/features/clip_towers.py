@@ -13,7 +13,7 @@ from synczsl.errors import InputError
 from synczsl.features import clip_sources
 from synczsl.features.backbone import Backbone
 from synczsl.features.clip_config import INSTALL, ClipConfig, brief, library
-from synczsl.features.weights import WRAPPER_PREFIXES, load_state, read_state
+from synczsl.features.weights import load_state, read_state, strip_wrappers
 
 Tokenizer = Callable[..., Tensor]
 
@@ -66,8 +66,7 @@ def _untrained(config: ClipConfig) -> Any:
 def _fill(model: Any, config: ClipConfig, path: Path) -> None:
     """Load every tensor, from any of the layouts that open_clip reads."""
     state: Any = read_state(path)
-    for prefix in WRAPPER_PREFIXES:
-        nn.modules.utils.consume_prefix_in_state_dict_if_present(state, prefix)
+    strip_wrappers(state)
     if OPENAI_FACTS[0] in state and not config.model.get("quick_gelu"):
         raise InputError(
             f"{path}: these are OpenAI's weights, which need QuickGELU; {config.source} has GELU."

@@ -11,17 +11,17 @@ from torch.nn import functional
 
 from synczsl.data.photos import BOXED
 from synczsl.errors import InputError
-from synczsl.features import catalogue, clip_towers, lite, module, timm_models
+from synczsl.features import catalogue, clip_towers, lite, module, timm_digest, timm_models, timm_pooling
 from synczsl.features.backbone import Backbone
 from synczsl.features.gradients import GradientHistograms
-from synczsl.features.weights import checked_file, state_digest
+from synczsl.features.weights import checked_file
 from synczsl.runtime.progress import Report, silent
 
 LONGEST_RESIZED = 8192
 
 
 class Encoder(nn.Module):
-    """(B, 3, crop, crop) pixels in [0, 1] to (B, D) features. It starts in evaluation mode.
+    """Pixels (B, 3, *input_size) in [0, 1] to (B, D) features. It starts in evaluation mode.
 
     The network runs at each of the backbone's sizes, the largest last. The features are the signed power
     of its outputs' mean.
@@ -82,50 +82,49 @@ class Encoder(nn.Module):
 
 
 def frame(picture: Image.Image, backbone: Backbone) -> np.ndarray:
-    """The (crop, crop, 3) uint8 pixels that the network sees."""
+    """The uint8 pixels that the network sees: (*input_size, 3), which is nearly always (crop, crop, 3)."""
     resampling = Image.Resampling[backbone.interpolation.upper()]
-    if backbone.pad:
-        return _padded(picture, backbone, resampling)
-    resized, (left, top) = _resized_and_corner(picture, backbone)
+    resized, corner = _resized_and_corner(picture, backbone)
+    height, width = backbone.input_size
     if backbone.is_clip and resized.max() <= LONGEST_RESIZED:  # open_clip's own steps, for its very pixels
-        whole = np.asarray(picture.resize(tuple(resized.tolist()), resampling))
-        return whole[top : top + backbone.crop, left : left + backbone.crop]
-    # Resampling only the crop gives the same up to rounding, in little memory at any aspect ratio.
-    return np.asarray(picture.resize((backbone.crop, backbone.crop), resampling, crop_box(picture, backbone)))
+        part, start = picture.resize(tuple(resized.tolist()), resampling), np.zeros(2, dtype=int)
+    else:  # Resampling only the crop gives the same up to rounding, in little memory at any aspect ratio.
+        start, end = np.maximum(corner, 0), np.minimum(corner + np.array([width, height]), resized)
+        box = (*start * picture.size / resized, *end * picture.size / resized)
+        part = picture.resize(tuple((end - start).tolist()), resampling, box)
+    framed = Image.new("RGB", (width, height), backbone.padding_colour)
+    framed.paste(part, tuple((start - corner).tolist()))
+    return np.asarray(framed)
 
 
 def crop_box(picture: Image.Image, backbone: Backbone) -> tuple[float, float, float, float]:
     """The left, top, right and bottom of what the network sees. With padding, that passes the edges."""
     resized, corner = _resized_and_corner(picture, backbone)
     left, top = corner * picture.size / resized
-    right, bottom = (corner + backbone.crop) * picture.size / resized
+    right, bottom = (corner + backbone.input_size[::-1]) * picture.size / resized
     return left, top, right, bottom
 
 
 def _resized_and_corner(picture: Image.Image, backbone: Backbone) -> tuple[np.ndarray, np.ndarray]:
-    """The picture's size after resizing, and the crop's upper left corner there.
+    """The picture's size after resizing, and the crop's upper left corner there; negative where it is padded.
 
     A photo gives its centre. A picture that is already cut to its box is squeezed in whole, since a
     second crop would cost a bird its head and tail.
     """
-    size = np.array(picture.size)
+    size, crop = np.array(picture.size), np.array(backbone.input_size[::-1])
+    target = np.array([backbone.resize_width or backbone.resize, backbone.resize])
     if backbone.pad:
-        resized = backbone.resize * size / size.max()
+        resized = np.rint(size / (size / target).max()).astype(int).clip(min=1)
     elif picture.info.get(BOXED):
-        resized = np.full(2, backbone.crop)
+        resized = crop
+    elif backbone.squash:
+        resized = target
+    elif backbone.crop_width:
+        resized = np.rint(size / (size / target).min()).astype(int)
     else:
-        resized = np.full(2, backbone.resize) if backbone.squash else backbone.resize * size // size.min()
-    return resized, np.rint((resized - backbone.crop) / 2).astype(int)
-
-
-def _padded(picture: Image.Image, backbone: Backbone, resampling: Image.Resampling) -> np.ndarray:
-    """The whole picture, in the middle of a black square."""
-    ratio = max(picture.size) / backbone.resize
-    width, height = (max(round(side / ratio), 1) for side in picture.size)
-    square = Image.new("RGB", (backbone.crop, backbone.crop))
-    corner = ((backbone.crop - width) // 2, (backbone.crop - height) // 2)
-    square.paste(picture.resize((width, height), resampling), corner)
-    return np.asarray(square)
+        resized = backbone.resize * size // size.min()
+    excess = resized - crop
+    return resized, np.where(excess < 0, -(-excess // 2), np.rint(excess / 2)).astype(int)
 
 
 def _build(backbone: Backbone, trusted_target: str | None, report: Report) -> nn.Module:
@@ -152,10 +151,16 @@ def _build(backbone: Backbone, trusted_target: str | None, report: Report) -> nn
 
 
 def _build_timm(backbone: Backbone) -> nn.Module:
+    name = backbone.name
     if backbone.weights != timm_models.PRETRAINED:
         file = checked_file(str(backbone.weights), backbone.digest)
-        return timm_models.build(backbone.name, file, backbone.crop)
-    network = timm_models.build(backbone.name, None, backbone.crop)
-    if state_digest(network) != backbone.digest:
-        raise InputError(f"timm now gives {backbone.name} other weights than the model was trained with.")
+        return timm_models.build(name, file, backbone.input_size, backbone.pooling)
+    network = timm_models.build(name, None, backbone.input_size)
+    if not timm_digest.has_digest(network, name, None, str(backbone.digest), backbone.portable_digest):
+        raise InputError(
+            f"timm now gives {name} other weights than the model was trained with. "
+            "Pass the original file as --weights FILE."
+        )
+    if backbone.pooling:
+        timm_pooling.apply(network, name, backbone.pooling)
     return network

@@ -14,12 +14,12 @@ from torch import Tensor
 from synczsl.data.dataset import FeatureRows, Images
 from synczsl.data.formats.npy import NpyRows
 from synczsl.data.formats.shards import find_shards
-from synczsl.data.photos import BadPhoto, PhotoFiles, all_faults, photo_faults
+from synczsl.data.photos import BadPhoto, PhotoFiles, all_faults, fingerprint_of, photo_faults
 from synczsl.data.pictures import at_reduced_size
 from synczsl.errors import InputError
 from synczsl.features.backbone import Backbone
 from synczsl.features.cache import ChunkCache
-from synczsl.features.cache_index import CacheIndex
+from synczsl.features.cache_index import CacheIndex, as_first_extracted
 from synczsl.features.encoder import Encoder, frame
 from synczsl.features.inference import FastEncoder, precision_on
 from synczsl.runtime.progress import Progress, Report, silent
@@ -63,11 +63,14 @@ def extract(
 def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
     images, backbone = extraction.images, extraction.backbone
     precision = precision_on(extraction.device, backbone)
-    chunks = ChunkCache(cache, images.fingerprint(), backbone, len(images), precision)
     index = None
-    if isinstance(images, PhotoFiles):
-        index = CacheIndex(cache, images, backbone, chunks)
-        index.write_index(chunks.folder, images)
+    if type(images) is PhotoFiles:  # A subclass's pictures may depend on more than their files.
+        keys = images.keys()
+        chunks = ChunkCache(cache, fingerprint_of(keys), backbone, len(images), precision)
+        index = CacheIndex(images, keys, backbone, chunks)
+        index.write_index()
+    else:
+        chunks = ChunkCache(cache, images.fingerprint(), backbone, len(images), precision)
     computed = 0
 
     def features_of(rows: range) -> np.ndarray:
@@ -75,8 +78,11 @@ def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
         found = index.known(rows) if index else {}
         if new := [row for row in rows if row not in found]:
             found |= zip(new, extraction.compute(new, done=chunks.stored_rows() + len(found)), strict=True)
+            if index:
+                index.check_unchanged(new)
         computed += len(new)
-        return np.stack([found[row] for row in rows])
+        features = np.stack([found[row] for row in rows])
+        return as_first_extracted(features, rows, chunks) if backbone.precision == "float32" else features
 
     chunks.fill(features_of)
     if computed:

@@ -46,7 +46,7 @@ class FastEncoder:
         if backbone.precision == "bfloat16" and self.precision != "bfloat16":
             log.warning("This device has no bfloat16, so features are extracted in %s.", self.precision)
         if backbone.precision != "float32":
-            self.faster = self._checked_copy(_test_picture(backbone.crop).to(device))
+            self.faster = self._checked_copy(_test_picture(backbone.input_size).to(device))
 
     def __call__(self, pixels: Tensor) -> np.ndarray:
         if self.faster is None:
@@ -105,11 +105,11 @@ def _copy(encoder: Encoder) -> Encoder:
     return copy.deepcopy(encoder, shared)
 
 
-def _test_picture(side: int) -> Tensor:
-    """(1, 3, side, side) of seeded noise that has, as photos do, detail at every scale."""
+def _test_picture(size: tuple[int, int]) -> Tensor:
+    """(1, 3, *size) of seeded noise that has, as photos do, detail at every scale."""
     generator = torch.Generator().manual_seed(0)
     layers = [torch.rand(1, 3, cells, cells, generator=generator, device="cpu") for cells in (3, 9, 27, 81)]
-    picture = torch.stack([functional.interpolate(layer, side) for layer in layers]).mean(0)
+    picture = torch.stack([functional.interpolate(layer, size) for layer in layers]).mean(0)
     return picture.contiguous(memory_format=torch.channels_last)
 
 

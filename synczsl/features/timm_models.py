@@ -1,7 +1,11 @@
 """timm's image encoders, such as DINOv2, CLIP and SigLIP, each with its own preprocessing."""
 
 import difflib
+import logging
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -9,10 +13,19 @@ from typing import Any
 from torch import nn
 
 from synczsl.errors import InputError
-from synczsl.features.weights import read_state, state_digest
+from synczsl.features import timm_pooling
+from synczsl.features.weights import mismatch, read_state, strip_wrappers
+
+log = logging.getLogger(__name__)
 
 PREFIX = "timm/"  # of a backbone's name
 PRETRAINED = "pretrained"  # as `weights`: those that timm fetches for the name
+# What a file may hold beside the encoder: classifiers, and the parts that only pretraining needs.
+UNUSED = ("head", "fc.", "classifier.", "aux", "AuxLogits.", "mask_token", "decoder")
+# Older checkpoints store these tables, which timm now computes.
+COMPUTED = ("relative_position_index", "relative_coords_table", "attn_mask", "num_batches_tracked")
+
+Size = tuple[int, int]  # height, width
 
 
 def _timm() -> ModuleType:
@@ -44,40 +57,113 @@ def full_name(name: str) -> str:
     return name if "." in name or not tag else f"{name}.{tag}"
 
 
-def preprocessing(name: str, crop: object) -> dict[str, Any]:
-    """As published; for another `crop`, the same share of the picture."""
+def preprocessing(name: str, crop: object, is_resized: bool) -> dict[str, Any]:
+    """As published; for another `crop`, the same share of the picture. If `is_resized`, always a square."""
     published = _published(name)
-    side = crop if isinstance(crop, int) else published.input_size[-1]
-    return {
-        "crop": side,
-        "resize": max(math.floor(side / published.crop_pct), side),
+    height, width = published.input_size[-2:]
+    if is_resized and height != width:
+        log.warning(
+            "%s was published for inputs %d high and %d wide. With features.crop, features.resize or "
+            "features.sizes it gets squares.",
+            *(name, height, width),
+        )
+    if is_resized:
+        height = width = crop if isinstance(crop, int) else width
+    steps = {
+        "crop": height,
+        "resize": math.floor(height / published.crop_pct),
         "squash": published.crop_mode == "squash",
+        "pad": published.crop_mode == "border",
         "interpolation": published.interpolation,
         "mean": published.mean,
         "std": published.std,
     }
+    if height != width:
+        steps |= {"crop_width": width, "resize_width": math.floor(width / published.crop_pct)}
+    return steps
 
 
-def build(name: str, file: Path | None, crop: int) -> nn.Module:
-    """The encoder without its head, with the weights in `file`, or else the published ones."""
+def build(name: str, file: Path | None, size: Size | None, pooling: str | None = None) -> nn.Module:
+    """The encoder without its head, for inputs of `size`, or else of the published size.
+
+    It has the weights in `file`, or else the published ones. A stored model's file is not checked again:
+    the model must go on predicting, even if `check` would refuse its file today.
+    """
+    return _loaded(name, file, size, pooling)[0]
+
+
+def check(name: str, file: Path | None, size: Size, pooling: str | None) -> None:
+    """Refuse a file with missing or spare tensors, and a pooling that the model lacks: timm allows both."""
+    network, faults = _loaded(name, file, size, pooling)
+    if faults:
+        advice = " If they were trained with another pooling, set features.pooling." * ("fc_norm" in faults)
+        raise InputError(f"{file}: these weights do not fit {name}. Tensors: {faults}.{advice}")
+    if pooling:
+        timm_pooling.check(network, name, pooling, size)
+
+
+def _loaded(name: str, file: Path | None, size: Size | None, pooling: str | None) -> tuple[nn.Module, str]:
+    """The encoder, and what is wrong with the file's tensors."""
+    network, faults = _created(name, file, size)
+    if pooling and faults:  # A transformer that was trained with another pooling has other layers.
+        return _created(name, file, size, global_pool=pooling)
+    if pooling:
+        timm_pooling.apply(network, name, pooling)
+    return network, faults
+
+
+def _created(name: str, file: Path | None, size: Size | None, **options: Any) -> tuple[nn.Module, str]:
     published = _published(name)
-    options: dict[str, Any] = {}
-    if published.fixed_input_size and crop != published.input_size[-1]:
-        options["img_size"] = crop
-    if file:  # timm fits these to the model: it drops the head, and resamples the position embeddings.
-        options["pretrained_cfg_overlay"] = {"state_dict": read_state(file), "custom_load": False}
+    create = partial(_timm().create_model, name.removeprefix(PREFIX), pretrained=True, num_classes=0)
+    if published.fixed_input_size and size and size != tuple(published.input_size[-2:]):
+        options["img_size"] = size[0] if size[0] == size[1] else size
+    if file:  # timm fits these to the model: it renames tensors, and resamples the position embeddings.
+        options["pretrained_cfg_overlay"] = {"state_dict": _state(file), "custom_load": False}
     try:
-        return _timm().create_model(name.removeprefix(PREFIX), pretrained=True, num_classes=0, **options)
+        if not file:
+            return create(**options), ""
+        with _noting_mismatches() as (missing, spare):
+            network = create(**options)
     except Exception as error:  # timm and its hub raise nearly every type.
         cause = " ".join(str(error).split())[:200]
         if file:
-            raise InputError(f"{file}: these weights do not fit {name} at {crop} pixels: {cause}") from None
+            raise InputError(f"{file}: these weights do not fit {name}: {cause}") from None
         raise InputError(
-            f"Cannot fetch the weights of {name} ({cause}). Download them, and give features.weights=FILE."
+            f"Cannot fetch the weights of {name} ({cause}). Download them, and give features.weights=FILE, "
+            "or to a trained model --weights FILE."
         ) from None
+    heads = [published.classifier] if isinstance(published.classifier, str) else published.classifier or ()
+    buffers = dict(network.named_buffers())
+    spare = [each for each in spare if each not in buffers and not each.endswith(COMPUTED)]
+    return network, mismatch(missing, spare, (*UNUSED, *(f"{head}." for head in heads)))
 
 
-def check_whole(name: str, file: Path, crop: int) -> None:
-    """timm leaves a tensor that `file` lacks at its random start, in silence. Two builds then differ."""
-    if state_digest(build(name, file, crop)) != state_digest(build(name, file, crop)):
-        raise InputError(f"{file}: these weights do not fit {name}: they lack some of its tensors.")
+def _state(file: Path) -> dict[str, Any]:
+    state = read_state(file)
+    if not state:  # timm would fetch the published weights instead.
+        raise InputError(f"{file}: holds no tensors.")
+    strip_wrappers(state)
+    return state
+
+
+@contextmanager
+def _noting_mismatches() -> Iterator[tuple[list[str], list[str]]]:
+    """The missing and the spare tensors' names, of any module that is made and loaded within the block.
+
+    timm makes and loads its model in one call, and only logs these. They are taken from it, so that it
+    refuses no spare classifier either.
+    """
+    missing: list[str] = []
+    spare: list[str] = []
+
+    def note(_: nn.Module, keys: Any) -> None:
+        missing.extend(keys.missing_keys)
+        spare.extend(keys.unexpected_keys)
+        keys.missing_keys.clear()
+        keys.unexpected_keys.clear()
+
+    def watch(parent: nn.Module, *_: Any) -> None:
+        hooks.enter_context(parent.register_load_state_dict_post_hook(note))
+
+    with ExitStack() as hooks, nn.modules.module.register_module_module_registration_hook(watch):
+        yield missing, spare

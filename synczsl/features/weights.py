@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -68,12 +68,17 @@ def read_state(path: Path) -> OrderedDict[str, Tensor]:
     return state if isinstance(state, OrderedDict) else OrderedDict(state)
 
 
+def strip_wrappers(state: Any, own_names: Collection[str] = ()) -> None:
+    """Take the wrappers' prefixes off the names in `state`, unless the network's `own_names` have them."""
+    for prefix in WRAPPER_PREFIXES * 2:  # Either wrapper may be the outer one.
+        if not any(name.startswith(prefix) for name in own_names):
+            nn.modules.utils.consume_prefix_in_state_dict_if_present(state, prefix)
+
+
 def load_state(network: nn.Module, state: Any, path: Path, unused: tuple[str, ...] = ()) -> None:
     """Fill every tensor of `network` from `state`, whose only spare names may begin with `unused`."""
     own = network.state_dict()
-    for prefix in WRAPPER_PREFIXES:
-        if not any(name.startswith(prefix) for name in own):
-            nn.modules.utils.consume_prefix_in_state_dict_if_present(state, prefix)
+    strip_wrappers(state, own)
     for name in list(state):
         # DenseNet's published files predate a renaming of "norm.1" to "norm1".
         renamed = re.sub(r"(denselayer\d+\.(?:norm|conv))\.(\d)", r"\1\2", name)
@@ -89,12 +94,16 @@ def load_state(network: nn.Module, state: Any, path: Path, unused: tuple[str, ..
     except (RuntimeError, ValueError) as error:
         cause = " ".join(str(error).split("\n")[:2][-1].split())
         raise InputError(f"{path}: these weights are for another network: {cause}") from None
+    if faults := mismatch(missing, spare, unused):
+        raise InputError(f"{path}: these weights are for another network. Tensors: {faults}.")
+
+
+def mismatch(missing: list[str], spare: list[str], unused: tuple[str, ...]) -> str:
+    """What is wrong with a load that left these tensors `missing` and `spare`; empty if nothing is."""
     missing = [name for name in missing if not name.endswith("num_batches_tracked")]
     spare = [name for name in spare if not name.startswith(unused)]
-    if missing or spare:
-        faults = [
-            f"{len(names)} {fault} (the first is {names[0]!r})"
-            for names, fault in ((missing, "missing"), (spare, "left over"))
-            if names
-        ]
-        raise InputError(f"{path}: these weights are for another network. Tensors: {', '.join(faults)}.")
+    return ", ".join(
+        f"{len(names)} {fault} (the first is {names[0]!r})"
+        for names, fault in ((missing, "missing"), (spare, "left over"))
+        if names
+    )

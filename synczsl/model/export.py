@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import logging
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ from synczsl.features.encoder import Encoder
 from synczsl.model.classifier import Candidates, Model, unit_rows
 from synczsl.model.ood import OODDetector
 from synczsl.runtime.files import atomic_path
+
+log = logging.getLogger(__name__)
 
 SUFFIXES = (".onnx", ".pt2")
 METADATA_KEY = "synczsl.json"
@@ -63,7 +66,7 @@ def export(
     check_destination(path)
     encoder = Encoder(backbone, trusted_target) if backbone else nn.Identity()
     module = ExportedModel(model, candidates, encoder).cpu().eval().requires_grad_(False)
-    shape = [3, backbone.crop, backbone.crop] if backbone else [model.feature_width]
+    shape = [3, *backbone.input_size] if backbone else [model.feature_width]
     facts = {
         "format_version": FORMAT_VERSION,
         "classes": candidates.labels,
@@ -72,10 +75,10 @@ def export(
         "outputs": module.outputs,
     }
     example = torch.ones(2, *shape, device="cpu")  # A batch of one would be taken for a constant.
-    with atomic_path(path) as partial, _quietly():
+    with _staged(path) as staged, _quietly():
         try:
             program = torch.export.export(module, (example,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
-            _write(program, facts, partial)
+            _write(program, facts, staged)
         except OSError:
             raise
         except Exception as error:  # The backbone may be anyone's code.
@@ -85,26 +88,60 @@ def export(
     return facts
 
 
+@contextmanager
+def _staged(path: Path) -> Iterator[Path]:
+    """Yield `path`'s own name in a hidden folder, whose files move beside `path` if the block succeeds.
+
+    Both formats record the name that they are written under, and ONNX puts large weights in a second file.
+    """
+    with atomic_path(path) as partial:
+        try:
+            with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
+                yield Path(folder, path.name)
+                Path(folder, path.name).replace(partial)
+                for weights in Path(folder).iterdir():
+                    with atomic_path(path.with_name(weights.name)) as partial_weights:
+                        weights.replace(partial_weights)
+                        path.unlink(missing_ok=True)  # An earlier export must never run on these weights.
+                    log.warning("%s keeps its weights in %s. Keep the two in one folder.", path, weights.name)
+        except OSError as error:
+            if ".partial-" in str(error.filename):
+                error.filename = str(path)
+            raise
+
+
 def _write(program: torch.export.ExportedProgram, facts: dict[str, Any], path: Path) -> None:
+    """Without the exporters' stack traces, which hold this machine's paths."""
     if path.suffix.lower() == ".pt2":
+        for part in program.graph_module.modules():
+            for node in part.graph.nodes if isinstance(part, torch.fx.GraphModule) else ():
+                node.meta.pop("stack_trace", None)
         torch.export.save(program, path, extra_files={METADATA_KEY: json.dumps(facts)})
         return
     names = {"input_names": [facts["input"]["name"]], "output_names": facts["outputs"]}
     converted = torch.onnx.export(program, dynamo=True, dynamic_shapes=[{0: "batch"}], verbose=False, **names)
     assert converted is not None
+    for graph in (converted.model.graph, *converted.model.functions.values()):
+        for operation in graph.all_nodes():
+            operation.metadata_props.clear()
     converted.model.metadata_props[METADATA_KEY] = json.dumps(facts)
     converted.save(path, external_data=False)
 
 
 def _preprocessing(backbone: Backbone) -> dict[str, Any]:
     """What the caller does to a photo. The mean and the standard deviation are inside the graph."""
-    return {
+    steps: dict[str, Any] = {
         "colours": "RGB, as float32 from 0 to 1",
         "resize": backbone.resize,
         "resized_sides": "both" if backbone.squash else "longer" if backbone.pad else "shorter",
         "interpolation": backbone.interpolation,
         "crop": backbone.crop,
     }
+    if backbone.crop_width:
+        steps |= {"resize_width": backbone.resize_width, "crop_width": backbone.crop_width}
+    if backbone.pad or backbone.resize < backbone.crop:
+        steps["padding"] = list(backbone.padding_colour)
+    return steps
 
 
 @contextmanager

@@ -133,7 +133,7 @@ def test_missing_things_are_named(tmp_path):
 
 
 def test_the_fingerprint_follows_pictures_boxes_and_order(tmp_path):
-    paths = [saved(tmp_path / "a.png"), saved(tmp_path / "b.png")]
+    paths = [saved(tmp_path / "a.png"), saved(tmp_path / "b.png", Image.new("RGB", (4, 4)))]
     first = PhotoFiles(paths).fingerprint()
     assert PhotoFiles(paths).fingerprint() == first
     others = [PhotoFiles(paths[::-1]), PhotoFiles(paths, np.ones((2, 4))), PhotoFiles(paths, np.eye(2, 4))]

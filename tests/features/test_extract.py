@@ -150,16 +150,13 @@ def test_bad_arguments_are_named(tmp_path):
         run(Noise(0), None)
 
 
-@pytest.mark.parametrize("is_indexed", [True, False], ids=["today's entry", "a released entry"])
-def test_after_three_photos_are_added_only_they_are_extracted(tmp_path, monkeypatch, is_indexed):
+def test_after_three_photos_are_added_only_they_are_extracted(tmp_path, monkeypatch):
     def add(numbers):
         for number in numbers:
             Noise(20).open(number).save(tmp_path / f"{number:02}.png")
         return PhotoFiles(sorted(tmp_path.glob("*.png")))
 
     run(add([0, 2, 3, 4, 6, 7, 8, 9, 10]), tmp_path / "cache")
-    for index in () if is_indexed else list(tmp_path.glob("cache/*/.photos-*")):
-        index.unlink()
     photos, opened, open_photo = add([1, 5, 11]), [], PhotoFiles.open
     expected = run(photos, None)
     monkeypatch.setattr(PhotoFiles, "open", lambda self, row: opened.append(row) or open_photo(self, row))

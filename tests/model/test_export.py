@@ -1,5 +1,7 @@
 import json
+import sys
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -78,6 +80,32 @@ def test_a_model_with_a_backbone_exports_from_pixels(tmp_path, suffix):
     expected = model.decision_function(Encoder(backbone)(torch.tensor(pixels)))
     np.testing.assert_allclose(run(pixels)[0], expected, atol=1e-4)
     assert (facts["input"]["shape"], facts["preprocessing"]["crop"]) == (["batch", 3, 48, 48], 48)
+    content = (tmp_path / f"model{suffix}").read_bytes()
+    for private in (Path(__file__).parents[2], sys.prefix, tmp_path, ".partial", '.py"', ".py\\"):
+        assert str(private).encode() not in content
+
+
+@pytest.mark.slow
+def test_a_large_onnx_export_has_its_weights_in_a_named_file_beside_it(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("torch.onnx._internal.exporter._onnx_program._LARGE_MODEL_THRESHOLD", 0)
+    model, out = estimator("eszsl", tmp_path, width=392), tmp_path / "out"
+    model.export(out / "birds.onnx")
+    assert "keeps its weights in birds.onnx.data" in caplog.text
+    written = {path.name: path.read_bytes() for path in out.iterdir()}
+    assert sorted(written) == ["birds.onnx", "birds.onnx.data"]
+
+    def fill_the_disk(_, path, **__):
+        path.with_name(f"{path.name}.data").write_bytes(b"half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(torch.onnx.ONNXProgram, "save", fill_the_disk)
+    with pytest.raises(OSError, match=r"birds\.onnx"):
+        model.export(out / "birds.onnx")
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == written
+
+    run, _ = opened(out.rename(tmp_path / "moved") / "birds.onnx")
+    batch = np.random.default_rng(0).random((3, 392), dtype=np.float32)
+    np.testing.assert_allclose(run(batch)[0], model.decision_function(batch), atol=1e-4)
 
 
 def test_another_suffix_is_refused(tmp_path):
