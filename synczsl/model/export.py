@@ -121,7 +121,8 @@ def _write(program: torch.export.ExportedProgram, facts: dict[str, Any], path: P
     names = {"input_names": [facts["input"]["name"]], "output_names": facts["outputs"]}
     converted = torch.onnx.export(program, dynamo=True, dynamic_shapes=[{0: "batch"}], verbose=False, **names)
     assert converted is not None
-    for graph in (converted.model.graph, *converted.model.functions.values()):
+    graphs: list[Any] = [converted.model.graph, *converted.model.functions.values()]
+    for graph in graphs:
         for operation in graph.all_nodes():
             operation.metadata_props.clear()
     converted.model.metadata_props[METADATA_KEY] = json.dumps(facts)

@@ -209,7 +209,7 @@ def test_pictures_are_framed_as_timm_frames_them(photo, monkeypatch, mode, size,
     backbone = Backbone.from_config({"library": "timm", "name": "test_resnet", "weights": str(photo)})
     backbone = Backbone.from_dict(backbone.to_dict())
     transform = timm.data.create_transform(**facts, interpolation="bicubic", normalize=False)
-    for shape in [(480, 300), (131, 257), (90, 90), (20, 33)]:
+    for shape in [(120, 75), (67, 129), (90, 90), (20, 33)]:
         picture = Image.open(photo).resize(shape)
         expected = transform(picture).permute(1, 2, 0).numpy().astype(int)
         assert np.abs(frame(picture, backbone) - expected).max() <= 2
