@@ -11,7 +11,7 @@ from synczsl.methods.sync.method import SynC
 from synczsl.model.scorer import Bilinear
 from synczsl.pipeline import memory
 from synczsl.pipeline.trainer import Trainer
-from synczsl.training.method import Context, Fit
+from synczsl.training.method import Context, Fit, Method
 from synczsl.tuning.calibrated_stacking import tune_calibrated_stacking
 from synczsl.tuning.tuner import Tuner
 from tests.problems import CPU, LOSSES, METHODS, training_set, zero_shot
@@ -45,10 +45,10 @@ def test_a_context_used_twice_carries_nothing_from_one_training_to_the_next():
 
 
 class Favouring(Method):
+    """On one-hot features a class scores 1 on its own rows, and 3 more everywhere if it was trained on."""
+
     def stages(self, classes, sources):
         return []
-
-    """On one-hot features a class scores 1 on its own rows, and 3 more everywhere if it was trained on."""
 
     def fit(self, seen, hyper, context):
         return Fit(Bilinear(matrix=torch.eye(10) + 3 * seen.embeddings.sum(0)[:, None]))
