@@ -101,17 +101,22 @@ def _contrasts(model: Model, candidates: Candidates, tops: list[list[int]]) -> d
     return {f"{a},{b}": list(map(printable, contrasts.favouring(a, b))) for a, b in sorted(pairs)}
 
 
-def _largest_shares(explanation: Explanation) -> list[tuple[str, float]]:
-    """The largest shares for and against, and all of the model's other parts; then the rest, as one."""
+def _largest_shares(explanation: Explanation) -> dict[str, Any] | None:
+    """The largest shares for and against, and all of the model's other parts; then the sum of the rest."""
     shares = explanation.evidence
     parts = [name for name in shares if name in OTHER_PARTS]
     favouring = [name for name, share in shares.items() if share > 0 and name not in parts]
     opposing = [name for name, share in shares.items() if share < 0 and name not in parts]
     shown = [*parts, *favouring[:SHOWN_SHARES], *opposing[:SHOWN_SHARES]]
-    rows = [(printable(name), shares[name]) for name in sorted(shown, key=lambda name: -shares[name])]
-    if rest := shares.keys() - set(shown):
-        rows.append((f"({len(rest):,} more)", math.fsum(shares[name] for name in rest)))
-    return [(name, float(f"{share:.4g}")) for name, share in rows]
+    rest = [share for name, share in shares.items() if name not in shown]
+    rows = [
+        (printable(name), _rounded(shares[name])) for name in sorted(shown, key=lambda name: -shares[name])
+    ]
+    return {"shares": rows, "restCount": len(rest), "rest": _rounded(math.fsum(rest))} if rows else None
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.4g}")
 
 
 def _photo_side(photo_count: int) -> int:
@@ -127,11 +132,11 @@ def _photo(photos: Images | None, side: int, row: int) -> str | None:
 
 
 def _heatmap(values: np.ndarray | None) -> str | None:
-    """A black veil, which is clear where the model looked."""
+    """An overlay that runs from clear through yellow to red."""
     if values is None:
         return None
-    veil = np.uint8(200 * (1 - values) ** 2)
-    return _encoded(Image.fromarray(np.dstack([0 * veil, veil])), "PNG")
+    red, green, blue, opacity = np.ones_like(values), 1 - values**2, np.zeros_like(values), 0.6 * values
+    return _encoded(Image.fromarray(np.uint8(255 * np.dstack([red, green, blue, opacity]))), "PNG")
 
 
 def _encoded(picture: Image.Image, kind: str, **options: Any) -> str:

@@ -89,7 +89,7 @@ def test_a_photos_shares_add_up_on_the_page_and_its_heat_map_can_be_turned_off(m
     tab = visit(write_page(model, tmp_path, 2, evidence, np.eye(4)))
     tab.locator(".card").first.click()
     shown = ["<b>red</b>+0.900", "a+0.200", "b+0.100", "c+0.050", f"{FEW_SHOT}+0.010", "furry−0.500"]
-    assert tab.locator(".share").all_text_contents() == [*shown, "(1 more)+0.040", "Margin+0.800"]
+    assert tab.locator(".share").all_text_contents() == [*shown, "1 more, together+0.040", "Margin+0.800"]
     assert tab.locator(".heatmap").bounding_box() == tab.locator(".frame img").first.bounding_box()
     assert tab.locator(".heatmap").bounding_box()["width"] > 400
     tab.get_by_role("checkbox").uncheck()

@@ -80,17 +80,17 @@ function list(title, items) {
 function figure(input) {
   const frame = element("div", "frame", Object.assign(photo(input), { loading: "eager" }));
   if (!input.heatmap) return [frame];
-  const veil = Object.assign(new Image(), { className: "heatmap", alt: "", src: `data:image/png;base64,${input.heatmap}` });
+  const overlay = Object.assign(new Image(), { className: "heatmap", alt: "", src: `data:image/png;base64,${input.heatmap}` });
   const toggle = Object.assign(document.createElement("input"), { type: "checkbox", checked: showsHeatmap });
-  veil.hidden = !showsHeatmap;
-  toggle.onchange = () => { showsHeatmap = toggle.checked; veil.hidden = !showsHeatmap; };
-  frame.append(veil);
-  const caveat = "Light where the model looked. It is coarse: it shows a region, not a part.";
+  overlay.hidden = !showsHeatmap;
+  toggle.onchange = () => { showsHeatmap = toggle.checked; overlay.hidden = !showsHeatmap; };
+  frame.append(overlay);
+  const caveat = "Yellow and red show where the model looked. It is coarse: it shows a region, not a part.";
   return [frame, element("label", "note", toggle, " ", caveat)];
 }
 
-function evidence(shares, winner, rival) {
-  const margin = shares.reduce((sum, [, share]) => sum + share, 0);
+function evidence({ shares, restCount, rest }, winner, rival) {
+  const margin = shares.reduce((total, [, share]) => total + share, rest);
   const largest = Math.max(...shares.map(([, share]) => Math.abs(share)));
   const decimals = Math.min(Math.max(2 - Math.floor(Math.log10(largest)), 0), 8);
   const signed = (value) => `${value < 0 ? "−" : "+"}${Math.abs(value).toFixed(decimals)}`;
@@ -98,9 +98,10 @@ function evidence(shares, winner, rival) {
     "div", `share ${share < 0 ? "against" : "for"}`,
     element("bdi", "", name), element("div", "track", bar(Math.abs(share) / largest / 2)), element("span", "", signed(share)),
   ));
-  const total = element("div", "share total", element("b", "", "Margin"), element("div", ""), element("b", "", signed(margin)));
+  const sum = (kind, name, value) => element("div", kind, element("span", "", name), element("div", ""), element("span", "", signed(value)));
+  if (restCount) rows.push(sum("share note", `${restCount.toLocaleString("en")} more, together`, rest));
   const key = `Shares of this input's margin. Plus speaks for ${winner.name}, and minus for ${rival.name}.`;
-  return [element("h3", "", `Why not ${rival.name}?`), element("p", "note", key), ...rows, total];
+  return [element("h3", "", `Why not ${rival.name}?`), element("p", "note", key), ...rows, sum("share total", "Margin", margin)];
 }
 
 function contrasts(first, second) {
@@ -125,7 +126,7 @@ function explain(input) {
     const name = element("span", "", data.classes[place].name);
     parts.push(element("div", "guess", name, element("b", "", percent(share))), bar(share));
   });
-  if (input.evidence.length) parts.push(...evidence(input.evidence, winner, data.classes[second]));
+  if (input.evidence) parts.push(...evidence(input.evidence, winner, data.classes[second]));
   else if (second !== undefined) parts.push(...contrasts(first, second));
   const similar = winner.similarTo.map(([name, value]) => `${name} (${value})`);
   parts.push(...list(`The seen classes that it is described most like, by ${data.meaning}`, similar));
