@@ -34,8 +34,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return
     if command not in COMMANDS:
         sys.exit(f"Error: there is no command {command!r}; choose from {', '.join(COMMANDS)}.")
+    from synczsl.data.unused import each_once  # It imports NumPy, which the usage should not wait for.
+
     if command != "train":  # Hydra sets up its own.
         logging.basicConfig(format="%(message)s")
         logging.getLogger("synczsl").setLevel(logging.INFO)
-    with plain_exits():
+    with plain_exits(), each_once():
         importlib.import_module(f"synczsl.cli.{command}").main(rest)

@@ -14,6 +14,7 @@ from synczsl.cli.digests import refit_digest, run_digest, training_digest
 from synczsl.cli.resuming import finished_results, open_checkpoint, version_1_weights, with_released_precision
 from synczsl.cli.settings import Settings
 from synczsl.data.task import Task
+from synczsl.data.unused import each_once
 from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
@@ -35,7 +36,7 @@ def run(
     config: DictConfig, folder: Path, choices: Mapping[str, str], name: str | None = None
 ) -> dict[str, Any]:
     """Write the run's files in `folder`, and return its results. `name` is given only in a sweep."""
-    with RunFolder(ranks.agreed(folder), name or "") as output:
+    with RunFolder(ranks.agreed(folder), name or "") as output, each_once():
         return _run(configured.plain_settings(config), output, choices, in_sweep=name is not None)
 
 

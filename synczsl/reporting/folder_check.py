@@ -18,6 +18,7 @@ from synczsl.data.photos import photo_faults
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, make_task
 from synczsl.data.tfidf import is_prose
+from synczsl.data.unused import each_once
 from synczsl.data.user_files.rows import has_no_labels
 from synczsl.errors import InputError
 from synczsl.reporting.tables import printable, render, show
@@ -78,7 +79,7 @@ class FolderReport(logging.Handler):
 def check(path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None = None) -> None:
     """`clip_kinds` are the sources of `semantic=clip` or `combined_clip`, if the run is to use one."""
     folder, report = Folder(path, **files), FolderReport()
-    with report.listening():
+    with report.listening(), each_once():
         if not clip_kinds and _has_names_alone(folder):
             clip_kinds = ["clip"]
             advice = "The classes have only names, so train with features=clip semantic=clip."
@@ -99,7 +100,10 @@ def check(path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None
         show("\n" * bool(lines) + "".join(lines))
     if problems := list(report.remarks.values()).count("Problem"):
         raise InputError(f"{path} has {problems} problem{'s' * (problems > 1)}.")
-    show("\nNo problem was found.\n")
+    if warnings := list(report.remarks.values()).count("Warning"):
+        show(f"\nThe folder can be read, with {warnings} warning{'s' * (warnings > 1)}.\n")
+    else:
+        show("\nNo problem was found.\n")
 
 
 def _has_names_alone(folder: Folder) -> bool:

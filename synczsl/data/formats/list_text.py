@@ -9,6 +9,8 @@ from pathlib import Path
 
 from synczsl.data.formats.cells import Column, is_value, text_of
 from synczsl.data.formats.headings import LABEL_HEADINGS, heads_bookkeeping
+from synczsl.data.formats.json_table import read_json_table
+from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.records import read_records
 from synczsl.data.formats.table import TABLE_SUFFIXES
 from synczsl.data.formats.text import read_lines
@@ -28,6 +30,10 @@ _SAMPLE = 200  # lines that are enough to tell a list from a table
 def read_columns(path: Path, known: Sequence[str]) -> list[Column]:
     """Without blank lines, `# ` comments or a heading, unless that is a `known` class."""
     keys = {name_key(name) for name in known}
+    if is_json(path):
+        header, rows = read_json_table(path)
+        columns = zip(header or [""] * len(rows[0].cells), *(row.cells for row in rows), strict=True)
+        return [Column(heading, list(map(text_of, cells))) for heading, *cells in columns]
     if path.suffix.lower() == ".xlsx":
         return _table(path, keys)
     lines = _lines(path, keys)
@@ -35,8 +41,8 @@ def read_columns(path: Path, known: Sequence[str]) -> list[Column]:
     if 2 * count_known(sample, known) <= len(set(sample)):
         if _is_table(lines[:_SAMPLE], path):
             return _table(path, keys)
-        if columns := _keyed(lines, known):
-            return columns
+        if keyed := _keyed(lines, known):
+            return keyed
     by_line = {line: _unquoted(line) for line in set(lines)}
     names = [by_line[line] for line in lines]
     if names and names.count(names[0]) == 1 and _is_heading(names[0], names[1:_SAMPLE], keys, path):

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from synczsl.data.formats.cells import Row, text_of
 from synczsl.data.formats.delimited import declared_delimiter
+from synczsl.data.formats.json_table import read_json_table
+from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.table import MAX_TABLE_BYTES, is_workbook
 from synczsl.data.formats.text import read_text
 from synczsl.data.formats.xlsx import read_sheet
@@ -16,7 +18,13 @@ _DELIMITERS = "\t;|,"
 
 
 def read_records(path: Path) -> tuple[str | None, list[Row]]:
-    """The delimiter, which a workbook lacks, and the rows that are not blank."""
+    """The delimiter, which a workbook or JSON lacks, and the rows that are not blank.
+
+    The names of JSON's fields come first, as row 0.
+    """
+    if is_json(path):
+        header, rows = read_json_table(path)
+        return None, [row for row in [Row(0, header or []), *rows] if any(c != "" for c in row.cells)]
     if is_workbook(path):
         return None, [row for row in read_sheet(path, MAX_TABLE_BYTES) if any(c != "" for c in row.cells)]
     delimiter, text = declared_delimiter(read_text(path, legacy=True))

@@ -1,4 +1,4 @@
-"""CSV, TSV and xlsx files as rows of cells that know their places."""
+"""CSV, TSV, xlsx and JSON files as rows of cells that know their places."""
 
 import logging
 from collections import Counter
@@ -10,20 +10,23 @@ from synczsl.data.formats.cells import Cell, Column, Row, counts_up, is_value, i
 from synczsl.data.formats.delimited import read_delimited
 from synczsl.data.formats.guards import MB, check_size, reading
 from synczsl.data.formats.headings import CLASS_HEADINGS, INDEX_HEADINGS
+from synczsl.data.formats.json_table import read_json_table
+from synczsl.data.formats.json_text import JSON_SUFFIXES, is_json
 from synczsl.data.formats.xlsx import column_letters, read_sheet
 from synczsl.data.names import listed, name_key
+from synczsl.data.unused import name_unused
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 64 * MB
-TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", *JSON_SUFFIXES)
 _NOTE_HEADINGS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks", "description"})
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of equal length under an optional header. A workbook has no `delimiter`."""
+    """Rows of equal length under an optional header. A workbook or a JSON file has no `delimiter`."""
 
     path: Path
     delimiter: str | None
@@ -33,6 +36,8 @@ class Table:
 
     def place(self, row: Row, column: int) -> str:
         heading = f" ({listed([self.header[column]])})" if self.header and self.header[column] else ""
+        if is_json(self.path):
+            return f"{self.path}, entry {row.number}{heading or f', value {self.columns[column] + 1}'}"
         if self.delimiter is None:
             return f"{self.path}, cell {column_letters(self.columns[column])}{row.number}{heading}"
         return f"{self.path}, line {row.number}, column {self.columns[column] + 1}{heading}"
@@ -59,7 +64,12 @@ class Table:
 def read_table(path: Path | str) -> Table:
     """The table in `path`, without its title, blank rows, blank columns and columns of notes."""
     path = Path(path)
-    if is_workbook(path):
+    if is_json(path):
+        header, rows = read_json_table(path)
+        if header:
+            return _without_notes(Table(path, None, header, rows, range(len(header))))
+        delimiter = None
+    elif is_workbook(path):
         delimiter, rows = None, read_sheet(path, MAX_TABLE_BYTES)
     else:
         delimiter, rows = read_delimited(path)
@@ -125,7 +135,7 @@ def _without_notes(table: Table) -> Table:
             and name_key(heading) in _NOTE_HEADINGS
             and not any(is_value(row.cells[column]) for row in table.rows)
         ):
-            log.info("%s: the column %s is left out.", table.path, listed([heading]))
+            name_unused(table.path, "column", [heading])
             table = table.without(column)
     return table
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from synczsl.data.formats.containers import CONTAINER_SUFFIXES
+from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.table import TABLE_SUFFIXES
 from synczsl.data.names import listed
 from synczsl.data.published.files import as_path
@@ -128,7 +129,10 @@ class FolderFiles:
         return found[0] if found else None
 
     def _usual(self, groups: Sequence[Sequence[str]]) -> list[Path]:
-        return next(filter(None, map(self._matching, groups)), [])
+        """JSON comes last, since it often lies beside a table as its copy or its metadata."""
+        matches = list(map(self._matching, groups))
+        plain = [[path for path in found if not is_json(path)] for found in matches]
+        return next(filter(None, [*plain, *matches]), [])
 
     def _matching(self, patterns: Sequence[str]) -> list[Path]:
         return [entry for entry in self.entries if any(fnmatch(entry.name.lower(), x) for x in patterns)]
