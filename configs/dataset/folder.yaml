@@ -10,3 +10,7 @@ feature_file: null    # features.npy
 label_file: null      # labels.txt
 class_file: null      # classes.txt: the names that ids, or the rows of a bare matrix, stand for
 column_file: null     # attribute_names.txt: the columns of a bare matrix
+
+# For columns of the labels' or the features' table, or variables of their array file.
+label_column: null  # label: each row's class
+split_column: null  # split: train or test; or flags, under a heading such as is_test

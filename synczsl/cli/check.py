@@ -14,6 +14,7 @@ def main(arguments: Sequence[str]) -> None:
     parser = Parser(prog="synczsl check", description=description, allow_abbrev=False)
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="what dataset.path would name")
     keys = "files with other names, as for train: dataset.label_file=FILE, features.path=FILE, …"
+    keys += "; dataset.label_column=NAME and dataset.split_column=NAME"
     keys += "; and semantic=clip or semantic=combined_clip, to check the folder for CLIP"
     parser.add_argument("keys", nargs="*", metavar="KEY=FILE", help=keys)
     options = parser.parse_args(arguments)
@@ -21,7 +22,7 @@ def main(arguments: Sequence[str]) -> None:
     from synczsl.data.user_files.files import USUAL_NAMES
     from synczsl.reporting.folder_check import check
 
-    known = {f"dataset.{key}": key for key in USUAL_NAMES}
+    known = {f"dataset.{key}": key for key in (*USUAL_NAMES, "label_column", "split_column")}
     known |= {"features.path": "feature_file", "semantic.path": "described_in"}
     files, clip_kinds = {}, None
     for key, _, file in (text.partition("=") for text in options.keys):

@@ -27,7 +27,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     add(
         "--details",
         action="store_true",
-        help="add each class's probability, and mark unfamiliar (OOD) inputs",
+        help="add each class's probability and each row's id, and mark unfamiliar (OOD) inputs",
     )
     shared.add_adapt(parser)
     add(
@@ -52,7 +52,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(arguments)
-    from synczsl.data.inputs import count_of  # These import torch, which --help should not wait for.
+    from synczsl.data.inputs import count_of, ids_of  # These import torch, which --help should not wait for.
     from synczsl.data.photos import all_faults
     from synczsl.model.transductive import check_batch
     from synczsl.reporting.page import check_size
@@ -88,7 +88,10 @@ def main(arguments: Sequence[str]) -> None:
     else:
         blocks = predictor.top_k(batches, candidates, options.top)
         blocks = blocks if options.details else naming_unfamiliar(blocks)
-        write_out(formatted(blocks, candidates.labels, options.format, options.details), options.out)
+        with_ids = options.details and any(ids_of(batch.names) for batch in batches)
+        write_out(
+            formatted(blocks, candidates.labels, options.format, options.details, with_ids), options.out
+        )
     if options.out:
         show(f"Wrote the predictions for {count_of(batches):,} inputs to {options.out}.\n")
     if faults:

@@ -2,16 +2,21 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from synczsl.data.dataset import FeatureRows
-from synczsl.data.formats.cells import Column
-from synczsl.data.names import find_names, has_names, listed
+from synczsl.data.formats.cells import YES_NO, Column
+from synczsl.data.formats.headings import CLASS_HEADINGS, INDEX_HEADINGS
+from synczsl.data.names import count_known, find_names, has_names, listed, name_key
+from synczsl.data.unused import say_once
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
+
+_NEVER_FEATURES = CLASS_HEADINGS | INDEX_HEADINGS | {"target"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class NamedRows:
     columns: Sequence[str] = ()  # the features' names, if they have any
     beside: Sequence[Column] = ()  # what is no feature, such as labels and file names
     kept: Sequence[int] | None = None  # the columns of `rows` that count, in order; by default all
+    headings: Sequence[str] = ()  # of a table: those of `columns` and `beside`, in the file's order
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,6 +71,7 @@ def places_of(names: Sequence[str], given: Sequence[str], where: str) -> list[in
 
 def fitted_to(features: NamedRows, names: Sequence[str], width: int, where: str) -> NamedRows:
     """The `width` features that a model takes: by `names` where both sides have any, or else in order."""
+    features = _with_columns_of_older_models(features, names, width, where)
     if (places := places_of(names, features.columns, where)) is not None:
         features = features.select(places)
     if features.shape[1] != width:
@@ -72,3 +79,40 @@ def fitted_to(features: NamedRows, names: Sequence[str], width: int, where: str)
             f"{where} has rows of {features.shape[1]:,} features, but the model takes {width:,}."
         )
     return features
+
+
+def _with_columns_of_older_models(
+    features: NamedRows, names: Sequence[str], width: int, where: str
+) -> NamedRows:
+    """Earlier releases trained on columns of numbers, such as `fold`, that are now set aside.
+
+    Their models show it by naming such a column or, if they keep no names, by being that much wider.
+    """
+    if not features.headings or (not names and features.shape[1] >= width):
+        return features
+    restored = {}
+    for heading, cells in features.beside:
+        if count_known([heading], names) if names else name_key(heading) not in _NEVER_FEATURES:
+            with suppress(ValueError):  # Text was never a feature.
+                restored[heading] = [_number(cell) for cell in cells]
+    aside = {column.heading for column in features.beside}.difference(restored)
+    headings = [heading for heading in features.headings if heading not in aside]
+    if (
+        not restored
+        or len(headings) != features.shape[1] + len(restored)
+        or not (names or len(headings) == width)
+    ):
+        return features
+    say_once(f"{where}: the model takes the columns {listed(restored)} as features too.", warn=not names)
+    own = iter(features[np.arange(features.shape[0])].T)
+    values = np.column_stack(
+        [restored[heading] if heading in restored else next(own) for heading in headings]
+    )
+    return NamedRows(values.astype(np.float32), headings, features.beside)
+
+
+def _number(cell: str) -> float:
+    value = YES_NO[cell.casefold()] if cell.casefold() in YES_NO else float(cell.replace(",", "."))
+    if not abs(value) <= np.finfo(np.float32).max:
+        raise ValueError(cell)
+    return value

@@ -14,7 +14,11 @@ from scipy import sparse
 from synczsl.data.arrays import as_model_input, as_named_rows
 from synczsl.data.columns import NamedRows, fitted_to
 from synczsl.data.dataset import FeatureRows, Images
+from synczsl.data.formats.code_pages import CODE_PAGES, decoded
+from synczsl.data.formats.column_roles import key_column
 from synczsl.data.formats.features import FEATURE_SUFFIXES, open_features
+from synczsl.data.formats.headings import heads_ids, heads_labels
+from synczsl.data.names import name_key
 from synczsl.data.photos import find_photos
 from synczsl.data.pictures import BoxedPath, Photo, as_images, as_photos
 from synczsl.errors import InputError
@@ -63,6 +67,7 @@ class RowNames(Sequence[str]):
 
     file: str
     numbers: range
+    ids: Sequence[str] = ()  # what the file itself calls each row, if anything
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -73,7 +78,7 @@ class RowNames(Sequence[str]):
     def __getitem__(self, place: slice) -> "RowNames": ...
     def __getitem__(self, place: int | slice) -> "str | RowNames":
         if isinstance(place, slice):
-            return RowNames(self.file, self.numbers[place])
+            return RowNames(self.file, self.numbers[place], self.ids[place])
         return f"{self.file}:{self.numbers[place]}"
 
 
@@ -125,7 +130,20 @@ def _holds_features(item: Photo) -> bool:
 
 def _stored(path: Path, columns: Columns | None) -> Batch:
     features = columns.of(open_features(path, width=columns.width), path) if columns else open_features(path)
-    return Batch(RowNames(_name(path, 0), range(1, features.shape[0] + 1)), features=features)
+    numbers = range(1, features.shape[0] + 1)
+    return Batch(RowNames(_name(path, 0), numbers, _ids(features)), features=features)
+
+
+def _ids(features: NamedRows) -> Sequence[str]:
+    """Each row's file name or id. Unlike a key, an id may repeat."""
+    columns = [x for x in features.beside if not heads_labels(x.heading) or name_key(x.heading) == "name"]
+    headed = [column for column in columns if heads_ids(column.heading)]
+    best = key_column(headed) or next(iter(headed), None) or key_column(columns)
+    return decoded(best.cells, CODE_PAGES[0]) if best else ()
+
+
+def ids_of(names: Sequence[str]) -> Sequence[str]:
+    return names.ids if isinstance(names, RowNames) else ()
 
 
 def _name(item: Photo, place: int) -> str:

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from synczsl.data.arrays import Label, labels_for
+from synczsl.data.formats.column_roles import Chosen
 from synczsl.data.formats.features import FEATURE_SUFFIXES
-from synczsl.data.formats.listing import TEST_NAMES
+from synczsl.data.formats.splits import TEST_NAMES
 from synczsl.data.inputs import Batch, Columns, RowNames, as_batches, count_of
 from synczsl.data.names import count_known, find_names, is_file_name, listed, match_one_to_one, name_key
 from synczsl.data.photos import PhotoFiles
@@ -63,12 +64,13 @@ def _read(
     if not source.exists():
         raise InputError(f"{source} does not exist.")
     known, examples = list(map(str, classes)), None
+    chosen = Chosen(label_file=label_file is not None)
     if source.is_dir() and not label_file:
         examples = _in_folder(source, known)
     elif source.is_dir() and not any(source.glob("*.npy")):
-        examples = of_photos([source], source, label_file, known)
+        examples = of_photos([source], source, label_file, known, chosen)
     elif source.is_dir() or source.suffix.lower() in FEATURE_SUFFIXES:
-        examples = of_features(source, label_file, known, columns.width if columns else None)
+        examples = of_features(source, label_file, known, columns.width if columns else None, chosen)
     if examples is None or not (examples.photos or examples.features) or not examples.labels.names:
         raise InputError(
             f"{source} has no class. Put each photo in a folder named after its class, and name the folder "
@@ -87,8 +89,12 @@ def _in_folder(folder: Path, known: Sequence[str]) -> Examples:
     """Photos need no images/ folder."""
     files = FolderFiles(folder)
     if any(map(files.find, ("image_folder", "label_file", "feature_file"))):
-        return find_examples(files, known, use_images=not files.find("feature_file"))
-    return of_photos([folder], folder, None, known)
+        examples = find_examples(files, known, use_images=not files.find("feature_file"))
+    else:
+        examples = of_photos([folder], folder, None, known)
+        files.used |= dict.fromkeys(examples.labels.sources, "label_file")
+    files.name_unused(only_labels=True)
+    return examples
 
 
 def _without_ids(labels: Sequence[str], known: Sequence[str], source: Path) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from synczsl.data.descriptions import ties
-from synczsl.data.formats.listing import TEST_NAMES
+from synczsl.data.formats.splits import TEST_NAMES
 from synczsl.data.labelled_inputs import Labelled
 from synczsl.data.names import listed
 from synczsl.errors import InputError

@@ -38,6 +38,7 @@ ROLES = {
     "image_folder": "photos",
     "prose": "texts",
     "vectors": "vectors",
+    "described_in": "descriptions",
 }
 
 
@@ -91,7 +92,7 @@ def check(path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None
         with report.step():
             _check_whole(folder, clip_kinds, report)
 
-    used = [[ROLES[role], file.name] for file, role in folder.files.used.items()]
+    used = [[ROLES[role], _within(file, folder.files.folder)] for file, role in folder.files.used.items()]
     if others := folder.files.passed_over():
         used.append(["passed over", ", ".join(others)])
     show(render(["folder", str(path)], used + report.facts, "text"))
@@ -104,6 +105,10 @@ def check(path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None
         show(f"\nThe folder can be read, with {warnings} warning{'s' * (warnings > 1)}.\n")
     else:
         show("\nNo problem was found.\n")
+
+
+def _within(file: Path, folder: Path) -> str:
+    return file.relative_to(folder).as_posix() if file.is_relative_to(folder) else file.name
 
 
 def _has_names_alone(folder: Folder) -> bool:

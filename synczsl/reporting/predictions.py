@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from synczsl.data.inputs import RowNames
+from synczsl.data.inputs import RowNames, ids_of
 from synczsl.data.names import listed
 from synczsl.model.classifier import Label
 from synczsl.model.top_k import Block, TopK
@@ -19,24 +19,30 @@ MOST_NAMED = 3
 HEADER = ("input", "rank", "class", "score", "probability", "unfamiliar")
 
 
-def formatted(blocks: Iterable[Block], labels: Sequence[Label], style: str, details: bool) -> Iterator[str]:
-    """Pieces of text that make up the whole. A table's columns are aligned within each block."""
-    header = HEADER if details else HEADER[:4]
+def formatted(
+    blocks: Iterable[Block], labels: Sequence[Label], style: str, details: bool, with_ids: bool = False
+) -> Iterator[str]:
+    """Pieces of text that make up the whole. A table's columns are aligned within each block.
+
+    `with_ids` adds what each input's own file calls it, which is blank where it has no id.
+    """
+    header = (HEADER if details else HEADER[:4]) + ("id",) * with_ids
     for number, (names, top_k) in enumerate(blocks):
+        ids = (ids_of(names) or [""] * len(names)) if with_ids else ()
         if style == "csv":
-            yield (",".join(header) + "\n") * (not number) + _csv_lines(names, labels, top_k, details)
+            yield (",".join(header) + "\n") * (not number) + _csv_lines(names, ids, labels, top_k, details)
         elif style == "json":
-            records = json.dumps(_records(names, labels, top_k, details), indent=2, ensure_ascii=False)
+            records = json.dumps(_records(names, ids, labels, top_k, details), indent=2, ensure_ascii=False)
             yield ("," if number else "[") + records[1:].removesuffix("\n]")
         else:
-            table = render(header, _rows(_records(names, labels, top_k, details)), "text")
+            table = render(header, _rows(_records(names, ids, labels, top_k, details)), "text")
             yield table.partition("\n")[2] if number else table
     if style == "json":
         yield "\n]\n"
 
 
 def _records(
-    names: Sequence[str], labels: Sequence[Label], top_k: TopK, details: bool
+    names: Sequence[str], ids: Sequence[str], labels: Sequence[Label], top_k: TopK, details: bool
 ) -> list[dict[str, Any]]:
     records = []
     for name, places, scores, probabilities, unfamiliar in zip(names, *top_k, strict=True):
@@ -47,6 +53,8 @@ def _records(
             for guess, probability in zip(top, probabilities, strict=True):
                 guess["probability"] = _rounded(probability)
         records.append(record)
+    for record, own in zip(records, ids, strict=False):
+        record["id"] = own
     return records
 
 
@@ -54,6 +62,7 @@ def _rows(records: list[dict[str, Any]]) -> list[list[Any]]:
     rows = []
     for record in records:
         marks = [str(record["unfamiliar"]).lower()] if "unfamiliar" in record else []
+        marks += [record["id"]] if "id" in record else []
         rows += [
             [record["input"], rank, *guess.values(), *marks] for rank, guess in enumerate(record["top"], 1)
         ]
@@ -64,7 +73,9 @@ def _rounded(value: float) -> float:
     return float(f"{value:.6g}")
 
 
-def _csv_lines(names: Sequence[str], labels: Sequence[Label], top_k: TopK, details: bool) -> str:
+def _csv_lines(
+    names: Sequence[str], ids: Sequence[str], labels: Sequence[Label], top_k: TopK, details: bool
+) -> str:
     """Each name and class is escaped once, and NumPy lays the pieces out, for millions of lines."""
     inputs, top = top_k.places.shape
     columns: list[Any] = [
@@ -76,6 +87,8 @@ def _csv_lines(names: Sequence[str], labels: Sequence[Label], top_k: TopK, detai
     if details:
         marks = np.array([",false", ",true"], dtype=object)[top_k.unfamiliar.astype(int)]
         columns += [",", _number_cells(top_k.probabilities), marks[:, None]]
+    if ids:
+        columns.append(np.array([f",{own and csv_cell(own)}" for own in ids], dtype=object)[:, None])
     pieces = np.empty((inputs, top, len(columns) + 1), dtype=object)
     for place, column in enumerate([*columns, "\n"]):
         pieces[:, :, place] = column

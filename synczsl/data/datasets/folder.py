@@ -12,7 +12,8 @@ from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.datasets.xlsa17 import holds_xlsa17, load_xlsa17_folder
 from synczsl.data.formats.cells import is_word
 from synczsl.data.formats.class_matrix import as_descriptions
-from synczsl.data.formats.listing import TEST_NAMES, Listing
+from synczsl.data.formats.listing import Listing
+from synczsl.data.formats.splits import TEST_NAMES
 from synczsl.data.names import count_known, find_names, listed, match_one_to_one, spelling
 from synczsl.data.photos import PhotoFiles
 from synczsl.data.user_files.class_files import column_names, row_names
@@ -32,6 +33,7 @@ def load_folder(
 ) -> Dataset:
     """The data set in `path`. `files` name its parts, by the keys of `USUAL_NAMES`.
 
+    They may also hold `label_column` and `split_column`, each the name of a column or of a variable.
     `use_images` takes the photos even where there are stored features. `described_in` is `semantic.path`.
     If `names_suffice`, as with CLIP, the folder needs no labelled sample.
     """
@@ -165,7 +167,7 @@ class Folder(FolderParts):
                 "%d test rows of seen classes do not train; generalized=true tests them.", is_seen_test.sum()
             )
         photos = self.examples.photos
-        return Dataset(
+        dataset = Dataset(
             name=self.files.folder.resolve().name,
             classes=self.classes,
             labels=self.labels,
@@ -180,6 +182,8 @@ class Folder(FolderParts):
             ids=self._ids(),
             passed_over=self.files.passed_over(),
         )
+        self.files.name_unused()
+        return dataset
 
     def _ids(self) -> list[str]:
         class_list = self.class_list

@@ -18,6 +18,11 @@ class Column(NamedTuple):
     heading: str  # "" if it has none
     cells: Sequence[str]
 
+    @property
+    def shown(self) -> str:
+        """What a message calls it: its heading, or else its first cell."""
+        return self.heading or "".join(self.cells[:1]) + ", …"
+
 
 YES_NO = {
     **dict.fromkeys(("yes", "y", "true", "ja", "wahr", "oui", "vrai", "sí", "verdadero"), 1.0),

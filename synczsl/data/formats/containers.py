@@ -41,7 +41,10 @@ class Container:
             self.entries = dict(list_entries(path))
 
     def matrix(self, names: Sequence[str]) -> np.ndarray:
-        """The array with the first of these `names`, or else the only matrix of numbers."""
+        return self.read(self.matrix_name(names))
+
+    def matrix_name(self, names: Sequence[str]) -> str:
+        """The first of these `names` that an array has, or else that of the only matrix of numbers."""
         numeric = {name: entry for name, entry in self.entries.items() if entry.dtype.kind in "biuf"}
         matrices = [name for name, entry in numeric.items() if len(entry.shape) > 1 and not entry.is_vector]
         named = [name for wanted in names for name in self.entries if name.lower() == wanted]
@@ -50,7 +53,7 @@ class Container:
             holds = f"several matrices ({listed(matrices)})" if matrices else "no full matrix of numbers"
             raise InputError(f"{self.path} holds {holds}; save the right one under the name {names[0]!r}.")
         check_real(self.entries[found[0]].dtype, self.path)
-        return self.read(found[0])
+        return found[0]
 
     def vectors(self, only: Sequence[str] = ()) -> list[Column]:
         """Every list of numbers or of text, as text; or `only` those with these names."""

@@ -1,7 +1,6 @@
 """Features in a table, one row per image. Headers, names and row numbers must never pass for features."""
 
 import csv
-import logging
 import re
 from collections.abc import Sequence
 from functools import partial
@@ -10,60 +9,64 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.data.columns import NamedRows
-from synczsl.data.formats.cells import Cell, Column, counts_up, is_word, text_of
+from synczsl.data.formats.cells import Cell, Column, counts_up, is_value, is_word, text_of
 from synczsl.data.formats.code_pages import CODE_PAGES, decoded
 from synczsl.data.formats.guards import MB, check_memory, check_size, reading
-from synczsl.data.formats.headings import heads_bookkeeping
+from synczsl.data.formats.headings import flagged_split, heads_bookkeeping
+from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.numbers import read_numbers
 from synczsl.data.formats.parquet import is_parquet, read_parquet
-from synczsl.data.formats.table import MAX_TABLE_BYTES, read_table
-from synczsl.data.names import listed, name_key
+from synczsl.data.formats.table import MAX_TABLE_BYTES, Table, read_table
+from synczsl.data.names import count_known, find_names, listed, name_key
+from synczsl.data.unused import MOST_NAMED, say_once
 from synczsl.errors import InputError
-
-log = logging.getLogger(__name__)
 
 MAX_PLAIN_BYTES = 2048 * MB
 _SMALL_BYTES = MB
 _MOST_TEXTS = 8  # columns of words
 _WITH_A_UNIT = re.compile(r"[-+]?\d+([.,]\d+ ?| )[^\d.]+")
 
-# The headings and the (N, D) values of the columns of numbers, and the columns of text.
-Parts = tuple[Sequence[str] | None, np.ndarray, list[Column]]
+# The headings and the (N, D) values of the columns of numbers, the other columns, and all headings in order.
+Parts = tuple[Sequence[str] | None, np.ndarray, list[Column], Sequence[str]]
 
 
-def read_feature_table(path: Path, rows: int | None = None) -> NamedRows:
-    """(N, D) float64. `rows`, the expected N, tells whether a first row such as 0, 1, 2 is a header."""
-    header, values, beside = _read(path)
+def read_feature_table(path: Path, rows: int | None = None, aside: Sequence[str] = ()) -> NamedRows:
+    """(N, D) float64. `rows`, the expected N, tells whether a first row such as 0, 1, 2 is a header.
+
+    `aside` are the headings of columns that the user named as labels or splits.
+    """
+    header, values, beside, order = _read(path, aside)
     names = decoded(header or [], CODE_PAGES[0])
     if header is None and not beside and _starts_with_column_numbers(path, values, rows):
-        log.info("%s: the first row numbers the columns, and is left out.", path)
+        say_once(f"{path}: the first row numbers the columns, and is left out.")
         names, values = [text_of(number) for number in values[0].tolist()], values[1:]
     headings = [name_key(heading) for heading in header or ()]
     kept = []
     for column in range(values.shape[1]):
-        if _is_feature(path, values, column, headings):
+        is_named = bool(headings and aside and count_known([headings[column]], aside))
+        if not is_named and _is_feature(path, values, column, headings):
             kept.append(column)
         else:
             beside.append(Column(names[column], [text_of(value) for value in values[:, column].tolist()]))
     if beside:
-        headed = listed(column.heading or "(no heading)" for column in beside)
-        log.info("%s: the columns %s are not features.", path, headed)
+        headed = listed((column.shown for column in beside), MOST_NAMED)
+        say_once(f"{path}: the columns {headed} are not features.")
     if len(kept) < values.shape[1]:
         values, names = values[:, kept], [names[column] for column in kept]
-    return NamedRows(values, names, beside)
+    return NamedRows(values, names, beside, headings=order)
 
 
-def _read(path: Path) -> Parts:
+def _read(path: Path, aside: Sequence[str]) -> Parts:
     if is_parquet(path):
         return read_parquet(path)
     size = path.stat().st_size
-    if size > _SMALL_BYTES and path.suffix.lower() != ".xlsx":
+    if size > _SMALL_BYTES and path.suffix.lower() != ".xlsx" and not is_json(path):
         try:
             return _read_plain(path)
         except InputError:
             if size > MAX_TABLE_BYTES:
                 raise
-    return _read_any(path)
+    return _read_any(path, aside)
 
 
 def _starts_with_column_numbers(path: Path, values: np.ndarray, rows: int | None) -> bool:
@@ -94,17 +97,35 @@ def _is_text(cell: Cell, column: int) -> bool:
     return is_word(cell) and not (column and _WITH_A_UNIT.fullmatch(text_of(cell)))
 
 
-def _read_any(path: Path) -> Parts:
+def _read_any(path: Path, aside: Sequence[str]) -> Parts:
     table = read_table(path)
     if table.header is None and len(table.rows) > 1 and _is_pandas_header(table.rows[0].cells):
         table = table.with_header()
-    columns = range(len(table.columns))
+    columns, header = range(len(table.columns)), table.header or ()
+    if vector := _vector_in(table):
+        others = [table.column(at) for at in columns if at not in vector]
+        return None, read_numbers(table.select(vector)), others, ()
     words = [at for at in columns if all(_is_text(row.cells[at], at) for row in table.rows)]
-    labels = [at for at, heading in enumerate(table.header or ()) if heads_bookkeeping(heading)]
+    labels = [at for at, heading in enumerate(header) if heads_bookkeeping(heading)]
+    labels += find_names(aside, header, str(path)).values()
     # Where most cells are words, numbers were meant: the message should name the first.
     texts = sorted({*words, *labels}) if len(words) < len(columns) and len(words) <= _MOST_TEXTS else []
     numbers = table.select([at for at in columns if at not in texts])
-    return numbers.header, read_numbers(numbers), [table.column(at) for at in texts]
+    return numbers.header, read_numbers(numbers), [table.column(at) for at in texts], header
+
+
+def _vector_in(table: Table) -> range:
+    """The columns that a JSON record's list of numbers was spread over."""
+    header = (table.header or ()) if is_json(table.path) else ()
+    starts = [at for at, x in enumerate(header) if x.endswith(".0") and is_value(table.rows[0].cells[at])]
+    if len(starts) > 1:
+        raise InputError(f"{table.path} must have fields of numbers, or one field of vectors.")
+    if not starts:
+        return range(0)
+    parts = [at for at, heading in enumerate(header) if heading.startswith(header[starts[0]][:-1])]
+    if parts[-1] - parts[0] >= len(parts):
+        raise InputError(f"{table.path}: its vectors are not all of one length.")
+    return range(parts[0], parts[-1] + 1)
 
 
 def _read_plain(path: Path) -> Parts:
@@ -134,7 +155,7 @@ def _read_plain(path: Path) -> Parts:
         raise InputError(f"{path}: its points may mark decimals or thousands; save the features as .npy.")
     beside = [Column(first[at] if has_header else "", own) for at, own in zip(texts, cells, strict=True)]
     header = [heading for at, heading in enumerate(first) if at not in texts]
-    return header if has_header else None, values, beside
+    return header if has_header else None, values, beside, first if has_header else ()
 
 
 def _first_rows(path: Path) -> tuple[str | None, list[str], list[str]]:
@@ -153,12 +174,21 @@ def _is_feature(path: Path, values: np.ndarray, column: int, headings: Sequence[
         return "x" in headings or bool(np.any(values[:, column] != np.round(values[:, column])))
     if (heading and heads_bookkeeping(heading)) or (heading == "" and column == 0):
         return False
+    if heading and flagged_split(heading) and _is_lone_flag(values, column, heading):
+        return False
     if column in (0, values.shape[1] - 1) and _looks_like_ids(values, column, named=heading is not None):
         raise InputError(
             f"{path}: the {'last' if column else 'first'} column looks like row numbers or labels. "
             "Remove it, or head it 'id' or 'label'. If it is a feature, save the table as .npy."
         )
     return True
+
+
+def _is_lone_flag(values: np.ndarray, column: int, heading: str) -> bool:
+    """Among counts of words, a column `train` of 0 and 1 is a feature like the others."""
+    sample = values[:1000]
+    among_counts = np.all(sample == np.round(sample)) and heading in ("train", "test", "training", "testing")
+    return bool(np.isin(values[:, column], (0, 1)).all() and not among_counts)
 
 
 def _looks_like_ids(values: np.ndarray, column: int, named: bool) -> bool:

@@ -1,35 +1,40 @@
 """Feature files of every accepted format, as rows of float32."""
 
-import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from synczsl.data.columns import NamedRows
+from synczsl.data.formats.cells import Column
 from synczsl.data.formats.containers import CONTAINER_SUFFIXES, Container, is_container
 from synczsl.data.formats.feature_table import read_feature_table
-from synczsl.data.formats.headings import heads_labels
+from synczsl.data.formats.headings import heads_labels, hints_at_splits
+from synczsl.data.formats.json_table import KEY_HEADING
+from synczsl.data.formats.json_text import JSON_SUFFIXES, is_json
 from synczsl.data.formats.npy import NpyRows, finite_float32, matrix_shape
-from synczsl.data.formats.shards import check_numbered, find_shards
-from synczsl.data.names import listed, name_key
+from synczsl.data.formats.shards import check_order, find_shards
+from synczsl.data.formats.splits import SPLIT_ADVICE
+from synczsl.data.names import has_names, listed, name_key
+from synczsl.data.unused import MOST_NAMED, name_unused, say_once
 from synczsl.errors import InputError
 
-log = logging.getLogger(__name__)
-
-FEATURE_SUFFIXES = (*CONTAINER_SUFFIXES, ".csv", ".tsv", ".txt", ".xlsx", ".parquet")
+FEATURE_SUFFIXES = (*CONTAINER_SUFFIXES, ".csv", ".tsv", ".txt", ".xlsx", ".parquet", *JSON_SUFFIXES)
 _MATRIX_NAMES = ("features", "feature", "feats", "embeddings", "x")
 _COLUMN_NAMES = ("feature names", "columns")
 
 
-def open_features(path: Path | str, rows: int | None = None, width: int | None = None) -> NamedRows:
+def open_features(
+    path: Path | str, rows: int | None = None, width: int | None = None, aside: Sequence[str] = ()
+) -> NamedRows:
     """The (N, D) features in a file, or in a folder of .npy shards.
 
     `rows` is the N that the labels call for, which is checked. `width` is the D that a model takes. Either
-    tells MATLAB's D x N from N x D.
+    tells MATLAB's D x N from N x D. `aside` names columns that are no features.
     """
     path = Path(path)
-    features = _opened(path, rows, width)
+    features = _opened(path, rows, width, aside)
     if features.shape == (width, 1) and rows in (None, 1):  # one vector, written as a column
         names = features.beside[0].cells if features.beside else ()
         features = NamedRows(features[np.arange(features.shape[0])].T, names)
@@ -42,13 +47,9 @@ def open_features(path: Path | str, rows: int | None = None, width: int | None =
     return features
 
 
-def _opened(path: Path, rows: int | None, width: int | None) -> NamedRows:
+def _opened(path: Path, rows: int | None, width: int | None, aside: Sequence[str]) -> NamedRows:
     if path.is_dir():
-        shards = find_shards(path)
-        if rows is not None:
-            check_numbered(shards)
-        log.info("%s: the shards are joined in the order %s.", path, listed(shard.name for shard in shards))
-        return NamedRows(NpyRows(shards))
+        return _read_shards(path, follows_labels=rows is not None)
     if not path.exists():
         raise InputError(f"{path} does not exist; expected a feature file, or a folder of .npy shards.")
     if path.suffix.lower() == ".npy":
@@ -56,9 +57,21 @@ def _opened(path: Path, rows: int | None, width: int | None) -> NamedRows:
     if is_container(path):
         return _read_container(path, rows, width)
     if path.suffix.lower() in FEATURE_SUFFIXES:
-        table = read_feature_table(path, rows)
+        table = read_feature_table(path, rows, aside)
+        table = _keys_as_given(table, rows, width, path) if is_json(path) else table
         return replace(table, rows=_checked(np.asarray(table.rows), path))
     raise InputError(f"{path}: features must be {', '.join(FEATURE_SUFFIXES)}, or a folder of .npy shards.")
+
+
+def _read_shards(folder: Path, follows_labels: bool) -> NamedRows:
+    """A file with a single row gives that row its id."""
+    shards = find_shards(folder)
+    if follows_labels:
+        check_order(shards)
+    say_once(f"{folder}: the shards are joined in the order {listed(shard.name for shard in shards)}.")
+    rows = NpyRows(shards)
+    ids = [Column("id", [shard.stem for shard in shards])] if len(rows) == len(shards) else []
+    return NamedRows(rows, beside=ids)
 
 
 def _checked(values: np.ndarray, path: Path) -> np.ndarray:
@@ -67,7 +80,8 @@ def _checked(values: np.ndarray, path: Path) -> np.ndarray:
 
 def _read_container(path: Path, rows: int | None, width: int | None) -> NamedRows:
     container = Container(path)
-    values = container.matrix(_MATRIX_NAMES)
+    name = container.matrix_name(_MATRIX_NAMES)
+    values = container.read(name)
     lists = container.vectors() if len(container.entries) > 1 else []
     if path.suffix.lower() == ".mat":
         counts = (
@@ -77,7 +91,32 @@ def _read_container(path: Path, rows: int | None, width: int | None) -> NamedRow
     values = _checked(values, path)
     names = (cells for heading, cells in lists if name_key(heading) in _COLUMN_NAMES)
     columns = next((cells for cells in names if len(cells) == values.shape[1]), ())
-    return NamedRows(values, columns, [each for each in lists if len(each.cells) == len(values)])
+    beside = [each for each in lists if len(each.cells) == len(values) and each.heading != name]
+    _name_other_variables(container, name, [each.heading for each in beside])
+    return NamedRows(values, columns, beside)
+
+
+def _name_other_variables(container: Container, name: str, beside: Sequence[str]) -> None:
+    path, shape = container.path, set(container.entries[name].shape)
+    others = {other: entry for other, entry in container.entries.items() if other != name}
+    if others:
+        say_once(f"{path}: the features are {name!r}, and not {listed(others, MOST_NAMED)}.")
+    rivals = [other for other, entry in others.items() if not entry.is_vector and shape & set(entry.shape)]
+    name_unused(path, "variable", rivals, f"To use other features, save them as {_MATRIX_NAMES[0]!r}.")
+    splits = [other for other in others if hints_at_splits(other) and other not in (*beside, *rivals)]
+    name_unused(path, "variable", splits, SPLIT_ADVICE)
+
+
+def _keys_as_given(table: NamedRows, rows: int | None, width: int | None, path: Path) -> NamedRows:
+    """In JSON's {key: numbers} the keys may name rows or columns. The expected shape tells which."""
+    if len(table.beside) != 1 or has_names(table.columns) or table.beside[0].heading not in ("", KEY_HEADING):
+        return table
+    (height, length), keys = table.shape, table.beside[0].cells
+    if not (length == rows if rows else height == width):
+        return table
+    if height == length:
+        raise InputError(f"{path}: its keys could name rows or columns. Save it as a list of records.")
+    return NamedRows(np.asarray(table.rows).T, keys)
 
 
 def _rows_first(values: np.ndarray, rows: int | None, width: int | None, path: Path) -> np.ndarray:

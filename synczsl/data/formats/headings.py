@@ -15,6 +15,11 @@ LABEL_HEADINGS = CLASS_HEADINGS | {
 _ROW_NUMBERS = re.compile(r"|#|index|idx|unnamed: .*")
 _IDS = re.compile(r"(.* |image|sample|class|row|file|photo|wn)?id|file( ?name)?|(file ?)?path|image( name)?")
 _PARTS = frozenset({"split", "fold", "is train", "is training", "is test", "is valid"})
+_SPLITS = re.compile(r"(.* )?(split|subset|partition)( .*)?|(data ?)?set|usage|phase|train test")
+_FLAG = re.compile(
+    r"(?:is|in|for)? ?(train|test|val|eval)(?:ing|id|idation)? ?(?:set|split|flag|mask|image|img|sample)?"
+)
+_SPLIT_WORD = re.compile(r"\b(train(ing|val)?|test(ing)?|hold ?out|held ?out)\b")
 
 
 def heads_labels(heading: str) -> bool:
@@ -29,6 +34,21 @@ def heads_row_numbers(heading: str) -> bool:
 def heads_ids(heading: str) -> bool:
     """Such as `sample_id` or `filename`."""
     return bool(_IDS.fullmatch(name_key(heading)))
+
+
+def heads_splits(heading: str) -> bool:
+    return bool(_SPLITS.fullmatch(name_key(heading)))
+
+
+def flagged_split(heading: str) -> str:
+    """`test` for `is_test`, and likewise `train` and `val`; or else ""."""
+    found = _FLAG.fullmatch(name_key(heading))
+    return found[1].replace("eval", "test") if found else ""
+
+
+def hints_at_splits(heading: str) -> bool:
+    """Such as `split`, `isTest` or `train_idx`."""
+    return heads_splits(heading) or bool(flagged_split(heading) or _SPLIT_WORD.search(name_key(heading)))
 
 
 def heads_bookkeeping(heading: str) -> bool:

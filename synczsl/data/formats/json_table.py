@@ -135,7 +135,7 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Cell]]:
 
 
 def _cell(value: Any) -> Cell:
-    """Whole numbers stay text, so that long ids keep their digits. NaN is Python's sign of a missing value."""
+    """Whole numbers stay text, so that long ids keep their digits. NaN marks a missing value."""
     if isinstance(value, float):
         return value if math.isfinite(value) else "" if math.isnan(value) else str(value)
     if isinstance(value, bool):

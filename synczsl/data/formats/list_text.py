@@ -1,7 +1,6 @@
 """The columns of a list in text or in a workbook: a name on each line, with or without others beside it."""
 
 import difflib
-import logging
 import re
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -9,15 +8,12 @@ from pathlib import Path
 
 from synczsl.data.formats.cells import Column, is_value, text_of
 from synczsl.data.formats.headings import LABEL_HEADINGS, heads_bookkeeping
-from synczsl.data.formats.json_table import read_json_table
-from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.records import read_records
 from synczsl.data.formats.table import TABLE_SUFFIXES
 from synczsl.data.formats.text import read_lines
 from synczsl.data.names import count_known, is_file_name, listed, name_key
+from synczsl.data.unused import say_once
 from synczsl.errors import InputError
-
-log = logging.getLogger(__name__)
 
 _HEADINGS = LABEL_HEADINGS | {"unseen", "unseen class", "unseen classes", "attribute", "attributes"}
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
@@ -27,26 +23,29 @@ _KEYED = re.compile(r"(\S+?)[.):]? (.+)")
 _SAMPLE = 200  # lines that are enough to tell a list from a table
 
 
-def read_columns(path: Path, known: Sequence[str]) -> list[Column]:
-    """Without blank lines, `# ` comments or a heading, unless that is a `known` class."""
+def read_columns(path: Path, known: Sequence[str], headings: Sequence[str] = ()) -> list[Column]:
+    """Without blank lines, `# ` comments or a heading, unless that is a `known` class.
+
+    `headings` are those of columns that the user named.
+    """
     keys = {name_key(name) for name in known}
-    if is_json(path):
-        header, rows = read_json_table(path)
-        columns = zip(header or [""] * len(rows[0].cells), *(row.cells for row in rows), strict=True)
-        return [Column(heading, list(map(text_of, cells))) for heading, *cells in columns]
     if path.suffix.lower() == ".xlsx":
-        return _table(path, keys)
+        return _table(path, keys, headings)
     lines = _lines(path, keys)
+    if lines and count_known((cell.strip('" ') for cell in _SEPARATOR.split(lines[0])), headings):
+        if _SEPARATOR.search(lines[0]):
+            return _table(path, keys, headings)
+        return [Column(_unquoted(lines[0]), list(map(_unquoted, lines[1:])))]
     sample = [_unquoted(line) for line in lines[:_SAMPLE]]
     if 2 * count_known(sample, known) <= len(set(sample)):
         if _is_table(lines[:_SAMPLE], path):
-            return _table(path, keys)
+            return _table(path, keys, headings)
         if keyed := _keyed(lines, known):
             return keyed
     by_line = {line: _unquoted(line) for line in set(lines)}
     names = [by_line[line] for line in lines]
     if names and names.count(names[0]) == 1 and _is_heading(names[0], names[1:_SAMPLE], keys, path):
-        log.info("%s: skipped the heading %s.", path, listed([names.pop(0)]))
+        say_once(f"{path}: skipped the heading {listed([names.pop(0)])}.")
     return [Column("", names)]
 
 
@@ -107,24 +106,27 @@ def _keyed(lines: Sequence[str], known: Sequence[str]) -> list[Column]:
     return [Column("", keys), Column("class", names)]
 
 
-def _table(path: Path, keys: set[str]) -> list[Column]:
+def _table(path: Path, keys: set[str], headings: Sequence[str]) -> list[Column]:
     _, records = read_records(path)
     records = [row for row in records if not text_of(row.cells[0]).startswith("# ")]
     rows = [[text_of(cell) for cell in row.cells] for row in records]
-    start = _first_row(rows, keys)
+    start = _first_row(rows, keys, headings)
     header = rows[start - 1] if start else []
     for number, cells in records[start:] if start else ():
         if any(cells[len(header) :]):
             raise InputError(f"{path}, line {number}: more cells than headings. Quote a name with a comma.")
     columns = zip_longest(header, *rows[start:], fillvalue="")
-    return [Column(heading, cells) for heading, *cells in columns if any(cells)] or [Column("", [])]
+    return [Column(heading, cells) for heading, *cells in columns if heading or any(cells)] or [
+        Column("", [])
+    ]
 
 
-def _first_row(rows: Sequence[Sequence[str]], keys: set[str]) -> int:
+def _first_row(rows: Sequence[Sequence[str]], keys: set[str], headings: Sequence[str]) -> int:
     """Under any title and header: a row with a usual heading, or with words above file names or ids."""
     for place, row in enumerate(rows[:5]):
         others = [cell for cell in row if name_key(cell) not in keys]
-        if list(row) == ["", "0"] or any(name_key(x) in _HEADINGS or heads_bookkeeping(x) for x in others):
+        is_usual = any(name_key(x) in _HEADINGS or heads_bookkeeping(x) for x in others)
+        if is_usual or list(row) == ["", "0"] or count_known(row, headings):
             return place + 1
     keyed = [place for place, row in enumerate(rows[:5]) if any(map(is_key, row))]
     return keyed[0] if keyed and all(any(map(is_key, row)) for row in rows[keyed[0] : _SAMPLE]) else 0

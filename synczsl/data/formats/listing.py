@@ -1,27 +1,32 @@
 """Lists of class names, wherever they are kept: labels, unseen classes, and the names that ids stand for."""
 
-import logging
-import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
-from synczsl.data.formats.cells import Column, is_value
+from synczsl.data.formats.cells import Column
 from synczsl.data.formats.code_pages import code_page, decoded
+from synczsl.data.formats.column_roles import (
+    NOTHING_CHOSEN,
+    Chosen,
+    class_column,
+    holds_files,
+    key_column,
+    name_unused_columns,
+    named_column,
+)
 from synczsl.data.formats.containers import Container, is_container
-from synczsl.data.formats.headings import heads_ids, heads_labels, heads_row_numbers
+from synczsl.data.formats.flags import one_hot_columns, one_hot_labels
+from synczsl.data.formats.headings import heads_labels
+from synczsl.data.formats.json_lists import read_json_columns
+from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.list_text import read_columns
 from synczsl.data.formats.parquet import is_parquet, read_parquet_lists
-from synczsl.data.names import count_known, is_file_name, listed, name_key
+from synczsl.data.formats.splits import holds_splits, split_columns, splits_of
+from synczsl.data.names import count_known, listed
+from synczsl.data.unused import name_unused, say_once
 from synczsl.errors import InputError
-
-log = logging.getLogger(__name__)
-
-TEST_NAMES = re.compile(r"test(ing)?(.(un)?seen)?|eval(uation)?|unseen", re.IGNORECASE)
-SPLIT_NAMES = re.compile(rf"train(ing|val)?|val(id(ation)?)?|dev|seen|{TEST_NAMES.pattern}", re.IGNORECASE)
-_SAMPLE = 2000  # cells that are enough to tell what a column holds
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Listing:
     names: Sequence[str]
     keys: Sequence[str] = ()  # the file or the id that each name belongs to
     splits: Sequence[str] = ()  # each one's part of the data, such as `train` or `test`
+    sources: Sequence[Path] = ()  # the files that it was joined from, if it is not `path` alone
 
     def settled(self, known: Sequence[str]) -> "Listing":
         page = code_page(self.path, self.names, known, self.keys)
@@ -39,23 +45,52 @@ class Listing:
 
     def at(self, places: Sequence[int]) -> "Listing":
         parts = (self.names, self.keys, self.splits)
-        return Listing(self.path, *([part[place] for place in places] if part else () for part in parts))
+        names, keys, splits = ([part[place] for place in places] if part else () for part in parts)
+        return replace(self, names=names, keys=keys, splits=splits)
 
 
-def read_listing(path: Path, known: Sequence[str] = ()) -> Listing:
-    """From lines of text, a table or a container. `known` names help to tell the column of classes."""
+def read_listing(
+    path: Path, known: Sequence[str] = (), chosen: Chosen = NOTHING_CHOSEN, needs_classes: bool = True
+) -> Listing:
+    """From lines of text, a table or a container. `known` names help to tell the column of classes.
+
+    Unless it `needs_classes`, a list of files may have none, and then its names are blank.
+    """
+    return listing_of(list_columns(path, known, chosen), known, path, chosen, needs_classes)
+
+
+def list_columns(path: Path, known: Sequence[str], chosen: Chosen) -> list[Column]:
+    """Those that hold anything. The others are named."""
     if is_container(path):
-        columns = Container(path).vectors()
-        if not columns:
+        container = Container(path)
+        if not (columns := container.vectors()):
             raise InputError(f"{path} holds no vector of numbers or of text, with one class a row.")
+        name_unused(path, "variable", sorted(container.entries.keys() - {each.heading for each in columns}))
+    elif is_parquet(path):
+        columns = read_parquet_lists(path)
     else:
-        columns = read_parquet_lists(path) if is_parquet(path) else read_columns(path, known)
-    if len(columns) == 1:
-        return Listing(path, _normalised(columns[0]))
-    listing = listing_in(columns, known, path, must_be_marked=len(columns) > 2)
-    if listing is None:
-        raise InputError(f"{path}: no column is known to hold the classes. Head the right one 'class'.")
-    return listing
+        columns = read_json_columns(path) if is_json(path) else read_columns(path, known, chosen.headings)
+    filled = [column for column in columns if any(column.cells)] or columns[:1]
+    name_unused(
+        path, "empty column", (each.heading for each in columns if each.heading and each not in filled)
+    )
+    return filled
+
+
+def listing_of(
+    columns: Sequence[Column], known: Sequence[str], path: Path, chosen: Chosen, needs_classes: bool = True
+) -> Listing:
+    """As `read_listing`, from the file's `list_columns`."""
+    if len(columns) == 1 and not chosen.headings and (needs_classes or not holds_files(columns[0])):
+        return _checked(Listing(path, _normalised(columns[0].cells)))
+    if listing := listing_in(columns, known, path, chosen, must_be_marked=len(columns) > 2):
+        return listing
+    if not needs_classes and (keys := key_column(columns)):
+        return _with_others([""] * len(keys.cells), columns, known, path, chosen)
+    raise InputError(
+        f"{path}: no column is known to hold the classes. Head the right one 'class', or name it with "
+        f"dataset.label_column. There are {listed(column.shown for column in columns)}."
+    )
 
 
 def read_name_list(path: Path, known: Sequence[str] = ()) -> list[str]:
@@ -65,93 +100,74 @@ def read_name_list(path: Path, known: Sequence[str] = ()) -> list[str]:
     raise InputError(f"{path} names no class; write one name per line.")
 
 
-class _Merit(NamedTuple):
-    """What speaks for a column as the one of class names, the weightiest first."""
-
-    is_headed: bool
-    is_known: bool
-    repeats: bool
-    has_words: bool
-    is_headed_name: bool
-
-
 def listing_in(
-    columns: Sequence[Column], known: Sequence[str], path: Path, must_be_marked: bool = True
+    columns: Sequence[Column],
+    known: Sequence[str],
+    path: Path,
+    chosen: Chosen = NOTHING_CHOSEN,
+    must_be_marked: bool = True,
 ) -> Listing | None:
-    """`must_be_marked` takes only a column of `known` names, or one with a heading such as `label`."""
-    splits = [column for column in columns if holds_splits(column, known)]
-    others = [column for column in columns if column not in splits and not _holds_files(column)]
-    best = _class_column(others, known, path, must_be_marked)
-    if best is None:
+    """Nothing, if no column holds classes. Otherwise every column is named, with its part or as unused."""
+    used = _label_columns(columns, known, path, chosen, must_be_marked)
+    if not used:
         return None
-    fitting = [each for each in columns if each is not best and len(each.cells) == len(best.cells)]
-    keys, split = key_column(fitting), next((each for each in splits if each in fitting), None)
-    listing = Listing(path, *(_normalised(each) if each else () for each in (best, keys, split)))
+    names = _normalised(one_hot_labels(used, path) if used[1:] else used[0].cells)
+    _checked(Listing(path, names))
+    source = "marked in the columns" if used[1:] else "in the column"
+    say_once(f"{path}: the classes are those {source} {listed(each.shown for each in used)}.")
+    return _with_others(names, _without(columns, used), known, path, chosen)
+
+
+def splits_in(
+    columns: Sequence[Column], known: Sequence[str], path: Path, chosen: Chosen
+) -> tuple[Sequence[str], list[Column]]:
+    """Each row's split, if any column says it, and the other columns."""
+    if chosen.split_column:
+        used = [named_column(columns, chosen.split_column, "split_column", path)]
+    else:
+        used = split_columns(columns, known)
+    return splits_of(used, path), _without(columns, used)
+
+
+def _label_columns(
+    columns: Sequence[Column], known: Sequence[str], path: Path, chosen: Chosen, must_be_marked: bool
+) -> list[Column]:
+    """One column of classes, or several of one-hot labels, or none."""
+    if chosen.label_column:
+        return [named_column(columns, chosen.label_column, "label_column", path)]
+    columns = [each for each in columns if each.heading != chosen.split_column]
+    is_headed = any(heads_labels(each.heading) and not count_known([each.heading], known) for each in columns)
+    one_hot = one_hot_columns([each for each in columns if not holds_splits(each, known)], known)
+    if not is_headed and count_known((each.heading for each in one_hot), known) > 1:
+        return one_hot
+    best = class_column(columns, known, path, must_be_marked)
+    return [best] if best else one_hot
+
+
+def _with_others(
+    names: Sequence[str], columns: Sequence[Column], known: Sequence[str], path: Path, chosen: Chosen
+) -> Listing:
+    """`names`, with the keys and the splits that the other `columns` give them."""
+    fitting = [each for each in columns if len(each.cells) == len(names)]
+    splits, others = splits_in(fitting, known, path, chosen)
+    if keys := key_column(others):
+        say_once(f"{path}: the column {listed([keys.shown])} names the entries.")
+    unused = [*_without(others, [keys] if keys else []), *_without(columns, fitting)]
+    name_unused_columns(unused, names, known, path, chosen)
+    return Listing(path, names, _normalised(keys.cells) if keys else (), _normalised(splits))
+
+
+def _without(columns: Sequence[Column], used: Sequence[Column]) -> list[Column]:
+    return [column for column in columns if not any(column is each for each in used)]
+
+
+def _checked(listing: Listing) -> Listing:
     if "" in listing.names:
-        raise InputError(f"{path}: entry {listing.names.index('') + 1} has no class. Name it, or remove it.")
-    log.info(
-        "%s: the classes are those in the column %s.", path, listed([best.heading or best.cells[0] + ", …"])
-    )
+        number = listing.names.index("") + 1
+        raise InputError(f"{listing.path}: entry {number} has no class. Name it, or remove it.")
     return listing
 
 
-def _class_column(
-    columns: Sequence[Column], known: Sequence[str], path: Path, must_be_marked: bool
-) -> Column | None:
-    merits = [_merit(column, known) for column in columns]
-    if not merits or (must_be_marked and not (max(merits).is_known or max(merits).is_headed)):
-        return None
-    *rivals, best = (column for column, merit in zip(columns, merits, strict=True) if merit == max(merits))
-    if must_be_marked and any(rival.cells != best.cells for rival in rivals):
-        headings = listed(column.heading for column in (*rivals, best))
-        raise InputError(f"{path}: any of {headings} could be the labels. Keep one, or head it 'label'.")
-    if not max(merits).is_known:  # Another column may give the same classes by name.
-        for column, merit in zip(columns, merits, strict=True):
-            is_plainer = merit.is_known or (merit.has_words and not max(merits).has_words and not known)
-            if is_plainer and not heads_ids(column.heading) and group_alike(column.cells, best.cells):
-                return column
-    return best
-
-
-def key_column(columns: Sequence[Column]) -> Column | None:
-    """What tells the rows apart: file names, else ids, else row numbers; never counts or the like."""
-
-    def merit(column: Column) -> tuple[bool, ...]:
-        heading, has_words = column.heading, not all(map(is_value, column.cells[:_SAMPLE]))
-        is_headed = heads_ids(heading) or heads_labels(heading)
-        return _holds_files(column), is_headed, has_words, heads_row_numbers(heading)
-
-    usable = [each for each in columns if _holds_files(each) or len(set(each.cells)) == len(each.cells)]
-    best = max(usable, key=merit, default=None)
-    return best if best and any(merit(best)) else None
-
-
-def group_alike(left: Sequence[str], right: Sequence[str]) -> bool:
-    """Whether two labellings of the same rows differ only in what they call the classes."""
-    return len(left) == len(right) and len(set(zip(left, right, strict=True))) == len(set(left)) == len(
-        set(right)
-    )
-
-
-def holds_splits(column: Column, known: Sequence[str]) -> bool:
-    cells = set(column.cells[:_SAMPLE])
-    return all(map(SPLIT_NAMES.fullmatch, cells)) and count_known(cells, known) < len(cells)
-
-
-def _holds_files(column: Column) -> bool:
-    return all(map(is_file_name, column.cells[:_SAMPLE]))
-
-
-def _merit(column: Column, known: Sequence[str]) -> _Merit:
-    heading, cells = name_key(column.heading), set(column.cells[:_SAMPLE])
-    repeats = len(set(column.cells)) < len(column.cells)
-    has_words = not all(map(is_value, cells))
-    # Row numbers are not labels, even where classes are numbered.
-    is_known = 2 * count_known(cells, known) > len(cells) and (repeats or has_words)
-    is_headed = heads_labels(heading) and (heading != "name" or repeats or is_known or not known)
-    return _Merit(is_headed, is_known, repeats, has_words, "name" in heading)
-
-
-def _normalised(column: Column) -> list[str]:
-    by_cell = {cell: unicodedata.normalize("NFC", " ".join(cell.split())) for cell in set(column.cells)}
-    return [by_cell[cell] for cell in column.cells]
+def _normalised(cells: Sequence[str]) -> list[str]:
+    by_cell = {cell: unicodedata.normalize("NFC", " ".join(cell.split())) for cell in set(cells)}
+    return [by_cell[cell] for cell in cells]

@@ -9,12 +9,16 @@ from synczsl.data.formats.cells import is_word
 from synczsl.data.formats.listing import Listing, read_listing
 from synczsl.data.formats.npy import NpyRows
 from synczsl.data.names import count_known, listed
+from synczsl.data.unused import name_unused, say_once
 from synczsl.errors import InputError
 
 T = TypeVar("T")
 
 _LABEL_WORDS = {"label", "labels", "y", "target", "targets"}
 _FEATURE_WORDS = {"feature", "features", "feats", "x", "embeddings"}
+_SPLIT_WORDS = re.compile(
+    r"train|test|(?:un)?seen|(?<![a-z])(?:e?val|dev(?![a-z])|holdout|query|support|novel)"
+)
 
 
 def find_shards(folder: Path) -> list[Path]:
@@ -37,28 +41,41 @@ def are_numbered(shards: Sequence[Path]) -> bool:
     return len(leading) == len(shards) or len({re.sub(r"\d+", "0", shard.stem) for shard in shards}) == 1
 
 
-def check_numbered(shards: Sequence[Path]) -> None:
-    """One list of labels can only follow an order that the shards' names state."""
-    if not are_numbered(shards):
-        raise InputError(
-            f"{shards[0].parent}: the names {listed((shard.name for shard in shards), 4)} do not say "
-            "in which order the labels list them. Number them in that order, as part1.npy and part2.npy, "
-            f"or give each its own labels, as {shards[0].stem}_labels.txt."
-        )
+def check_order(shards: Sequence[Path]) -> None:
+    """One list of labels follows the shards in name order, which would put `test` before `train`."""
+    if are_numbered(shards):
+        return
+    folder, names = shards[0].parent, listed((shard.name for shard in shards), 4)
+    fix = (
+        "Number them in that order, as part1.npy and part2.npy, or give each its own labels, as "
+        f"{shards[0].stem}_labels.txt."
+    )
+    if len({tuple(_SPLIT_WORDS.findall(shard.stem.lower())) for shard in shards}) > 1:
+        raise InputError(f"{folder}: the names {names} do not say in which order the labels list them. {fix}")
+    say_once(
+        f"{folder}: the labels are taken to list {names} in that order. Is theirs another? {fix}", warn=True
+    )
 
 
-def labels_of_shards(folder: Path, known: Sequence[str], listed_labels: Listing | None) -> Listing | None:
+def labels_of_shards(
+    folder: Path, known: Sequence[str], listed_labels: Listing | None, is_named: bool = False
+) -> Listing | None:
     """From a list that names each shard, a file of labels for each, or shards named after `known` classes.
 
-    Nothing, if one list of labels has to follow the shards' order.
+    Nothing, if one list of labels has to follow the shards' order, as it does if the user named it.
     """
     shards = find_shards(folder)
     counts, stems = NpyRows(shards).counts, [shard.stem for shard in shards]
     if listed_labels:
         places = {PurePath(key).stem: place for place, key in enumerate(listed_labels.keys)}
-        if places.keys() >= set(stems) and not all(key.isdecimal() for key in listed_labels.keys):
+        # Numbers, one for each row, are the rows' own ids and not the shards'.
+        are_rows = all(map(str.isdecimal, places)) and (len(places) >= sum(counts))
+        if places.keys() >= set(stems) and len(places) == len(listed_labels.keys) and not are_rows:
+            name_unused(listed_labels.path, "label", sorted(places.keys() - set(stems)))
             return listed_labels.at(_repeated([places[stem] for stem in stems], counts))
-        if are_numbered(shards) and count_known(stems, set(filter(is_word, known))) < len(stems):
+        if is_named or (
+            are_numbered(shards) and count_known(stems, set(filter(is_word, known))) < len(stems)
+        ):
             return None
     files = _label_files(folder)
     own = [files.get(_subject(shard)) for shard in shards]
@@ -69,7 +86,8 @@ def labels_of_shards(folder: Path, known: Sequence[str], listed_labels: Listing 
             if len(labels) != count:
                 raise InputError(f"{shard} has {count:,} rows, but {file} has {len(labels):,} labels.")
             names += labels
-        return Listing(folder, names, splits=_repeated([_subject(shard) for shard in shards], counts))
+        splits = _repeated([_subject(shard) for shard in shards], counts)
+        return Listing(folder, names, splits=splits, sources=[*filter(None, own)])
     if count_known(stems, known) == len(stems) and not all(stem.isdecimal() for stem in stems):
         return Listing(folder, _repeated(stems, counts))
     return None

@@ -1,6 +1,7 @@
 """Which file of a user's folder plays which part."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatch
 from functools import cached_property
@@ -8,9 +9,11 @@ from pathlib import Path
 
 from synczsl.data.formats.containers import CONTAINER_SUFFIXES
 from synczsl.data.formats.json_text import is_json
+from synczsl.data.formats.splits import SPLIT_NAMES
 from synczsl.data.formats.table import TABLE_SUFFIXES
-from synczsl.data.names import listed
+from synczsl.data.names import is_file_name, listed
 from synczsl.data.published.files import as_path
+from synczsl.data.unused import name_unused
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -62,6 +65,10 @@ _NOT_DATA = (
     "__*",
 )
 _KINDS = {*_ANY, ".json", ".jsonl", ".pkl", ".pickle", ".xls", ".ods", ".dat", ".zip", ".safetensors"}
+_TELLING_WORDS = {
+    "unseen_file": r"unseen|novel|test.?classes",
+    "label_file": r"split|label|annotation|metadata|^_classes|(?<![a-z])(train|test)(?!.?(val)?classes)",
+}
 
 
 class FolderFiles:
@@ -116,8 +123,48 @@ class FolderFiles:
         """What has no part, by its name or by a key."""
         patterns = [name for groups in (USUAL_NAMES | SEMANTIC_NAMES).values() for x in groups for name in x]
         parts = {*self.used, *self.given.values(), *self._matching([*patterns, *_NOT_DATA])}
-        others = [entry for entry in self.entries if entry not in parts]
+        parts = {path.absolute() for path in parts}
+        others = [entry for entry in self.entries if entry.absolute() not in parts]
         return [entry.name for entry in others if entry.suffix.lower() in _KINDS or _is_plain_folder(entry)]
+
+    def name_unused(self, only_labels: bool = False) -> None:
+        """Name each file that was given no part, once all parts have been read.
+
+        A trained model reads `only_labels` and examples, so the folder's other parts are no surprise.
+        """
+        used = {path.resolve() for path in self.used}
+        inner = [path for folder in self._data_folders() for path in sorted(folder.glob("[!.]*"))]
+        inner = [path for path in inner if path.suffix.lower() in _KINDS - {".npy"}]
+        others = sorted(set(self.entries).difference(self._matching(_NOT_DATA)))
+        others = [path for path in others if not _is_run(path)]
+        if {"image_folder", "feature_file"}.isdisjoint(self.used.values()):  # The photos lie anywhere.
+            others = [path for path in others if not (path.is_dir() or is_file_name(path.name))]
+        if only_labels:
+            strays = self.passed_over()
+            others = [path for path in others if path.name in strays]
+        by_advice: dict[str, list[str]] = {}
+        for path in (*others, *inner):
+            if path.resolve() not in used:
+                name = path.relative_to(self.folder) if path.is_relative_to(self.folder) else path
+                by_advice.setdefault(self._advice(path, only_labels), []).append(name.as_posix())
+        for advice, names in by_advice.items():
+            name_unused(self.folder, "file", names, advice)
+
+    def _data_folders(self) -> list[Path]:
+        """The folders of photos or shards, and the splits within them."""
+        folders = [path for path in self.used if path.is_dir() and path != self.folder]
+        splits = [x for folder in folders for x in sorted(folder.iterdir()) if SPLIT_NAMES.fullmatch(x.name)]
+        return [*folders, *splits]
+
+    def _advice(self, path: Path, only_labels: bool) -> str:
+        """For a file whose name suggests that it could change the result, unless the user chose another."""
+        keys = (key for key, words in _TELLING_WORDS.items() if re.search(words, path.stem.lower()))
+        key = next(keys, None)
+        if key is None or key in self.given or path.suffix.lower() not in _KINDS:
+            return ""
+        if only_labels:
+            return "To use such a file, name it with --labels FILE." * (key == "label_file")
+        return f"To use such a file, name it with dataset.{key}."
 
     def hint(self, key: str) -> str:
         """The end of a message that a file is missing."""
@@ -140,4 +187,8 @@ class FolderFiles:
 
 def _is_plain_folder(path: Path) -> bool:
     """A folder that no run has written."""
-    return path.is_dir() and not any((path / name).exists() for name in (".hydra", "multirun.yaml"))
+    return path.is_dir() and not _is_run(path)
+
+
+def _is_run(path: Path) -> bool:
+    return any((path / name).exists() for name in (".hydra", "multirun.yaml"))

@@ -7,7 +7,9 @@ from pathlib import Path
 from synczsl.data.descriptions import classes_in
 from synczsl.data.formats.attributes import Matrix
 from synczsl.data.formats.class_matrix import read_matrix
+from synczsl.data.formats.column_roles import Chosen
 from synczsl.data.formats.listing import Listing, read_listing
+from synczsl.data.formats.splits import TEST_NAMES
 from synczsl.data.user_files.class_files import find_list, list_inside
 from synczsl.data.user_files.examples import Examples
 from synczsl.data.user_files.files import USUAL_NAMES, FolderFiles
@@ -24,6 +26,8 @@ class FolderParts:
         use_images: bool = False,
         described_in: str | None = None,
         names_suffice: bool = False,
+        label_column: object = None,
+        split_column: object = None,
         **files: object,
     ) -> None:
         if path is None or path == "" or isinstance(path, list | dict | bool):
@@ -32,7 +36,15 @@ class FolderParts:
             raise InputError(f"dataset.{min(unknown)} is not a setting; there are {', '.join(USUAL_NAMES)}.")
         self.files = FolderFiles(Path(str(path)).expanduser(), files)
         self.use_images, self.names_suffice = use_images, names_suffice
-        self.described_in = None if described_in is None else Path(str(described_in)).expanduser()
+        self.described_in = None if described_in is None else self._located(Path(str(described_in)))
+        self.chosen = Chosen(_heading(label_column, "label_column"), _heading(split_column, "split_column"))
+
+    def _located(self, path: Path) -> Path:
+        """As `train` finds `semantic.path`: in the working folder, or else in the data's."""
+        path, inside = path.expanduser(), self.files.folder / path
+        path = inside if inside.exists() and not path.exists() else path
+        self.files.used[path] = "described_in"
+        return path
 
     @cached_property
     def matrix(self) -> Matrix | None:
@@ -66,7 +78,7 @@ class FolderParts:
     def examples(self) -> Examples:
         if self.names_suffice and has_no_labels(self.files):
             return Examples(Listing(self.files.folder, []))
-        examples = find_examples(self.files, self.described_names, self.use_images)
+        examples = find_examples(self.files, self.described_names, self.use_images, self.chosen)
         if not examples.labels.names:
             raise InputError(f"{examples.labels.path} names no class; write one name per line.")
         return examples
@@ -85,10 +97,17 @@ class FolderParts:
             return None
         if listing.path.suffix == ".csv" and listing.names[0] == "0" and not listing.keys:
             raise InputError(f"{path}: its first line, 0, could be a class or a heading. Head it 'class'.")
-        return listing
+        held_out = [place for place, split in enumerate(listing.splits) if TEST_NAMES.fullmatch(split)]
+        return listing.at(held_out) if held_out else listing  # It may list the seen classes too.
 
     @cached_property
     def held_out_names(self) -> list[str]:
         with suppress(InputError):
             return list(self.unseen_list.names) if self.unseen_list else []
         return []
+
+
+def _heading(value: object, key: str) -> str | None:
+    if value is not None and (value == "" or not isinstance(value, str | int)):
+        raise InputError(f"dataset.{key} must be the name of one column, not {value!r}.")
+    return None if value is None else str(value)
