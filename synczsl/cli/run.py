@@ -19,7 +19,13 @@ from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
 from synczsl.pipeline.cosine_baseline import cosine_results
-from synczsl.pipeline.inputs import Features, build_dataset, load_features, load_task
+from synczsl.pipeline.inputs import (
+    Features,
+    build_dataset,
+    load_features,
+    load_task,
+    name_unused_descriptions,
+)
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.refit import held_out_rows, refit
 from synczsl.pipeline.text import with_settled_space
@@ -55,6 +61,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
     with seconds.stage("data"):
         dataset = build_dataset(settings)
         task = load_task(dataset, settings, trainer.generalized, context.seed, device, output.report)
+        name_unused_descriptions(dataset, task, settings)
         plan = None if task.text else Plan(trainer, task, device)  # That refuses a task before extraction.
         held_out = held_out_rows(dataset, task)
         if refits and not len(held_out):

@@ -11,7 +11,7 @@ from synczsl.data.dataset import FeatureRows
 from synczsl.data.formats.cells import YES_NO, Column
 from synczsl.data.formats.headings import CLASS_HEADINGS, INDEX_HEADINGS
 from synczsl.data.names import count_known, find_names, has_names, listed, name_key
-from synczsl.data.unused import say_once
+from synczsl.data.unused import MOST_NAMED, say_once
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -54,9 +54,10 @@ def places_of(names: Sequence[str], given: Sequence[str], where: str) -> list[in
         return None
     found = find_names(names, given, where)
     both_named, same_width = has_names(names) and has_names(given), len(given) == len(names)
-    if len(set(found.values())) == len(names) and (both_named or same_width):
-        if extra := sorted(set(range(len(given))).difference(found.values())):
-            log.info("%s: the model does not use the columns %s.", where, listed(given[at] for at in extra))
+    extra = [given[at] for at in sorted(set(range(len(given))).difference(found.values()))]
+    if len(set(found.values())) == len(names) and (both_named or all(has_names([x]) for x in extra)):
+        if extra:
+            log.info("%s: the model does not use the columns %s.", where, listed(extra, MOST_NAMED))
         return [found[name] for name in names]
     if both_named and (found or not same_width):
         missing = [name for name in names if name not in found]

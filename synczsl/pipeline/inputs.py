@@ -13,6 +13,7 @@ from synczsl.data.for_clip import holds_vectors
 from synczsl.data.formats.features import open_features
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, make_task
+from synczsl.data.unused import say_once
 from synczsl.errors import InputError
 from synczsl.features.backbone import OPTIONS, Backbone
 from synczsl.features.cache import feature_cache
@@ -111,6 +112,18 @@ def load_features(
             "its folder and leave features unset, or name a file with features=file features.path=FILE."
         )
     return extracted_features(dataset.images(), config, device, report)
+
+
+def name_unused_descriptions(dataset: Dataset, task: Task, settings: Settings) -> None:
+    """A user's folder may describe its classes in more ways than `semantic` takes."""
+    if not _is_folder(settings) or "clip" in task.descriptions:
+        return
+    named = settings["semantic"]["path"] and Path(str(settings["semantic"]["path"])).expanduser().resolve()
+    for kind, file in (("text", dataset.prose), ("word_vectors", dataset.word_vectors)):
+        if file and not (file.resolve() == named if named else kind in task.descriptions):
+            say_once(f"{file} is not used; semantic={kind} would describe the classes by it.")
+    if dataset.attributes and "attributes" not in task.descriptions:
+        say_once(f"{dataset.name}'s attributes are not used; semantic=attributes would take them.")
 
 
 def _no_features(task: Task) -> np.ndarray:

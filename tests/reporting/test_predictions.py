@@ -50,3 +50,15 @@ def test_the_first_lines_do_not_wait_for_later_blocks():
 
     for style in ("csv", "json", "table"):
         assert "cmd" in next(formatted(blocks(), LABELS, style, details=False))
+
+
+def test_ids_come_last_in_every_format_and_are_blank_where_an_input_has_none():
+    top_k = TopK(PLACES[:1, :1], np.ones((1, 1)), np.ones((1, 1)), np.zeros(1, bool))
+    blocks = [(RowNames("a.csv", range(1, 2), ["=x,y"]), top_k), (["b.png"], top_k)]
+    csv, records, table = (
+        "".join(formatted(blocks, ["ox"], x, True, True)) for x in ("csv", "json", "table")
+    )
+    rows = [["a.csv:1", 1, "ox", 1.0, 1.0, "false", "=x,y"], ["b.png", 1, "ox", 1.0, 1.0, "false", ""]]
+    assert csv == render([*HEADER, "id"], rows, "csv")
+    assert [record["id"] for record in json.loads(records)] == ["=x,y", ""]
+    assert [line.split()[-1] for line in table.splitlines()] == ["id", "=x,y", "false"]

@@ -14,7 +14,7 @@ from synczsl.data.formats.cells import is_word
 from synczsl.data.formats.class_matrix import as_descriptions
 from synczsl.data.formats.listing import Listing
 from synczsl.data.formats.splits import TEST_NAMES
-from synczsl.data.names import count_known, find_names, listed, match_one_to_one, spelling
+from synczsl.data.names import count_known, find_names, listed, match_one_to_one, name_key, spelling
 from synczsl.data.photos import PhotoFiles
 from synczsl.data.user_files.class_files import column_names, row_names
 from synczsl.data.user_files.class_ids import as_numbers, by_name, in_order, with_ids
@@ -182,8 +182,21 @@ class Folder(FolderParts):
             ids=self._ids(),
             passed_over=self.files.passed_over(),
         )
+        self._warn_of_class_splits()
         self.files.name_unused()
         return dataset
+
+    def _warn_of_class_splits(self) -> None:
+        """The list of classes may mark the unseen ones, but only `unseen_file` holds them out."""
+        if self.class_list is None:
+            return
+        marks = zip(self.class_list.names, self.class_list.splits, strict=False)
+        marked = {name_key(name) for name, split in marks if TEST_NAMES.fullmatch(split)}
+        if marked and marked != {name_key(self.classes[index]) for index in self.unseen}:
+            path = self.class_list.path
+            log.warning(
+                "%s marks other classes as unseen. To use those, set dataset.unseen_file=%s.", path, path.name
+            )
 
     def _ids(self) -> list[str]:
         class_list = self.class_list

@@ -11,7 +11,7 @@ from synczsl.data.names import count_known, find_names, is_file_name, listed, na
 from synczsl.data.unused import name_unused
 from synczsl.errors import InputError
 
-LABEL_ADVICE = "To take the classes from another column, name it with dataset.label_column."
+LABEL_ADVICE = "If the classes are there, remove the column in use; or for labels, set dataset.label_column."
 _SAMPLE = 2000  # cells that are enough to tell what a column holds
 
 

@@ -107,7 +107,7 @@ def _read_any(path: Path, aside: Sequence[str]) -> Parts:
         return None, read_numbers(table.select(vector)), others, ()
     words = [at for at in columns if all(_is_text(row.cells[at], at) for row in table.rows)]
     labels = [at for at, heading in enumerate(header) if heads_bookkeeping(heading)]
-    labels += find_names(aside, header, str(path)).values()
+    labels += [*find_names(aside, header, str(path)).values(), *[0] * table.is_keyed]
     # Where most cells are words, numbers were meant: the message should name the first.
     texts = sorted({*words, *labels}) if len(words) < len(columns) and len(words) <= _MOST_TEXTS else []
     numbers = table.select([at for at in columns if at not in texts])

@@ -25,7 +25,7 @@ def read_json_columns(path: Path) -> list[Column]:
 
 
 def _columns(content: Any, path: Path) -> list[Column]:
-    header, rows = json_table(content, path)
+    header, rows, _ = json_table(content, path)
     columns = [list(map(text_of, cells)) for cells in zip(*(row.cells for row in rows), strict=True)]
     if header is None and _are_coops(columns):
         header = ["file", "class id", "class name"]

@@ -21,6 +21,7 @@ class JsonTable(NamedTuple):
 
     header: Sequence[str] | None
     rows: list[Row]
+    is_keyed: bool = False  # whether the first column was the keys of an object
 
 
 def read_json_table(path: Path) -> JsonTable:
@@ -45,10 +46,10 @@ def json_table(content: Any, path: Path) -> JsonTable:
     if _are_columns(content):
         return _of_columns(content, path)
     if all(isinstance(value, dict) for value in values):
-        header, rows = _of_list(values, path)
+        header, rows, _ = _of_list(values, path)
         named = [Row(row.number, [_cell(key), *row.cells]) for key, row in zip(content, rows, strict=True)]
-        return JsonTable(["" if KEY_HEADING in (header or ()) else KEY_HEADING, *(header or ())], named)
-    return _of_list([[key, value] for key, value in content.items()], path)
+        return JsonTable(["" if KEY_HEADING in (header or ()) else KEY_HEADING, *(header or ())], named, True)
+    return _of_list([[key, value] for key, value in content.items()], path)._replace(is_keyed=True)
 
 
 def _wrapped(content: dict[str, Any]) -> str | None:

@@ -12,7 +12,7 @@ from synczsl.data.formats.records import read_records
 from synczsl.data.formats.table import TABLE_SUFFIXES
 from synczsl.data.formats.text import read_lines
 from synczsl.data.names import count_known, is_file_name, listed, name_key
-from synczsl.data.unused import say_once
+from synczsl.data.unused import name_unused, say_once
 from synczsl.errors import InputError
 
 _HEADINGS = LABEL_HEADINGS | {"unseen", "unseen class", "unseen classes", "attribute", "attributes"}
@@ -112,6 +112,7 @@ def _table(path: Path, keys: set[str], headings: Sequence[str]) -> list[Column]:
     rows = [[text_of(cell) for cell in row.cells] for row in records]
     start = _first_row(rows, keys, headings)
     header = rows[start - 1] if start else []
+    name_unused(path, "title", (" ".join(filter(None, row)) for row in rows[: max(start - 1, 0)]))
     for number, cells in records[start:] if start else ():
         if any(cells[len(header) :]):
             raise InputError(f"{path}, line {number}: more cells than headings. Quote a name with a comma.")

@@ -23,7 +23,7 @@ def read_records(path: Path) -> tuple[str | None, list[Row]]:
     The names of JSON's fields come first, as row 0.
     """
     if is_json(path):
-        header, rows = read_json_table(path)
+        header, rows, _ = read_json_table(path)
         return None, [row for row in [Row(0, header or []), *rows] if any(c != "" for c in row.cells)]
     if is_workbook(path):
         return None, [row for row in read_sheet(path, MAX_TABLE_BYTES) if any(c != "" for c in row.cells)]

@@ -33,6 +33,7 @@ class Table:
     header: Sequence[str] | None
     rows: Sequence[Row]
     columns: Sequence[int]  # where each column is in the file, from 0
+    is_keyed: bool = False  # whether the first column was the keys of a JSON object
 
     def place(self, row: Row, column: int) -> str:
         heading = f" ({listed([self.header[column]])})" if self.header and self.header[column] else ""
@@ -65,9 +66,9 @@ def read_table(path: Path | str) -> Table:
     """The table in `path`, without its title, blank rows, blank columns and columns of notes."""
     path = Path(path)
     if is_json(path):
-        header, rows = read_json_table(path)
-        if header:
-            return _without_notes(Table(path, None, header, rows, range(len(header))))
+        header, rows, is_keyed = read_json_table(path)
+        if header or is_keyed:
+            return _without_notes(Table(path, None, header, rows, range(len(rows[0].cells)), is_keyed))
         delimiter = None
     elif is_workbook(path):
         delimiter, rows = None, read_sheet(path, MAX_TABLE_BYTES)

@@ -10,6 +10,7 @@ from synczsl.data.formats.cells import Cell, Row, is_value
 from synczsl.data.formats.guards import check_size, reading
 from synczsl.data.formats.text import visible
 from synczsl.data.names import listed, name_key
+from synczsl.data.unused import name_unused
 from synczsl.errors import InputError
 
 
@@ -30,6 +31,7 @@ def read_sheet(path: Path, max_bytes: int) -> list[Row]:
         results = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         sheets = {sheet.title: _rows(sheet) for sheet in results.worksheets if sheet.sheet_state == "visible"}
         title = _choose(sheets, path)
+        name_unused(path, "sheet", (other for other in results.sheetnames if other != title))
         formulas = openpyxl.load_workbook(stream, read_only=True)[title]
         stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
         _check_formulas(formulas, dict(sheets[title]), stale, path)

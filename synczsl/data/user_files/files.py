@@ -80,6 +80,7 @@ class FolderFiles:
             key: self._located(file, key) for key, file in (given or {}).items() if file is not None
         }
         self.used: dict[Path, str] = {}
+        self.remarked: set[Path] = set()  # unused, as their reader has said
         try:
             self.entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
         except OSError as error:
@@ -132,12 +133,14 @@ class FolderFiles:
 
         A trained model reads `only_labels` and examples, so the folder's other parts are no surprise.
         """
-        used = {path.resolve() for path in self.used}
+        used = {path.resolve() for path in (*self.used, *self.remarked)}
+        used |= {folder for path in used for folder in path.parents}
         inner = [path for folder in self._data_folders() for path in sorted(folder.glob("[!.]*"))]
         inner = [path for path in inner if path.suffix.lower() in _KINDS - {".npy"}]
         others = sorted(set(self.entries).difference(self._matching(_NOT_DATA)))
         others = [path for path in others if not _is_run(path)]
-        if {"image_folder", "feature_file"}.isdisjoint(self.used.values()):  # The photos lie anywhere.
+        parts = {key for path, key in self.used.items() if path != self.folder}
+        if parts.isdisjoint({"image_folder", "feature_file"}):  # The photos lie anywhere.
             others = [path for path in others if not (path.is_dir() or is_file_name(path.name))]
         if only_labels:
             strays = self.passed_over()

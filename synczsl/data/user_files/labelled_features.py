@@ -55,7 +55,8 @@ def of_features(
         splits, beside = splits_in(beside, known, path, left)
         labels = replace(labels, splits=splits or labels.splits)
     keys = key_column(beside) if labels.keys else None
-    name_unused_columns([each for each in beside if each is not keys], labels.names, known, path, chosen)
+    others = [each for each in beside if each is not keys and each.cells != labels.splits]
+    name_unused_columns(others, labels.names, known, path, chosen)
     return Examples(labels, features=features)
 
 

@@ -4,7 +4,7 @@ import logging
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -115,10 +115,18 @@ def _found_tables(
     has_test_table = any(TEST_NAMES.fullmatch(split_named_by(file) or file.parent.name) for file in files)
     if _folders_suffice(by_folder if has_test_table else training, known) and not chosen.headings:
         return []
-    tables = [table for table in _read_tables(files, by_folder, known, chosen) if table.keys]
-    if by_folder.splits:
-        return tables
-    return [replace(x, splits=x.splits or [split_named_by(x.path)] * len(x.names)) for x in tables]
+    may_be_unrelated = all(training.names) and not chosen.headings  # They may hold captions, say.
+    with suppress(InputError) if may_be_unrelated else nullcontext():
+        tables = [table for table in _read_tables(files, by_folder, known, chosen) if table.keys]
+        if not may_be_unrelated or any(
+            count_known(table.names, [*known, *training.names]) for table in tables
+        ):
+            return tables if by_folder.splits else list(map(_with_split_of_its_name, tables))
+    return []
+
+
+def _with_split_of_its_name(table: Listing) -> Listing:
+    return replace(table, splits=table.splits or [split_named_by(table.path)] * len(table.names))
 
 
 def _read_tables(
@@ -158,6 +166,9 @@ def _as_listed(
 def _class_names(table: Listing, folders: Sequence[str], known: Sequence[str]) -> Sequence[str]:
     """The table's; but the folders', if it has none, or only calls the same classes by undescribed names."""
     if not any(table.names):
+        if any(folders):
+            advice = "If a column holds others, name it with dataset.label_column."
+            say_once(f"{table.path} gives no classes, so the folders do. {advice}", warn=not table.splits)
         return folders
     are_described = count_known(folders, known) == len(set(folders)) > count_known(table.names, known)
     if are_described and len(set(folders)) > 1 and group_alike(table.names, folders):

@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from synczsl.data.formats.column_roles import NOTHING_CHOSEN, Chosen
-from synczsl.data.formats.listing import read_listing
+from synczsl.data.formats.column_roles import NOTHING_CHOSEN, Chosen, class_column
+from synczsl.data.formats.flags import one_hot_columns
+from synczsl.data.formats.listing import list_columns, read_listing
 from synczsl.data.formats.splits import SPLIT_NAMES
 from synczsl.data.names import count_known, is_file_name, listed
 from synczsl.data.photos import find_photos
@@ -24,7 +26,9 @@ def find_examples(
 ) -> Examples:
     """Features and photos may differ, so only one is offered: the features, unless `use_images`."""
     examples = _found(files, known, use_images, chosen._replace(label_file="label_file" in files.given))
-    files.used = {path: key for path, key in files.used.items() if key != "label_file"}
+    if label_file := files.find("label_file"):  # It is used only if the labels came from it.
+        del files.used[label_file]
+        files.remarked |= {label_file} if examples.photos else set()
     for source in examples.labels.sources or [examples.labels.path]:
         if source.is_file():
             files.used.setdefault(source, "label_file")
@@ -71,11 +75,19 @@ def has_no_labels(files: FolderFiles) -> bool:
     root = files.find("image_folder") or files.folder
     runs = [entry for entry in files.entries if (entry / ".hydra").exists() or entry.name == "outputs"]
     photos = [photo for photo in find_photos(root) if not any(map(photo.is_relative_to, runs))]
-    if any(photo.parent != root for photo in photos) or (photos and usual_tables(root, files.folder)):
+    if any(photo.parent != root for photo in photos) or (photos and _has_label_table(root, files.folder)):
         return False
     if photos:
         log.info("%s: %d photos have no class; synczsl predict can classify them.", root, len(photos))
     return True
+
+
+def _has_label_table(root: Path, home: Path) -> bool:
+    """A table of captions is none."""
+    with suppress(InputError):
+        tables = (list_columns(table, (), NOTHING_CHOSEN) for table in usual_tables(root, home))
+        return any(class_column(columns, (), home) or one_hot_columns(columns, ()) for columns in tables)
+    return False
 
 
 def _photo_folders(files: FolderFiles, known: Sequence[str]) -> tuple[Path, list[Path]]:
