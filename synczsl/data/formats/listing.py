@@ -82,7 +82,9 @@ def listing_of(
 ) -> Listing:
     """As `read_listing`, from the file's `list_columns`."""
     if len(columns) == 1 and not chosen.headings and (needs_classes or not holds_files(columns[0])):
-        return _checked(Listing(path, _normalised(columns[0].cells)))
+        names = _normalised(columns[0].cells)
+        _check_filled(names, str(path))
+        return Listing(path, names)
     if listing := listing_in(columns, known, path, chosen, must_be_marked=len(columns) > 2):
         return listing
     if not needs_classes and (keys := key_column(columns)):
@@ -112,7 +114,7 @@ def listing_in(
     if not used:
         return None
     names = _normalised(one_hot_labels(used, path) if used[1:] else used[0].cells)
-    _checked(Listing(path, names))
+    _check_filled(names, f"{path}, column {listed([used[0].shown])}")
     source = "marked in the columns" if used[1:] else "in the column"
     say_once(f"{path}: the classes are those {source} {listed(each.shown for each in used)}.")
     return _with_others(names, _without(columns, used), known, path, chosen)
@@ -161,11 +163,9 @@ def _without(columns: Sequence[Column], used: Sequence[Column]) -> list[Column]:
     return [column for column in columns if not any(column is each for each in used)]
 
 
-def _checked(listing: Listing) -> Listing:
-    if "" in listing.names:
-        number = listing.names.index("") + 1
-        raise InputError(f"{listing.path}: entry {number} has no class. Name it, or remove it.")
-    return listing
+def _check_filled(names: Sequence[str], where: str) -> None:
+    if "" in names:
+        raise InputError(f"{where}: entry {names.index('') + 1} has no class. Name it, or remove it.")
 
 
 def _normalised(cells: Sequence[str]) -> list[str]:

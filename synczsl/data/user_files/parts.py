@@ -10,6 +10,8 @@ from synczsl.data.formats.class_matrix import read_matrix
 from synczsl.data.formats.column_roles import Chosen
 from synczsl.data.formats.listing import Listing, read_listing
 from synczsl.data.formats.splits import TEST_NAMES
+from synczsl.data.names import count_known
+from synczsl.data.unused import say_once
 from synczsl.data.user_files.class_files import find_list, list_inside
 from synczsl.data.user_files.examples import Examples
 from synczsl.data.user_files.files import USUAL_NAMES, FolderFiles
@@ -97,8 +99,18 @@ class FolderParts:
             return None
         if listing.path.suffix == ".csv" and listing.names[0] == "0" and not listing.keys:
             raise InputError(f"{path}: its first line, 0, could be a class or a heading. Head it 'class'.")
-        held_out = [place for place, split in enumerate(listing.splits) if TEST_NAMES.fullmatch(split)]
-        return listing.at(held_out) if held_out else listing  # It may list the seen classes too.
+        return self._without_seen(listing)
+
+    def _without_seen(self, listing: Listing) -> Listing:
+        """A list of all classes, each marked as seen or unseen, holds out only the latter."""
+        marked = [place for place, split in enumerate(listing.splits) if TEST_NAMES.fullmatch(split)]
+        if len(marked) in (0, len(listing.names)):
+            return listing
+        labelled = self.labelled_names
+        if count_known(labelled, [*listing.names, *listing.keys]) == len(labelled):
+            return listing.at(marked)
+        say_once(f"{listing.path}: all its classes are held out, whatever their split.", warn=True)
+        return listing
 
     @cached_property
     def held_out_names(self) -> list[str]:
