@@ -117,7 +117,7 @@ def name_unused_columns(
 
 
 def _is_rival(column: Column, labels: Sequence[str], known: Sequence[str]) -> bool:
-    merit = _merit(column, [*known, *set(labels)])
+    merit = _merit(column._replace(cells=list(filter(None, column.cells))), [*known, *set(labels)])
     is_marked = merit.is_headed or (merit.is_known and merit.has_words)
     if not is_marked or len(column.cells) != len(labels):
         return False

@@ -4,8 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from synczsl.data.formats.cells import Column, text_of
+from synczsl.data.formats.headings import heads_bookkeeping
 from synczsl.data.formats.json_table import json_table
 from synczsl.data.formats.json_text import read_json
+from synczsl.data.formats.list_text import is_key
 from synczsl.data.formats.splits import SPLIT_NAMES
 from synczsl.data.names import is_file_name
 from synczsl.data.unused import name_unused
@@ -25,11 +27,18 @@ def read_json_columns(path: Path) -> list[Column]:
 
 
 def _columns(content: Any, path: Path) -> list[Column]:
-    header, rows, _ = json_table(content, path)
+    header, rows, is_keyed = json_table(content, path)
+    first = list(map(text_of, rows[0].cells))
+    if not (header or is_keyed) and len(rows) > 1 and _is_header(first):
+        header, rows = first, rows[1:]
     columns = [list(map(text_of, cells)) for cells in zip(*(row.cells for row in rows), strict=True)]
     if header is None and _are_coops(columns):
         header = ["file", "class id", "class name"]
     return list(map(Column, header or [""] * len(columns), columns))
+
+
+def _is_header(cells: list[str]) -> bool:
+    return len(cells) > 1 and any(map(heads_bookkeeping, cells)) and not any(map(is_key, cells))
 
 
 def _are_coops(columns: list[list[str]]) -> bool:

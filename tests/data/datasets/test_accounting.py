@@ -14,8 +14,11 @@ from synczsl.data.datasets.folder import load_folder
 from synczsl.data.formats.features import open_features
 from synczsl.data.inputs import Columns, as_batches, ids_of
 from synczsl.data.labelled_inputs import as_labelled
+from synczsl.data.task import describe, make_task
 from synczsl.errors import InputError
+from synczsl.pipeline.inputs import name_unused_descriptions
 from synczsl.reporting.folder_check import check
+from synczsl.runtime.configs import read_choice
 from tests.data.datasets.test_layouts import (
     CLASSES,
     FILES,
@@ -220,6 +223,10 @@ def test_lettered_shards_are_read_in_name_order_with_a_warning(tmp_path, caplog)
         ({"features.csv": csv(ROWS.assign(label=LABELS[::-1]))}, "'label' is not used"),
         ({"features.npz": lambda path: np.savez(path, X=X, test_idx=[3, 4])}, "'test_idx' is not used"),
         ({"features.npz": lambda path: np.savez(path, X=X, X2=X[:3])}, "'X2' is not used"),
+        (
+            {"labels.json": as_json([{"tags": [x, "yeti"] if x == "zebra" else [x]} for x in LABELS])},
+            "'tags.1' is not used",
+        ),
         ({"split_zhou.json": coop(FILES)}, "'split_zhou.json' is not used.*dataset.label_file"),
         (
             {"classes.csv": csv(pd.DataFrame({"class": CLASSES, "part": ["unseen", *["seen"] * 4]}))},
@@ -323,3 +330,13 @@ def test_an_added_column_is_used_or_named(tmp_path, caplog, stem, suffix, headin
     except InputError as error:
         used, said = (), f"{caplog.text} {error}"
     assert heading in used or repr(heading) in said
+
+
+def test_a_run_names_the_descriptions_that_it_does_not_take(tmp_path, caplog):
+    dataset = load_folder(
+        folder_with(tmp_path, {"descriptions.csv": lines(f"{x},an animal" for x in CLASSES)})
+    )
+    settings = {"dataset": read_choice("dataset", "folder"), "semantic": {"path": None}}
+    name_unused_descriptions(dataset, make_task(dataset, describe(dataset, ["attributes"])), settings)
+    assert "descriptions.csv is not used; semantic=text" in caplog.text
+    assert "attributes are not used" not in caplog.text

@@ -38,6 +38,7 @@ def test_each_arrangement_gives_the_same_table(tmp_path, form):
     [
         ('["ox", "emu"]', []),
         ('{"classes": ["ox", "emu"]}', []),
+        ('[["file", "label"], ["a.png", "ox"], ["b.png", "emu"]]', ["a.png", "b.png"]),
         ('{"a.png": "ox", "b.png": "emu"}', ["a.png", "b.png"]),
         ('{"id": 9007199254740993, "label": "ox"}\n{"id": 1, "label": "emu"}', ["9007199254740993", "1"]),
     ],
