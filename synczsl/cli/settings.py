@@ -102,6 +102,8 @@ def identity(settings: Settings) -> dict[str, Any]:
         "shots",
         "transductive",
         "dataset.root",
+        "dataset.label_column",  # What these two choose is in the digest of the data.
+        "dataset.split_column",
         "features.batch_size",
         "features.workers",
         *PATH_KEYS,
