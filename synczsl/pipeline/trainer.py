@@ -29,8 +29,6 @@ from synczsl.tuning.tuner import Selection, Tuner
 
 log = logging.getLogger(__name__)
 
-POST_HOC_KEY = "rehearse"  # as released checkpoints have it
-
 
 class Stopwatch(dict[str, float]):
     """Seconds by stage."""
@@ -113,9 +111,7 @@ class Trainer:
         post_hoc = PostHoc()
         if self.calibrate:
             with seconds.stage("calibrate"):
-                post_hoc = on_held_out_classes(
-                    self.method, for_folds, hyper, folds, in_folds.at(POST_HOC_KEY)
-                )
+                post_hoc = on_held_out_classes(self.method, for_folds, hyper, folds, in_folds.at("post hoc"))
         selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the data.
 
         offset = 0.0 if self.generalized else None

@@ -47,8 +47,8 @@ def on_held_out_classes(
 ) -> PostHoc:
     """`tuned` is the class-wise cross-validation that chose `hyper`, if any; its folds are used again."""
     if saved := context.checkpoint.load():
-        inverse_temperature, update_settings, *spread = as_plain(saved["plain"])
-        return PostHoc(inverse_temperature, UpdateSettings.from_plain(update_settings), *spread)
+        inverse_temperature, update_settings, spread = as_plain(saved["plain"])
+        return PostHoc(inverse_temperature, UpdateSettings.from_plain(update_settings), spread)
     folds = tuned.folds if tuned else _own_folds(seen, context.at("folds"))
     held_out, spreads, episodes = [], [], []
     for number, fold in enumerate(folds):

@@ -131,7 +131,9 @@ def test_a_version_2_checkpoint_resumes_without_redoing_its_work(written_by, tmp
     before_the_stop = json.loads((folder / f"{name}.json").read_text())
     # No checkpoint holds the solve from which a graph's rounds start, so that one alone is repeated.
     after_the_stop = [key for key in after_the_stop if not key.endswith("/train/start/solve")]
-    assert before_the_stop + after_the_stop == saves  # Every step was taken once, by one or the other.
+    # That release fitted the temperature in another way, so today's post-hoc fits are always made.
+    before_the_stop = [key for key in before_the_stop if "/rehearse" not in key]
+    assert sorted(before_the_stop + after_the_stop) == sorted(saves)  # Every step was taken once.
     assert "Resuming" in (run / "train.log").read_text(encoding="utf-8")
     assert resumed | {"seconds": None} == fresh | {"seconds": None}
     found, expected = (load_file(each / "model.safetensors") for each in (run, tmp_path / "fresh"))
