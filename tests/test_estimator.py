@@ -209,7 +209,8 @@ def test_bilevel_is_learned_with_its_switch_on():
 
 
 def test_the_manuals_example_runs_without_hydra(tmp_path, manual):
-    code = "".join(code_blocks("docs/predict.md", "python", manual))
+    pages = [page for page in ("docs/predict.md", "docs/python.md") if (manual / page).exists()]
+    code = "".join(block for page in pages for block in code_blocks(page, "python", manual))
     code += "import sys; assert 'hydra' not in sys.modules"
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

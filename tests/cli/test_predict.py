@@ -153,6 +153,7 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
     (tmp_path / "garden/descriptions.csv").write_text("\n".join(["class,text", *rows]))
     (tmp_path / "examples/Bullfinch").mkdir(parents=True)
     shutil.copy(tmp_path / "new-photos/Bullfinch 0.JPG", tmp_path / "examples/Bullfinch")
+    shutil.copytree(tmp_path / "examples", tmp_path / "test-photos")
 
     for line in "".join(code_blocks("docs/own-data.md", "bash", manual)).splitlines():
         program, *arguments = shlex.split(line)
