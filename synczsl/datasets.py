@@ -14,6 +14,7 @@ from synczsl.data.pictures import as_photos
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, make_task
 from synczsl.data.tfidf import is_prose
+from synczsl.data.traits import needs_encoding
 from synczsl.errors import InputError, naming_arguments
 from synczsl.pipeline.inputs import build_dataset, with_located_paths
 from synczsl.runtime.configs import Settings, choices, data_folder, read_choice
@@ -90,7 +91,8 @@ def load_dataset(
     parts = task.train_rows, np.sort(np.concatenate([task.test_rows, task.test_seen_rows]))
     X_train, X_test = _samples(dataset, task, parts, use_images)
     y_train, y_test = (np.array(task.classes)[task.labels[rows]] for rows in parts)
-    described = tuple(_by_class(source, set(task.classes)) for source in sources.values())
+    encoded = (task.descriptions[kind] if needs_encoding(own) else own for kind, own in sources.items())
+    described = tuple(_by_class(source, set(task.classes)) for source in encoded)
     return ZeroShotData(X_train, y_train, X_test, y_test, described if len(described) > 1 else described[0])
 
 

@@ -57,6 +57,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
     semantic : "attributes", "binary", "word_vectors", "text", or "combined" for a pair of descriptions.
         "clip" takes class vectors in the features' own space, or names for a CLIP backbone to encode;
         "combined_clip" takes attributes too.
+    standardize : give each attribute a mean of 0 and a deviation of 1 over the seen classes.
     features : the backbone that turns photos into vectors: a name such as "resnet50", or a mapping of the
         config's `features` keys. None is GoogLeNet for photos, and no backbone for vectors.
     templates : CLIP's prompts for a class's name, such as ["a photo of a {}."].
@@ -101,6 +102,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         loss: str | LossFunction = "ovo",
         phantom: str = "fixed",
         semantic: str = "attributes",
+        standardize: bool = False,
         features: str | Mapping[str, Any] | None = None,
         templates: Sequence[str] | None = None,
         lam: Setting = None,
@@ -120,7 +122,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         self.tune, self.folds, self.criterion = tune, folds, criterion
         self.generalized, self.calibrate = generalized, calibrate
         self.features, self.templates, self.binary_margin = features, templates, binary_margin
-        self.device, self.seed = device, seed
+        self.standardize, self.device, self.seed = standardize, device, seed
 
     @public_call()
     @torch.inference_mode(False)  # A loss of the caller's is differentiated.
@@ -135,12 +137,20 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
                 'fit needs descriptions. In scikit-learn\'s tools: params={"descriptions": ...}.'
             )
         one_of("semantic", self.semantic, choices("semantic"))
+        one_of("standardize", self.standardize, (False, True))
         kinds, seed = read_choice("semantic", self.semantic)["sources"], whole_number("seed", self.seed, 0)
         feature_device = choose_feature_device(self.device)
         with closing(ProgressBars()) as bars:
             device, context = choose_device(self.device), Context(seed, report=bars.report)
             run = PythonRun(
-                self._trainer(), kinds, self.features, self.templates, device, context, feature_device
+                self._trainer(),
+                kinds,
+                self.features,
+                self.templates,
+                device,
+                context,
+                feature_device,
+                self.standardize,
             )
             model, trained = run.train(X, y, descriptions, self.method)
         self.cv_score_ = self.cv_error_ = self.cv_chance_ = None
@@ -264,7 +274,10 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         """
         predictor = Predictor.load(Path(path), device, backbone, weights)
         model = predictor.model
-        return cls(model.method, generalized=model.seen_offset is not None, device=device)._adopt(predictor)
+        generalized, standardize = model.seen_offset is not None, bool(model.space.sources[0].mean)
+        return cls(model.method, standardize=standardize, generalized=generalized, device=device)._adopt(
+            predictor
+        )
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

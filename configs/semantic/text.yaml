@@ -1,3 +1,3 @@
-# Prose, as TF-IDF: the data set's descriptions.csv (class, text), or semantic.path.
+# Prose, as TF-IDF: the data set's descriptions.csv (class, text) or .json, or semantic.path.
 defaults: [attributes, _self_]
 sources: [text]

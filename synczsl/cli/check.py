@@ -24,6 +24,7 @@ def main(arguments: Sequence[str]) -> None:
 
     known = {f"dataset.{key}": key for key in (*USUAL_NAMES, "label_column", "split_column")}
     known |= {"features.path": "feature_file", "semantic.path": "described_in"}
+    known |= {"semantic.variable": "variable"}
     files, clip_kinds = {}, None
     for key, _, file in (text.partition("=") for text in options.keys):
         if key == "semantic" and file in CLIP_KINDS:

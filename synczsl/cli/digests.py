@@ -25,7 +25,8 @@ def digest_of(plain: Any) -> str:
 def training_digest(plan: Plan, features: FeatureRows) -> str:
     """A digest of the training data: labels, seen classes' descriptions and features."""
     described = [source.values[plan.order] for source in plan.task.descriptions.values()]
-    return digest_of([_of_arrays(plan.labels, *described), _of_rows(features, plan.task.train_rows)])
+    parts = [_of_arrays(plan.labels, *described), _of_rows(features, plan.task.train_rows)]
+    return digest_of([*parts, "standardized"] if plan.task.standardize else parts)
 
 
 def refit_digest(task: Task, features: FeatureRows, held_out: np.ndarray) -> str:

@@ -106,6 +106,7 @@ def identity(settings: Settings) -> dict[str, Any]:
         "dataset.split_column",
         "features.batch_size",
         "features.workers",
+        *("semantic.standardize", "semantic.variable"),  # The data's digest covers these.
         *PATH_KEYS,
     )
     return with_current_targets({key: value for key, value in flattened(settings) if key not in incidental})

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ from scipy import sparse
 from synczsl.data.columns import NamedRows, places_of
 from synczsl.data.dataset import Descriptions
 from synczsl.data.descriptions import check_descriptions, select_descriptions
+from synczsl.data.frames import frame_traits, holds_traits
 from synczsl.data.names import listed
 from synczsl.data.order import by_label
 from synczsl.data.task import Task
 from synczsl.data.tfidf import as_prose, fit_prose, is_prose
+from synczsl.data.traits import category_columns, fit_traits
+from synczsl.data.unused import muted
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -67,11 +71,12 @@ def as_labels(values: Any, name: str) -> list[Label]:
     return labels
 
 
-def _as_descriptions(given: Any) -> tuple[list[Label], Descriptions]:
+def _as_descriptions(given: Any, expected: Sequence[str] = ()) -> tuple[list[Label], Descriptions]:
     """From {label: vector or text}, a frame indexed by label, or a matrix whose row c describes label c."""
     columns = [str(column) for column in given.columns] if hasattr(given, "columns") else []
     if (
         len(columns) == 1
+        and not category_columns(columns[0], expected)
         and not isinstance(given, Mapping)
         and all(isinstance(cell, str) for cell in _as_array(given)[:, 0])
     ):
@@ -83,6 +88,12 @@ def _as_descriptions(given: Any) -> tuple[list[Label], Descriptions]:
         if rows and all(isinstance(row, str) for row in rows):
             return labels, as_prose(_distinct_names(labels), rows)
         values = as_matrix([_as_array(vector) for vector in rows], "descriptions", np.float64)
+    elif holds_traits(given, expected):
+        labels, (values, columns, categories) = (
+            as_labels(given.index, "The index"),
+            frame_traits(given, expected),
+        )
+        return labels, Descriptions(_distinct_names(labels), values, columns, categories=categories)
     else:
         values = as_matrix(given, "descriptions", np.float64)
         labels = as_labels(getattr(given, "index", None) if columns else range(len(values)), "The index")
@@ -125,11 +136,15 @@ def labels_for(row_count: int, y: Any) -> list[Label]:
     return labels
 
 
-def as_sources(given: Any, count: int) -> tuple[list[Label], list[Descriptions]]:
-    """The classes, and their descriptions by each of `count` sources."""
+def as_sources(
+    given: Any, count: int, expected: Sequence[str] = ()
+) -> tuple[list[Label], list[Descriptions]]:
+    """The classes, and their descriptions by each of `count` sources. `expected` are a model's attributes."""
     if count > 1 and not (isinstance(given, list | tuple) and len(given) == count):
         raise InputError("descriptions must be a pair: the attributes, and the word vectors or texts.")
-    (labels, first), *others = map(_as_descriptions, given if count > 1 else [given])
+    (labels, first), *others = (
+        _as_descriptions(each, expected) for each in (given if count > 1 else [given])
+    )
     return labels, [
         first,
         *(select_descriptions(other, first.classes, "descriptions") for _, other in others),
@@ -138,7 +153,10 @@ def as_sources(given: Any, count: int) -> tuple[list[Label], list[Descriptions]]
 
 def described_labels(given: Any, count: int) -> list[Label]:
     """The classes that `given` describes by each of `count` sources."""
-    return as_sources(given, count)[0]
+    if count == 1 and holds_traits(given, ()):  # Only the model can say which columns are categories.
+        return as_labels(given.index, "The index")
+    with muted():
+        return as_sources(given, count)[0]
 
 
 def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) -> tuple[list[Label], Task]:
@@ -154,7 +172,8 @@ def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) ->
     order = sorted(by_label(range(len(classes)), classes), key=lambda place: classes[place] not in seen)
     places = {classes[old]: new for new, old in enumerate(order)}
     names, rows = list(map(str, places)), np.arange(len(labels))
-    ordered = [Descriptions(names, source.values[order], source.columns) for source in sources]
+    ordered = [replace(source, classes=names, values=source.values[order]) for source in sources]
+    ordered = [fit_traits(each, len(seen), "descriptions") for each in ordered]
     kinds = _checked_kinds(kinds, ordered)
     ordered = [fit_prose(each, len(seen), "descriptions") if is_prose(each) else each for each in ordered]
     values = np.hstack([source.values for source in ordered])

@@ -39,6 +39,9 @@ class Descriptions:
     values: np.ndarray
     columns: Sequence[str] = ()
     idf: Sequence[float] = ()  # for prose, whose columns are words: each one's weight
+    # Until `traits` encodes them, an unknown value is NaN, and a category its place in its column's list.
+    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    file: Path | None = None  # where `semantic.variable` looks, unless `semantic.path` names another
 
 
 @dataclass(frozen=True)

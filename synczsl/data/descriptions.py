@@ -13,10 +13,23 @@ import numpy as np
 from synczsl.data.dataset import Descriptions
 from synczsl.data.formats.class_matrix import read_matrix
 from synczsl.data.formats.containers import is_container
-from synczsl.data.formats.prose import holds_prose, undecoded_prose
+from synczsl.data.formats.json_text import is_json
+from synczsl.data.formats.prose import holds_prose
+from synczsl.data.formats.prose_table import read_prose_table
 from synczsl.data.formats.table import MAX_TABLE_BYTES, TABLE_SUFFIXES
+from synczsl.data.formats.variables import split_variable
 from synczsl.data.formats.word_vectors import read_word_vectors
-from synczsl.data.names import find_names, has_names, listed, match_one_to_one, name_key, spelling
+from synczsl.data.names import (
+    find_names,
+    has_names,
+    listed,
+    match_one_to_one,
+    name_key,
+    spelling,
+    split_camel_case,
+)
+from synczsl.data.traits import needs_encoding
+from synczsl.data.unused import muted, name_unused
 from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.errors import InputError
 
@@ -26,13 +39,19 @@ log = logging.getLogger(__name__)
 def classes_in(path: Path) -> list[str]:
     """The classes that a table of texts or of vectors describes. A file of word vectors names none."""
     if holds_prose(path):
-        return list(undecoded_prose(path, allows_blanks=True))
-    return list(read_matrix(path).rows) if holds_matrix(path) else []
+        return list(read_prose_table(path, allows_blanks=True).texts)
+    if not holds_matrix(path):
+        return []
+    with muted():  # Whoever reads the values gives the account.
+        try:
+            return list(read_matrix(path).rows)
+        except InputError:
+            return list(read_matrix(path, as_vectors=True).rows)
 
 
 def holds_matrix(path: Path) -> bool:
     """Whether its name says that `path` is a table or a container."""
-    return is_container(path) or path.suffix.lower() in TABLE_SUFFIXES
+    return is_container(split_variable(path)[0]) or path.suffix.lower() in TABLE_SUFFIXES
 
 
 def describe_by_vectors(
@@ -42,16 +61,18 @@ def describe_by_vectors(
     drop_missing: bool = False,
 ) -> Descriptions:
     """By a file of word vectors, or by a matrix with a vector for each class."""
-    if not is_container(path) and path.suffix.lower() != ".xlsx":
+    if not (is_container(split_variable(path)[0]) or is_json(path) or path.suffix.lower() == ".xlsx"):
         try:
             return describe_by_word_vectors(path, classes, terms, drop_missing)
         except InputError:
             if not (holds_matrix(path) or _is_bare_matrix(path)):
                 raise
-    described = read_descriptions(path, classes)
+    described = read_descriptions(path, classes, as_vectors=True)
+    if needs_encoding(described):
+        raise InputError(f"{path} has words or unknown cells among its numbers; class vectors may have none.")
     if drop_missing:
         classes = list(find_names(classes, described.classes, str(path)))
-    return replace(select_descriptions(described, classes, str(path)), columns=())
+    return replace(select_from_file(described, classes, path), columns=())
 
 
 def _is_bare_matrix(path: Path) -> bool:
@@ -77,8 +98,14 @@ def describe_by_word_vectors(
         terms = [[part.strip() for part in name.split(",") if part.strip()] or [name] for name in classes]
     phrases = list(dict.fromkeys(term for synonyms in terms for term in synonyms))
     words = [] if drop_missing else [word for phrase in phrases for word in spelling(phrase).split()]
+    split = {} if drop_missing else {phrase: split_camel_case(phrase) for phrase in phrases}
+    words += [word for phrase in split.values() for word in (phrase, *spelling(phrase).split())]
     vectors = _look_up(phrases + words, read_word_vectors(path, phrases + words))
     if not drop_missing:
+        vectors |= _averaged_phrases(phrases, vectors, path)
+        # CamelCase comes last, so that `YouTube` keeps a vector of its own.
+        terms = [own if vectors.keys() & set(own) else [split[term] for term in own] for own in terms]
+        phrases = list(dict.fromkeys(term for synonyms in terms for term in synonyms))
         vectors |= _averaged_phrases(phrases, vectors, path)
 
     found = [[vectors[term] for term in synonyms if term in vectors] for synonyms in terms]
@@ -124,7 +151,15 @@ def _averaged_phrases(
 def select_descriptions(descriptions: Descriptions, classes: Sequence[str], where: str) -> Descriptions:
     """The rows of `classes`, in their order and spelling."""
     rows = match_one_to_one(classes, descriptions.classes, where, "described class")
-    return Descriptions(list(classes), descriptions.values[rows], descriptions.columns)
+    return replace(descriptions, classes=list(classes), values=descriptions.values[rows])
+
+
+def select_from_file(descriptions: Descriptions, classes: Sequence[str], file: Path) -> Descriptions:
+    """As `select_descriptions`, and the file's other rows are named."""
+    selected = select_descriptions(descriptions, classes, str(file))
+    used = set(find_names(classes, descriptions.classes, str(file)).values())
+    name_unused(file, "row", (name for row, name in enumerate(descriptions.classes) if row not in used))
+    return selected
 
 
 def align_columns(descriptions: Descriptions, columns: Sequence[str], where: str) -> Descriptions:

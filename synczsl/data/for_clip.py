@@ -12,6 +12,7 @@ from synczsl.data.formats.listing import read_listing
 from synczsl.data.formats.prose import holds_prose, prose_for, read_prose
 from synczsl.data.task import describe
 from synczsl.data.tfidf import as_prose
+from synczsl.data.traits import needs_encoding
 from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.errors import InputError
 
@@ -47,8 +48,8 @@ def read_for_clip(file: Path, known: Sequence[str], width: int) -> Descriptions:
             return as_prose(list(texts), list(texts.values()))
     elif holds_matrix(file):
         with suppress(InputError):
-            table = read_descriptions(file, known)
-            if table.values.shape[1] == width:
+            table = read_descriptions(file, known, as_vectors=True)
+            if table.values.shape[1] == width and not needs_encoding(table):
                 return table
             log.warning("%s: its columns are no text vectors, so only the classes' names are used.", file)
             return as_prose(table.classes, [""] * len(table.classes))

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from synczsl.errors import InputError
 
 _SERIAL_NUMBER = re.compile(r"^\d+\.\s*(?=[^\W\d_])")
 _JOINER = re.compile(r"(?<=\w)[+\-‐‑–](?=\w)")  # only inside a name: `C++` is not `C`, nor `A-` `A+`
+_HUMP = re.compile("(?<=[Aa]a)(?=A)|(?<=AA)(?=Aaa)")  # among a name's cases, written as `A` and `a`
 _FILE_SUFFIX = re.compile(
     r"\.(jpe?g|png|gif|bmp|tiff?|webp|p[gp]m|jp2|avif|heic|npy|wav|mp[34])$", re.IGNORECASE
 )
@@ -27,15 +29,35 @@ def spelling(name: str) -> str:
     return " ".join(_JOINER.sub(" ", _SERIAL_NUMBER.sub("", name)).replace("_", " ").split())
 
 
+def split_camel_case(name: str) -> str:
+    """`AnnualCrop` as `Annual Crop`, and `TVStand` as `TV Stand`. `iPod`, `McCoy` and `DVDs` stay whole."""
+    if name[1:] == name[1:].lower():
+        return name
+    cases = "".join("A" if letter.isupper() else "a" if letter.islower() else " " for letter in name)
+    starts = [hump.start() for hump in _HUMP.finditer(cases) if not name.endswith("Mc", 0, hump.start())]
+    return " ".join(name[start:end] for start, end in pairwise([0, *starts, len(name)]))
+
+
 def in_words(name: str) -> str:
     """`name` as it would stand in a sentence. Unlike `spelling`, this keeps `T-shirt` and `007`."""
     name = _SERIAL_NUMBER.sub("", unicodedata.normalize("NFC", name).strip())
+    name = name if " " in name else split_camel_case(name)  # Who writes spaces means `YouTube logo` so.
     return " ".join(re.sub(r"_|(?<=\w)\+(?=\w)", " ", name).split())
 
 
 def name_key(name: str) -> str:
     """What `grizzly+bear`, `Grizzly Bear` and `001.Grizzly_Bear` have in common."""
     return spelling(name).casefold()
+
+
+def loose_key(value: str) -> str:
+    """As `name_key`, for a value typed many times: full-width letters and a full stop do not count."""
+    return name_key(unicodedata.normalize("NFKC", value)).rstrip(".。") or value
+
+
+def _words_key(name: str) -> str:
+    """As `name_key`, and `GrizzlyBear` shares it too."""
+    return split_camel_case(spelling(name)).casefold()
 
 
 def is_file_name(text: str) -> bool:
@@ -50,7 +72,11 @@ def has_names(columns: Sequence[str]) -> bool:
 
 def count_known(names: Iterable[str], known: Iterable[str]) -> int:
     """How many different `names` are among the `known`, however they are spelt."""
-    return len({name_key(name) for name in set(names)} & {name_key(name) for name in set(known)})
+    own, others = ({spelling(name) for name in set(each)} for each in (names, known))
+    keys = {key for name in others for key in (name.casefold(), split_camel_case(name).casefold())}
+    return len(
+        {name.casefold() for name in own if keys & {name.casefold(), split_camel_case(name).casefold()}}
+    )
 
 
 def listed(names: Iterable[str], limit: int = 8) -> str:
@@ -64,7 +90,7 @@ def find_names(names: Iterable[str], classes: Sequence[str], where: str) -> dict
     """The index into `classes` of each name that has one. The closest spelling wins, so `A` is not `a`."""
     found: dict[str, int] = {}
     pending = list(dict.fromkeys(names))
-    for key in (str, lambda name: unicodedata.normalize("NFC", name), spelling, name_key):
+    for key in (str, lambda name: unicodedata.normalize("NFC", name), spelling, name_key, _words_key):
         owners = defaultdict(list)
         for index, name in enumerate(classes if pending else ()):
             owners[key(name)].append(index)

@@ -15,11 +15,15 @@ from synczsl.data.descriptions import (
     describe_by_vectors,
     holds_matrix,
     select_descriptions,
+    select_from_file,
 )
+from synczsl.data.formats.containers import is_container
 from synczsl.data.formats.prose import holds_prose, read_prose
+from synczsl.data.formats.variables import with_variable
 from synczsl.data.names import listed
 from synczsl.data.order import by_label
 from synczsl.data.tfidf import as_prose, fit_prose, is_prose
+from synczsl.data.traits import fit_traits
 from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.data.user_files.class_ids import as_numbers
 from synczsl.errors import InputError
@@ -52,6 +56,7 @@ class Task:
     test_seen_rows: np.ndarray  # empty unless generalized, with unseen rows to compete with
     listed_at: np.ndarray | None = None  # (C,): where each class stood in the list that the user gave
     text: TextSource | None = None
+    standardize: bool = False  # whether the seen classes give each column a mean of 0 and a deviation of 1
 
 
 def describe(dataset: Dataset, kinds: Sequence[str], path: str | None = None) -> dict[str, Descriptions]:
@@ -72,6 +77,20 @@ def describe(dataset: Dataset, kinds: Sequence[str], path: str | None = None) ->
     if choice not in kinds:
         raise InputError(f"semantic.path={path} would go unused; add semantic={choice} or semantic=combined.")
     return {kind: _by_name_or_id(dataset, kind, files.get(kind)) for kind in kinds}
+
+
+def described_in(dataset: Dataset, kinds: Sequence[str], path: object, variable: object) -> str | None:
+    """`semantic.path` and `semantic.variable` as one FILE:VARIABLE. By default it is the data set's file."""
+    if variable is None:
+        return None if path is None else str(path)
+    own = [dataset.attributes and dataset.attributes.file, dataset.word_vectors]
+    own = own if {"word_vectors", "clip"}.isdisjoint(kinds) else own[::-1]
+    file = path or next((file for file in own if file and is_container(file)), None)
+    if file is None:
+        raise InputError(
+            f"semantic.variable={variable} needs an array file. Name it with semantic.path=FILE."
+        )
+    return str(with_variable(Path(str(file)).expanduser(), variable))
 
 
 def _by_name_or_id(dataset: Dataset, kind: str, file: Path | None) -> Descriptions:
@@ -106,14 +125,15 @@ def _source(dataset: Dataset, kind: str, file: Path | None) -> Descriptions:
     if kind == "word_vectors" and file:
         return describe_by_vectors(file, dataset.classes, dataset.terms, dataset.drop_undescribed)
     if kind == "text" and file:
-        texts = read_prose(file, dataset.classes)
-        return select_descriptions(as_prose(list(texts), list(texts.values())), dataset.classes, str(file))
+        with_rows = [dataset.classes[label] for label in np.unique(dataset.labels)]
+        texts = read_prose(file, dataset.classes, certain=with_rows)
+        return select_from_file(as_prose(list(texts), list(texts.values())), dataset.classes, file)
     if kind == "text":
         raise InputError(
             f"{dataset.name} has no descriptions.csv. Name a table of texts with semantic.path=FILE."
         )
     if file:
-        return select_descriptions(read_descriptions(file, dataset.classes), dataset.classes, str(file))
+        return select_from_file(read_descriptions(file, dataset.classes), dataset.classes, file)
     if kind != "word_vectors" and dataset.attributes:
         return dataset.attributes
     missing = "word vectors" if kind == "word_vectors" else "attributes (attributes.csv, in a folder)"
@@ -174,6 +194,7 @@ def make_task(
     chosen = {
         kind: select_descriptions(source, classes, dataset.name) for kind, source in descriptions.items()
     }
+    chosen = {kind: fit_traits(own, len(seen), str(own.file or dataset.name)) for kind, own in chosen.items()}
     if "text" in chosen:
         chosen["text"] = fit_prose(chosen["text"], len(seen), dataset.name)
     is_encoded = not any(map(is_prose, chosen.values()))  # CLIP's prose may still wait for its encoder.

@@ -11,6 +11,7 @@ log = logging.getLogger(__name__)
 
 MOST_NAMED = 30
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_is_muted: ContextVar[bool] = ContextVar("is_muted", default=False)
 
 
 def name_unused(where: object, kind: str, names: Iterable[str], advice: str = "") -> None:
@@ -27,11 +28,23 @@ def name_unused(where: object, kind: str, names: Iterable[str], advice: str = ""
 
 def say_once(message: str, warn: bool = False) -> None:
     """Log `message`, unless it has been said within `each_once`. A file may be read several times."""
+    if _is_muted.get():
+        return
     said = _said.get()
     if said is None or message not in said:
         log.log(logging.WARNING if warn else logging.INFO, "%s", message)
     if said is not None:
         said.add(message)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """For a first look at a file that is read in earnest later."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
 
 
 @contextmanager

@@ -44,11 +44,11 @@ class Contrasts:
     def __init__(self, model: Model, candidates: Candidates) -> None:
         self.names: list[str] = []
         named = []
-        parts = model.space.embed(candidates.descriptions).split(model.space.widths, dim=1)
+        parts = model.space.embed(candidates.descriptions).split(model.space.embedded_widths, dim=1)
         for source, part in zip(model.space.sources, parts, strict=True):
             if source.has_named_columns:
                 self.names += source.column_names()
-                named.append(part)
+                named.append(part[:, : source.width])
         self.values = torch.cat([parts[0][:, :0], *named], dim=1).cpu().numpy()
         self.is_described = candidates.descriptions.any(1).tolist()
 

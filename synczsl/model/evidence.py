@@ -60,7 +60,9 @@ class Evidence:
     @torch.no_grad()
     def __init__(self, model: Model, candidates: Candidates) -> None:
         self.scorer, self.space, self.labels = model.scorer, model.space, candidates.labels
-        self.names = [name for source in model.space.sources for name in source.column_names()]
+        self.names: list[str] = []
+        for source in model.space.sources:  # A standardised source's constant has no share, and no name.
+            self.names += source.column_names() + [""] * (source.embedded_width - source.width)
         self.values = model.space.values(candidates.descriptions)
         self.is_described = candidates.descriptions.any(1)
         self.described = _as_linear(*self.scorer.from_descriptions(self.space.to_unit(self.values)))

@@ -144,6 +144,8 @@ def _checked(model: Model) -> Model:
         raise ValueError("its table of classes has impossible values")
     if any(source.kind not in KINDS for source in model.space.sources):
         raise ValueError("it has an unknown kind of description")
+    if any({len(x.mean), len(x.deviation)} not in ({0}, {x.width}) for x in model.space.sources):
+        raise ValueError("its attributes and their statistics differ in number")
     if model.inverse_temperature is not None and not 0 < model.inverse_temperature < math.inf:
         raise ValueError("its inverse temperature is impossible")
     if model.updates and any(len(tensor) != len(model.classes) for tensor in model.updates):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from synczsl.data.arrays import as_matrix, as_sources, is_matrix
 from synczsl.data.dataset import Descriptions
@@ -15,13 +16,14 @@ from synczsl.data.descriptions import (
     check_descriptions,
     describe_by_vectors,
     holds_matrix,
-    select_descriptions,
+    select_from_file,
 )
 from synczsl.data.for_clip import read_for_clip
 from synczsl.data.formats.listing import read_name_list
 from synczsl.data.formats.prose import prose_for, read_prose
 from synczsl.data.names import find_names, listed
 from synczsl.data.tfidf import as_prose, is_prose, prose_vectors
+from synczsl.data.traits import filled, needs_encoding, with_category_columns
 from synczsl.data.user_files.class_files import read_descriptions
 from synczsl.errors import InputError
 from synczsl.model.class_texts import split_texts, text_vectors_for
@@ -58,8 +60,9 @@ def new_classes(model: Model, descriptions: Any, weights: Path | str | None = No
         descriptions = ClassFiles(Path(descriptions))
     read = _from_files if isinstance(descriptions, ClassFiles) else _from_objects
     labels, places, by_source, where = read(model, descriptions, weights)
-    pairs = zip(by_source, model.space.sources, strict=True)
-    values = np.hstack([_values(given, source, where) for given, source in pairs])
+    seen = model.descriptions[model.seen] if model.seen.any() else model.descriptions
+    parts = zip(by_source, model.space.sources, seen.split(model.space.widths, dim=1), strict=True)
+    values = np.hstack([_values(given, source, own, where) for given, source, own in parts])
     check_descriptions(list(map(str, labels)), values, where)
     described = model.descriptions.new_tensor(values)
     if is_matrix(descriptions, len(by_source)) and labels == list(range(len(labels))):
@@ -67,14 +70,17 @@ def new_classes(model: Model, descriptions: Any, weights: Path | str | None = No
     return model.described(labels, described, places)
 
 
-def _values(given: Descriptions, source: Source, where: str) -> np.ndarray:
-    """(C, width), in the columns that `source` was trained with."""
+def _values(given: Descriptions, source: Source, seen: Tensor, where: str) -> np.ndarray:
+    """(C, width), in the columns that `source` was trained with. Unknown cells take the mean of `seen`."""
     if is_prose(given) != (source.kind == "text"):
         raise InputError(f"{where} must be {'texts' if source.kind == 'text' else 'numbers'} for this model.")
     if source.kind == "text":
-        given = prose_vectors(given, source.columns, source.idf, where)
+        given = prose_vectors(given, source.columns, source.idf, where, source.by_script)
     elif source.columns and given.columns:
-        given = align_columns(given, source.columns, where)
+        given = align_columns(with_category_columns(given, source.columns, where), source.columns, where)
+        given = filled(given, seen.cpu().numpy(), where)
+    elif given.categories:
+        raise InputError(f"{where} has words under {listed(given.categories)}, and the model takes numbers.")
     return as_matrix(given.values, where, np.float64, source.width)
 
 
@@ -86,9 +92,11 @@ def _from_objects(model: Model, descriptions: Any, weights: Path | str | None) -
             vectors = text_vectors_for(model, texts, [known.get(label) for label in texts], weights)
             sources.append(dict(zip(texts, vectors, strict=True)))
         descriptions = sources if len(sources) > 1 else sources[0]
-    labels, by_source = as_sources(descriptions, len(model.space.sources))
+    labels, by_source = as_sources(descriptions, len(model.space.sources), model.space.sources[0].columns)
     for place, given in enumerate(by_source):
-        if all(column.isdecimal() for column in given.columns):  # Plain vectors go by position.
+        if all(map(str.isdecimal, given.columns)) and not needs_encoding(
+            given
+        ):  # Plain vectors go by position.
             by_source[place] = Descriptions(given.classes, given.values)
     return _Given(labels, [known.get(label) for label in labels], by_source, "descriptions")
 
@@ -100,7 +108,7 @@ def _from_files(model: Model, files: ClassFiles, weights: Path | str | None) -> 
         files = files._replace(prose=files.prose or files.classes)
     _check_files(kinds, files)
     table = _table_in(files.classes, model, has_attributes)
-    names = list(table.classes) if table else _names_in(files, known)
+    names = list(table.classes) if table else _names_in(files, known, model.space.sources[-1])
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{where} names {listed(repeated)} twice. Keep one.")
     found = find_names(names, known, where)
@@ -114,9 +122,9 @@ def _from_files(model: Model, files: ClassFiles, weights: Path | str | None) -> 
             vectors = text_vectors_for(model, _texts(table, files.prose), places, weights)
             by_source.append(Descriptions(names, vectors))
         elif source.kind == "text" and files.prose:
-            texts = read_prose(files.prose, names)
+            texts = _prose_in(files.prose, names, source)
             described = as_prose(list(texts), list(texts.values()))
-            by_source.append(select_descriptions(described, names, str(files.prose)))
+            by_source.append(select_from_file(described, names, files.prose))
         elif table:
             by_source.append(table)
     return _Given(names, places, by_source, where)
@@ -137,10 +145,16 @@ def _texts(table: Descriptions, prose_file: Path | None) -> dict[Label, str]:
     return {name: text or fallback for name, text, fallback in zip(table.classes, given, own, strict=True)}
 
 
-def _names_in(files: ClassFiles, known: Sequence[str]) -> list[str]:
+def _prose_in(file: Path, known: Sequence[str], source: Source) -> dict[str, str]:
+    """Models of formats 1 and 2, which do not go `by_script`, were trained on one column of a table."""
+    is_released = source.kind == "text" and not source.by_script
+    return read_prose(file, known, words=source.columns, one_column=is_released)
+
+
+def _names_in(files: ClassFiles, known: Sequence[str], source: Source) -> list[str]:
     """A model with no attributes needs only names, which may come with texts, with attributes, or alone."""
     if files.prose == files.classes:
-        return list(read_prose(files.classes, known))
+        return list(_prose_in(files.classes, known, source))
     if holds_matrix(files.classes):
         with suppress(InputError):
             return list(read_descriptions(files.classes, known).classes)

@@ -16,6 +16,7 @@ from synczsl.errors import InputError
 log = logging.getLogger(__name__)
 
 KINDS = ("attributes", "binary", "word_vectors", "text", "clip")
+STANDARDIZED = ("attributes", "binary", "word_vectors")
 VECTOR_NAMES = {"word_vectors": "(word vectors)", "clip": "(learned from the text vectors)"}
 
 
@@ -29,16 +30,41 @@ class Source:
     threshold: float | None = None
     idf: Sequence[float] = field(default_factory=list)  # for text, whose columns are words
     encoder: dict[str, Any] | None = None  # for clip: the text encoder that describes new classes, if known
+    by_script: bool = False  # for text: how `words_of` splits it
+    mean: Sequence[float] = field(
+        default_factory=list
+    )  # if standardised: of each column, over the seen classes
+    deviation: Sequence[float] = field(default_factory=list)
 
     @classmethod
-    def fit(cls, kind: str, seen: Tensor, columns: Sequence[str] = (), *, binary: bool = False) -> Self:
-        """The threshold is the mean of all `seen` values (S, width), so later classes cannot move it."""
-        threshold = float(seen.mean()) if binary or kind == "binary" else None
-        return cls(kind, seen.shape[1], list(columns), threshold)
+    def fit(
+        cls,
+        kind: str,
+        seen: Tensor,
+        columns: Sequence[str] = (),
+        *,
+        binary: bool = False,
+        standardize: bool = False,
+    ) -> Self:
+        """All statistics come from the `seen` values (S, width), so later classes cannot move them."""
+        source = cls(kind, seen.shape[1], list(columns))
+        if standardize:
+            varies = seen.amax(0) > seen.amin(0)  # Rounding may leave a constant column a tiny deviation.
+            source = replace(
+                source, mean=seen.mean(0).tolist(), deviation=(seen.std(0, correction=0) * varies).tolist()
+            )
+        if binary or kind == "binary":  # The threshold is the mean of all values.
+            source = replace(source, threshold=0.0 if standardize else float(seen.mean()))
+        return source
 
     @property
     def has_named_columns(self) -> bool:
         return self.kind not in VECTOR_NAMES
+
+    @property
+    def embedded_width(self) -> int:
+        """Standardised values gain a constant, √width, so that a unit vector still shows their length."""
+        return self.width + (bool(self.mean) and self.threshold is None)
 
     def column_names(self) -> list[str]:
         """As a reader is shown them. A vector's dimensions mean nothing alone, so they share one name."""
@@ -48,12 +74,18 @@ class Source:
         return [f"attribute {name}" if name.isdecimal() and not self.idf else name for name in columns]
 
     def values(self, descriptions: Tensor) -> Tensor:
-        return descriptions if self.threshold is None else (descriptions > self.threshold).to(descriptions)
+        """(C, width) → (C, embedded_width). Standardised, a column where the seen classes all agree is 0."""
+        if self.mean:
+            mean, deviation = descriptions.new_tensor(self.mean), descriptions.new_tensor(self.deviation)
+            descriptions = ((descriptions - mean) / deviation).where(deviation > 0, 0)
+        if self.threshold is not None:
+            return (descriptions > self.threshold).to(descriptions)
+        return functional.pad(descriptions, (0, 1), value=self.width**0.5) if self.mean else descriptions
 
 
 @dataclass(frozen=True)
 class SemanticSpace:
-    """K sources side by side, A numbers in all."""
+    """K sources side by side, A numbers in all. Once embedded, a standardised source has one more."""
 
     sources: Sequence[Source]
 
@@ -65,6 +97,10 @@ class SemanticSpace:
     def width(self) -> int:
         return sum(self.widths)
 
+    @property
+    def embedded_widths(self) -> list[int]:
+        return [source.embedded_width for source in self.sources]
+
     def embed(self, descriptions: Tensor) -> Tensor:
         """(C, A) → (C, A) in float64: each source's part has length 1 / √K, so the whole has length 1."""
         return self.to_unit(self.values(descriptions))
@@ -75,30 +111,38 @@ class SemanticSpace:
         return torch.cat([source.values(part) for source, part in parts], dim=1)
 
     def to_unit(self, values: Tensor) -> Tensor:
-        units = [functional.normalize(part, eps=1e-300) for part in values.split(self.widths, dim=1)]
+        units = [functional.normalize(part, eps=1e-300) for part in values.split(self.embedded_widths, dim=1)]
         return torch.cat(units, dim=1) / len(units) ** 0.5
 
     def masks(self, device: torch.device) -> Tensor:
         """(K, A): one where a column belongs to a source."""
-        ones = [torch.ones(1, width, dtype=torch.float64, device=device) for width in self.widths]
+        ones = [torch.ones(1, width, dtype=torch.float64, device=device) for width in self.embedded_widths]
         return torch.block_diag(*ones)
 
 
 def fit_space(
-    descriptions: Mapping[str, Descriptions], seen_count: int, device: torch.device, *, binary: bool = False
+    descriptions: Mapping[str, Descriptions],
+    seen_count: int,
+    device: torch.device,
+    *,
+    binary: bool = False,
+    standardize: bool = False,
 ) -> tuple[SemanticSpace, Tensor]:
     """The space of these sources, whose first classes are the seen ones, and their values side by side.
 
-    With `binary`, sources of every kind are cut at their mean.
+    With `binary`, sources of every kind are cut at their mean. `standardize` leaves texts and CLIP's vectors
+    as they are.
     """
+    standardized = set(STANDARDIZED).intersection(descriptions) if standardize and seen_count > 1 else set()
+    if standardize and not standardized:
+        log.warning("semantic.standardize has no effect: it needs seen classes' attributes or word vectors.")
     sources, parts = [], []
     for kind, given in descriptions.items():
         parts.append(torch.tensor(given.values, dtype=torch.float64, device=device))
-        sources.append(Source.fit(kind, parts[-1][:seen_count], given.columns, binary=binary))
+        seen = parts[-1][:seen_count]
+        sources.append(Source.fit(kind, seen, given.columns, binary=binary, standardize=kind in standardized))
         if given.idf:
-            sources[-1] = replace(sources[-1], idf=list(given.idf))
-        elif sources[-1].has_named_columns and seen_count:
-            _warn_of_a_dominant_column(parts[-1][:seen_count], given.columns)
+            sources[-1] = replace(sources[-1], idf=list(given.idf), by_script=True)
         if sources[-1].threshold is not None:
             cut = sources[-1].values(parts[-1][seen_count:]).cpu().numpy()
             try:
@@ -106,15 +150,6 @@ def fit_space(
             except InputError as error:  # Their continuous attributes differ, so the data are not at fault.
                 log.warning("%s", error)
     return SemanticSpace(sources), torch.cat(parts, dim=1)
-
-
-def _warn_of_a_dominant_column(values: Tensor, columns: Sequence[str]) -> None:
-    shares = functional.normalize(values).square().mean(0)
-    if len(columns) > 2 and shares.max() > 0.9:
-        log.warning(
-            "The attribute %r is on a far larger scale than the others, and drowns them. Rescale it.",
-            columns[int(shares.argmax())],
-        )
 
 
 def signed_power(embeddings: Tensor, masks: Tensor, power: Tensor) -> Tensor:

@@ -40,6 +40,7 @@ class PythonRun:
     device: torch.device
     context: Context
     feature_device: torch.device
+    standardize: bool = False
 
     @cached_property
     def named_config(self) -> Settings | None:
@@ -56,6 +57,7 @@ class PythonRun:
         if not (text and _is_empty(X)):
             batch, labels = training_batch(X, y, described_labels(descriptions, len(self.kinds)))
         classes, task = as_task(labels, descriptions, self.kinds)
+        task = replace(task, standardize=self.standardize)
         # A plan refuses a task before extraction. With CLIP it must first know the features' space.
         plan = None if text else Plan(self.trainer, task, self.device)
 

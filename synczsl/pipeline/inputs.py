@@ -11,8 +11,9 @@ from synczsl.data.dataset import Dataset, FeatureRows, Images
 from synczsl.data.datasets.folder import load_folder
 from synczsl.data.for_clip import holds_vectors
 from synczsl.data.formats.features import open_features
+from synczsl.data.formats.variables import split_variable
 from synczsl.data.screening import screened
-from synczsl.data.task import Task, describe, make_task
+from synczsl.data.task import Task, describe, described_in, make_task
 from synczsl.data.unused import say_once
 from synczsl.errors import InputError
 from synczsl.features.backbone import OPTIONS, Backbone
@@ -22,6 +23,7 @@ from synczsl.moved import current_target
 from synczsl.pipeline.text import describe_with_clip, text_model_config, uses_clip
 from synczsl.runtime.configs import Settings, build, read_choice
 from synczsl.runtime.progress import Report, silent
+from synczsl.runtime.validators import one_of
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +44,8 @@ def with_located_paths(settings: Settings) -> Settings:
     for group in ("semantic", "features"):
         name = settings[group].get("path")
         # A file in the working folder comes first, since that is where these keys have always looked.
-        if name is not None and not Path(str(name)).expanduser().exists() and (folder / str(name)).exists():
+        file, _ = split_variable(Path(str(name)))
+        if name is not None and not file.expanduser().exists() and (folder / file).exists():
             located[group] = settings[group] | {"path": str(folder / str(name))}
     return located
 
@@ -53,6 +56,7 @@ def build_dataset(settings: Settings) -> Dataset:
     if not _is_folder(settings):
         return build("dataset", config)
     config = config | {"described_in": settings["semantic"]["path"], "names_suffice": uses_clip(settings)}
+    config["variable"] = settings["semantic"].get("variable")
     if features == "file":
         config["feature_file"] = Path(str(settings["features"]["path"])).expanduser().absolute()
     dataset = build("dataset", config | {"use_images": features not in ("auto", "file")})
@@ -74,12 +78,17 @@ def load_task(
     report: Report = silent,
 ) -> Task:
     semantic, text = settings["semantic"], None
+    standardize = semantic.get("standardize", False)  # Released configs lack the key.
+    one_of("semantic.standardize", standardize, (False, True))
+    path = described_in(dataset, semantic["sources"], semantic["path"], semantic.get("variable"))
     if uses_clip(settings):
+        settings = settings | {"semantic": semantic | {"path": path}}
         descriptions, text = describe_with_clip(dataset, settings, device, report)
     else:
-        descriptions = describe(dataset, semantic["sources"], semantic["path"])
+        descriptions = describe(dataset, semantic["sources"], path)
     counts = {"seen_count": settings["classes"]["seen"], "unseen_count": settings["classes"]["unseen"]}
-    return replace(make_task(dataset, descriptions, generalized=generalized, seed=seed, **counts), text=text)
+    task = make_task(dataset, descriptions, generalized=generalized, seed=seed, **counts)
+    return replace(task, text=text, standardize=standardize)
 
 
 def load_features(
@@ -118,7 +127,8 @@ def name_unused_descriptions(dataset: Dataset, task: Task, settings: Settings) -
     """A user's folder may describe its classes in more ways than `semantic` takes."""
     if not _is_folder(settings) or "clip" in task.descriptions:
         return
-    named = settings["semantic"]["path"] and Path(str(settings["semantic"]["path"])).expanduser().resolve()
+    path = settings["semantic"]["path"]
+    named = path and split_variable(Path(str(path)).expanduser())[0].resolve()
     for kind, file in (("text", dataset.prose), ("word_vectors", dataset.word_vectors)):
         if file and not (file.resolve() == named if named else kind in task.descriptions):
             say_once(f"{file} is not used; semantic={kind} would describe the classes by it.")

@@ -8,6 +8,7 @@ import torch
 from synczsl.data.columns import names_of
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.order import by_description
+from synczsl.data.scales import warn_of_scales
 from synczsl.data.task import Task
 from synczsl.errors import InputError
 from synczsl.model.classifier import Model
@@ -31,7 +32,10 @@ class Plan:
         self.labels = number_in_training[task.labels[task.train_rows]]
         trainer.check(self.labels, len(task.descriptions))
         binary = trainer.method.needs_binary_descriptions
-        self.space, self.descriptions = fit_space(task.descriptions, task.seen_count, device, binary=binary)
+        warn_of_scales(task)
+        self.space, self.descriptions = fit_space(
+            task.descriptions, task.seen_count, device, binary=binary, standardize=task.standardize
+        )
         if task.text:
             *others, last = self.space.sources
             self.space = SemanticSpace([*others, replace(last, encoder=task.text.encoder)])

@@ -15,8 +15,9 @@ from synczsl.data.descriptions import holds_matrix
 from synczsl.data.for_clip import describe_for_clip
 from synczsl.data.names import listed
 from synczsl.data.photos import photo_faults
+from synczsl.data.scales import warn_of_scales
 from synczsl.data.screening import screened
-from synczsl.data.task import Task, describe, make_task
+from synczsl.data.task import Task, describe, described_in, make_task
 from synczsl.data.tfidf import is_prose
 from synczsl.data.unused import each_once
 from synczsl.data.user_files.rows import has_no_labels
@@ -169,18 +170,25 @@ def _check_whole(folder: Folder, clip_kinds: Sequence[str] | None, report: Folde
             f"{folder.files.folder} has no features or photos.{folder.files.hint('features.path')}"
         )
     if clip_kinds:
-        task = make_task(dataset, describe_for_clip(dataset, clip_kinds, folder.described_in))
+        path = described_in(dataset, clip_kinds, folder.described_in, folder.variable)
+        task = make_task(dataset, describe_for_clip(dataset, clip_kinds, path))
     else:
         _check_other_descriptions(dataset, report)
         task = make_task(dataset, _descriptions(folder, dataset))
     _tell_of(task, report)
+    warn_of_scales(task)
     if dataset.stored_features:
         screened(dataset.stored_features(), task, f"{dataset.name}'s features")
 
 
 def _check_other_descriptions(dataset: Dataset, report: FolderReport) -> None:
     for kind, file in (("text", dataset.prose), ("word_vectors", dataset.word_vectors)):
-        if file and dataset.attributes and (kind == "text" or file.stat().st_size < MOST_BYTES):
+        if (
+            file
+            and dataset.attributes
+            and file != dataset.attributes.file
+            and (kind == "text" or file.stat().st_size < MOST_BYTES)
+        ):
             with report.step():
                 describe(dataset, [kind])
 
@@ -189,9 +197,8 @@ def _descriptions(folder: Folder, dataset: Dataset) -> Mapping[str, Any]:
     """As the default `semantic` would take them; or where that leaves semantic.path unused, as `combined`."""
     path = folder.described_in
     is_second = path and dataset.attributes and not holds_matrix(path)
-    return describe(
-        dataset, ["attributes", "word_vectors"] if is_second else ["attributes"], str(path) if path else None
-    )
+    kinds = ["attributes", "word_vectors"] if is_second else ["attributes"]
+    return describe(dataset, kinds, described_in(dataset, kinds, path, folder.variable))
 
 
 def _tell_of(task: Task, report: FolderReport) -> None:

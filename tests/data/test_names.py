@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from synczsl.data.names import listed, match_names, match_one_to_one, name_key
+from synczsl.data.names import count_known, in_words, listed, match_names, match_one_to_one, name_key
 from synczsl.errors import InputError
 
 
@@ -52,3 +52,14 @@ def test_long_lists_are_cut_short():
 def test_exact_names_always_find_themselves(lists):
     classes, names = lists
     assert [classes[index] for index in match_names(names, classes, "x")] == list(names)
+
+
+def test_camel_case_matches_its_words_unless_a_closer_spelling_exists():
+    assert match_names(["AnnualCrop", "tv stand"], ["TVStand", "annual_crop"], "x").tolist() == [1, 0]
+    assert match_names(["SeaLake", "sea lake"], ["sea_lake", "sealake"], "x").tolist() == [1, 0]
+    assert count_known(["AnnualCrop", "SeaLake", "River"], ["annual crop", "sealake"]) == 2
+
+
+def test_a_prompt_has_the_words_of_a_camel_case_name():
+    names = ["ApplyEyeMakeup", "001.TVStand", "ÉtéIndien", "iPod", "McCoy", "DVDs", "YouTube logo"]
+    assert list(map(in_words, names)) == ["Apply Eye Makeup", "TV Stand", "Été Indien", *names[3:]]

@@ -4,6 +4,7 @@ import json
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from safetensors.numpy import save_file
 
@@ -93,6 +94,11 @@ def test_a_version_2_model_opens_with_its_confidence_and_its_lessons(tmp_path):
     np.testing.assert_allclose(model.predict_proba([[4, 0]])[0, 0], 1 / (1 + math.exp(-1)))
     assert model.is_unfamiliar([[4, 0], [0, 4]]).tolist() == [False, True]
     np.testing.assert_allclose(model.decision_function([[4, 0]], {"new": "Tall, réd"}), [[5**-0.5]])
+    # That release took `tall猫` for one word.
+    np.testing.assert_allclose(model.decision_function([[4, 0]], {"new": "tall猫 red"}), [[1]])
+    # And it read one column of a table.
+    (tmp_path / "new.csv").write_text("class,size,description\nnew,it is very tall,red")
+    np.testing.assert_allclose(model.decision_function([[4, 0]], tmp_path / "new.csv"), [[1]])
 
 
 def test_a_version_3_model_opens_with_its_text_classifier_and_its_chosen_classes(tmp_path):
@@ -119,3 +125,31 @@ def test_a_version_3_model_opens_with_its_text_classifier_and_its_chosen_classes
     model = ZeroShotClassifier.load(tmp_path)
     assert model.classes_.tolist() == ["new", "old"]
     np.testing.assert_allclose(model.decision_function([[4, 0]]), [[-5, 5 + 2 - 1]])
+
+
+def test_a_version_3_model_opens_with_its_statistics_its_categories_and_its_characters(tmp_path):
+    traits = {"kind": "attributes", "width": 2, "columns": ["wing", "home=marsh"]}
+    traits |= {"mean": [10, 0.5], "deviation": [2, 0.5]}
+    text = {"kind": "text", "width": 2, "columns": ["条纹", "猫"], "idf": [3, 4], "by_script": True}
+    header = {
+        "format_version": 3,
+        "scorer": "bilinear",
+        "sources": [traits, text],
+        "classes": ["small", "large"],
+        "feature_width": 5,
+        "hyperparameters": {},
+        "seen_offset": None,
+        "backbone": None,
+        "method": "eszsl",
+        "sorts_classes": True,
+        "sharpness": 1.0,
+        "recipes": [[8, 32], [1, 8], None, [[5, 60], 0.3, 0, 0]],
+        "chosen": None,
+    }
+    stored = {"scorer.matrix": np.eye(5), "descriptions": np.array([[8.0, 0, 1, 0], [12, 1, 0, 1]])}
+    save_file(
+        stored | {"seen": np.ones(2, bool)}, tmp_path / "model.safetensors", {"synczsl": json.dumps(header)}
+    )
+    new = pd.DataFrame({"home": ["Marsh"], "wing": [12]}, index=["new"]), {"new": "有条纹的猫"}
+    scores = ZeroShotClassifier.load(tmp_path).decision_function(np.eye(5), new)
+    np.testing.assert_allclose(scores[:, 0] * 2**0.5, [0.5, 0.5, 0.5**0.5, 0.6, 0.8], atol=1e-6)

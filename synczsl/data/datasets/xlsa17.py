@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
+from synczsl.data.formats.class_matrix import vector_variables
 from synczsl.data.formats.matlab import mat_shapes, mat_variables, read_mat
 from synczsl.data.formats.text import read_lines
 from synczsl.data.names import listed, match_names
 from synczsl.data.published.download import Archive, fetch
 from synczsl.data.published.files import as_path, finite_matrix, from_one_based, stored_features, text_list
+from synczsl.data.unused import say_once
 from synczsl.errors import InputError
 
 PUBLISHED = ("CUB", "SUN", "AWA1", "AWA2", "APY")
@@ -76,6 +78,7 @@ def load_xlsa17_folder(
         labels=labels,
         unseen=_unseen_classes(labels, rows, attributes.classes, f"{source} does not fit {splits}"),
         attributes=attributes,
+        word_vectors=splits if vector_variables(_described_by(splits, len(attributes.classes))) else None,
         stored_features=stored_features(features, len(labels)),
         train_rows=rows["trainval_loc"],
         test_rows=rows["test_unseen_loc"],
@@ -115,7 +118,16 @@ def _read_attributes(splits: Path, name: str) -> Descriptions:
         for key, own in lists.items()
         if _names_attributes(key) and len(set(own)) == len(own) == len(numbered)
     )
-    return Descriptions(classes, values, next(named, numbered))
+    if others := [key for key in _described_by(splits, len(classes)) if key not in stored]:
+        say_once(
+            f"{splits}: by default {variable!r} is read. semantic.variable can name {listed(others, 30)}."
+        )
+    return Descriptions(classes, values, next(named, numbered), file=splits)
+
+
+def _described_by(splits: Path, class_count: int) -> list[str]:
+    """The matrices that have a row or a column for each class."""
+    return [key for key, shape in mat_shapes(splits).items() if class_count in shape and min(shape) > 1]
 
 
 def _point_alike(left: np.ndarray, right: np.ndarray) -> bool:

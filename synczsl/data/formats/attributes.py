@@ -1,21 +1,21 @@
 """A table of class descriptions: each row is a class name, then its attributes."""
 
-import logging
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from synczsl.data.formats.cells import Cell, counts_up, is_value, is_word, text_of
 from synczsl.data.formats.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping
+from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.numbers import read_numbers
 from synczsl.data.formats.table import Table, read_table
+from synczsl.data.formats.trait_columns import read_traits
 from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling
+from synczsl.data.unused import name_unused
 from synczsl.errors import InputError
-
-log = logging.getLogger(__name__)
 
 PER_IMAGE = "Attributes are needed per class, not per image; the mean over a class's images serves."
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -30,14 +30,22 @@ class Matrix:
     rows: Sequence[str] = ()
     columns: Sequence[str] = ()
     fault: str = ""  # why the values are of no use. The names may still be, to check other files by.
+    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)  # as in `Descriptions`
 
     def turned(self) -> "Matrix":
+        if self.categories:
+            raise InputError(f"{self.path} has categories, so it needs a row for each class, not a column.")
         return replace(self, values=self.values.T, rows=self.columns, columns=self.rows)
 
 
-def read_attribute_table(path: Path, listed_classes: Sequence[str] = ()) -> Matrix:
-    """A CSV, TSV or xlsx file. `listed_classes` are the names and ids of any class list beside it."""
-    table = _names_first(_without_row_numbers(read_table(path)))
+def read_attribute_table(
+    path: Path, listed_classes: Sequence[str] = (), expected: Sequence[str] = ()
+) -> Matrix:
+    """`listed_classes` are the names and ids of any class list beside the table.
+
+    `expected` are the columns of a trained model.
+    """
+    table = _names_first(_without_row_numbers(_with_header_over_words(read_table(path), expected)))
     if table.header is None and len(table.rows) > 1 and _is_numbered_from_zero(table.rows[0].cells):
         bare = replace(table, rows=table.rows[1:])  # under the header that pandas gives a bare matrix
         table = bare if _lacks_names(bare, listed_classes) else table
@@ -66,14 +74,25 @@ def read_attribute_table(path: Path, listed_classes: Sequence[str] = ()) -> Matr
     classes, body = _class_names(table), _without_ids(table.without(0))
     columns = _column_names(body)
     try:
-        values = read_numbers(body)
+        values, columns, categories = read_traits(body, columns, expected)
     except InputError as error:
         return Matrix(path, np.zeros((len(classes), len(body.columns))), classes, columns, str(error))
     if _ends_in_summary(classes, values):
         raise InputError(
             f"{table.place(table.rows[-1], 0)}: {classes[-1]!r} sums up the other rows; remove it."
         )
-    return Matrix(path, values, classes, columns)
+    return Matrix(path, values, classes, columns, categories=categories)
+
+
+def _with_header_over_words(table: Table, expected: Sequence[str]) -> Table:
+    """Above categories alone, a header is a row of words that never come again in their columns."""
+    if table.header or is_json(table.path) or len(table.rows) < 2 or len(table.columns) < 2:
+        return table
+    columns = [table.column(index).cells for index in range(1, len(table.columns))]
+    if not all(is_word(first) and first not in rest for first, *rest in columns):
+        return table
+    are_expected = count_known((cells[0] for cells in columns), (name.partition("=")[0] for name in expected))
+    return table.with_header() if are_expected or any(len(set(own)) < len(own) for own in columns) else table
 
 
 def _is_numbered_from_zero(cells: Sequence[Cell]) -> bool:
@@ -86,7 +105,7 @@ def _without_ids(body: Table) -> Table:
         heading, cells = body.column(index)
         are_ids = len(set(cells)) == len(cells) > 2 and all(cell.isdecimal() for cell in cells)
         if are_ids and heads_bookkeeping(heading) and len(body.columns) > 1:
-            log.info("%s: the column %s numbers the classes, and is left out.", body.path, listed([heading]))
+            name_unused(body.path, "column", [heading])
             body = body.without(index)
     return body
 
@@ -115,11 +134,18 @@ def _ends_in_summary(classes: list[str], values: np.ndarray) -> bool:
 
 
 def _names_first(table: Table) -> Table:
-    """A column headed `class` holds the names wherever it stands, unless names come first anyway."""
-    named = [index for index, heading in enumerate(table.header or ()) if name_key(heading) in CLASS_HEADINGS]
-    if not named or any(is_word(row.cells[0]) for row in table.rows):
+    """A column headed `species` or the like holds the names wherever it stands, unless names come first.
+
+    The heading `class` wins over those too, where it tells as many rows apart.
+    """
+    keys = [name_key(heading) for heading in table.header or ()]
+    named = [index for index, key in enumerate(keys) if key in CLASS_HEADINGS]
+    if not named:
         return table
-    return table.select([named[0], *(index for index in range(len(table.columns)) if index != named[0])])
+    worded = [index for index in (0, *named) if any(map(is_word, table.column(index).cells))]
+    candidates = worded if 0 in worded else named[:1]
+    best = max(candidates, key=lambda index: (len(set(table.column(index).cells)), keys[index] == "class"))
+    return table.select([best, *(index for index in range(len(table.columns)) if index != best)])
 
 
 def _without_row_numbers(table: Table) -> Table:
@@ -128,13 +154,15 @@ def _without_row_numbers(table: Table) -> Table:
         return table
     first, second = map(name_key, table.header[:2]) if table.header else (None, None)
     names_come_second = all(is_value(row.cells[0]) and is_word(row.cells[1]) for row in table.rows)
+    if table.header and len(set(table.column(1).cells)) < len(set(table.column(0).cells)):
+        names_come_second = False  # Those words are categories.
     if names_come_second or (first in INDEX_HEADINGS and second in CLASS_HEADINGS):
         column = 0
     elif second and second in INDEX_HEADINGS:
         column = 1
     else:
         return table
-    log.info("%s: column %d numbers the rows, and is left out.", table.path, table.columns[column] + 1)
+    name_unused(table.path, "column", [table.column(column).heading or f"column {table.columns[column] + 1}"])
     return table.without(column)
 
 

@@ -30,6 +30,7 @@ YES_NO = {
 }
 NOT_FINITE = frozenset({"nan", "inf", "+inf", "-inf", "infinity", "-infinity"})
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-", "?"})
+_UNKNOWN = _MISSING - {"none"} | {"nan", "<na>", "unknown"}  # `none` may be a category, or zero.
 
 
 def _notation(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -54,6 +55,10 @@ def is_value(cell: Cell) -> bool:
 def is_word(cell: Cell) -> bool:
     """Whether `cell` is neither a value nor a sign that one is missing."""
     return not is_value(cell) and text_of(cell).casefold() not in _MISSING | NOT_FINITE
+
+
+def is_unknown(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.casefold() in _UNKNOWN
 
 
 def counts_up(cells: Sequence[Cell]) -> bool:

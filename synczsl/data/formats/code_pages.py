@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from synczsl.data.names import listed, name_key
+from synczsl.data.tfidf import words_of
+from synczsl.data.unused import say_once
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -17,6 +19,7 @@ CODE_PAGES = (
     *("mac_roman", "cp850", "cp437", "cp852", "cp866", "cp932", "gbk", "cp949", "cp950"),
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_UNDECODED_RUN = re.compile("[\udc80-\udcff]{3,}")  # Accents seldom come three in a row.
 _SPACE_IN_A_NUMBER = re.compile("(?<=[0-9])\udca0(?=[0-9%])")
 
 
@@ -48,7 +51,7 @@ def code_page(path: Path, names: Iterable[str], known: Iterable[str], others: It
             f"{path}: {shown} is not UTF-8, and no class name in another file shows which code page it "
             "uses. Save it as UTF-8 (in Excel, 'CSV UTF-8')."
         )
-    log.info("%s is not UTF-8, and is read as %s.", path, best)
+    say_once(f"{path} is not UTF-8, and is read as {best}.")
     unsettled = [
         _decoded(name, best)
         for name in doubtful_names
@@ -57,6 +60,50 @@ def code_page(path: Path, names: Iterable[str], known: Iterable[str], others: It
     if unsettled:
         log.warning("%s: check the spelling of %s, or save the file as UTF-8.", path, listed(unsettled))
     return best
+
+
+def code_page_of_texts(
+    path: Path, names: Iterable[str], known: Sequence[str], texts: Sequence[str], words: Sequence[str] = ()
+) -> str:
+    """As `code_page`, where the `texts` matter too.
+
+    If no name settles the page, the `words` of a trained model do, or else the texts' own letters.
+    """
+    doubtful = [text for text in texts if _UNDECODED.search(text)]
+    sample, keys = doubtful[:200], set(map(name_key, known))
+    if (
+        not doubtful
+        or any(map(_UNDECODED.search, names))
+        or any(name_key(text) in keys for page in CODE_PAGES for text in decoded(sample, page))
+    ):
+        return code_page(path, names, known, texts)
+    vocabulary = set(words_of(" ".join(words)))
+    whole = "\n".join(sample)[:20_000]
+    hits = {page: len(vocabulary.intersection(words_of(_decoded(whole, page)))) for page in CODE_PAGES}
+    if len(set(hits.values())) > 1:
+        page = max(hits, key=hits.__getitem__)
+        say_once(f"{path} is not UTF-8, and is read as {page}, which gives the model's words.")
+        return page
+    is_latin = 4 * len("".join(_UNDECODED_RUN.findall(whole))) < len(_UNDECODED.findall(whole))
+    page = CODE_PAGES[0] if is_latin else _detected(whole, path)
+    shown = dict.fromkeys(_decoded(word, page) for word in whole.split() if _UNDECODED.search(word))
+    advice = "If those are misspelt, save it as UTF-8 (in Excel, 'CSV UTF-8')."
+    say_once(f"{path} is not UTF-8, and is read as {page}: {listed(shown, 4)}. {advice}", warn=True)
+    return page
+
+
+def _detected(text: str, path: Path) -> str:
+    """The one page under which `text` looks most like a language."""
+    from charset_normalizer import from_bytes
+
+    matches = list(from_bytes(text.encode("utf-8", "surrogateescape"), cp_isolation=list(CODE_PAGES)))
+    merits = [(match.chaos, match.coherence) for match in matches]
+    if not matches or merits.count(merits[0]) > 1:
+        raise InputError(
+            f"{path} is not UTF-8, and its words do not show which code page it uses. "
+            "Save it as UTF-8 (in Excel, 'CSV UTF-8')."
+        )
+    return matches[0].encoding
 
 
 def _decoded(text: str, page: str) -> str:

@@ -1,87 +1,91 @@
-"""A table of classes described in prose: each row is a class name, then its text."""
+"""Classes described in prose: each one's text from a table, with an account of what was read."""
 
 import logging
-import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 
-from synczsl.data.formats.cells import Row, is_value, text_of
-from synczsl.data.formats.code_pages import code_page, decoded
-from synczsl.data.formats.headings import CLASS_HEADINGS, INDEX_HEADINGS
-from synczsl.data.formats.records import read_records
+from synczsl.data.formats.code_pages import code_page_of_texts, decoded
+from synczsl.data.formats.prose_table import ProseTable, read_prose_table
 from synczsl.data.formats.table import TABLE_SUFFIXES
-from synczsl.data.names import find_names, listed, name_key
+from synczsl.data.names import count_known, find_names, listed, loose_key
+from synczsl.data.unused import name_unused, say_once
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
 
-TEXT_HEADINGS = frozenset({"text", "texts", "description", "descriptions", "article", "prose", "notes"})
+LONGEST_HEADING = 40  # characters
 
 
 def holds_prose(path: Path) -> bool:
-    """Whether `path` is a table of texts, and not of word vectors."""
+    """Whether `path` is a table of texts, and not of attributes or word vectors."""
     if path.suffix.lower() in TABLE_SUFFIXES:
         with suppress(InputError):
-            return any(undecoded_prose(path, allows_blanks=True).values())
+            table = read_prose_table(path, allows_blanks=True)
+            return any(table.texts.values()) and not table.may_be_attributes
     return False
 
 
-def read_prose(path: Path, known: Sequence[str] = (), allows_blanks: bool = False) -> dict[str, str]:
-    """Each class's text, from a CSV, TSV or xlsx file. `known` names settle a legacy code page."""
-    texts = undecoded_prose(path, allows_blanks)
-    page = code_page(path, texts, known, texts.values())
-    return dict(zip(decoded(list(texts), page), decoded(list(texts.values()), page), strict=True))
+def read_prose(
+    path: Path,
+    known: Sequence[str] = (),
+    allows_blanks: bool = False,
+    *,
+    certain: Sequence[str] | None = None,
+    words: Sequence[str] = (),
+    one_column: bool = False,
+) -> dict[str, str]:
+    """Each class's text. Its several cells or rows become paragraphs.
+
+    `known` names, or a model's `words`, settle a legacy code page. `certain` are the known names that do
+    not come from this file itself; by default, all. `one_column` is as in `read_prose_table`.
+    """
+    table = read_prose_table(path, allows_blanks, known, one_column)
+    texts = [text for own in table.texts.values() for text in own]
+    page = code_page_of_texts(path, table.texts, known, texts, words)
+    names = decoded(list(table.texts), page)
+    prose = {
+        name: "\n\n".join(decoded(own, page)) for name, own in zip(names, table.texts.values(), strict=True)
+    }
+    _tell_of(table, path, page)
+    _warn_of_spellings(names, known if certain is None else certain, path)
+    if table.lacks_header and not count_known(names[:1], known if certain is None else certain):
+        _warn_of_a_header(prose, path)
+    return prose
 
 
-def undecoded_prose(path: Path, allows_blanks: bool = False) -> dict[str, str]:
-    delimiter, rows = read_records(path)
-    rows, name_column, text_column = _body(rows, path)
-    texts: dict[str, str] = {}
-    for number, cells in rows:
-        place = f"{path}, {'line' if delimiter else 'row'} {number}"
-        name = unicodedata.normalize("NFC", " ".join("".join(map(text_of, cells[name_column])).split()))
-        # Typed by hand, a text's own commas are not quoted.
-        text = f"{delimiter or ''} ".join(filter(None, map(text_of, cells[text_column])))
-        if not name:
-            raise InputError(f"{place}: the class has no name. Name it, or remove the row.")
-        if name in texts:
-            raise InputError(f"{place}: the class {listed([name])} is described twice. Keep one text.")
-        has_no_words = all(is_value(text_of(cell)) or cell == "" for cell in cells[text_column])
-        if has_no_words and (text or not allows_blanks):
-            raise InputError(f"{place}: {listed([name])} has no text. Expected a class name, then words.")
-        texts[name] = text
-    if not texts:
-        raise InputError(f"{path} describes no class. Expected a class name and its text on each row.")
-    return texts
+def _tell_of(table: ProseTable, path: Path, page: str) -> None:
+    header = [heading or f"column {at + 1}" for at, heading in enumerate(decoded(table.header, page))]
+    if table.unused or len(table.read) > 1:
+        say_once(f"{path}: the prose is read from {listed((header[at] for at in table.read), 30)}.")
+    name_unused(path, "title", decoded(table.titles, page))
+    name_unused(path, "column", (header[at] for at in table.unused if at not in table.unused_prose))
+    advice = "To read it as prose, head it 'text'. Several columns may have that heading."
+    name_unused(path, "column", (header[at] for at in table.unused_prose), advice)
+    if repeated := list(dict.fromkeys(decoded(table.repeated, page))):
+        say_once(f"{path} has several rows for {listed(repeated, 4)}; each class's texts are joined.")
 
 
-def _heads_text(heading: str) -> bool:
-    """Such as `text` or `short description`."""
-    words = heading.split()
-    return len(words) <= 2 and words[-1] in TEXT_HEADINGS
+def _warn_of_spellings(names: Sequence[str], certain: Sequence[str], path: Path) -> None:
+    """Rows are joined by their exact names, since `A` and `a` can be two classes."""
+    counts, exact = Counter(map(loose_key, names)), set(certain)
+    if alike := [name for name in names if counts[loose_key(name)] > 1 and name not in exact]:
+        advice = "If it is the same class, spell it one way."
+        say_once(
+            f"{path}: {listed(alike)} is spelt like another row's class, but kept apart. {advice}", warn=True
+        )
 
 
-def _body(rows: list[Row], path: Path) -> tuple[list[Row], slice, slice]:
-    """The rows under any title and header, the column of names, and the columns of the text."""
-    for place, row in enumerate(rows[:5]):
-        headings = [name_key(text_of(cell)) for cell in row.cells]
-        filled = [column for column, heading in enumerate(headings) if heading not in INDEX_HEADINGS]
-        names = [column for column in filled if headings[column] in CLASS_HEADINGS]
-        texts = [column for column in filled if _heads_text(headings[column])]
-        if len(filled) < 2 or not (names or texts):
-            continue
-        name = (names or [column for column in filled if column not in texts] or filled)[0]
-        others = [column for column in texts or filled if column != name]
-        if len(others) != 1:
-            raise InputError(f"{path}: head the one column that describes the classes 'text'.")
-        is_last = others[0] == filled[-1]
-        for number, cells in () if is_last else rows[place + 1 :]:
-            if any(cells[len(headings) :]):
-                raise InputError(f"{path}, line {number}: more cells than headings. Quote the text.")
-        return rows[place + 1 :], slice(name, name + 1), slice(others[0], None if is_last else others[0] + 1)
-    first = min((next(k for k, cell in enumerate(row.cells) if cell != "") for row in rows), default=0)
-    return rows, slice(first, first + 1), slice(first + 1, None)
+def _warn_of_a_header(prose: dict[str, str], path: Path) -> None:
+    (name, text), *others = prose.items()
+    if others and 0 < len(text) <= min(LONGEST_HEADING, 0.75 * median(len(own) for _, own in others)):
+        say_once(
+            f"{path}: the first row, {listed([name, text])}, may be a header, but is read as a class. "
+            "Start the table with the header 'class,text'.",
+            warn=True,
+        )
 
 
 def prose_for(classes: Sequence[str], file: Path) -> list[str]:

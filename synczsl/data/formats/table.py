@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 64 * MB
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", *JSON_SUFFIXES)
-_NOTE_HEADINGS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks", "description"})
+_NOTE_HEADINGS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def read_sheet(path: Path, max_bytes: int) -> list[Row]:
         results = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         sheets = {sheet.title: _rows(sheet) for sheet in results.worksheets if sheet.sheet_state == "visible"}
         title = _choose(sheets, path)
-        name_unused(path, "sheet", (other for other in results.sheetnames if other != title))
+        name_unused(path, "hidden sheet", (name for name in results.sheetnames if name not in sheets))
         formulas = openpyxl.load_workbook(stream, read_only=True)[title]
         stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
         _check_formulas(formulas, dict(sheets[title]), stale, path)
@@ -59,6 +59,10 @@ def _choose(sheets: dict[str, list[Row]], path: Path) -> str:
         raise InputError(f"{path} has no visible sheet with anything in it.")
     if len(candidates) > 1:
         raise InputError(f"{path} has the sheets {listed(candidates)}; name the one to read {path.stem!r}.")
+    advice = f"{candidates[0]!r} is read. To read another sheet, name it {path.stem!r}."
+    name_unused(
+        path, "sheet", (title for title in filled if title not in candidates), "" if named else advice
+    )
     return candidates[0]
 
 

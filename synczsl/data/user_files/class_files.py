@@ -12,6 +12,7 @@ from synczsl.data.formats.class_matrix import as_descriptions, read_matrix
 from synczsl.data.formats.code_pages import CODE_PAGES, decoded
 from synczsl.data.formats.containers import Container, is_container
 from synczsl.data.formats.listing import Listing, read_listing
+from synczsl.data.formats.variables import split_variable
 from synczsl.data.names import count_known, has_names
 from synczsl.data.user_files.class_ids import as_numbers, by_name, in_order
 from synczsl.data.user_files.files import FolderFiles
@@ -60,19 +61,22 @@ def column_names(files: FolderFiles) -> list[str]:
     return decoded(in_order(find_list(files, "column_file")), CODE_PAGES[0])
 
 
-def read_descriptions(path: Path, known: Sequence[str] = (), columns: Sequence[str] = ()) -> Descriptions:
+def read_descriptions(
+    path: Path, known: Sequence[str] = (), columns: Sequence[str] = (), *, as_vectors: bool = False
+) -> Descriptions:
     """`known` classes, and the `columns` that a model expects, show which way round the file is."""
-    files = FolderFiles(path.parent)
-    files.entries = [entry for entry in files.entries if entry.name != path.name]
+    file, _ = split_variable(path)
+    files = FolderFiles(file.parent)
+    files.entries = [entry for entry in files.entries if entry.name != file.name]
     class_list = find_list(files, "class_file")
-    matrix = read_matrix(path, class_list)
+    matrix = read_matrix(path, class_list, columns, as_vectors=as_vectors)
     if matrix.fault:
         raise InputError(matrix.fault)
     in_rows, in_columns = count_known(matrix.rows, columns), count_known(matrix.columns, columns)
     if has_names(columns) and in_rows > max(in_columns, len(columns) // 2):
         matrix = matrix.turned()
     class_list = class_list and class_list.settled([*known, *matrix.rows])
-    described = as_descriptions(matrix, known, row_names(class_list, known), column_names(files))
+    described = as_descriptions(matrix, known, row_names(class_list, known), column_names(files), columns)
     if count_known(described.classes, known):
         return described
     return replace(described, classes=by_name(described.classes, class_list))

@@ -11,6 +11,7 @@ from synczsl.data.formats.containers import CONTAINER_SUFFIXES
 from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.splits import SPLIT_NAMES
 from synczsl.data.formats.table import TABLE_SUFFIXES
+from synczsl.data.formats.variables import split_variable
 from synczsl.data.names import is_file_name, listed
 from synczsl.data.published.files import as_path
 from synczsl.data.unused import name_unused
@@ -89,9 +90,10 @@ class FolderFiles:
     def _located(self, file: object, key: str) -> Path:
         path = as_path(file, f"dataset.{key}")
         inside = self.folder / path
-        if inside.exists():
+        file_only = split_variable(path)[0] if key == "attribute_file" else path
+        if (self.folder / file_only).exists():
             return inside
-        if not path.exists():
+        if not file_only.exists():
             raise InputError(f"{path} does not exist, here or in {self.folder}.")
         return path
 

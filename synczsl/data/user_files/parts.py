@@ -8,10 +8,12 @@ from synczsl.data.descriptions import classes_in
 from synczsl.data.formats.attributes import Matrix
 from synczsl.data.formats.class_matrix import read_matrix
 from synczsl.data.formats.column_roles import Chosen
+from synczsl.data.formats.containers import is_container
 from synczsl.data.formats.listing import Listing, read_listing
 from synczsl.data.formats.splits import TEST_NAMES
+from synczsl.data.formats.variables import split_variable, with_variable
 from synczsl.data.names import count_known
-from synczsl.data.unused import say_once
+from synczsl.data.unused import muted, say_once
 from synczsl.data.user_files.class_files import find_list, list_inside
 from synczsl.data.user_files.examples import Examples
 from synczsl.data.user_files.files import USUAL_NAMES, FolderFiles
@@ -30,6 +32,7 @@ class FolderParts:
         names_suffice: bool = False,
         label_column: object = None,
         split_column: object = None,
+        variable: object = None,
         **files: object,
     ) -> None:
         if path is None or path == "" or isinstance(path, list | dict | bool):
@@ -40,18 +43,29 @@ class FolderParts:
         self.use_images, self.names_suffice = use_images, names_suffice
         self.described_in = None if described_in is None else self._located(Path(str(described_in)))
         self.chosen = Chosen(_heading(label_column, "label_column"), _heading(split_column, "split_column"))
+        self.variable = variable  # `semantic.variable`
 
     def _located(self, path: Path) -> Path:
         """As `train` finds `semantic.path`: in the working folder, or else in the data's."""
         path, inside = path.expanduser(), self.files.folder / path
-        path = inside if inside.exists() and not path.exists() else path
-        self.files.used[path] = "described_in"
+        is_inside = split_variable(inside)[0].exists() and not split_variable(path)[0].exists()
+        path = inside if is_inside else path
+        self.files.used[split_variable(path)[0]] = "described_in"
         return path
 
     @cached_property
     def matrix(self) -> Matrix | None:
         path = self.files.find("attribute_file")
-        return read_matrix(path, self.plain_class_list) if path else None
+        if path is None:
+            return None
+        named = self.described_in or path
+        if is_container(path) and split_variable(named)[0].resolve() == path.resolve():
+            named = with_variable(named, self.variable)
+            if split_variable(named)[1]:  # The semantic keys choose among this file's matrices.
+                with muted(), suppress(InputError):
+                    return read_matrix(path, self.plain_class_list)
+                path = named
+        return read_matrix(path, self.plain_class_list)
 
     @cached_property
     def plain_class_list(self) -> Listing | None:
@@ -73,8 +87,8 @@ class FolderParts:
     @cached_property
     def otherwise_described(self) -> list[str]:
         """The classes in a table of texts or of class vectors."""
-        path = self.described_in or self.files.prose or self.files.vectors
-        return classes_in(path) if path else []
+        path = self.described_in or (None if self.variable else self.files.prose) or self.files.vectors
+        return classes_in(with_variable(path, self.variable)) if path else []
 
     @cached_property
     def examples(self) -> Examples:

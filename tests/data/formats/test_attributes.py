@@ -81,7 +81,8 @@ def test_headers_and_decimal_marks_are_settled_by_the_table(read, text, expected
         ("class,a,b\ncat,0,5,1\ndog,1,2,2", "line 1, column 2: 'a' is not a number"),
         ("cat,1\ndog,1,2\nowl,1,3", "line 1, column 3: the cell is empty"),
         ("cat,n/a,n/a\ndog,1,2", "line 1, column 2: 'n/a' is not a number"),
-        ("class,a\ncat,nan", "not a finite number"),
+        ("class,a\ncat,inf", "not a finite number"),
+        ("class,a\ncat,nan", "no attribute of this class is known"),
         ("class,a\ncat,1e39", "too large"),
         ("class,a\ncat,1_0", "not a number"),
         ("class,a\ncat,1\ncat,2", "'cat' is already in row 2"),
@@ -93,7 +94,7 @@ def test_headers_and_decimal_marks_are_settled_by_the_table(read, text, expected
         ("Tier,1,2,3,4\ncat,0,1,0,1", "could be a class, or a header"),
         ("0.5,0.25\n0.75,0.5", "no class names"),
         ("class,a\n", "no rows"),
-        ("class,a,b\ncat,?,1\ndog,2,x", r"line 2, column 2 .* Also line 3, column 3"),
+        ("class,a,b\ncat,!,1\ndog,2,x", r"line 2, column 2 .* Also line 3, column 3"),
         ("image,a\n1.jpg,1\n2.jpg,0", "per class, not per image"),
         ("".join(f"{row // 3} {row % 3} 1 3\n" for row in range(12)), "per class, not per image"),
         ("cat\ndog", "one column"),
@@ -179,3 +180,7 @@ def test_any_text_gives_a_whole_table_or_a_message(tmp_path_factory, pieces):
     with suppress(InputError):
         table = read_descriptions(path)
         assert table.values.shape == (len(table.classes), len(table.columns))
+
+
+def test_numbers_headed_class_do_not_displace_names_that_come_first(read):
+    assert read("animal,class,fur\ncat,1,1\ndog,2,1\neel,3,0")[:2] == (["cat", "dog", "eel"], ["fur"])
