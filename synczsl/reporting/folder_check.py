@@ -78,7 +78,9 @@ class FolderReport(logging.Handler):
             logger.propagate = True
 
 
-def check(path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None = None) -> None:
+def check(
+    path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None = None, standardize: bool = False
+) -> None:
     """`clip_kinds` are the sources of `semantic=clip` or `combined_clip`, if the run is to use one."""
     folder, report = Folder(path, **files), FolderReport()
     with report.listening(), each_once():
@@ -91,7 +93,7 @@ def check(path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None
         if not folder.is_xlsa17:
             _check_parts(folder, report)
         with report.step():
-            _check_whole(folder, clip_kinds, report)
+            _check_whole(folder, clip_kinds, standardize, report)
 
     used = [[ROLES[role], _within(file, folder.files.folder)] for file, role in folder.files.used.items()]
     if others := folder.files.passed_over():
@@ -160,7 +162,9 @@ def _check_features(features: FeatureRows, report: FolderReport) -> None:
         features[block]  # Reading refuses what is not finite.
 
 
-def _check_whole(folder: Folder, clip_kinds: Sequence[str] | None, report: FolderReport) -> None:
+def _check_whole(
+    folder: Folder, clip_kinds: Sequence[str] | None, standardize: bool, report: FolderReport
+) -> None:
     dataset = folder.dataset
     if folder.is_xlsa17 and dataset.stored_features:
         report.facts.append(["form", "xlsa17"])
@@ -176,7 +180,8 @@ def _check_whole(folder: Folder, clip_kinds: Sequence[str] | None, report: Folde
         _check_other_descriptions(dataset, report)
         task = make_task(dataset, _descriptions(folder, dataset))
     _tell_of(task, report)
-    warn_of_scales(task)
+    if not standardize:
+        warn_of_scales(task)
     if dataset.stored_features:
         screened(dataset.stored_features(), task, f"{dataset.name}'s features")
 

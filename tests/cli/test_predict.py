@@ -151,8 +151,9 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
     texts = [" ".join(["red"] * r + ["green"] * g + ["blue"] * b) for r, g, b in (10 * colours).astype(int)]
     rows = (f"{name},{text}" for name, text in zip(names, texts, strict=True))
     (tmp_path / "garden/descriptions.csv").write_text("\n".join(["class,text", *rows]))
-    (tmp_path / "examples/Bullfinch").mkdir(parents=True)
-    shutil.copy(tmp_path / "new-photos/Bullfinch 0.JPG", tmp_path / "examples/Bullfinch")
+    for name in names[12:]:
+        (tmp_path / "examples" / name).mkdir(parents=True)
+        shutil.copy(tmp_path / f"new-photos/{name} 0.JPG", tmp_path / "examples" / name)
     shutil.copytree(tmp_path / "examples", tmp_path / "test-photos")
 
     for line in "".join(code_blocks("docs/own-data.md", "bash", manual)).splitlines():
