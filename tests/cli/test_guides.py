@@ -106,7 +106,7 @@ def test_the_guide_to_clip_runs(garden, tmp_path, capsys):
     (tmp_path / "names").mkdir()
     shutil.copy(tmp_path / "garden/classes.txt", tmp_path / "names")
     (tmp_path / "other-names.txt").write_text("yew\nrowan\n")
-    write_clip_folder(tmp_path / "things", classes=12, unseen=4)
+    write_clip_folder(tmp_path / "things", classes=14, unseen=4)
     fixed = ["++method.shrinkage=1", "++method.ridge=0.3", "++method.seen_ridge=0.3", "++method.power=1"]
     additions = {"features=clip": [f"features.name={write_tiny_clip(tmp_path / 'tiny')}"]}
     additions |= {"method=exemplar": fixed, "experiment=base_to_new": ["seed=0", "method=cosine,tip_adapter"]}
