@@ -13,6 +13,7 @@ from synczsl.reporting.canvas import BLUE, MUTED, ORANGE, house_style, inches, p
 from synczsl.reporting.outcome import Outcome
 from synczsl.reporting.qualitative import sheets
 from synczsl.reporting.surface import surface_figure
+from synczsl.reporting.synthesis_weights import synthesis_figure
 
 MOST_NAMED_CLASSES = 80  # Past this the confusion matrix numbers its classes.
 
@@ -27,6 +28,7 @@ def draw_figures(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
             figures["confusion"] = confusion_figure(confusion(task, predictions), names)
         if curve is not None:
             figures["seen_unseen"] = seen_unseen_figure(curve, outcome.results["generalized"])
+        figures["synthesis_weights"] = synthesis_figure(outcome.model)
         encoded = {f"{name}.png": png(figure) for name, figure in figures.items() if figure}
     yield from encoded.items()
     is_untested = not len(task.test_rows) and len(task.classes) - task.seen_count <= MOST_DETAILED_CLASSES

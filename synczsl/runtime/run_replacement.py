@@ -12,6 +12,7 @@ FIGURES = (
     "cross_validation.png",
     "confusion.png",
     "seen_unseen.png",
+    "synthesis_weights.png",
     "top_images_[0-9].jpg",
     "nearest_seen_[0-9].jpg",
 )

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from tensorboard.backend.event_processing import data_provider, plugin_event_multiplexer
 from tensorboard.context import RequestContext
@@ -14,6 +15,7 @@ from tensorboard.plugins.hparams.backend_context import Context
 from tensorboard.plugins.projector.projector_plugin import ProjectorPlugin
 from werkzeug.test import Client
 
+from synczsl.model.scorer import Bilinear
 from synczsl.reporting import figures
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.reporting.summary import summarize
@@ -53,7 +55,14 @@ def test_every_figure_is_in_the_folder_and_in_tensorboard_whatever_the_names(tmp
     outcome = outcome_of(generalized=True, images=Swatches())
     run(tmp_path, outcome)
     events, files = read_events(tmp_path), {path.stem: path for path in (tmp_path / "figures").iterdir()}
-    assert set(files) == {"cross_validation", "confusion", "seen_unseen", "top_images_1", "nearest_seen_1"}
+    assert set(files) == {
+        "cross_validation",
+        "confusion",
+        "seen_unseen",
+        "synthesis_weights",
+        "top_images_1",
+        "nearest_seen_1",
+    }
     for name, path in files.items():
         (image,) = events.Images(f"figures/{name}")
         assert image.encoded_image_string == path.read_bytes()
@@ -107,9 +116,20 @@ def test_a_new_run_leaves_nothing_of_an_earlier_one_but_the_users_own_files(tmp_
     assert sorted(path.name for path in (tmp_path / "figures").iterdir()) == [
         "mine.png",
         "nearest_seen_1.jpg",
+        "synthesis_weights.png",
     ]
     assert curve(tmp_path, "solve/objective") == [(0, 7), (1, 7)]
-    assert read_events(tmp_path).Tags()["images"] == ["figures/nearest_seen_1"]
+    assert set(read_events(tmp_path).Tags()["images"]) == {
+        "figures/nearest_seen_1",
+        "figures/synthesis_weights",
+    }
+
+
+def test_a_model_with_no_graph_keeps_no_earlier_models_synthesis_weights(tmp_path):
+    outcome = replace(outcome_of(tested=False), trials=[])
+    run(tmp_path, outcome)
+    run(tmp_path, replace(outcome, model=replace(outcome.model, scorer=Bilinear(matrix=torch.eye(5)))))
+    assert [path.name for path in (tmp_path / "figures").iterdir()] == ["nearest_seen_1.jpg"]
 
 
 def test_a_run_that_fails_before_training_leaves_the_earlier_one(tmp_path):
