@@ -1,5 +1,5 @@
 # @package _global_
-# Supplement E.9: the components that hold 95 % of the seen classifiers' variance, by λ.
+# Figure 12 (supplement E.9): the components that hold 95 % of the seen classifiers' variance, by λ.
 defaults:
   - override /dataset: cub
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Supplement E.5: with and without a learned metric.
+# Table 11 (supplement E.5): with and without a learned metric.
 defaults:
   - override /dataset: awa
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Supplement E.4.1: more seen classes, for 50 unseen, over 20 random draws.
+# Table 10 (supplement E.4.1): more seen classes, for 50 unseen, over 20 random draws.
 defaults:
   - override /dataset: cub
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Table 5: attributes, word vectors and their mix.
+# Table 5, and Table 8 (supplement E.2): attributes, word vectors and their mix.
 defaults:
   - override /dataset: awa
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Supplement E.1: class-wise against sample-wise cross-validation.
+# Table 7 (supplement E.1): class-wise against sample-wise cross-validation.
 defaults:
   - override /dataset: cub
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Supplement E.4.2: more unseen classes, for 50 seen, over 20 random draws.
+# Figure 4 (supplement E.4.2): more unseen classes, for 50 seen, over 20 random draws.
 defaults:
   - override /dataset: cub
 

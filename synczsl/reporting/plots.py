@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle, product
 
 from matplotlib.axes import Axes
@@ -27,7 +27,9 @@ from synczsl.reporting.comparison_tables import ranking_estimates, setting_text
 from synczsl.reporting.results import metrics
 
 Lines = dict[str, dict[float, Estimate]]  # by name, then by x
+Levels = Mapping[str, float]  # dashed horizontal lines, by name
 
+NO_LEVELS: Levels = {}
 DPI = 160
 MOST_BARS = 60
 LABEL_WIDTH = 60  # characters on a line of a bar's label
@@ -55,6 +57,13 @@ def draw_plots(groups: Sequence[Group]) -> dict[str, bytes | None]:
                 "components for 95 % of the variance\n(% of the seen classes)",
                 scale="log",
             ),
+            "conse_top": _line_plot(
+                lines(groups, "method.top"),
+                "seen classes that ConSE combines, T",
+                ACCURACY,
+                scale="log",
+                levels=cross_validated_top(groups),
+            ),
             "breakdown": _breakdown(groups),
         }
         return {f"{name}.png": png(figure) if figure else None for name, figure in figures.items()}
@@ -78,6 +87,16 @@ def relative_lines(groups: Sequence[Group]) -> Lines:
             scale = 100 / line[1].mean
             relative[name] = {x: Estimate(scale * y, dy and scale * dy) for x, (y, dy) in line.items()}
     return relative
+
+
+def cross_validated_top(groups: Sequence[Group]) -> dict[str, float]:
+    """ConSE's accuracy where T was left to cross-validation."""
+    return {
+        f"{group.dataset}: {_name(group)}, T cross-validated": accuracy.mean
+        for group in groups
+        if group.settings.get("method.top", "absent") is None
+        and (accuracy := estimates(map(metrics, group.results)).get("accuracy"))
+    }
 
 
 def _title(group: Group) -> str:
@@ -139,12 +158,14 @@ def _bars(groups: Sequence[Group]) -> Figure | None:
     return figure
 
 
-def _line_plot(found: Lines, x_label: str, y_label: str, scale: str = "linear") -> Figure | None:
+def _line_plot(
+    found: Lines, x_label: str, y_label: str, scale: str = "linear", levels: Levels = NO_LEVELS
+) -> Figure | None:
     if not found:
         return None
-    figure, (axes,) = panels(1, (5, 3.2), (0.9, 0.6 + _legend_height(found, 5), 0.3, 0.25), DPI)
+    figure, (axes,) = panels(1, (5, 3.2), (0.9, 0.6 + _legend_height([*found, *levels], 5), 0.3, 0.25), DPI)
     axes.set(xscale=scale, xlabel=x_label, ylabel=y_label)
-    _draw_lines(axes, found)
+    _draw_lines(axes, found, levels)
     return figure
 
 
@@ -169,11 +190,13 @@ def _breakdown(groups: Sequence[Group]) -> Figure | None:
     return figure
 
 
-def _draw_lines(axes: Axes, found: Lines) -> None:
+def _draw_lines(axes: Axes, found: Lines, levels: Levels = NO_LEVELS) -> None:
     for line, (marker, colour) in zip(found.values(), cycle(product("os^D", COLOURS))):
         means, deviations = [y.mean for y in line.values()], [y.deviation or 0 for y in line.values()]
         axes.plot(list(line), means, marker=marker, markersize=5, color=colour)
         axes.errorbar(list(line), means, deviations, fmt="none", color=colour, linewidth=1)
+    for level, colour in zip(levels.values(), cycle(COLOURS)):
+        axes.axhline(level, color=colour, linestyle="--", linewidth=1)
     ticks = sorted({x for line in found.values() for x in line})
     ticks = ticks[:: -(-len(ticks) // 10)]
     axes.minorticks_off()
@@ -181,14 +204,14 @@ def _draw_lines(axes: Axes, found: Lines) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(axis="y")
     width, height = axes.bbox.width / DPI, axes.bbox.height / DPI  # inches
-    names, below = _legend_labels(found, width), -0.5 / height
+    names, below = _legend_labels([*found, *levels], width), -0.5 / height
     axes.legend(axes.get_lines(), names, loc="upper left", bbox_to_anchor=(0, below), borderaxespad=0)
 
 
-def _legend_labels(found: Lines, width: float) -> list[str]:
+def _legend_labels(names: Iterable[str], width: float) -> list[str]:
     """For axes `width` inches wide."""
-    return [_wrapped(name, round(13 * width)) for name in found]
+    return [_wrapped(name, round(13 * width)) for name in names]
 
 
-def _legend_height(found: Lines, width: float) -> float:
-    return 0.2 * sum(label.count("\n") + 1 for label in _legend_labels(found, width)) + 0.1
+def _legend_height(names: Iterable[str], width: float) -> float:
+    return 0.2 * sum(label.count("\n") + 1 for label in _legend_labels(names, width)) + 0.1

@@ -16,6 +16,7 @@ SMALL = {
     "few_phantoms": (["phantom.ratio=0.2,1.0", "method=sync"], 4),
     "ablation": (["method.shrinkage=1", "method.ridge=0.3"], 8),
     "classifier_pca": (["tune.folds=0", "loss.lam=1e-2,1e-3,1e-4"], 3),
+    "conse_top": (["method.top=null,1,5"], 3),
     "features": ([*GLYPHS, "features=gradients", "method=conse,sync_cs"], 2),
     "generalized": ([], 6),
     "imagenet": ([], 3),

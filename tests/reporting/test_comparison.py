@@ -4,7 +4,7 @@ import pytest
 
 from synczsl.cli.defaults import default_config
 from synczsl.reporting.comparison import find_runs, group_runs
-from synczsl.reporting.plots import _bars, lines, relative_lines
+from synczsl.reporting.plots import _bars, cross_validated_top, draw_plots, lines, relative_lines
 from tests.reporting.helpers import results_of, save_runs
 
 
@@ -61,6 +61,15 @@ def test_lines_join_the_runs_that_differ_in_x_alone(tmp_path):
     _, groups = grouped(tmp_path, *runs)
     assert lines(groups, "phantom.ratio")["glyphs: SynC (cs)"] == {0.2: (5, None), 0.5: (10, None)}
     assert relative_lines(groups) == {"glyphs: SynC (ovo)": {0.5: (80, None), 1: (100, None)}}
+
+
+def test_conses_line_has_each_given_t_and_the_cross_validated_one_stands_apart(tmp_path):
+    cells = [(10, 37), (1, 30), ("null", 36)]
+    runs = [results_of("method=conse", f"method.top={top}", accuracy=y) for top, y in cells]
+    _, groups = grouped(tmp_path, *runs, results_of("method=eszsl"))
+    assert lines(groups, "method.top") == {"glyphs: ConSE": {1: (30, None), 10: (37, None)}}
+    assert cross_validated_top(groups) == {"glyphs: ConSE, T cross-validated": 36}
+    assert draw_plots(groups)["conse_top.png"].startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(
