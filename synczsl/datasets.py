@@ -32,15 +32,23 @@ class NamedVectors(dict[str, np.ndarray]):
 
 @dataclass(frozen=True, repr=False)
 class ZeroShotData:
-    """A data set, split for zero-shot learning.
+    """A data set, split for zero-shot learning. `load_dataset` returns it.
+
+    Features are float32. Photos are paths, or PIL images where they have no files.
 
     Attributes
     ----------
-    X_train, y_train : the seen classes' training samples, and their class names.
-    X_test, y_test : the unseen classes' samples; with `generalized`, the seen classes' test samples too.
-    descriptions : {class: vector} or {class: text} for every class; a pair of these for two sources.
-
-    X is (N, D) float32 features, or else (N,) photos: their paths, or PIL images where they have no files.
+    X_train : (N, D) features, or (N,) photos
+        The seen classes' training samples.
+    y_train : (N,) ndarray
+        Their class names.
+    X_test : (n, D) features, or (n,) photos
+        The unseen classes' samples; with `generalized`, the seen classes' test samples too.
+    y_test : (n,) ndarray
+        Their class names.
+    descriptions : dict, or a pair of them
+        {class: (A,) vector} or {class: text} for every class; a pair for two sources. For attributes,
+        `descriptions.columns` has their names.
     """
 
     X_train: np.ndarray
@@ -71,13 +79,27 @@ def load_dataset(
 
     Parameters
     ----------
-    name : a choice of the config's `dataset`, such as "cub"; or the path of your own folder.
-    data_root : holds a folder for each data set. By default `$SYNCZSL_DATA`, or else the cache folder.
-    semantic, semantic_path : the kind of description, and a file of them, as `semantic` and `semantic.path`.
-    generalized : whether to test on held-out samples of the seen classes too.
-    use_images : whether to give the photos even where features are stored.
-    seed : draws random splits.
-    **keys : the data set's own keys, such as `split=0` or `label_file="y.txt"`.
+    name : str or path
+        A choice of the config's `dataset`, such as "cub"; or your own folder.
+    data_root : path, optional
+        Holds a folder for each data set. By default `$SYNCZSL_DATA`, or else the cache folder.
+    semantic : str
+        The kind of description, as for `ZeroShotClassifier`.
+    semantic_path : path, optional
+        A file of descriptions, as the config's `semantic.path`.
+    generalized : bool
+        Whether to test on held-out samples of the seen classes too.
+    use_images : bool
+        Whether to give the photos even where features are stored.
+    seed : int
+        Draws random splits.
+    **keys
+        The data set's own config keys, such as `split=0` or `label_file="y.txt"`.
+
+    Returns
+    -------
+    ZeroShotData
+        The training samples, the test samples and the descriptions.
     """
     one_of("semantic", semantic, choices("semantic"))
     config = _dataset_config(name, data_root, whole_number("seed", seed, 0), keys)

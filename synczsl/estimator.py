@@ -49,45 +49,75 @@ def public_call() -> Iterator[None]:
 class ZeroShotClassifier(ClassifierMixin, NestedParams):
     """Classifies among classes that have a description but no training samples.
 
+    X is a matrix of features, or photos: paths, a folder or PIL images. Labels are strings or whole numbers.
+    Descriptions are {label: vector}, {label: text}, a data frame indexed by label, or a matrix whose row c
+    describes the label c. In shapes, n counts inputs, D features, C classes and A attributes.
+
     Parameters
     ----------
-    method : "sync" (the paper's), "sync_plus", "exemplar", "cosine" (plain CLIP), or a baseline's name.
-    loss : "ovo", "cs", "struct", or a function or module from scores and labels to their mean loss. For SynC.
-    phantom : "fixed", "bilevel", "learned" or "metric". For SynC.
-    semantic : "attributes", "binary", "word_vectors", "text", or "combined" for a pair of descriptions.
+    method : str
+        "sync" (the paper's), "sync_plus", "exemplar", "cosine" (plain CLIP), or a baseline's name.
+    loss : str or callable
+        For SynC: "ovo" (one-versus-other), "cs" (Crammer-Singer), "struct" (Crammer-Singer with
+        margins from the descriptions), or a function or module from scores (n, C) and labels (n,) to
+        their mean loss.
+    phantom : str
+        For SynC, how the phantom classes are placed: "fixed", "bilevel", "learned" or "metric".
+    semantic : str
+        "attributes", "binary", "word_vectors", "text", or "combined" for a pair of descriptions.
         "clip" takes class vectors in the features' own space, or names for a CLIP backbone to encode;
         "combined_clip" takes attributes too.
-    standardize : give each attribute a mean of 0 and a deviation of 1 over the seen classes.
-    features : the backbone that turns photos into vectors: a name such as "resnet50", or a mapping of the
+    standardize : bool
+        Whether to give each attribute a mean of 0 and a deviation of 1 over the seen classes.
+    features : str or mapping, optional
+        The backbone that turns photos into vectors: a name such as "resnet50", or a mapping of the
         config's `features` keys. None is GoogLeNet for photos, and no backbone for vectors.
-    templates : CLIP's prompts for a class's name, such as ["a photo of a {}."].
-    lam, sigma : the penalty's weight and the similarity's width. None is cross-validated, a number is
-        fixed, and a list is searched.
-    options : the method's and the phantoms' other settings, such as {"ratio": 0.2}. `set_params` and
+    templates : list of str, optional
+        CLIP's prompts for a class's name, such as `["a photo of a {}."]`.
+    lam : float or list of float, optional
+        λ, the penalty's weight. None is cross-validated, a number is fixed, and a list is searched.
+    sigma : float or list of float, optional
+        σ, the width of the similarity between classes. It is given as `lam` is.
+    options : mapping, optional
+        The method's and the phantoms' other settings, such as `{"ratio": 0.2}`. `set_params` and
         searches reach each as `options__ratio`.
-    tune : "classwise" folds share no class; "samplewise" folds share all.
-    folds : their number; 0 skips cross-validation, where every hyper-parameter is given.
-    criterion : what chooses the hyper-parameters: the held-out "likelihood", or "accuracy".
-    generalized : generalized zero-shot learning: the seen classes are candidates too, by calibrated stacking.
-    calibrate : False skips what probabilities, OOD detection, `partial_fit` and `adapt` need.
-    binary_margin : with two candidates, `decision_function` gives the second's lead (n,), as `roc_auc` needs.
-    device : "auto", "cpu", "cuda" or "cuda:N".
-    seed : fixes every random choice.
+    tune : str
+        "classwise" folds share no class; "samplewise" folds share all.
+    folds : int
+        Their number. 0 skips cross-validation, where every hyper-parameter is given.
+    criterion : str
+        What chooses the hyper-parameters: the held-out "likelihood", or "accuracy".
+    generalized : bool
+        Generalized zero-shot learning: the seen classes are candidates too, by calibrated stacking.
+    calibrate : bool
+        False skips what probabilities, OOD detection, `partial_fit` and `adapt` need.
+    binary_margin : bool
+        With two candidates, `decision_function` gives the second's lead (n,), as `roc_auc` needs.
+    device : str
+        "auto", "cpu", "cuda" or "cuda:N"; or "mps", for the backbone alone.
+    seed : int
+        Fixes every random choice.
 
     Attributes
     ----------
-    classes_ : the labels that `predict` chooses from.
-    hyperparameters_ : the values that were used.
-    cv_score_, cv_error_, cv_chance_ : after `fit`, their cross-validation accuracy, its standard error and
-        the chance level, from 0 to 1; None if `folds` is 0.
-    n_features_in_ : the width of X.
-    feature_names_in_ : its columns' names, if it had any. Later data frames are matched by them.
+    classes_ : (C,) ndarray
+        The labels that `predict` chooses from: the unseen, or all if `generalized` or if none is
+        unseen.
+    hyperparameters_ : dict
+        The values that were used.
+    cv_score_ : float or None
+        After `fit`, their cross-validation accuracy, from 0 to 1. None if `folds` is 0.
+    cv_error_ : float or None
+        Its standard error.
+    cv_chance_ : float or None
+        Its chance level.
+    n_features_in_ : int
+        D, the number of features.
+    feature_names_in_ : (D,) ndarray
+        The names of X's columns, if it had any. Later data frames are matched by them.
 
     Examples
     --------
-    Descriptions are {label: vector}, {label: text}, a data frame indexed by label, or a matrix whose row c
-    describes the label c. X is features (N, D), or photos: paths, a folder or PIL images.
-
     >>> described = {"horse": [1, 0], "tiger": [0, 1], "zebra": [1, 0.8], "cat": [0.1, 1]}
     >>> model = ZeroShotClassifier(lam=0.01, sigma=1, folds=0)
     >>> model = model.fit([[1, 0], [0, 1]], ["horse", "tiger"], described)
@@ -127,10 +157,16 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
     @public_call()
     @torch.inference_mode(False)  # A loss of the caller's is differentiated.
     def fit(self, X: Any, y: Any = None, descriptions: Any = None) -> Self:
-        """Learn from X with labels y (N,). Described classes that y lacks are the unseen.
+        """Tune and train on the seen classes, and return this estimator.
 
-        X is features (N, D), or photos. If it is a folder with a folder for each class, y may be None.
-        With semantic="clip", X may be None too, which gives plain CLIP.
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The training samples. With `semantic="clip"` it may be None, which gives plain CLIP.
+        y : (n,) labels, optional
+            May be left out if X is a folder with a folder for each class.
+        descriptions : mapping, data frame or (C, A) matrix
+            Required. Those of the classes in y, and of any others, which are the unseen classes.
         """
         if descriptions is None:
             raise InputError(
@@ -163,34 +199,99 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
 
     @public_call()
     def partial_fit(self, X: Any, y: Any = None, descriptions: Any = None) -> Self:
-        """A few-shot update on the support set X. `descriptions` may describe new classes."""
+        """Make a few-shot update from labelled examples, and return this estimator.
+
+        It needs a fitted model of "exemplar" or "sync_plus".
+
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The support set. A label that the model lacks becomes a new class.
+        y : (n,) labels, optional
+            May be left out if X is a folder with a folder for each class.
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            Those of new classes.
+        """
         taught, _ = self._fitted().taught(X, y, descriptions)
         return self._adopt(taught)
 
     @public_call()
     def adapt(self, X: Any, descriptions: Any = None, *, even: bool = False) -> Self:
-        """Transductive inference: a new estimator, refined on the unlabelled batch X.
+        """Refine the classes on an unlabelled batch (transductive inference).
 
-        Its `classes_` are those in `descriptions`, if any. `even` says that they are equally frequent in X.
+        It needs a fitted model of "exemplar" or "sync_plus".
+
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The batch.
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            The classes to choose from, in place of `classes_`.
+        even : bool
+            Whether the classes are known to be equally frequent in X.
+
+        Returns
+        -------
+        ZeroShotClassifier
+            A new estimator, whose `classes_` are those in `descriptions`, if any. This one is unchanged.
         """
         predictor = self._fitted()
         refined = predictor.adapted(predictor.batches(X), predictor.candidates(descriptions), even)
         return copy.copy(self)._adopt(replace(predictor, model=choosing_among(predictor.model, refined)))
 
     def decision_function(self, X: Any, descriptions: Any = None) -> np.ndarray:
-        """Scores (n, C) for `classes_`, or else for the classes in `descriptions`, in their order."""
+        """Score each input for each class. The highest score wins.
+
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The inputs to classify.
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            The classes to choose from, in place of `classes_`.
+
+        Returns
+        -------
+        (n, C) ndarray
+            Columns are in the order of `classes_`, or of `descriptions`. See also `binary_margin`.
+        """
         scores = self._scores(X, descriptions)
         return scores[:, 1] - scores[:, 0] if self.binary_margin and scores.shape[1] == 2 else scores
 
     @public_call()
     def predict_proba(self, X: Any, descriptions: Any = None) -> np.ndarray:
-        """Calibrated probabilities (n, C), for the classes of `decision_function`."""
+        """Give each class's calibrated probability.
+
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The inputs to classify.
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            The classes to choose from, in place of `classes_`.
+
+        Returns
+        -------
+        (n, C) ndarray
+            Columns are in the order of `classes_`, or of `descriptions`. Each row sums to one.
+        """
         inverse_temperature, _ = self._fitted().model.checked_calibration()
         return softmax(inverse_temperature * self._scores(X, descriptions).astype(np.float64), axis=1)
 
     @public_call()
     def predict(self, X: Any, descriptions: Any = None) -> np.ndarray:
-        """Labels (n,) from `classes_`, or else from the classes in `descriptions`."""
+        """Give each input's best class.
+
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The inputs to classify.
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            The classes to choose from, in place of `classes_`.
+
+        Returns
+        -------
+        (n,) ndarray
+            Labels.
+        """
         predictor = self._fitted()
         candidates = predictor.candidates(descriptions)
         best = predictor.all_top_k(predictor.batches(X), candidates, top=1)
@@ -199,9 +300,22 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
     @public_call()
     @torch.inference_mode(False)  # Both the shares and the heat maps come from gradients.
     def explain(self, X: Any, descriptions: Any = None, *, heatmaps: bool = True) -> list[Explanation]:
-        """For each input, what decided between its two best classes, and for a photo where the model looked.
+        """Say what decided between each input's two best classes, and where in a photo the model looked.
 
-        A heat map has the photo's shape, scaled down to 256 pixels a side if it is larger.
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The inputs to classify.
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            The classes to choose from, in place of `classes_`.
+        heatmaps : bool
+            Whether to make heat maps. Each has its photo's shape, scaled down to at most 256 pixels a
+            side.
+
+        Returns
+        -------
+        list of Explanation
+            One for each input.
         """
         predictor = self._fitted()
         candidates = predictor.candidates(descriptions)
@@ -209,14 +323,42 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
 
     @public_call()
     def is_unfamiliar(self, X: Any) -> np.ndarray:
-        """(n,) bool: which inputs are out of distribution (OOD), unlike anything in training."""
+        """Detect inputs that are out of distribution (OOD): unlike anything in training.
+
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The inputs to check.
+
+        Returns
+        -------
+        (n,) ndarray of bool
+            True for an unfamiliar input.
+        """
         predictor = self._fitted()
         predictor.model.checked_calibration("tell what is unfamiliar")
         return predictor.all_top_k(predictor.batches(X), predictor.model.own([0]), top=1).unfamiliar
 
     @public_call()
     def score(self, X: Any, y: Any = None, descriptions: Any = None, sample_weight: Any = None) -> float:
-        """Per-class accuracy, from 0 to 1. `sample_weight` (n,) weighs the samples within each class."""
+        """Measure per-class accuracy: the mean, over the classes in y, of the share that is right.
+
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The inputs to classify.
+        y : (n,) labels, optional
+            Each must be a candidate. May be left out if X is a folder with a folder for each class.
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            The classes to choose from, in place of `classes_`.
+        sample_weight : (n,) array, optional
+            Weighs the samples within each class.
+
+        Returns
+        -------
+        float
+            From 0 to 1.
+        """
         predictor = self._fitted()
         candidates = predictor.candidates(descriptions)
         batches, labels, _ = predictor.labelled(X, y, candidates)
@@ -235,26 +377,66 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
 
     @public_call()
     def to_module(self, descriptions: Any = None) -> SynthesizedClassifier:
-        """`decision_function` as an `nn.Module`, which can follow a backbone in an `nn.Sequential`."""
+        """Give the classifier as a PyTorch module, which can follow a backbone in an `nn.Sequential`.
+
+        Parameters
+        ----------
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            The classes to choose from, in place of `classes_`.
+
+        Returns
+        -------
+        torch.nn.Module
+            From features (n, D) to the scores (n, C) of `decision_function`. Gradients flow through it.
+        """
         predictor = self._fitted()
         return predictor.model.classifier_for(predictor.candidates(descriptions))
 
     @public_call()
     @torch.inference_mode(False)
     def to_html(self, X: Any, path: Path | str, descriptions: Any = None, *, heatmaps: bool = False) -> None:
-        """Write the page that `synczsl predict --out X.html` writes."""
+        """Write a page of predictions, as `synczsl predict --out X.html` does.
+
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            The inputs to classify.
+        path : path
+            The file to write.
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            The classes to choose from, in place of `classes_`.
+        heatmaps : bool
+            Whether to show where the model looked in each photo.
+        """
         predictor = self._fitted()
         candidates = predictor.candidates(descriptions)
         write_text(Path(path), predictor.page(predictor.batches(X), candidates, with_heatmaps=heatmaps))
 
     @public_call()
     def export(self, path: Path | str, descriptions: Any = None, *, from_features: bool = False) -> None:
-        """Write an .onnx or .pt2 file, from pixels if the model has a backbone and unless `from_features`."""
+        """Write the classifier as a file that runs without synczsl.
+
+        Parameters
+        ----------
+        path : path
+            Ends in .onnx, which needs the `onnx` extra, or in .pt2.
+        descriptions : mapping, data frame, (C, A) matrix or path, optional
+            The classes to choose from, in place of `classes_`.
+        from_features : bool
+            Whether the file takes features (n, D) even if the model has a backbone. If not, it takes
+            pixels.
+        """
         predictor = self._fitted()
         predictor.export(Path(path), predictor.candidates(descriptions), from_features)
 
     def save(self, path: Path | str) -> None:
-        """Write the model in the format that `synczsl train` writes and `synczsl predict` reads."""
+        """Write the model in the format that `synczsl train` writes and `synczsl predict` reads.
+
+        Parameters
+        ----------
+        path : path
+            A file, or an existing folder in which to write model.safetensors.
+        """
         save_model(self._fitted().model, Path(path, MODEL) if Path(path).is_dir() else Path(path))
 
     @classmethod
@@ -267,10 +449,23 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         backbone: str | None = None,
         weights: Path | str | None = None,
     ) -> Self:
-        """Open a model file or a run's folder.
+        """Open a saved model. This restores the model, not the arguments that trained it.
 
-        For photos, `backbone` agrees to run the module that the model names, by repeating its target, and
-        `weights` says where a weights file is now.
+        Parameters
+        ----------
+        path : path
+            A model file, or a run's folder.
+        device : str
+            As for the estimator.
+        backbone : str, optional
+            If the model's backbone is a module of your own, repeat its target to agree to run it.
+        weights : path, optional
+            Where the backbone's weights are now, if they have moved.
+
+        Returns
+        -------
+        ZeroShotClassifier
+            A fitted estimator.
         """
         predictor = Predictor.load(Path(path), device, backbone, weights)
         model = predictor.model

@@ -14,19 +14,38 @@ from synczsl.tuning.folds import classwise
 
 
 class ClasswiseKFold(BaseCrossValidator):
-    """Split whole classes into `n_splits` random folds, which `seed` determines.
+    """Split whole classes into random folds, so that each fold's test classes are unseen.
 
     scikit-learn's default folds test on classes that were trained on, which a zero-shot classifier does not
     choose from. Use `cross_val_score(model, X, y, cv=ClasswiseKFold(), params={"descriptions": described})`.
+
+    Parameters
+    ----------
+    n_splits : int
+        The number of folds, at least 2. Each needs two classes.
+    seed : int
+        Determines which classes share a fold.
     """
 
     def __init__(self, n_splits: int = 5, *, seed: int = 0) -> None:
         self.n_splits, self.seed = n_splits, seed
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return `n_splits`. X, y and groups are ignored."""
         return self.n_splits
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Give each fold's training and test samples, as two arrays of indices.
+
+        Parameters
+        ----------
+        X : (n, D) features, or n photos
+            Ignored.
+        y : (n,) labels
+            Required.
+        groups : any
+            Ignored.
+        """
         folds, labels = whole_number("n_splits", self.n_splits, 2), as_labels(y, "y")
         classes = list(set(labels))
         if len(classes) < 2 * folds:

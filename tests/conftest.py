@@ -22,7 +22,6 @@ RELEASES = ("fd54a89", "88e37d8")
 EXAMPLE_PAGES = {
     "test_the_manuals_new_loss_data_set_and_method_run": "docs/architecture.md",
     "test_the_manual_leads_from_photos_to_predictions": "docs/own-data.md",
-    "test_the_manuals_example_runs_without_hydra": "docs/predict.md",
 }
 
 

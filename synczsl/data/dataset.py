@@ -33,7 +33,17 @@ class Images(Protocol):
 
 @dataclass(frozen=True)
 class Descriptions:
-    """One source of class descriptions. `values` is (classes, width); word vectors have no `columns`."""
+    """One source of class descriptions.
+
+    Attributes
+    ----------
+    classes : list of str
+        The C classes' names.
+    values : (C, A) ndarray
+        A row for each class.
+    columns : list of str
+        The A attributes' names. Word vectors have none.
+    """
 
     classes: Sequence[str]
     values: np.ndarray
@@ -46,19 +56,39 @@ class Descriptions:
 
 @dataclass(frozen=True)
 class Dataset:
-    """N labelled rows of C classes, of which `unseen` are held out. Unseen classes may have no rows."""
+    """What a data set's loader returns: N labelled samples of C classes, some of them unseen.
+
+    Give `stored_features` or `images`. Each is called only when needed, since it may download. Unseen
+    classes may have no samples.
+
+    Attributes
+    ----------
+    name : str
+        Shown in results.
+    classes : list of str
+        The C classes' names.
+    labels : (N,) int64 ndarray
+        Each sample's index in `classes`.
+    unseen : (U,) int64 ndarray
+        The indices of the classes that are held out.
+    attributes : Descriptions, optional
+        In the order of `classes`.
+    stored_features : callable, optional
+        Returns the (N, D) features.
+    images : callable, optional
+        Returns an object with `len`, `open(row)` for a PIL image, and `fingerprint()` for the cache.
+    """
 
     name: str
     classes: Sequence[str]
-    labels: np.ndarray  # (N,) int64, into `classes`
-    unseen: np.ndarray  # (U,) int64, into `classes`
+    labels: np.ndarray
+    unseen: np.ndarray
 
-    attributes: Descriptions | None = None  # in the order of `classes`
+    attributes: Descriptions | None = None
     word_vectors: Path | None = None  # used unless `semantic.path` names another file
     terms: Sequence[Sequence[str]] | None = None  # each class's synonyms; by default its name
     drop_undescribed: bool = False  # whether a class with no word vector is dropped, or an error
 
-    # Both are called only when needed, since they may download.
     stored_features: Callable[[], FeatureRows] | None = None
     images: Callable[[], Images] | None = None
     backbone: str = "googlenet"  # the `features` choice that suits the images

@@ -35,16 +35,22 @@ Linear = tuple[Tensor, Tensor]  # weights (C, E) and biases (C,)
 
 @dataclass(frozen=True)
 class Explanation:
-    """Why one input got its class.
+    """Why one input got its class. `ZeroShotClassifier.explain` returns these.
 
     Attributes
     ----------
-    label, runner_up : the best class and the second best; None where there is one candidate.
-    margin : the difference of their scores.
-    evidence : {attribute or word: its share of the margin}, the largest first. A positive share speaks for
-        `label`. Names in brackets, such as "(few-shot update)", are the model's other parts. It is empty
-        for a method that cannot give shares.
-    heatmap : where the backbone looked, from 0 to 1, as (height, width) over the whole photo; or None.
+    label : str or int
+        The best class.
+    runner_up : str, int or None
+        The second best; None where there is one candidate.
+    margin : float
+        The difference of their scores.
+    evidence : dict
+        {attribute or word: its share of the margin}, the largest first. A positive share speaks for
+        `label`. Names in brackets, such as "(few-shot update)", are the model's other parts. It is
+        empty for a method that cannot give shares.
+    heatmap : (height, width) ndarray or None
+        Where the backbone looked, from 0 to 1, over the whole photo.
     """
 
     label: str | int

@@ -10,7 +10,9 @@ from synczsl.solvers import products
 
 
 class Scorer(nn.Module):
-    """score(x, c) = ⟨encode(x), w(a_c)⟩ + b(a_c), for unit features x and a class embedding a_c.
+    """What a method learns: a way to make a linear classifier from a class's embedding.
+
+    score(x, c) = ⟨encode(x), w(a_c)⟩ + b(a_c), for unit features x and a class embedding a_c.
 
     A scorer is nothing but the tensors that its class annotates. A model file holds those and the
     class's `kind`, which is looked up among the classes already defined and never imported.
@@ -40,11 +42,35 @@ class Scorer(nn.Module):
         return Scorer.kinds[kind](**part(tensors, "scorer"))
 
     def encode(self, features: Tensor) -> Tensor:
-        """Map features (n, D) to the space (n, E) that the classifiers act on."""
+        """Map features to the space that the classifiers act on. By default they stay as they are.
+
+        Parameters
+        ----------
+        features : (n, D) Tensor
+            Of unit length.
+
+        Returns
+        -------
+        (n, E) Tensor
+            The encoded features.
+        """
         return features
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor | None]:
-        """(C, A) → weights (C, E), and biases (C,) if it has any."""
+        """Make a linear classifier for each class. A subclass must define it.
+
+        Parameters
+        ----------
+        embeddings : (C, A) Tensor
+            The classes' embeddings.
+
+        Returns
+        -------
+        weights : (C, E) Tensor
+            A row for each class.
+        biases : (C,) Tensor or None
+            None if it has none.
+        """
         raise NotImplementedError
 
     def from_descriptions(self, embeddings: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -78,9 +104,15 @@ class Mixing(Scorer):
 
 
 class Bilinear(Scorer, kind="bilinear"):
-    """score = aᵀ M x."""
+    """The scorer aᵀ M x, for a class embedding a and features x. Make it as `Bilinear(matrix=M)`.
 
-    matrix: Tensor  # (A, D)
+    Attributes
+    ----------
+    matrix : (A, D) Tensor
+        M.
+    """
+
+    matrix: Tensor
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
         return embeddings @ self.matrix.to(embeddings.dtype), None

@@ -21,9 +21,18 @@ def block_rows(width: int, device: torch.device) -> int:
 
 
 class Rows:
-    """N labelled samples. Every rank knows all `labels` (N,), and holds the features of those it owns.
+    """N labelled samples, visited in blocks and summed over ranks, on one process or many.
 
-    `features[index[i]]` is sample `owned[i]`; by default this rank owns every sample, in order.
+    Parameters
+    ----------
+    features : (n, D) Tensor
+        Those that this rank holds.
+    labels : (N,) ndarray
+        Every sample's; each rank knows them all.
+    owned : ndarray, optional
+        Which samples this rank owns; by default all, in order.
+    index : Tensor, optional
+        Where they are: `features[index[i]]` is sample `owned[i]`.
     """
 
     def __init__(

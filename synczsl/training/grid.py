@@ -43,7 +43,29 @@ def axis(
     within: tuple[float, float] | None = None,
     is_path: bool = False,
 ) -> Axis:
-    """The `Axis` for a `setting`: a positive scale on a geometric grid, or a value `within` limits."""
+    """Make the values to search for one hyper-parameter.
+
+    Parameters
+    ----------
+    key : str
+        Its config key, such as "method.ridge". The last part is its name in `hyper`.
+    setting : float, list of float or None
+        What the user gave: None searches `default`, a number is fixed, and a list is searched.
+    default : list of float
+        The default grid.
+    start : float, optional
+        The value used until this axis is searched; by default the middle one.
+    within : (float, float), optional
+        Its limits. With none it is a positive scale, and the search may go past the ends of
+        `default`.
+    is_path : bool
+        Whether later values cost more, so that the search stops once past the peak.
+
+    Returns
+    -------
+    Axis
+        For a `Stage`.
+    """
     if setting is None:
         values = tuple(default)
     else:

@@ -20,14 +20,26 @@ WarmStart = Mapping[str, Tensor]
 
 @dataclass(frozen=True)
 class Context:
-    """How a fit runs: its seed, stopping rule, progress reports, checkpoint and warm start."""
+    """How a fit runs: its seed, stopping rule, progress reports, checkpoint and warm start.
+
+    Attributes
+    ----------
+    seed : int
+        Fixes the fit's random choices.
+    tolerance : float
+        The relative duality gap that ends a solve.
+    max_iterations : int
+        The limit on a solve.
+    warm : mapping of str to Tensor
+        An earlier `Fit.warm`; to be read, not changed.
+    """
 
     seed: int = 0
-    tolerance: float = 1e-3  # the relative duality gap that ends a solve
+    tolerance: float = 1e-3
     max_iterations: int = 1000
     report: Report = silent
     checkpoint: Checkpoint = FORGETFUL
-    warm: WarmStart = field(default_factory=dict)  # an earlier `Fit.warm`; to be read, not changed
+    warm: WarmStart = field(default_factory=dict)
     saves_each_round: bool = False  # true of the final fit; a fold saves after many fits at once
     is_fold: bool = False  # whether the fit is only to be scored: nobody sees its gap, or stores it
 
@@ -45,11 +57,21 @@ class Context:
 
 @dataclass(frozen=True)
 class Fit:
-    """What `Method.fit` returns. `figures` is another name for `metrics`."""
+    """What `Method.fit` returns. `figures` is another name for `metrics`.
+
+    Attributes
+    ----------
+    scorer : Scorer
+        What was learned.
+    metrics : dict of str to float
+        Numbers to report, such as the objective and its gap.
+    warm : mapping of str to Tensor
+        A warm start for the next fit on these samples.
+    """
 
     scorer: Scorer
-    metrics: dict[str, float] = field(default_factory=dict)  # such as the objective and its gap
-    warm: WarmStart = field(default_factory=dict)  # a warm start for the next fit on these samples
+    metrics: dict[str, float] = field(default_factory=dict)
+    warm: WarmStart = field(default_factory=dict)
     gap_covers: str = ""  # what the gap certifies, if that is less than the whole model
     warnings: Sequence[str] = ()  # shown if this is the final fit
     figures: InitVar[dict[str, float] | None] = None
@@ -60,26 +82,73 @@ class Fit:
 
 
 class Stage(NamedTuple):
-    """`axes` are searched jointly, by fitting `method`, while other hyper-parameters stay at their best."""
+    """One step of the search. Hyper-parameters of other stages stay at their best.
+
+    Attributes
+    ----------
+    method : Method
+        What is fitted at each point.
+    axes : list of Axis
+        The hyper-parameters that are searched jointly, each made by `axis`.
+    among_seen : bool
+        Whether they concern the seen classes' own classifiers, so that folds share classes.
+    """
 
     method: "Method"
     axes: Sequence[Axis]
-    among_seen: bool = False  # whether they concern the seen classes' own classifiers, so folds share classes
+    among_seen: bool = False
 
 
 class Method(ABC):
-    """A method's settings. It holds nothing that it has learned."""
+    """A zero-shot method: what to search, and how to fit. It holds settings, and nothing that it has learned.
+
+    Subclass it as a frozen dataclass, and define `stages` and `fit`.
+
+    Attributes
+    ----------
+    ignores_rotation : bool
+        Whether rotating the features would change no score, which lets it tune faster.
+    """
 
     needs_binary_descriptions: ClassVar[bool] = False  # if so, they are cut as `semantic=binary` cuts them
-    ignores_rotation: ClassVar[bool] = False  # whether it is rotation-invariant, which lets it tune faster
+    ignores_rotation: ClassVar[bool] = False
     is_trained: ClassVar[bool] = True  # if not, it needs no seen class, and gives the seen ones no advantage
 
     @abstractmethod
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        """What to search, in order, for so many seen classes and semantic sources. The last fits `self`."""
+        """Say which hyper-parameters to search, and in which order.
+
+        Parameters
+        ----------
+        classes : int
+            The number of seen classes.
+        sources : int
+            The number of semantic sources.
+
+        Returns
+        -------
+        list of Stage
+            The last must fit `self`.
+        """
 
     @abstractmethod
-    def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit: ...
+    def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
+        """Train with given hyper-parameters, and change none of the arguments.
+
+        Parameters
+        ----------
+        seen : TrainingSet
+            The seen classes' samples and embeddings, or a fold of them.
+        hyper : dict of str to float
+            A value for each axis of `stages`, by the last part of its key.
+        context : Context
+            The seed, tolerance and warm start.
+
+        Returns
+        -------
+        Fit
+            The scorer that was learned.
+        """
 
     def generalized_candidates(self, hyper: Hyperparameters) -> list[Hyperparameters]:
         """Variants of the tuned `hyper`, to be compared where seen and unseen classes compete."""

@@ -9,7 +9,22 @@ from synczsl.solvers.rows import Rows
 
 
 def class_means(rows: Rows, classes: int) -> tuple[Tensor, Tensor]:
-    """Means (S, D) and sample counts (S, 1)."""
+    """Average each class's features, over all ranks.
+
+    Parameters
+    ----------
+    rows : Rows
+        Features (N, D), labelled 0 to S − 1.
+    classes : int
+        S.
+
+    Returns
+    -------
+    means : (S, D) Tensor
+        In float64.
+    counts : (S, 1) Tensor
+        The number of samples in each class.
+    """
     sums = rows.total(lambda x, y: x.new_zeros(classes, rows.width).index_add_(0, y, x).double(), rows.width)
     counts = torch.as_tensor(np.bincount(rows.labels, minlength=classes), device=rows.device)[:, None]
     return sums / counts.clamp(min=1), counts

@@ -17,7 +17,17 @@ FEW_ROWS = 0.7  # as a share of the features
 
 @dataclass(eq=False)
 class TrainingSet:
-    """Samples with unit features, labelled 0 to S − 1, and the (S, A) `embeddings` of those classes."""
+    """All that a method may learn from: N samples of S seen classes, and those classes' embeddings.
+
+    Attributes
+    ----------
+    rows : Rows
+        Features (N, D) of unit length, labelled 0 to S − 1.
+    embeddings : (S, A) Tensor
+        The classes' embeddings.
+    class_count : int
+        S.
+    """
 
     rows: Rows
     embeddings: Tensor
