@@ -52,6 +52,16 @@ def test_adapt_gives_what_python_does(run, data, tmp_path):
     assert found != pytest.approx(model.decision_function(features).max(1), abs=1e-3)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_predictions_are_called_transductive_only_if_adapting_took_place(run, data, tmp_path, capsys, sign):
+    np.save(
+        tmp_path / "batch.npy", sign * np.load(data / "features.npy")[-60:]
+    )  # Negated, all are unfamiliar.
+    synczsl("predict", run, tmp_path / "batch.npy", "--adapt", "--even")
+    said = capsys.readouterr().err
+    assert ("are transductive" in said, "changes nothing" in said) == (sign == 1, sign == -1)
+
+
 def test_teach_writes_the_model_that_python_makes_and_leaves_the_old_one(run, examples, tmp_path):
     before, features = (run / "model.safetensors").read_bytes(), np.load(examples / "features.npy")
     write_attributes(tmp_path / "new.csv", ["Elf"], np.full((1, 6), 0.5))
