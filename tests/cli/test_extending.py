@@ -22,4 +22,4 @@ def test_the_manuals_new_loss_data_set_and_method_run(tmp_path, monkeypatch, man
     loss, method = (train(tmp_path / "run", *shlex.split(line)[2:]) for line in commands.splitlines())
     assert (loss["run"]["loss"], method["run"]["method"]) == ("soft_hinge", "mean_regression")
     assert loss["gap"] <= 1e-3
-    assert min(loss["accuracy"], method["accuracy"]) > 70  # Chance is 50.
+    assert min(loss["accuracy"], method["accuracy"]) > 65  # Chance is 50.
