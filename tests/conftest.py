@@ -100,6 +100,16 @@ def no_figures(monkeypatch):
     monkeypatch.setattr("synczsl.reporting.figures.draw_figures", lambda outcome: iter(()))
 
 
+@pytest.fixture
+def few_episodes(monkeypatch):
+    """The updates' settings are chosen among fewer candidates, which most of a small run's time goes to."""
+    from synczsl.tuning import validation_episodes as episodes  # Not before OMP_NUM_THREADS is set.
+
+    monkeypatch.setattr(episodes, "MOST_DRAWS", 1)
+    monkeypatch.setattr(episodes, "PRIORS", episodes.PRIORS[::7])
+    monkeypatch.setattr(episodes, "TRANSDUCTIVE", episodes.TRANSDUCTIVE[::3])
+
+
 @pytest.fixture(scope="session", autouse=True)
 def scratch_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:

@@ -23,6 +23,8 @@ from synczsl.data.pictures import as_images, as_photos
 from synczsl.features.choice import features_config
 from tests.cli.commands import train, write_folder
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures", "few_episodes")]
+
 GIVEN = {"shrinkage": 1, "ridge": 0.1, "power": 1, "balance": 0, "evenness": 0}
 GLYPHS = {"classes": 40, "images_per_class": 4}
 

@@ -18,6 +18,8 @@ from synczsl import ClasswiseKFold, InputError, ZeroShotClassifier, estimator
 from synczsl.methods import METHODS
 from tests.cli.commands import code_blocks
 
+pytestmark = pytest.mark.usefixtures("few_episodes")
+
 random = np.random.default_rng(0)
 DESCRIPTIONS = random.random((20, 8))
 Y = random.permutation(np.repeat(np.arange(20), random.integers(6, 12, 20)))
@@ -35,6 +37,7 @@ def fitted():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_every_method_beats_chance_and_survives_its_file(method, tmp_path):
     model = ZeroShotClassifier(method, folds=2).fit(X[SEEN], Y[SEEN], DESCRIPTIONS)
     assert model.score(X[~SEEN], Y[~SEEN]) > 0.4
@@ -198,6 +201,7 @@ def test_the_docstrings_example_runs():
     assert (outcome.failed, outcome.attempted) == (0, 4)
 
 
+@pytest.mark.slow
 def test_bilevel_is_learned_with_its_switch_on():
     settings = {"method": "sync_plus", "folds": 2}
     options = {"ratio": 0.3, "rounds": 2}

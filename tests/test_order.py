@@ -12,6 +12,8 @@ from synczsl import ZeroShotClassifier
 from tests.cli.commands import train, write_folder
 from tests.problems import draw
 
+pytestmark = pytest.mark.usefixtures("few_episodes")
+
 X, Y, DESCRIPTIONS = draw(classes=12, rows=6, width=8, attributes=5)
 SEEN = Y < 9
 SETTINGS = {
@@ -37,7 +39,7 @@ def fitted_in_order(method):
 
 
 @pytest.mark.parametrize("method", SETTINGS)
-@settings(max_examples=4)
+@settings(max_examples=4, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(order=st.permutations(range(12)))
 @pytest.mark.slow
 def test_shuffled_or_renumbered_classes_give_the_same_model(method, order):

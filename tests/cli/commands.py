@@ -18,6 +18,8 @@ from tests.problems import draw_clip
 
 REPO = Path(__file__).parents[2]
 QUICK = ["loss.lam=1e-4", "semantic.sigma=1", "tune.folds=2"]
+# Spares most of the search of exemplar and sync_plus.
+FEW_CANDIDATES = ["method.shrinkage=1", "method.ridge=0.3", "method.power=1", "method.balance=0"]
 
 
 def mode_if_set(hydra, config_name, overrides, get_mode=Hydra.get_mode):

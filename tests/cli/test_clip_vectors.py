@@ -51,6 +51,7 @@ def test_vectors_of_another_space_are_plain_descriptions(clip, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["exemplar", "sync_plus"])
+@pytest.mark.slow
 def test_such_a_model_is_taught_adapted_shown_and_exported(clip, tmp_path, method):
     arguments = [*clip[1], "semantic=combined_clip", f"method={method}", *FIXED, "semantic.weight=0.5"]
     results = train(tmp_path / "run", *arguments, "loss.lam=1e-3", "shots=5", "transductive=true")

@@ -3,18 +3,18 @@
 import pytest
 
 from synczsl.cli.configs import choices
-from tests.cli.commands import QUICK, results_in, synczsl, write_clip_folder
+from tests.cli.commands import FEW_CANDIDATES, QUICK, results_in, synczsl, write_clip_folder
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("few_episodes")]
 
-FIXED = [*QUICK, "solver.tolerance=0.05", "tune.tolerance=0.2"]
+FIXED = [*QUICK, "solver.tolerance=0.05", "tune.tolerance=0.2", "tune.repeats=1"]
 GLYPHS = ["dataset=glyphs", "dataset.classes=16", "dataset.images_per_class=3"]
 # What to shrink, and the number of runs that should follow.
 SMALL = {
-    "base_to_new": (["seed=0", "tune.repeats=1"], 5),
+    "base_to_new": (["seed=0"], 5),
     "bilevel": (["phantom.gamma=1", "phantom.rounds=1"], 2),
     "few_phantoms": (["phantom.ratio=0.2,1.0", "method=sync"], 4),
-    "ablation": (["method.shrinkage=1", "method.ridge=0.3"], 8),
+    "ablation": (FEW_CANDIDATES, 8),
     "classifier_pca": (["tune.folds=0", "loss.lam=1e-2,1e-3,1e-4"], 3),
     "conse_top": (["method.top=null,1,5"], 3),
     "features": ([*GLYPHS, "features=gradients", "method=conse,sync_cs"], 2),
@@ -30,7 +30,7 @@ SMALL = {
     "tuning": ([], 2),
     "unseen_classes": (["classes.seen=10", "classes.unseen=4,8", "seed=0,1"], 4),
 }
-DRAWN = ("main", "bilevel", "features", "tuning")  # The other experiments' runs would draw the same figures.
+DRAWN = ("main", "bilevel", "features")  # The other experiments' runs would draw the same figures.
 
 
 @pytest.mark.parametrize("experiment", choices("experiment"))

@@ -14,6 +14,7 @@ import synczsl as package
 from synczsl.cli import settings
 from synczsl.cli.configs import CONFIGS, choices
 from tests.cli.commands import (
+    FEW_CANDIDATES,
     QUICK,
     REPO,
     code_blocks,
@@ -27,7 +28,7 @@ from tests.cli.test_released import composed
 from tests.data.miniature import cub_files
 from tests.features.tiny_clip import write_tiny_clip
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures", "few_episodes")]
 
 NAMES = ["ash", "birch", "cedar", "elm", "fir", "hazel", "larch", "oak"]
 SHORT = [*QUICK, "tune.repeats=1"]
@@ -107,10 +108,10 @@ def test_the_guide_to_clip_runs(garden, tmp_path, capsys):
     shutil.copy(tmp_path / "garden/classes.txt", tmp_path / "names")
     (tmp_path / "other-names.txt").write_text("yew\nrowan\n")
     write_clip_folder(tmp_path / "things", classes=14, unseen=4)
-    fixed = ["++method.shrinkage=1", "++method.ridge=0.3", "++method.seen_ridge=0.3", "++method.power=1"]
+    fixed = [*FEW_CANDIDATES, "method.seen_ridge=0.3"]
     additions = {"features=clip": [f"features.name={write_tiny_clip(tmp_path / 'tiny')}"]}
     additions |= {"method=exemplar": fixed, "experiment=base_to_new": ["seed=0", "method=cosine,tip_adapter"]}
     follow("docs/clip.md", additions)
     assert "rowan" in capsys.readouterr().out
     assert "weight" in results_in(tmp_path / "with-attributes")["hyperparameters"]
-    assert "tip_adapter" in (tmp_path / "base-to-new/report/report.md").read_text(encoding="utf-8")
+    assert r"tip\_adapter" in (tmp_path / "base-to-new/report/report.md").read_text(encoding="utf-8")

@@ -12,7 +12,17 @@ from scipy.io import savemat
 
 from synczsl import ZeroShotClassifier
 from synczsl.data.user_files.class_files import read_descriptions
-from tests.cli.commands import QUICK, REPO, code_blocks, refusal, results_in, synczsl, train, write_attributes
+from tests.cli.commands import (
+    FEW_CANDIDATES,
+    QUICK,
+    REPO,
+    code_blocks,
+    refusal,
+    results_in,
+    synczsl,
+    train,
+    write_attributes,
+)
 
 
 @pytest.fixture(scope="module")
@@ -132,6 +142,7 @@ def test_bad_input_gets_one_line_that_names_the_cause(run, tmp_path, monkeypatch
     assert words in refusal("predict", *arguments.replace("RUN", str(run)).split())
 
 
+@pytest.mark.usefixtures("few_episodes")
 def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, googlenet, capsys, manual):
     monkeypatch.chdir(tmp_path)
     random = np.random.default_rng(0)
@@ -159,7 +170,7 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
     for line in "".join(code_blocks("docs/own-data.md", "bash", manual)).splitlines():
         program, *arguments = shlex.split(line)
         assert program == "synczsl"
-        synczsl(*arguments)
+        synczsl(*arguments, *([*FEW_CANDIDATES, "tune.repeats=1"] if "method=exemplar" in arguments else []))
 
     assert "Bullfinch 0.JPG" in capsys.readouterr().out
     with (tmp_path / "predictions.csv").open(encoding="utf-8") as file:

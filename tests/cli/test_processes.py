@@ -10,6 +10,7 @@ import torch
 from safetensors.torch import load_file
 
 from tests.cli.commands import (
+    FEW_CANDIDATES,
     QUICK,
     python,
     refusal,
@@ -68,6 +69,7 @@ def test_two_ranks_give_the_result_of_one_process(tmp_path, monkeypatch):
     arguments = ["-m", "dataset.classes=40", "dataset.images_per_class=15", "generalized=true", "device=cpu"]
     arguments += ["method=sync,sync_struct,exemplar,ale", "loss.lam=[1e-3,1e-4]", "semantic.sigma=[0.7,1.4]"]
     arguments += ["tune.folds=2", "tune.repeats=1", "tune.tolerance=1e-4", "solver.tolerance=1e-4"]
+    arguments += ["calibrate=false"]  # The next test has it.
     done = torchrun(*arguments, f"hydra.sweep.dir={tmp_path / 'two'}")
     assert done.returncode == 0, done.stderr
     synczsl("train", *arguments, f"hydra.sweep.dir={tmp_path / 'one'}")
@@ -88,7 +90,7 @@ def test_two_ranks_give_the_result_of_one_process(tmp_path, monkeypatch):
 def test_two_ranks_whiten_and_learn_phantoms_as_one_process_does(small, tmp_path):
     arguments = [*small, *QUICK, "method=sync_plus", "phantom=bilevel", "phantom.ratio=0.3", "device=cpu"]
     arguments += ["generalized=true", "tune.repeats=1", "tune.tolerance=1e-5", "solver.tolerance=1e-5"]
-    arguments += ["refit=true"]
+    arguments += ["refit=true", *FEW_CANDIDATES]
     arguments += ["phantom.rounds=1"]  # On folds of nine classes, many more steps magnify the rounding.
     done = torchrun(*arguments, f"hydra.run.dir={tmp_path / 'two'}")
     assert done.returncode == 0, done.stderr

@@ -17,9 +17,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
     ("overrides", "figure", "least"),
     [
         ("dataset=cub loss=ovo", "accuracy", 54.5),
-        ("dataset=cub loss=cs", "accuracy", 52),
-        ("dataset=awa", "accuracy", 41),
-        ("dataset=cub method=sync_plus", "accuracy", 66.5),
+        pytest.param("dataset=cub loss=cs", "accuracy", 52, marks=pytest.mark.long),
+        pytest.param("dataset=awa", "accuracy", 41, marks=pytest.mark.long),
+        pytest.param("dataset=cub method=sync_plus", "accuracy", 66.5, marks=pytest.mark.long),
         ("dataset=cub method=eszsl", "accuracy", 56.5),
         ("dataset=awa method=exemplar", "accuracy", 44),
         ("dataset=cub method=exemplar generalized=true", "harmonic_mean", 54),
@@ -51,6 +51,7 @@ def test_exemplars_improve_on_plain_clip(real_data, tmp_path, name, cosine, leas
         assert results[key] >= floor
 
 
+@pytest.mark.long
 def test_the_number_of_threads_does_not_sway_the_tuning(real_data, tmp_path):
     arguments = [f"data_root={real_data}", "dataset=cub", "loss=struct", UNCALIBRATED]
     done = python("train.py", *arguments, f"hydra.run.dir={tmp_path / 'two'}", threads=2)
@@ -76,6 +77,7 @@ def test_bilevel_pays_where_phantoms_are_few(real_data, tmp_path):
     assert bilevel >= fixed + 4
 
 
+@pytest.mark.long
 def test_combined_sources_cross_validate_no_worse_than_either(real_data, tmp_path):
     awa = [f"data_root={real_data}", "dataset=awa", "loss.lam=2e-6", UNCALIBRATED]
     kinds = ("combined", "attributes", "word_vectors")

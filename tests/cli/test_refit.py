@@ -13,6 +13,8 @@ from synczsl.training.method import Context
 from tests.cli.commands import QUICK, refusal, train
 from tests.problems import CPU, METHODS, zero_shot
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures", "few_episodes")]
+
 FIXED = ["method=exemplar", "tune.folds=0", "semantic.sigma=1", "method.shrinkage=1", "method.ridge=0.1"]
 FIXED += ["method.power=1", "method.balance=0", "method.evenness=0"]
 

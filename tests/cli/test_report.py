@@ -43,6 +43,7 @@ def test_a_sweep_becomes_means_and_deviations_with_data_sets_as_columns(tmp_path
         ("loss.lam", (1e-3, 1e-6), "components"),
     ],
 )
+@pytest.mark.slow
 def test_a_plot_is_drawn_when_its_setting_varies(tmp_path, key, values, plot):
     main([str(save_runs(tmp_path, *(results_of(f"{key}={value}") for value in values)))])
     assert plots(tmp_path / "report") == {"accuracy", *plot.split()}
@@ -92,6 +93,7 @@ def test_a_wrong_folder_is_named(tmp_path):
         main([str(save_runs(tmp_path, results_of())), "--out", str(tmp_path / "0" / "results.json")])
 
 
+@pytest.mark.slow
 def test_help_needs_nothing_heavy_and_a_report_no_torch(tmp_path):
     script = """import sys
 from synczsl.cli.report import main

@@ -117,6 +117,7 @@ def test_a_kill_while_the_files_move_never_mixes_results_and_is_made_good(finish
 
 
 @pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_a_repeated_sweep_runs_only_what_is_new_or_changed(tmp_path):
     sweep = tmp_path / "sweep"
     arguments = ["train", "-m", *write_folder(tmp_path / "data"), *QUICK, f"hydra.sweep.dir={sweep}"]
@@ -167,6 +168,7 @@ def test_no_memory_and_no_permission_give_a_message(small, tmp_path, monkeypatch
 
 
 @pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_a_sweeps_runs_are_named_in_tensorboard_and_keep_their_numbered_folders(small, tmp_path):
     def names():
         return set(EventMultiplexer().AddRunsFromDirectory(str(tmp_path)).Runs())

@@ -106,6 +106,7 @@ def test_the_version_is_the_installed_one(capsys):
 
 
 @pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_a_sweeper_is_given_the_cross_validation_score(small, tmp_path, monkeypatch):
     returned, job = [], command.job
     monkeypatch.setattr(command, "job", lambda config: returned.append(job(config)))
@@ -199,6 +200,7 @@ def test_bad_input_gets_one_line_that_names_the_cause(small, tmp_path, overrides
 
 @pytest.mark.parametrize("name", ["café (2024), v2", "2024.10", "Ann's birds"])
 @pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_ordinary_paths_need_no_quotes_of_hydras(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_folder(tmp_path / name)

@@ -161,6 +161,7 @@ def write_birds(folder):
     (folder / "unseen.txt").write_text("\n".join(names[16:]))
 
 
+@pytest.mark.slow
 def test_measurements_warn_of_the_key_that_mends_them(tmp_path, capsys, no_figures):
     write_birds(tmp_path)
     synczsl("check", tmp_path)

@@ -83,6 +83,7 @@ def module(name):
         ("exemplar", module("Tokens")),
     ],
 )
+@pytest.mark.slow
 def test_the_first_attribute_tells_the_classes_apart_and_the_map_peaks_on_the_drawing(method, features):
     photos, labels = drawings(range(SEEN, 28), 5)
     explanations = trained(method, features).explain(photos)
@@ -98,6 +99,7 @@ def test_the_first_attribute_tells_the_classes_apart_and_the_map_peaks_on_the_dr
     assert explanations[0].evidence != explanations[1].evidence
 
 
+@pytest.mark.slow
 def test_the_map_covers_the_whole_photo_and_is_dark_outside_the_crop():
     wide = Image.new("RGB", (3 * 512, 512), (108, 108, 108))
     wide.paste(drawings([SEEN], 1)[0][0].resize((512, 512)), (512, 0))
@@ -135,6 +137,7 @@ def test_the_layer_is_the_last_whose_grid_reaches_the_features(build, name):
     assert (layer and layer.module) is (name and network.get_submodule(name))
 
 
+@pytest.mark.slow
 def test_the_command_puts_heat_maps_on_the_page_alone(tmp_path):
     trained("exemplar", {"name": "gradients"}).save(tmp_path)
     drawings([SEEN], 1)[0][0].save(tmp_path / "photo.png")

@@ -228,6 +228,7 @@ def test_an_input_that_is_no_square_is_kept_unless_a_size_is_named(photo, tmp_pa
     assert "squares" in caplog.text
 
 
+@pytest.mark.slow
 def test_an_input_that_is_no_square_exports_and_gives_no_heat_maps(photo, tmp_path, monkeypatch):
     publish(monkeypatch, "test_vit", input_size=(3, 64, 48), crop_mode="border")
     model = estimator("eszsl", tmp_path, width=64)

@@ -16,6 +16,8 @@ from synczsl.training.similarity import plain_geometry
 from tests.problems import LOSSES, arrays, seen_classes, unit, zero_shot
 from tests.solvers import oracle
 
+pytestmark = pytest.mark.usefixtures("few_episodes")
+
 HYPER = {"lam": 2**-8, "sigma": 1.0, "eta": 0.01, "gamma": 0.1}
 OVO, EXACT = LOSSES["ovo"], Context(tolerance=1e-10)
 
@@ -68,6 +70,7 @@ def test_the_loss_has_the_gradient_of_finite_differences_in_all_that_is_learned(
 
 
 @pytest.mark.parametrize("phantom", [LearnedPhantoms(0.2), LearnedMetric(0.2, rounds=10)])
+@pytest.mark.slow
 def test_the_rounds_lower_the_loss_and_report_what_moves(phantom):
     seen = seen_classes(classes=30, width=16, attributes=12)
     fit, (start, *rounds) = train(phantom, seen)

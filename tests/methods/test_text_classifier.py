@@ -13,6 +13,8 @@ from synczsl.methods.text.peers import LinearProbe, TipAdapter
 from synczsl.tuning.calibrated_stacking import class_folds_like
 from tests.problems import TEXT_METHODS, unit, with_clip
 
+pytestmark = pytest.mark.usefixtures("few_episodes")
+
 PROBLEM = with_clip()
 ROWS, TEXTS = unit(PROBLEM.features), PROBLEM.task.descriptions["clip"].values
 LABELS, TRAIN = PROBLEM.task.labels, PROBLEM.task.train_rows
@@ -35,12 +37,14 @@ def test_cosine_is_the_text_classifier():
 
 
 @pytest.mark.parametrize("name", ["exemplar", "sync_plus"])
+@pytest.mark.slow
 def test_at_zero_weights_the_blend_is_clip_alone(name):
     method = replace(TEXT_METHODS[name], blend=0, seen_weight=0)
     np.testing.assert_allclose(scores_of(method), centred(CLIP), atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["exemplar", "sync_plus"])
+@pytest.mark.slow
 def test_at_a_blend_of_one_clips_score_has_no_part(name):
     method = replace(TEXT_METHODS[name], blend=1, seen_weight=0)
     other_scale = replace(PROBLEM, task=replace(PROBLEM.task, text=replace(PROBLEM.task.text, logit_scale=7)))

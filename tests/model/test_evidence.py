@@ -12,6 +12,8 @@ from synczsl.model.evidence import CLIP_SCORE, FEW_SHOT, STACKING, TRAINING_IMAG
 from synczsl.predictor import Predictor
 from tests.problems import METHODS, TEXT_METHODS, draw, unit, with_clip, zero_shot
 
+pytestmark = pytest.mark.usefixtures("few_episodes")
+
 X, Y, VALUES = draw(classes=16, width=8, attributes=5)
 COLUMNS = ["red", "tall", "furry", "loud", "wet"]
 TABLE = pd.DataFrame(VALUES, columns=COLUMNS)
@@ -40,6 +42,7 @@ def fitted(method, table=TABLE, **settings):
 
 @pytest.mark.parametrize("name", ["ovo", "plus", "exemplar", "conse", "costa", "eszsl"])
 @pytest.mark.parametrize("kinds", [("attributes",), ("binary", "word_vectors")])
+@pytest.mark.slow
 def test_the_shares_add_up_to_the_margin(name, kinds):
     check_sums(*explained(zero_shot(8, 3, kinds=kinds, attributes=8), METHODS[name]))
 
@@ -72,6 +75,7 @@ def test_a_bilinear_methods_shares_are_its_line_integral():
     assert explanation.evidence == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_attribute_that_two_classes_share_has_no_part_and_inputs_differ():
     pair = {"one": [1, 0, 1, 0, 1], "other": [1, 0, 0, 1, 1]}
     with torch.inference_mode():
@@ -81,6 +85,7 @@ def test_an_attribute_that_two_classes_share_has_no_part_and_inputs_differ():
     assert first.heatmap is None
 
 
+@pytest.mark.slow
 def test_updates_and_calibrated_stacking_have_shares_of_their_own():
     model = fitted("exemplar", generalized=True)
     model.partial_fit(X[Y >= 14][:6], [99 if label == 15 else label for label in Y[Y >= 14][:6]])

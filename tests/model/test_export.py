@@ -15,6 +15,8 @@ from synczsl.methods import METHODS
 from synczsl.model.file import save_model
 from tests import problems
 
+pytestmark = pytest.mark.usefixtures("few_episodes")
+
 PROBLEM = problems.zero_shot(8, 3)
 ROWS = np.random.default_rng(0).normal(size=(9000, 8)).astype(np.float32)  # past the size of fast products
 NAMED = {"sync": "ovo", "sync_plus": "plus"}

@@ -86,6 +86,7 @@ def test_strangers_are_unfamiliar_and_new_classes_of_the_same_kind_are_not(model
     assert model.is_unfamiliar(np.r_[random.normal(size=(50, 24)), np.zeros((1, 24))]).all()
 
 
+@pytest.mark.slow
 def test_a_taught_exemplar_is_the_weighted_mean_of_its_prediction_and_its_examples():
     model = fit("exemplar")
     model._predictor = Predictor(
@@ -188,6 +189,7 @@ def test_a_batch_past_the_limit_is_refused(model, monkeypatch):
         model.adapt(TEST)
 
 
+@pytest.mark.slow
 def test_a_model_with_no_unseen_class_keeps_its_candidates_when_it_is_taught_one():
     model = ZeroShotClassifier("exemplar", sigma=2, options=GIVEN, folds=0)
     model.fit(X[Y < 10], Y[Y < 10], DESCRIPTIONS[:10]).partial_fit(TEST[:3], TRUTH[:3])
@@ -216,6 +218,7 @@ def test_what_was_adapted_does_not_outlive_its_description(model):
     np.testing.assert_allclose(known, fresh, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_beside_seen_classes_adapting_waits_to_be_told_that_all_are_even(caplog):
     model = fit("exemplar", generalized=True)
     np.testing.assert_array_equal(model.adapt(TEST).decision_function(TEST), model.decision_function(TEST))
@@ -236,6 +239,7 @@ def test_a_matrix_of_the_unseen_classes_keeps_their_examples(model):
     np.testing.assert_array_equal(model._predictor.model.descriptions, DESCRIPTIONS)
 
 
+@pytest.mark.slow
 def test_only_rows_that_are_seen_classes_take_their_offset():
     model, new = fit("exemplar", generalized=True), DESCRIPTIONS[:3, ::-1]
     assert model._predictor.model.seen_offset
@@ -261,6 +265,7 @@ def test_unfamiliar_inputs_take_no_part_in_adapting(model):
     np.testing.assert_allclose(mixed.decision_function(TEST), alone.decision_function(TEST), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_few_shot_accuracy_leaves_out_the_support_set():
     """With labels that say nothing, the examples can only be learned by heart."""
     model = fit("exemplar")._predictor.model

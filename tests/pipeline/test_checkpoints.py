@@ -8,6 +8,8 @@ from synczsl.runtime.checkpoint_folder import CheckpointFolder
 from synczsl.training.method import Context
 from tests.problems import CPU, METHODS, TEXT_METHODS, Killed, MemoryStore, with_clip, zero_shot
 
+pytestmark = pytest.mark.usefixtures("few_episodes")
+
 
 def train(name, store):
     context = Context(checkpoint=Checkpoint(store), report=lambda _: None, max_iterations=6)

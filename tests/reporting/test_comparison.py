@@ -33,6 +33,7 @@ def test_splits_and_seeds_share_a_row_though_suns_differ_by_a_class(tmp_path):
         ("loss._target_=mine.Loss", "loss._target_"),
     ],
 )
+@pytest.mark.slow
 def test_any_other_difference_makes_a_row_and_is_named_once(tmp_path, override, key):
     keys, groups = grouped(tmp_path, results_of("dataset=cub"), results_of("dataset=cub", override, "seed=1"))
     assert (keys, len(groups)) == (["method", key], 2)

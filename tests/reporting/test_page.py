@@ -96,6 +96,7 @@ def test_a_photos_shares_add_up_on_the_page_and_its_heat_map_can_be_turned_off(m
     assert tab.locator(".heatmap").is_hidden()
 
 
+@pytest.mark.slow
 def test_of_five_thousand_photos_few_are_drawn_and_any_can_be_found(model, visit, tmp_path):
     tab = visit(write_page(model, tmp_path, 5000))
     assert tab.locator(".card").count() == 1 + 24

@@ -21,6 +21,8 @@ from synczsl.solvers import rows, simplex
 from synczsl.training.method import Context
 from tests.problems import CPU, METHODS, TEXT_METHODS, MemoryStore, seen_classes, with_clip, zero_shot
 
+pytestmark = pytest.mark.usefixtures("few_episodes")
+
 
 class RejectStrays(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
@@ -41,6 +43,7 @@ def test_the_guard_notices_a_stray_tensor():
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_tuning_calibration_and_evaluation_stay_on_the_features_device(tmp_path, monkeypatch, name):
     monkeypatch.setattr(simplex, "by_newton", simplex.by_sorting)  # the route that a GPU takes
     monkeypatch.setattr(rows, "COPY_BELOW_BYTES", 400)  # some subsets are copied, and some gathered
@@ -57,6 +60,7 @@ def test_tuning_calibration_and_evaluation_stay_on_the_features_device(tmp_path,
 
 
 @pytest.mark.parametrize("name", TEXT_METHODS)
+@pytest.mark.slow
 def test_methods_on_the_text_classifier_stay_on_the_features_device(name):
     with another_default_device():
         problem = with_clip(6, 2, kinds=("attributes", "clip"), generalized=True)

@@ -88,6 +88,7 @@ def test_running_out_of_iterations_is_warned_of_and_converging_is_not(caplog):
 
 
 @pytest.mark.parametrize(("loss", "lam"), [("ovo", 2**-24), ("struct", 2**-19)])
+@pytest.mark.slow
 def test_a_few_separable_rows_are_certified_under_a_tiny_lambda_from_cold(caplog, loss, lam):
     features, labels, descriptions = draw(classes=10, rows=10, width=512, attributes=12, noise=1)
     seen = training_set(np.maximum(features + 1, 0), labels, descriptions)
@@ -165,6 +166,7 @@ def test_steps_in_tf32_still_end_on_an_exact_certificate(monkeypatch, loss, step
 
 
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.slow
 def test_a_solve_resumed_from_disk_ends_on_the_same_bits(tmp_path, loss):
     seen = seen_classes(classes=12, rows=25, width=300, noise=2)  # large enough for the fast products
     expected = fit_linear(seen, LOSSES[loss], 1e-4, Context())

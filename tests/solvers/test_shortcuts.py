@@ -35,6 +35,7 @@ def shortcuts(monkeypatch):
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.slow
 def test_the_certificate_is_of_the_exact_problem(shortcuts, monkeypatch, loss, tolerance):
     seen, context = seen_classes(**SIZE), Context(tolerance=tolerance, max_iterations=3000)
     fit = fit_linear(seen, LOSSES[loss], 1e-3, context)
