@@ -1,4 +1,4 @@
-"""Whole commands of this tree against those of the released commit, from start to exit. Linux only."""
+"""Whole commands of this tree against those of the latest release, from start to exit. Linux only."""
 
 import io
 import json
@@ -17,7 +17,7 @@ import numpy as np
 
 from synczsl.reporting.tables import render
 
-REPO, RELEASE = Path(__file__).resolve().parents[1], "fd54a89"
+REPO, RELEASE = Path(__file__).resolve().parents[1], "88e37d8"
 COMMANDS = {
     "struct": "loss=struct",
     "cs": "loss=cs",

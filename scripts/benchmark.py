@@ -1,8 +1,8 @@
-"""Time synczsl against its peers and against its first release, on real CUB features.
+"""Time synczsl against its peers and against its latest release, on real CUB features.
 
     SYNCZSL_DATA=... python scripts/benchmark.py fits      single fits, against LinearSVC and autograd L-BFGS
     SYNCZSL_DATA=... python scripts/benchmark.py tuned     whole tuned runs, against the same grid by those
-    SYNCZSL_DATA=... python scripts/benchmark.py commands  whole commands, against the released commit
+    SYNCZSL_DATA=... python scripts/benchmark.py commands  whole commands, against the latest release
     SYNCZSL_DATA=... python scripts/benchmark.py predict   a million rows to CSV, against the same
     SYNCZSL_DATA=... python scripts/benchmark.py grid      accuracy, against that of the full λ grid
 
