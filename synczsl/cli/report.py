@@ -7,7 +7,7 @@ from synczsl.cli.exits import Parser
 from synczsl.errors import InputError
 from synczsl.reporting.comparison import find_runs, group_runs
 from synczsl.reporting.comparison_tables import readable_tables
-from synczsl.reporting.report import write_report
+from synczsl.reporting.report import column_notes, write_report
 from synczsl.reporting.tables import printable, render, show
 
 
@@ -23,6 +23,8 @@ def main(arguments: Sequence[str]) -> None:
     try:
         for title, header, rows in readable_tables(keys, groups):
             show(f"{title}\n{render(header, rows, 'text')}\n")
+        for note in column_notes(groups):
+            show(f"{note}\n")
     finally:  # The files are due even if a reader such as `head` has left.
         written = write_report(keys, groups, out)
     show(f"Saved in {printable(str(out))}: {', '.join(written)}\n")

@@ -77,7 +77,7 @@ def seen_unseen_figure(curve: SeenUnseenCurve, generalized: dict[str, Any]) -> F
     axes.plot(curve.unseen, curve.seen, color=BLUE, clip_on=False)
     for name, label, colour in (
         ("uncalibrated", "no offset", MUTED),
-        ("calibrated", "tuned offset (calibrated stacking)", ORANGE),
+        ("calibrated", "calibrated stacking", ORANGE),
     ):
         point = generalized[name]
         label = f"{label}:\nharmonic mean {point['harmonic_mean']:.1f} %"

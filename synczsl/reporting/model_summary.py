@@ -83,7 +83,7 @@ def metrics_tables(metrics: dict[str, Any]) -> str:
     among = f"among {metrics['candidates']:,} candidates; chance is {100 / metrics['candidates']:.3g} %"
     rows = [["accuracy", f"{metrics['accuracy']:.2f} %, per class, {among}"]]
     *_, (k, within) = metrics["top_k_accuracy"].items()
-    rows += [[f"top-{k} accuracy", f"{within:.2f} %"]] if k != "1" else []
+    rows += [[f"top-{k} accuracy", f"{within:.2f} %"]] if 1 < int(k) < metrics["candidates"] else []
     for key in ("seen", "unseen", "harmonic_mean"):
         rows += [[key.replace("_", " "), f"{metrics[key]:.2f} %"]] if key in metrics else []
     if metrics["calibration_error"] is not None:
@@ -93,8 +93,9 @@ def metrics_tables(metrics: dict[str, Any]) -> str:
         render(["examples", f"{metrics['examples']:,} of {metrics['classes']:,} classes"], rows, "text")
     ]
 
-    weakest = sorted(metrics["per_class_accuracy"].items(), key=lambda pair: pair[1])[:WEAKEST_SHOWN]
-    tables.append(render(["weakest class", "accuracy (%)"], [[x, f"{y:.1f}"] for x, y in weakest], "text"))
+    ranked = sorted(metrics["per_class_accuracy"].items(), key=lambda pair: pair[1])
+    if weakest := [[name, f"{accuracy:.1f}"] for name, accuracy in ranked[:WEAKEST_SHOWN] if accuracy < 100]:
+        tables.append(render(["weakest class", "accuracy (%)"], weakest, "text"))
     if confusions := metrics["confusions"]:
         cells: list[list[Cell]] = [
             [x["class"], x["predicted"], x["count"], f"{x['share']:.1f}"] for x in confusions

@@ -9,6 +9,25 @@ from synczsl.reporting.tables import render
 from synczsl.runtime.files import atomic_path, write_text
 
 NOTE = "Where a row has several runs, a cell is their mean ± sample standard deviation over splits and seeds."
+GENERALIZED_NOTE = (
+    "The column accuracy is among the unseen (new) classes alone, and base among the seen classes alone. "
+    "In unseen, seen and their harmonic mean, all classes compete."
+)
+MIXED_FOLDS_NOTE = (
+    "Some rows were cross-validated on held-out classes, and others on held-out images of all seen classes, "
+    "so that column does not rank them."
+)
+
+
+def column_notes(groups: Sequence[Group]) -> list[str]:
+    """What a reader needs to know about columns that are easily mistaken."""
+    runs = [results for group in groups for results in group.results]
+    notes = []
+    if any(results.get("generalized") for results in runs):
+        notes.append(GENERALIZED_NOTE)
+    if len({bool(own.get("among_seen")) for results in runs if (own := results.get("validation"))}) > 1:
+        notes.append(MIXED_FOLDS_NOTE)
+    return notes
 
 
 def write_report(keys: Sequence[str], groups: Sequence[Group], folder: Path) -> list[str]:
@@ -17,7 +36,7 @@ def write_report(keys: Sequence[str], groups: Sequence[Group], folder: Path) -> 
     sections = [f"## {title}\n\n{render(header, rows, 'markdown')}" for title, header, rows in tables]
     _, header, rows = numeric_table(keys, groups)
     texts = {
-        "report.md": "\n".join([*sections, NOTE + "\n"]),
+        "report.md": "\n".join([*sections, *(f"{note}\n" for note in [NOTE, *column_notes(groups)])]),
         "report.csv": render(header, rows, "csv"),
         "report.tex": "\n".join(
             f"% {title}\n{render(header, rows, 'latex')}" for title, header, rows in tables

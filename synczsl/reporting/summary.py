@@ -30,11 +30,15 @@ def summarize(results: dict[str, Any]) -> str:
             ["transductive", f"{adapted:.2f} %, after adapting to the test images without their labels"]
         )
     if generalized := results.get("generalized"):
-        for name in ("calibrated", "uncalibrated"):
-            rows.append([name, _listed(generalized[name], "{:.2f} %").replace("_", " ")])
+        for name, title in (("calibrated", "generalized"), ("uncalibrated", "without offset")):
+            rows.append([title, _listed(generalized[name], "{:.2f} %").replace("_", " ")])
         if (offset := generalized.get("seen_offset")) is not None:
             rows.append(["offset", f"{offset:.3g}, taken off the seen classes' scores (calibrated stacking)"])
         rows.append(["seen-unseen area", f"{generalized['area']:.2f} % (AUSUC)"])
+    elif run.get("generalized"):
+        rows.append(
+            ["generalized", "the model chooses among all classes; measuring that needs unseen images"]
+        )
     if results["hyperparameters"]:
         rows.append(["hyper-parameters", _listed(results["hyperparameters"], "{:.4g}")])
     if learned := {name: x for name, x in results["training"].items() if name in LEARNED}:
@@ -63,7 +67,7 @@ def headline(results: dict[str, Any]) -> str:
 def _saved_model(results: dict[str, Any]) -> list[list[str]]:
     """The table's lines that say what became of the seen classes' held-out images, if there are any."""
     images = results.get("seen_images")
-    if not images or not images["held_out"]:
+    if not images or not images["held_out"] or results["run"]["method"] == "cosine":  # It learns nothing.
         return []
     held_out, total = images["held_out"], images["held_out"] + images["training"]
     if results.get("refit") is None:

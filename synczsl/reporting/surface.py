@@ -48,7 +48,7 @@ def surface_figure(trials: Sequence[Trial], criterion: str) -> Figure | None:
 
 
 def _title(chosen: Trial, stages: int, criterion: str) -> str:
-    model = "a simplified model" if chosen.simplified else "the final model"
+    model = "a simplified model" if chosen.simplified else "the full model"
     model = "the seen classes' own classifiers" if chosen.among_seen else model
     scores = f"{criterion} {chosen.score:.1f} %"
     if criterion != "accuracy" and chosen.accuracy is not None:
@@ -67,7 +67,7 @@ def _add_heading(figure: Figure, trials: Sequence[Trial], criterion: str) -> Non
     notes += [LIKELIHOOD] * (criterion == "likelihood")
     notes += [SIMPLIFIED] * any(trial.simplified for trial in trials)
     if sum(trial.stage == final.stage for trial in trials) == 1:
-        notes.append(f"Stage {final.stage + 1} has no panel: it only scored the final model.")
+        notes.append(f"Stage {final.stage + 1} has no panel: it only scored the full model.")
     width, old_height = figure.get_size_inches()
     lines = [line for note in notes for line in textwrap.wrap(note, int(14 * (width - 0.4)))]
 

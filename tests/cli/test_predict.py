@@ -172,7 +172,9 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
         assert program == "synczsl"
         synczsl(*arguments, *([*FEW_CANDIDATES, "tune.repeats=1"] if "method=exemplar" in arguments else []))
 
-    assert "Bullfinch 0.JPG" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Bullfinch 0.JPG" in printed
+    assert "the model chooses among all classes" in printed
     with (tmp_path / "predictions.csv").open(encoding="utf-8") as file:
         assert [row["class"] for row in csv.DictReader(file) if row["rank"] == "1"] == ["Jay", "Cardinal"]
     assert len(json.loads((tmp_path / "predictions.json").read_text())) == 2

@@ -59,7 +59,9 @@ def test_ranking_and_generalized_metrics_are_reported_and_stale_plots_go(tmp_pat
     names = ("harmonic_mean", "uncalibrated_harmonic_mean", "area", "scenarios/all/hit@5")
     assert [float(first[name]) for name in names] == [40, 5, 33, 20]
     assert (second["accuracy"], second["cross_validation"]) == ("", "40.0")
-    assert "pure 3-hop" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "pure 3-hop" in printed
+    assert "all classes compete" in printed
     assert plots(out) == {"breakdown"}
     main([str(tmp_path / "1"), "--out", str(out)])
     assert not plots(out)

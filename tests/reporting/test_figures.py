@@ -88,6 +88,6 @@ def test_the_surface_names_each_score_and_leads_with_the_summarys():
     figure = surface_figure(first + last, "likelihood")
     assert [axes.get_title("left") or axes.get_title() for axes in figure.axes] == [
         "Stage 1 of 2, on a simplified model\nchosen (red): likelihood 47.3 %, accuracy 72.0 %",
-        "Stage 2 of 2, on the final model\nchosen (red): likelihood 34.7 %, accuracy 66.4 %",
+        "Stage 2 of 2, on the full model\nchosen (red): likelihood 34.7 %, accuracy 66.4 %",
     ]
     assert figure.texts[0].get_text().endswith("accuracy 66.40 %")

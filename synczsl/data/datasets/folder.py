@@ -164,7 +164,7 @@ class Folder(FolderParts):
         is_seen_test = self._is_test & ~np.isin(self.labels, self.unseen)
         if is_seen_test.any():
             log.info(
-                "%d test rows of seen classes do not train; generalized=true tests them.", is_seen_test.sum()
+                "%d samples of seen classes are marked for testing, and do not train.", is_seen_test.sum()
             )
         photos = self.examples.photos
         dataset = Dataset(
@@ -220,7 +220,11 @@ class Folder(FolderParts):
                 f"Add their images, list them in {self.unseen_list.path.name}, or remove their descriptions."
             )
         if absent := [self.classes[index] for index in sorted(unseen - pictured)]:
-            # A misspelt name looks just like this, and would leave the real class among the seen.
-            log.warning(
-                "%s has nothing for the unseen classes %s; they are not tested.", source, listed(absent)
+            # With no table to hold it to, a misspelt name looks just like this, and leaves its class seen.
+            level = logging.INFO if self.attributes and unseen.isdisjoint(pictured) else logging.WARNING
+            log.log(
+                level,
+                "%s has nothing for the unseen classes %s; they are not tested.",
+                source,
+                listed(absent),
             )

@@ -103,7 +103,7 @@ def test_photos_take_their_labels_and_splits_from_tables(tmp_path, caplog, name)
     dataset = load_folder(folder_with(tmp_path, changes), **keys)
     assert labels_by_photo(dataset) == dict(LISTED.values)
     assert [dataset.images().paths[row].name for row in dataset.test_seen_rows] == ["p3.png"]
-    assert warnings(caplog) == "" or "nothing for the unseen" in warnings(caplog)
+    assert warnings(caplog) == ""
     assert "the file" not in caplog.text
 
 
