@@ -12,6 +12,8 @@ from typing import Any
 from synczsl.cli import settings as configured
 from synczsl.cli.digests import digest_of
 from synczsl.errors import InputError
+from synczsl.features import timm_models
+from synczsl.features.backbone import SQUARE_CROP
 from synczsl.model.graph import GraphScorer
 from synczsl.model.semantic import SemanticSpace
 from synczsl.moved import with_current_targets
@@ -55,18 +57,21 @@ def open_checkpoint(
     return CheckpointFolder(place, identity, plan.device)
 
 
-def with_released_precision(folder: Path, settings: configured.Settings) -> configured.Settings:
-    """`settings`, without `features.precision` if the run in `folder` was begun before that key existed.
+def features_as_begun(folder: Path, features: configured.Settings) -> configured.Settings:
+    """The config `features`, as version 0.2 read it if that version began the run in `folder`.
 
-    Its features are then extracted as they were, in float32, or found in the cache under their old key.
+    A run resumes only on the same features: in float32, and with that version's framing for timm.
     """
-    features = settings["features"]
+    stored = {}
     with suppress(OSError, ValueError, TypeError):
         stored = dict(json.loads((folder / "checkpoint" / "identity.json").read_bytes()))
-        is_released = "features.precision" not in stored and stored.get("features.name") == features["name"]
-        if is_released and features.get("precision") == "auto":
-            return settings | {"features": {key: x for key, x in features.items() if key != "precision"}}
-    return settings
+    if "features.precision" in stored or stored.get("features.name", "") != features.get("name"):
+        return features
+    if features.get("precision") == "auto":
+        features = {key: x for key, x in features.items() if key != "precision"}
+    if features.get("library") == "timm" and not timm_models.is_square_crop(features["name"]):
+        features = features | {SQUARE_CROP: True}
+    return features
 
 
 def _identity(settings: configured.Settings, data: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from synczsl.cli import settings as configured
 from synczsl.cli.digests import refit_digest, run_digest, training_digest
-from synczsl.cli.resuming import finished_results, open_checkpoint, version_1_weights, with_released_precision
+from synczsl.cli.resuming import features_as_begun, finished_results, open_checkpoint, version_1_weights
 from synczsl.cli.settings import Settings
 from synczsl.data.task import Task
 from synczsl.data.unused import each_once
@@ -68,7 +68,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
             log.warning("refit=true has no effect: no image of a seen class is held out of training.")
             refits = False
     with seconds.stage("features"):
-        as_begun = ranks.agreed(with_released_precision(output.home, settings)["features"])
+        as_begun = ranks.agreed(features_as_begun(output.home, settings["features"]))
         feature_device = choose_feature_device(settings["device"])
         features = load_features(
             dataset, task, settings | {"features": as_begun}, feature_device, output.report

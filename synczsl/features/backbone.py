@@ -27,6 +27,7 @@ OPTIONS = ("precision", "sizes", "power")  # keys that go with any network
 # Stored only if they differ from these: the cache's keys are made of `to_dict`, and must stay as they were.
 OPTIONAL = {"squash": False, "pad": False, "precision": "float32", "sizes": [], "power": 1.0}
 OPTIONAL |= {"pooling": None, "portable_digest": False, "crop_width": None, "resize_width": None}
+SQUARE_CROP = "square_crop"  # the key that frames timm's photos as version 0.2 did, to resume its runs
 LIBRARIES = ("timm", "open_clip")
 
 
@@ -67,7 +68,7 @@ class Backbone:
     def from_config(cls, config: Mapping[str, Any]) -> Self:
         """Read the user's own `features` config. With `weights=builtin` this builds the module once."""
         keys = ("name", "_target_", "args", "method", "weights", "pooling", *PREPROCESSING, *OPTIONS)
-        check_keys(config, (*keys, "library", *LOADING))
+        check_keys(config, (*keys, "library", SQUARE_CROP, *LOADING))
         given = {key.strip("_"): config[key] for key in keys if config.get(key) is not None}
         require("name" in given, "name", None, "given, as in features.name=resnet50")
         options = {key: given.pop(key) for key in OPTIONS if key in given}
@@ -87,7 +88,8 @@ class Backbone:
         spec = cls(**{key: value for key, value in given.items() if key not in PREPROCESSING})
         if spec.is_timm:
             is_resized = "crop" in given or "resize" in given or bool(options.get("sizes"))
-            given = timm_models.preprocessing(spec.name, given.get("crop"), is_resized) | given
+            published = timm_models.preprocessing(spec.name, given.get("crop"), is_resized)
+            given = (timm_models.as_square_crop(published) if config.get(SQUARE_CROP) else published) | given
             given["name"] = timm_models.full_name(spec.name)
         elif spec.name not in ("gradients", "module", lite.NAME):
             given = catalogue.preprocessing(spec.name, spec.weights) | given

@@ -83,6 +83,19 @@ def preprocessing(name: str, crop: object, is_resized: bool) -> dict[str, Any]:
     return steps
 
 
+def as_square_crop(steps: dict[str, Any]) -> dict[str, Any]:
+    """The preprocessing `steps`, with a square input and no padding."""
+    steps = dict(steps)
+    crop = steps.pop("crop_width", steps["crop"])
+    resize = steps.pop("resize_width", steps["resize"])
+    return steps | {"crop": crop, "resize": max(resize, crop), "pad": False}
+
+
+def is_square_crop(name: str) -> bool:
+    steps = preprocessing(name, None, is_resized=False)
+    return steps == as_square_crop(steps)
+
+
 def build(name: str, file: Path | None, size: Size | None, pooling: str | None = None) -> nn.Module:
     """The encoder without its head, for inputs of `size`, or else of the published size.
 

@@ -11,9 +11,11 @@ import torch
 from safetensors.numpy import load_file
 
 from synczsl import InputError, ZeroShotClassifier
+from synczsl.model.file import load_model
 from synczsl.runtime.checkpoint_folder import CheckpointFolder
 from tests.cli import released_writer
 from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, train, write_folder
+from tests.features.test_timm import publish, saved
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
 
@@ -164,20 +166,40 @@ def test_a_released_result_is_reported_beside_a_new_one(written_by, released, tm
     assert "_target_" not in table
 
 
+def stop_on_glyphs(tree, folder, features, preamble=""):
+    """Leave a stopped run of the release in `tree` at `folder/run`, and return its overrides."""
+    overrides = ["dataset.classes=12", "dataset.images_per_class=3", *features, *QUICK, "calibrate=false"]
+    script = Path(released_writer.__file__).read_text(encoding="utf-8").partition("def write_all")[0]
+    script += f"{preamble}\nfrom synczsl.runtime.checkpoint_folder import CheckpointFolder\n"
+    script += f"write_runs(Path(sys.argv[1]), {{'run': ('/train/finished', {overrides})}}, CheckpointFolder)"
+    done = python("-c", script, folder, cwd=tree)
+    assert done.returncode == 0, done.stderr
+    return overrides
+
+
 def test_a_run_that_was_stopped_before_precision_existed_resumes_in_float32(tree_of, tmp_path, monkeypatch):
     module = [
         "features=module",
         "features._target_=torch.nn.AdaptiveAvgPool2d",
         "+features.args.output_size=2",
     ]
-    overrides = ["dataset.classes=12", "dataset.images_per_class=3", *module, *QUICK, "calibrate=false"]
-    script = Path(released_writer.__file__).read_text(encoding="utf-8").partition("def write_all")[0]
-    script += "from synczsl.runtime.checkpoint_folder import CheckpointFolder\n"
-    script += f"write_runs(Path(sys.argv[1]), {{'run': ('/train/finished', {overrides})}}, CheckpointFolder)"
-    done = python("-c", script, tmp_path, cwd=tree_of(SECOND))
-    assert done.returncode == 0, done.stderr
+    overrides = stop_on_glyphs(tree_of(SECOND), tmp_path, module)
     monkeypatch.setattr("synczsl.features.inference.has_bfloat16", lambda: True)
     train(tmp_path / "run", *overrides)
     log = (tmp_path / "run" / "train.log").read_text(encoding="utf-8")
     assert "Resuming" in log
     assert "all 36 images came from the cache" in log
+
+
+def test_a_stopped_run_keeps_the_framing_that_it_began_with(tree_of, tmp_path, monkeypatch):
+    facts = {"crop_mode": "border", "input_size": (3, 64, 48), "crop_pct": 1.15}
+    weights = saved("test_resnet", tmp_path)[1]["weights"]
+    features = ["features=timm", "features.name=test_resnet", f"features.weights={weights}"]
+    preamble = "import timm\nfor name in ('test_resnet', 'test_resnet.r160_in1k'):\n"
+    preamble += f"    vars(timm.models._registry._model_pretrained_cfgs[name]).update({facts})"
+    overrides = stop_on_glyphs(tree_of(SECOND), tmp_path, features, preamble)
+    publish(monkeypatch, "test_resnet", **facts)
+    train(tmp_path / "run", *overrides)
+    assert "Resuming" in (tmp_path / "run" / "train.log").read_text(encoding="utf-8")
+    backbone = load_model(tmp_path / "run", torch.device("cpu")).backbone
+    assert (backbone["resize"], backbone["crop"]) == (48, 48)
