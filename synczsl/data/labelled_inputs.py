@@ -10,6 +10,7 @@ from synczsl.data.arrays import Label, labels_for
 from synczsl.data.formats.column_roles import Chosen
 from synczsl.data.formats.features import FEATURE_SUFFIXES
 from synczsl.data.formats.splits import TEST_NAMES
+from synczsl.data.formats.variables import split_variable
 from synczsl.data.inputs import Batch, Columns, RowNames, as_batches, count_of
 from synczsl.data.names import count_known, find_names, is_file_name, listed, match_one_to_one, name_key
 from synczsl.data.photos import PhotoFiles
@@ -61,15 +62,16 @@ def training_batch(X: Any, y: Any, classes: Sequence[Label]) -> tuple[Batch, lis
 def _read(
     source: Path, label_file: Path | None, classes: Sequence[Label], columns: Columns | None
 ) -> Labelled:
-    if not source.exists():
-        raise InputError(f"{source} does not exist.")
+    file, _ = split_variable(source)
+    if not file.exists():
+        raise InputError(f"{file} does not exist.")
     known, examples = list(map(str, classes)), None
     chosen = Chosen(label_file=label_file is not None)
     if source.is_dir() and not label_file:
         examples = _in_folder(source, known)
     elif source.is_dir() and not any(source.glob("*.npy")):
         examples = of_photos([source], source, label_file, known, chosen)
-    elif source.is_dir() or source.suffix.lower() in FEATURE_SUFFIXES:
+    elif source.is_dir() or file.suffix.lower() in FEATURE_SUFFIXES:
         examples = of_features(source, label_file, known, columns.width if columns else None, chosen)
     if examples is None or not (examples.photos or examples.features) or not examples.labels.names:
         raise InputError(

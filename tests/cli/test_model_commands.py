@@ -152,3 +152,20 @@ def test_extract_never_replaces_anothers_splits(noisy, tmp_path):
     assert "belongs to other features" in refusal("extract", *noisy[1], "--out", tmp_path / "res101.mat")
     assert "ends in .npy or .mat" in refusal("extract", *noisy[1], "--out", tmp_path / "x.csv")
     assert "dataset=cubb is not a choice" in refusal("extract", "dataset=cubb", "--out", tmp_path / "x.npy")
+
+
+def test_every_command_reads_the_named_variable_of_a_feature_file(noisy, run, printed, tmp_path):
+    folder, both = noisy[0], tmp_path / "both.mat"
+    features, labels = np.load(folder / "features.npy"), ["--labels", folder / "labels.txt"]
+    savemat(both, {"features": features[::-1], "pool5": features.T})
+    named = f"{both}:pool5"
+    for keys in ([f"dataset.feature_file={named}"], ["features=file", f"features.path={named}"]):
+        assert train(tmp_path / "run", *noisy[1], *EXEMPLAR, *keys)["accuracy"] == results_in(run)["accuracy"]
+        assert "To use other features" not in (tmp_path / "run" / "train.log").read_text(encoding="utf-8")
+    expected = printed("evaluate", run, folder / "features.npy", *labels)
+    assert printed("evaluate", run, named, *labels) == expected
+    model = ZeroShotClassifier.load(run)
+    np.testing.assert_array_equal(model.predict(named), model.predict(features))
+    assert len(printed("predict", run, named)) == len(features)
+    assert "has no variable 'pool4'; it has 'features', 'pool5'" in refusal("predict", run, f"{both}:pool4")
+    assert "one of the inputs" in refusal("predict", run, named, "--format", "csv", "--out", both)

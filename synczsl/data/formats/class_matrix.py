@@ -110,7 +110,7 @@ def _read_container(path: Path, variable: str | None, as_vectors: bool) -> Matri
     if is_by_class and variable is None:
         values = np.stack([container.read(name).ravel() for name in container.entries])  # {class: vector}
         return Matrix(path, _finite(values, path), list(container.entries))
-    name = _chosen(container, as_vectors) if variable is None else _named(container, variable)
+    name = _chosen(container, as_vectors) if variable is None else container.named(variable)
     check_real(container.entries[name].dtype, path)
     matrix, lists = _with_names(container, _finite(container.read(name), path))
     if others := [other for other in container.entries if other != name and other not in lists]:
@@ -130,13 +130,6 @@ def _matrices(container: Container) -> list[str]:
 def vector_variables(names: Iterable[str]) -> list[str]:
     """Those of `names` that plainly stand for vectors of words or texts, such as `att_w2v`."""
     return [name for name in names if _NAMES_VECTORS.search(name)]
-
-
-def _named(container: Container, variable: str) -> str:
-    if variable.lstrip("/") not in container.entries:
-        others = listed(filter(None, container.entries), 30) or "none"
-        raise InputError(f"{container.path} has no variable {variable!r}; it has {others}.")
-    return variable.lstrip("/")
 
 
 def _chosen(container: Container, as_vectors: bool) -> str:

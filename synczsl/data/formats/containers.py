@@ -40,9 +40,6 @@ class Container:
         with reading(path, self.kind):
             self.entries = dict(list_entries(path))
 
-    def matrix(self, names: Sequence[str]) -> np.ndarray:
-        return self.read(self.matrix_name(names))
-
     def matrix_name(self, names: Sequence[str]) -> str:
         """The first of these `names` that an array has, or else that of the only matrix of numbers."""
         numeric = {name: entry for name, entry in self.entries.items() if entry.dtype.kind in "biuf"}
@@ -51,9 +48,17 @@ class Container:
         found = named[:1] or matrices or list(numeric if len(self.entries) > 1 else self.entries)
         if len(found) != 1:
             holds = f"several matrices ({listed(matrices)})" if matrices else "no full matrix of numbers"
-            raise InputError(f"{self.path} holds {holds}; save the right one under the name {names[0]!r}.")
+            advice = f" Name one, as in {self.path.name}:{matrices[0]}." if matrices else ""
+            raise InputError(f"{self.path} holds {holds}.{advice}")
         check_real(self.entries[found[0]].dtype, self.path)
         return found[0]
+
+    def named(self, variable: str) -> str:
+        """The entry that a user's `variable` stands for."""
+        if variable.lstrip("/") not in self.entries:
+            others = listed(filter(None, self.entries), 30) or "none"
+            raise InputError(f"{self.path} has no variable {variable!r}; it has {others}.")
+        return variable.lstrip("/")
 
     def vectors(self, only: Sequence[str] = ()) -> list[Column]:
         """Every list of numbers or of text, as text; or `only` those with these names."""

@@ -16,6 +16,7 @@ from synczsl.data.formats.json_text import JSON_SUFFIXES, is_json
 from synczsl.data.formats.npy import NpyRows, finite_float32, matrix_shape
 from synczsl.data.formats.shards import check_order, find_shards
 from synczsl.data.formats.splits import SPLIT_ADVICE
+from synczsl.data.formats.variables import split_variable
 from synczsl.data.names import has_names, listed, name_key
 from synczsl.data.unused import MOST_NAMED, name_unused, say_once
 from synczsl.errors import InputError
@@ -28,7 +29,7 @@ _COLUMN_NAMES = ("feature names", "columns")
 def open_features(
     path: Path | str, rows: int | None = None, width: int | None = None, aside: Sequence[str] = ()
 ) -> NamedRows:
-    """The (N, D) features in a file, or in a folder of .npy shards.
+    """The (N, D) features in a file, or in a folder of .npy shards. `path` may be FILE:VARIABLE.
 
     `rows` is the N that the labels call for, which is checked. `width` is the D that a model takes. Either
     tells MATLAB's D x N from N x D. `aside` names columns that are no features.
@@ -48,14 +49,15 @@ def open_features(
 
 
 def _opened(path: Path, rows: int | None, width: int | None, aside: Sequence[str]) -> NamedRows:
+    path, variable = split_variable(path)
     if path.is_dir():
         return _read_shards(path, follows_labels=rows is not None)
     if not path.exists():
         raise InputError(f"{path} does not exist; expected a feature file, or a folder of .npy shards.")
-    if path.suffix.lower() == ".npy":
+    if path.suffix.lower() == ".npy" and variable is None:
         return NamedRows(NpyRows([path]))
     if is_container(path):
-        return _read_container(path, rows, width)
+        return _read_container(path, variable, rows, width)
     if path.suffix.lower() in FEATURE_SUFFIXES:
         table = read_feature_table(path, rows, aside)
         table = _keys_as_given(table, rows, width, path) if is_json(path) else table
@@ -78,9 +80,9 @@ def _checked(values: np.ndarray, path: Path) -> np.ndarray:
     return finite_float32(values.reshape(matrix_shape(values.shape, values.dtype, path)), path)
 
 
-def _read_container(path: Path, rows: int | None, width: int | None) -> NamedRows:
+def _read_container(path: Path, variable: str | None, rows: int | None, width: int | None) -> NamedRows:
     container = Container(path)
-    name = container.matrix_name(_MATRIX_NAMES)
+    name = container.named(variable) if variable else container.matrix_name(_MATRIX_NAMES)
     values = container.read(name)
     lists = container.vectors() if len(container.entries) > 1 else []
     if path.suffix.lower() == ".mat":
@@ -92,17 +94,18 @@ def _read_container(path: Path, rows: int | None, width: int | None) -> NamedRow
     names = (cells for heading, cells in lists if name_key(heading) in _COLUMN_NAMES)
     columns = next((cells for cells in names if len(cells) == values.shape[1]), ())
     beside = [each for each in lists if len(each.cells) == len(values) and each.heading != name]
-    _name_other_variables(container, name, [each.heading for each in beside])
+    _name_other_variables(container, name, [each.heading for each in beside], is_named=bool(variable))
     return NamedRows(values, columns, beside)
 
 
-def _name_other_variables(container: Container, name: str, beside: Sequence[str]) -> None:
+def _name_other_variables(container: Container, name: str, beside: Sequence[str], is_named: bool) -> None:
     path, shape = container.path, set(container.entries[name].shape)
     others = {other: entry for other, entry in container.entries.items() if other != name}
     if others:
         say_once(f"{path}: the features are {name!r}, and not {listed(others, MOST_NAMED)}.")
     rivals = [other for other, entry in others.items() if not entry.is_vector and shape & set(entry.shape)]
-    name_unused(path, "variable", rivals, f"To use other features, save them as {_MATRIX_NAMES[0]!r}.")
+    if not is_named:
+        name_unused(path, "variable", rivals, f"To use other features, name them: {path.name}:VARIABLE.")
     splits = [other for other in others if hints_at_splits(other) and other not in (*beside, *rivals)]
     name_unused(path, "variable", splits, SPLIT_ADVICE)
 

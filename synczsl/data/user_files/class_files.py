@@ -41,6 +41,7 @@ def find_list(files: FolderFiles, key: str) -> Listing | None:
 
 def list_inside(path: Path | None) -> Listing | None:
     """The class names that an array file holds beside its features and numbered labels."""
+    path = split_variable(path)[0] if path else None
     if path is None or not is_container(path):
         return None
     with suppress(InputError):

@@ -62,6 +62,12 @@ def test_each_real_split_has_its_published_counts_and_exact_rows(real_data, tmp_
     np.testing.assert_array_equal(data.attributes.values, published["original_att"].T.clip(0))
 
 
+def test_the_named_variable_holds_the_features(tmp_path):
+    write(tmp_path, rows=ROWS | {"pool5": -ROWS["features"]})
+    data = load("xlsa17", tmp_path, feature_file="res101.mat:pool5")
+    np.testing.assert_array_equal(data.stored_features()[np.arange(5)], -ROWS["features"].T)
+
+
 def test_plain_cub_features_are_joined_by_name(real_data):
     files = {"feature_file": "cub/features.npy", "label_file": "cub/CUB_200_2011/images.txt"}
     data = load("xlsa17", real_data, **{key: str(real_data / file) for key, file in files.items()})
