@@ -22,7 +22,7 @@ MIXED_FOLDS_NOTE = (
 def column_notes(groups: Sequence[Group]) -> list[str]:
     """What a reader needs to know about columns that are easily mistaken."""
     runs = [results for group in groups for results in group.results]
-    notes = []
+    notes = [NOTE] if any(len(group.results) > 1 for group in groups) else []
     if any(results.get("generalized") for results in runs):
         notes.append(GENERALIZED_NOTE)
     if len({bool(own.get("among_seen")) for results in runs if (own := results.get("validation"))}) > 1:
@@ -36,7 +36,7 @@ def write_report(keys: Sequence[str], groups: Sequence[Group], folder: Path) -> 
     sections = [f"## {title}\n\n{render(header, rows, 'markdown')}" for title, header, rows in tables]
     _, header, rows = numeric_table(keys, groups)
     texts = {
-        "report.md": "\n".join([*sections, *(f"{note}\n" for note in [NOTE, *column_notes(groups)])]),
+        "report.md": "\n".join([*sections, *(f"{note}\n" for note in column_notes(groups))]),
         "report.csv": render(header, rows, "csv"),
         "report.tex": "\n".join(
             f"% {title}\n{render(header, rows, 'latex')}" for title, header, rows in tables

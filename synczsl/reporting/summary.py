@@ -16,7 +16,8 @@ def summarize(results: dict[str, Any]) -> str:
             ["base accuracy", f"{base:.2f} %, of the seen classes' test images among the seen classes"]
         )
     if cosine := {name: x for name, x in results.get("cosine", {}).items() if x is not None}:
-        rows.insert(1, ["plain CLIP", _listed(cosine, "{:.2f} %").replace("_", " ")])
+        scores = _listed(cosine, "{:.2f} %").replace("cross_", "cross-").replace("_", " ")
+        rows.insert(1, ["plain CLIP", scores])
     if ties := results.get("ties"):
         groups = "; ".join(" = ".join(names) for names in ties[:5])
         rows.append(["ties", f"{groups}{'; …' * (len(ties) > 5)}: equal descriptions"])
