@@ -12,17 +12,7 @@ from scipy.io import savemat
 
 from synczsl import ZeroShotClassifier
 from synczsl.data.user_files.class_files import read_descriptions
-from tests.cli.commands import (
-    FEW_CANDIDATES,
-    QUICK,
-    REPO,
-    code_blocks,
-    refusal,
-    results_in,
-    synczsl,
-    train,
-    write_attributes,
-)
+from tests.cli.commands import QUICK, REPO, code_blocks, refusal, results_in, synczsl, train, write_attributes
 
 
 @pytest.fixture(scope="module")
@@ -170,7 +160,7 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
     for line in "".join(code_blocks("docs/own-data.md", "bash", manual)).splitlines():
         program, *arguments = shlex.split(line)
         assert program == "synczsl"
-        synczsl(*arguments, *([*FEW_CANDIDATES, "tune.repeats=1"] if "method=exemplar" in arguments else []))
+        synczsl(*arguments)
 
     printed = capsys.readouterr().out
     assert "Bullfinch 0.JPG" in printed

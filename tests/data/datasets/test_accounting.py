@@ -103,8 +103,15 @@ def test_photos_take_their_labels_and_splits_from_tables(tmp_path, caplog, name)
     dataset = load_folder(folder_with(tmp_path, changes), **keys)
     assert labels_by_photo(dataset) == dict(LISTED.values)
     assert [dataset.images().paths[row].name for row in dataset.test_seen_rows] == ["p3.png"]
-    assert warnings(caplog) == ""
+    (warning,) = warnings(caplog).splitlines()
+    assert "nothing for the unseen classes 'yeti'" in warning
     assert "the file" not in caplog.text
+
+
+def test_it_is_no_fault_that_no_unseen_class_has_samples(tmp_path, caplog):
+    load_folder(folder_with(tmp_path, {"unseen.txt": lines(["yeti"])}))
+    assert "nothing for the unseen classes 'yeti'" in caplog.text
+    assert warnings(caplog) == ""
 
 
 def test_a_model_reads_the_same_tables(tmp_path):
