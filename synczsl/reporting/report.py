@@ -5,6 +5,7 @@ from pathlib import Path
 
 from synczsl.reporting.comparison import Group
 from synczsl.reporting.comparison_tables import numeric_table, readable_tables
+from synczsl.reporting.results import is_among_seen
 from synczsl.reporting.tables import render
 from synczsl.runtime.files import atomic_path, write_text
 
@@ -25,7 +26,7 @@ def column_notes(groups: Sequence[Group]) -> list[str]:
     notes = [NOTE] if any(len(group.results) > 1 for group in groups) else []
     if any(results.get("generalized") for results in runs):
         notes.append(GENERALIZED_NOTE)
-    if len({bool(own.get("among_seen")) for results in runs if (own := results.get("validation"))}) > 1:
+    if len({is_among_seen(results) for results in runs if results.get("validation")}) > 1:
         notes.append(MIXED_FOLDS_NOTE)
     return notes
 

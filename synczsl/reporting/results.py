@@ -66,6 +66,12 @@ def metrics(results: dict[str, Any]) -> dict[str, float]:
     return _numbers(found)
 
 
+def is_among_seen(results: dict[str, Any]) -> bool:
+    """Whether cross-validation held out images of all seen classes, and not whole classes."""
+    is_samplewise = results["run"].get("tune") == "samplewise"  # All that earlier releases' results tell.
+    return bool(results["validation"].get("among_seen", is_samplewise))
+
+
 def ranking_metrics(results: dict[str, Any]) -> dict[tuple[str, str], dict[str, float]]:
     """Hit@K and precision@K for each ("scenarios" or "breakdown", name) that has test images."""
     return {

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from synczsl.reporting.results import ranking_metrics
+from synczsl.reporting.results import is_among_seen, ranking_metrics
 from synczsl.reporting.tables import render
 
 LEARNED = ("sigma", "ridge", "beta_sparsity")
@@ -101,8 +101,7 @@ def _cross_validation(results: dict[str, Any]) -> str:
     if not (validation := results.get("validation")):
         return "skipped"
     score = f"{validation['accuracy']:.2f} ± {validation['standard_error']:.2f} % (standard error)"
-    is_among_seen = validation.get("among_seen", results["run"]["tune"] == "samplewise")
-    among = ", among the seen classes" if is_among_seen else ""
+    among = ", among the seen classes" if is_among_seen(results) else ""
     return f"{score}{among}; chance is {validation['chance']:.3g} %"
 
 

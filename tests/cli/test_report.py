@@ -49,6 +49,17 @@ def test_a_plot_is_drawn_when_its_setting_varies(tmp_path, key, values, plot):
     assert plots(tmp_path / "report") == {"accuracy", *plot.split()}
 
 
+@pytest.mark.parametrize("tune", ["classwise", "samplewise"])
+@pytest.mark.parametrize("is_stored", [True, False])  # Earlier releases did not store among_seen.
+def test_a_note_warns_where_rows_were_cross_validated_differently(tmp_path, capsys, tune, is_stored):
+    runs = results_of(), results_of(f"tune={tune}", "method=sync_plus", accuracy=None)
+    if is_stored:
+        runs[1]["validation"]["among_seen"] = tune == "samplewise"
+    main([str(save_runs(tmp_path, *runs))])
+    printed = " ".join(capsys.readouterr().out.split())
+    assert ("does not rank them" in printed) == (tune == "samplewise")
+
+
 def test_ranking_and_generalized_metrics_are_reported_and_stale_plots_go(tmp_path, capsys):
     point = {"seen": 60, "unseen": 30, "harmonic_mean": 40}
     generalized = {"calibrated": point, "uncalibrated": point | {"harmonic_mean": 5}, "area": 33}
