@@ -75,12 +75,14 @@ def check_flags(options: Namespace) -> None:
 
 def check_not_read(out: Path, options: Namespace, inputs: Iterable[Path | None] = ()) -> None:
     """Refuse to write over a folder, or over any file that the command reads."""
-    from synczsl.data.formats.variables import split_variable
+    if not out.exists():
+        return
+    from synczsl.data.formats.variables import file_of
 
     read = [options.run, options.run / "model.safetensors", options.run / "results.json", *inputs]
     read += [options.classes, options.word_vectors, options.descriptions, options.weights]
-    files = [split_variable(path)[0] for path in read if path]
-    if out.exists() and (out.is_dir() or any(file.exists() and out.samefile(file) for file in files)):
+    files = [file_of(path) for path in read if path]
+    if out.is_dir() or any(file.exists() and out.samefile(file) for file in files):
         raise InputError(f"--out {out} is a folder or one of the inputs; choose another file.")
 
 

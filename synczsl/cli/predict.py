@@ -52,7 +52,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(arguments)
-    from synczsl.data.formats.variables import split_variable  # --help should not wait for these imports.
+    from synczsl.data.formats.variables import file_of  # --help should not wait for these imports.
     from synczsl.data.inputs import count_of, ids_of
     from synczsl.data.photos import all_faults
     from synczsl.model.transductive import check_batch
@@ -63,7 +63,7 @@ def main(arguments: Sequence[str]) -> None:
     keep_freed_memory()
     predictor = shared.load_predictor(options)
     candidates = shared.candidates_of(predictor, options)
-    if absent := [path for path in options.inputs if not split_variable(path)[0].exists()]:
+    if absent := [path for path in options.inputs if not file_of(path).exists()]:
         raise InputError(f"{absent[0]} does not exist.")
     batches = predictor.batches(options.inputs)
     # Refuse what cannot work before the photos are read.

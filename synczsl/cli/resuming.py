@@ -65,7 +65,8 @@ def features_as_begun(folder: Path, features: configured.Settings) -> configured
     stored = {}
     with suppress(OSError, ValueError, TypeError):
         stored = dict(json.loads((folder / "checkpoint" / "identity.json").read_bytes()))
-    if "features.precision" in stored or stored.get("features.name", "") != features.get("name"):
+    is_older = "features.name" in stored and "features.precision" not in stored
+    if not is_older or stored["features.name"] != features.get("name"):
         return features
     if features.get("precision") == "auto":
         features = {key: x for key, x in features.items() if key != "precision"}

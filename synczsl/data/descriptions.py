@@ -17,7 +17,7 @@ from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.prose import holds_prose
 from synczsl.data.formats.prose_table import read_prose_table
 from synczsl.data.formats.table import MAX_TABLE_BYTES, TABLE_SUFFIXES
-from synczsl.data.formats.variables import split_variable
+from synczsl.data.formats.variables import file_of
 from synczsl.data.formats.word_vectors import read_word_vectors
 from synczsl.data.names import (
     find_names,
@@ -51,7 +51,7 @@ def classes_in(path: Path) -> list[str]:
 
 def holds_matrix(path: Path) -> bool:
     """Whether its name says that `path` is a table or a container."""
-    return is_container(split_variable(path)[0]) or path.suffix.lower() in TABLE_SUFFIXES
+    return is_container(file_of(path)) or path.suffix.lower() in TABLE_SUFFIXES
 
 
 def describe_by_vectors(
@@ -61,7 +61,7 @@ def describe_by_vectors(
     drop_missing: bool = False,
 ) -> Descriptions:
     """By a file of word vectors, or by a matrix with a vector for each class."""
-    if not (is_container(split_variable(path)[0]) or is_json(path) or path.suffix.lower() == ".xlsx"):
+    if not (is_container(file_of(path)) or is_json(path) or path.suffix.lower() == ".xlsx"):
         try:
             return describe_by_word_vectors(path, classes, terms, drop_missing)
         except InputError:

@@ -18,7 +18,7 @@ from synczsl.data.formats.code_pages import CODE_PAGES, decoded
 from synczsl.data.formats.column_roles import key_column
 from synczsl.data.formats.features import FEATURE_SUFFIXES, open_features
 from synczsl.data.formats.headings import heads_ids, heads_labels
-from synczsl.data.formats.variables import split_variable
+from synczsl.data.formats.variables import file_of
 from synczsl.data.names import name_key
 from synczsl.data.photos import find_photos
 from synczsl.data.pictures import BoxedPath, Photo, as_images, as_photos
@@ -128,7 +128,7 @@ def _expanded(item: Photo) -> Iterator[Photo]:
 def _holds_features(item: Photo) -> bool:
     if not isinstance(item, Path):
         return False
-    return item.is_dir() or split_variable(item)[0].suffix.lower() in FEATURE_SUFFIXES
+    return item.is_dir() or file_of(item).suffix.lower() in FEATURE_SUFFIXES
 
 
 def _stored(path: Path, columns: Columns | None) -> Batch:

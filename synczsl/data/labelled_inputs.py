@@ -10,7 +10,7 @@ from synczsl.data.arrays import Label, labels_for
 from synczsl.data.formats.column_roles import Chosen
 from synczsl.data.formats.features import FEATURE_SUFFIXES
 from synczsl.data.formats.splits import TEST_NAMES
-from synczsl.data.formats.variables import split_variable
+from synczsl.data.formats.variables import file_of
 from synczsl.data.inputs import Batch, Columns, RowNames, as_batches, count_of
 from synczsl.data.names import count_known, find_names, is_file_name, listed, match_one_to_one, name_key
 from synczsl.data.photos import PhotoFiles
@@ -62,7 +62,7 @@ def training_batch(X: Any, y: Any, classes: Sequence[Label]) -> tuple[Batch, lis
 def _read(
     source: Path, label_file: Path | None, classes: Sequence[Label], columns: Columns | None
 ) -> Labelled:
-    file, _ = split_variable(source)
+    file = file_of(source)
     if not file.exists():
         raise InputError(f"{file} does not exist.")
     known, examples = list(map(str, classes)), None

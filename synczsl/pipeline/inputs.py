@@ -11,7 +11,7 @@ from synczsl.data.dataset import Dataset, FeatureRows, Images
 from synczsl.data.datasets.folder import load_folder
 from synczsl.data.for_clip import holds_vectors
 from synczsl.data.formats.features import open_features
-from synczsl.data.formats.variables import split_variable
+from synczsl.data.formats.variables import file_of
 from synczsl.data.screening import screened
 from synczsl.data.task import Task, describe, described_in, make_task
 from synczsl.data.unused import say_once
@@ -44,7 +44,7 @@ def with_located_paths(settings: Settings) -> Settings:
     for group in ("semantic", "features"):
         name = settings[group].get("path")
         # A file in the working folder comes first, since that is where these keys have always looked.
-        file, _ = split_variable(Path(str(name)))
+        file = file_of(Path(str(name)))
         if name is not None and not file.expanduser().exists() and (folder / file).exists():
             located[group] = settings[group] | {"path": str(folder / str(name))}
     return located
@@ -128,7 +128,7 @@ def name_unused_descriptions(dataset: Dataset, task: Task, settings: Settings) -
     if not _is_folder(settings) or "clip" in task.descriptions:
         return
     path = settings["semantic"]["path"]
-    named = path and split_variable(Path(str(path)).expanduser())[0].resolve()
+    named = path and file_of(Path(str(path)).expanduser()).resolve()
     for kind, file in (("text", dataset.prose), ("word_vectors", dataset.word_vectors)):
         if file and not (file.resolve() == named if named else kind in task.descriptions):
             say_once(f"{file} is not used; semantic={kind} would describe the classes by it.")

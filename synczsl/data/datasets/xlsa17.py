@@ -9,7 +9,7 @@ from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.formats.class_matrix import vector_variables
 from synczsl.data.formats.matlab import mat_shapes, mat_variables, read_mat
 from synczsl.data.formats.text import read_lines
-from synczsl.data.formats.variables import split_variable
+from synczsl.data.formats.variables import file_of
 from synczsl.data.names import listed, match_names
 from synczsl.data.published.download import Archive, fetch
 from synczsl.data.published.files import as_path, finite_matrix, from_one_based, stored_features, text_list
@@ -46,7 +46,7 @@ def load_xlsa17(
         located = _locate(file, folder, f"dataset.{key}")
         if is_published and file == usual:
             needed.append(located)
-        elif not split_variable(located)[0].exists():
+        elif not file_of(located).exists():
             others = listed(sorted(other.name for other in folder.glob("*.mat"))) or "no .mat file"
             raise InputError(f"dataset.{key}={file}: {located} does not exist. The folder has {others}.")
     if needed:
@@ -67,7 +67,7 @@ def load_xlsa17_folder(
     features = _locate(feature_file, folder, "dataset.feature_file")
     attributes = _read_attributes(splits, name)
     if label_file is None:
-        source, _ = split_variable(features)
+        source = file_of(features)
         labels = _read_numbered_labels(source, attributes.classes, name)
     else:
         source = _locate(label_file, folder, "dataset.label_file")

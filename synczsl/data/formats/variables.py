@@ -15,6 +15,12 @@ def split_variable(path: Path) -> tuple[Path, str | None]:
     return (Path(named[1]), named[2]) if named and not path.exists() else (path, None)
 
 
+def file_of(path: Path) -> Path:
+    """`path`, without the variable that it may name."""
+    file, _ = split_variable(path)
+    return file
+
+
 def with_variable(path: Path, variable: object) -> Path:
     """FILE:VARIABLE from `semantic.path` and `semantic.variable`, which may be None."""
     file, own = split_variable(path)

@@ -9,7 +9,7 @@ import numpy as np
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.formats.features import open_features
 from synczsl.data.formats.text import read_lines
-from synczsl.data.formats.variables import split_variable
+from synczsl.data.formats.variables import file_of
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -108,4 +108,4 @@ def stored_features(path: Path, rows: int) -> Callable[[], FeatureRows] | None:
         log.info("Using the features in %s as they are (%d x %d)", path, *features.shape)
         return features
 
-    return open_stored if split_variable(path)[0].exists() else None
+    return open_stored if file_of(path).exists() else None

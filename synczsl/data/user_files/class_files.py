@@ -12,7 +12,7 @@ from synczsl.data.formats.class_matrix import as_descriptions, read_matrix
 from synczsl.data.formats.code_pages import CODE_PAGES, decoded
 from synczsl.data.formats.containers import Container, is_container
 from synczsl.data.formats.listing import Listing, read_listing
-from synczsl.data.formats.variables import split_variable
+from synczsl.data.formats.variables import file_of
 from synczsl.data.names import count_known, has_names
 from synczsl.data.user_files.class_ids import as_numbers, by_name, in_order
 from synczsl.data.user_files.files import FolderFiles
@@ -41,9 +41,9 @@ def find_list(files: FolderFiles, key: str) -> Listing | None:
 
 def list_inside(path: Path | None) -> Listing | None:
     """The class names that an array file holds beside its features and numbered labels."""
-    path = split_variable(path)[0] if path else None
-    if path is None or not is_container(path):
+    if path is None or not is_container(file_of(path)):
         return None
+    path = file_of(path)
     with suppress(InputError):
         for heading, cells in Container(path).vectors(only=_CLASS_LISTS):
             if len(set(cells)) == len(cells) and all(map(is_word, cells)):
@@ -66,7 +66,7 @@ def read_descriptions(
     path: Path, known: Sequence[str] = (), columns: Sequence[str] = (), *, as_vectors: bool = False
 ) -> Descriptions:
     """`known` classes, and the `columns` that a model expects, show which way round the file is."""
-    file, _ = split_variable(path)
+    file = file_of(path)
     files = FolderFiles(file.parent)
     files.entries = [entry for entry in files.entries if entry.name != file.name]
     class_list = find_list(files, "class_file")

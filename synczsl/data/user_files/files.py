@@ -11,7 +11,7 @@ from synczsl.data.formats.containers import CONTAINER_SUFFIXES
 from synczsl.data.formats.json_text import is_json
 from synczsl.data.formats.splits import SPLIT_NAMES
 from synczsl.data.formats.table import TABLE_SUFFIXES
-from synczsl.data.formats.variables import split_variable
+from synczsl.data.formats.variables import file_of
 from synczsl.data.names import is_file_name, listed
 from synczsl.data.published.files import as_path
 from synczsl.data.unused import name_unused
@@ -90,7 +90,7 @@ class FolderFiles:
     def _located(self, file: object, key: str) -> Path:
         path = as_path(file, f"dataset.{key}")
         inside = self.folder / path
-        file_only = split_variable(path)[0] if key in ("attribute_file", "feature_file") else path
+        file_only = file_of(path) if key in ("attribute_file", "feature_file") else path
         if (self.folder / file_only).exists():
             return inside
         if not file_only.exists():
@@ -177,7 +177,7 @@ class FolderFiles:
         return f" These were passed over: {listed(others)}. Name the right one with {key}." * bool(others)
 
     def _use(self, found: list[Path], part: str) -> Path | None:
-        self.used |= {split_variable(path)[0]: part for path in found}
+        self.used |= {file_of(path): part for path in found}
         return found[0] if found else None
 
     def _usual(self, groups: Sequence[Sequence[str]]) -> list[Path]:

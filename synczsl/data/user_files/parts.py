@@ -11,7 +11,7 @@ from synczsl.data.formats.column_roles import Chosen
 from synczsl.data.formats.containers import is_container
 from synczsl.data.formats.listing import Listing, read_listing
 from synczsl.data.formats.splits import TEST_NAMES
-from synczsl.data.formats.variables import split_variable, with_variable
+from synczsl.data.formats.variables import file_of, split_variable, with_variable
 from synczsl.data.names import count_known
 from synczsl.data.unused import muted, say_once
 from synczsl.data.user_files.class_files import find_list, list_inside
@@ -48,9 +48,9 @@ class FolderParts:
     def _located(self, path: Path) -> Path:
         """As `train` finds `semantic.path`: in the working folder, or else in the data's."""
         path, inside = path.expanduser(), self.files.folder / path
-        is_inside = split_variable(inside)[0].exists() and not split_variable(path)[0].exists()
+        is_inside = file_of(inside).exists() and not file_of(path).exists()
         path = inside if is_inside else path
-        self.files.used[split_variable(path)[0]] = "described_in"
+        self.files.used[file_of(path)] = "described_in"
         return path
 
     @cached_property
@@ -59,7 +59,7 @@ class FolderParts:
         if path is None:
             return None
         named = self.described_in or path
-        if is_container(path) and split_variable(named)[0].resolve() == path.resolve():
+        if is_container(path) and file_of(named).resolve() == path.resolve():
             named = with_variable(named, self.variable)
             if split_variable(named)[1]:  # The semantic keys choose among this file's matrices.
                 with muted(), suppress(InputError):
