@@ -7,6 +7,7 @@ import difflib
 import hashlib
 import json
 import re
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,7 +30,8 @@ def library() -> ModuleType:
 
 
 def brief(error: Exception) -> str:
-    return " ".join(str(error).split())[:200] or type(error).__name__
+    """A library's error on one line, cut between words if it is long."""
+    return textwrap.shorten(str(error), 300, placeholder=" …") or type(error).__name__
 
 
 @dataclass(frozen=True)
