@@ -1,4 +1,4 @@
-"""timm's hub is out of reach here, so small models' random weights are saved to files."""
+"""timm's encoders, on small models whose random weights are saved to files, so that nothing is fetched."""
 
 import sys
 from dataclasses import replace
