@@ -1,4 +1,4 @@
-"""The one exception that a user is meant to see."""
+"""The one exception that a user is meant to see, and the wording of its messages."""
 
 import re
 from collections.abc import Iterator
@@ -31,6 +31,20 @@ _NOT_PYTHON = re.compile(
 
 class InputError(ValueError):
     """Bad input. The message names the file, the place and the cause; commands print it alone."""
+
+
+def one_line(text: str, most: int = 200) -> str:
+    """`text` on one line. Past `most` characters it is cut, between words if it has several."""
+    line = " ".join(text.split())
+    if len(line) <= most:
+        return line
+    whole_words = line[:most].rsplit(" ", 1)[0]
+    return f"{whole_words} …"
+
+
+def brief(error: BaseException, most: int = 200) -> str:
+    """A library's error as a cause for our own message: its text on one line, or else its type."""
+    return one_line(str(error), most) or type(error).__name__
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-from synczsl.errors import InputError
+from synczsl.errors import InputError, one_line
 
 _OUT_OF_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory")  # in PyTorch's words
 
@@ -29,7 +29,7 @@ def plain_exits() -> Iterator[None]:
         if not (isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))):
             raise
         sys.exit(
-            f"Error: out of memory ({' '.join(str(error).split())[:120] or 'in the main memory'}). "
+            f"Error: out of memory ({one_line(str(error), 120) or 'in the main memory'}). "
             "Free some, use fewer rows or narrower features, or choose another device."
         )
     except KeyboardInterrupt:

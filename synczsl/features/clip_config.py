@@ -7,14 +7,13 @@ import difflib
 import hashlib
 import json
 import re
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from synczsl.errors import InputError
+from synczsl.errors import InputError, brief
 
 CONFIG_FILE = "open_clip_config.json"
 INSTALL = "In the project's folder: pip install '.[clip]'"
@@ -27,11 +26,6 @@ def library() -> ModuleType:
     except ImportError as error:
         raise InputError(f"This backbone needs an extra. {INSTALL}") from error
     return open_clip
-
-
-def brief(error: Exception) -> str:
-    """A library's error on one line, cut between words if it is long."""
-    return textwrap.shorten(str(error), 300, placeholder=" …") or type(error).__name__
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from synczsl.errors import InputError
-from synczsl.features.clip_config import CONFIG_FILE, ClipConfig, brief, builtin_config, library, read_config
+from synczsl.errors import InputError, brief
+from synczsl.features.clip_config import CONFIG_FILE, ClipConfig, builtin_config, library, read_config
 from synczsl.features.weights import checked_file, file_digest
 
 log = logging.getLogger(__name__)

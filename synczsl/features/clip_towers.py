@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from synczsl.errors import InputError
+from synczsl.errors import InputError, brief
 from synczsl.features import clip_sources
 from synczsl.features.backbone import Backbone
-from synczsl.features.clip_config import INSTALL, ClipConfig, brief, library
+from synczsl.features.clip_config import INSTALL, ClipConfig, library
 from synczsl.features.weights import load_state, read_state, strip_wrappers
 
 Tokenizer = Callable[..., Tensor]

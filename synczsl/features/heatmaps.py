@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from synczsl.data.dataset import Images
-from synczsl.errors import InputError
+from synczsl.errors import InputError, brief
 from synczsl.features.backbone import Backbone
 from synczsl.features.encoder import Encoder, crop_box, frame
 from synczsl.runtime.progress import Progress, Report
@@ -50,8 +50,7 @@ def heatmaps(
             # A cell of gradient histograms sees only its own place.
             grids = _maps(encoder, layer, pixels, partial(score, rows), is_local=backbone.name == "gradients")
         except RuntimeError as error:  # The network may be anyone's code.
-            cause = " ".join(str(error).split())[:200]
-            raise InputError(f"The backbone {encoder.label} gives no heat maps: {cause}") from None
+            raise InputError(f"The backbone {encoder.label} gives no heat maps: {brief(error)}") from None
         for grid, picture in zip(grids, pictures, strict=True):
             yield _over_the_picture(grid, picture, backbone, most_pixels)
         report(Progress("heat maps", rows.stop, len(images)))

@@ -11,10 +11,9 @@ import numpy as np
 import torch
 
 from synczsl.data.names import in_words, listed
-from synczsl.errors import InputError
+from synczsl.errors import InputError, brief
 from synczsl.features import clip_towers
 from synczsl.features.backbone import Backbone
-from synczsl.features.clip_config import brief
 from synczsl.features.sentences import pieces, sentences
 from synczsl.features.text_cache import TextCache
 from synczsl.runtime.progress import Progress, Report, silent

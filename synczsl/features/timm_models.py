@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import nn
 
-from synczsl.errors import InputError
+from synczsl.errors import InputError, brief
 from synczsl.features import timm_pooling
 from synczsl.features.weights import mismatch, read_state, strip_wrappers
 
@@ -138,7 +138,7 @@ def _created(name: str, file: Path | None, size: Size | None, **options: Any) ->
         with _noting_mismatches() as (missing, spare):
             network = create(**options)
     except Exception as error:  # timm and its hub raise nearly every type.
-        cause = " ".join(str(error).split())[:200]
+        cause = brief(error)
         if file:
             raise InputError(f"{file}: these weights do not fit {name}: {cause}") from None
         raise InputError(

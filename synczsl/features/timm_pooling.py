@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from synczsl.errors import InputError
+from synczsl.errors import InputError, one_line
 
 POOLINGS = ("token", "avg", "max", "avgmax", "catavgmax", "map")  # timm's `global_pool`
 
@@ -45,4 +45,4 @@ def _features(network: Any, pixels: Tensor) -> Tensor:
 
 
 def _refusal(name: str, pooling: str, cause: str) -> InputError:
-    return InputError(f"features.pooling={pooling} does not suit {name}: {' '.join(cause.split())[:200]}.")
+    return InputError(f"features.pooling={pooling} does not suit {name}: {one_line(cause)}.")

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from synczsl.errors import InputError
+from synczsl.errors import InputError, brief
 from synczsl.features.backbone import Backbone
 from synczsl.features.encoder import Encoder
 from synczsl.model.classifier import Candidates, Model, unit_rows
@@ -82,7 +82,7 @@ def export(
         except OSError:
             raise
         except Exception as error:  # The backbone may be anyone's code.
-            cause = " ".join(str(error.__cause__ or error).split())[:300]
+            cause = brief(error.__cause__ or error, 300)
             way_out = " The classifier alone can be exported, from features." if backbone else ""
             raise InputError(f"{path}: PyTorch cannot export this model ({cause}).{way_out}") from error
     return facts

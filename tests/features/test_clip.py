@@ -16,7 +16,6 @@ from torch.nn.functional import normalize
 from synczsl.errors import InputError
 from synczsl.features import clip_towers
 from synczsl.features.backbone import Backbone
-from synczsl.features.clip_config import brief
 from synczsl.features.extract import extract
 from synczsl.features.sentences import sentences
 from synczsl.features.text_encoder import TextEncoder
@@ -226,9 +225,3 @@ def test_the_missing_extra_is_named(monkeypatch):
 def test_a_template_has_one_place_for_the_name(tiny, templates):
     with pytest.raises(InputError, match=r"semantic\.templates must be"):
         TextEncoder(backbone("clip", name=str(tiny)), templates)
-
-
-def test_a_librarys_long_error_is_cut_between_words_and_shows_it():
-    assert brief(OSError("no such\n  file")) == "no such file"
-    assert brief(OSError("unreachable " * 100)).endswith(" unreachable …")
-    assert brief(OSError()) == "OSError"

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from synczsl.errors import InputError
+from synczsl.errors import InputError, brief
 from synczsl.runtime.memory import free_memory
 
 MB = 2**20
@@ -25,8 +25,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"{path} cannot be read: permission denied.") from error
     except Exception as error:  # Parsers of binary formats raise nearly anything on a damaged file.
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(f"{path} is damaged, cut short, or not {kind} ({cause}).") from error
+        raise InputError(f"{path} is damaged, cut short, or not {kind} ({brief(error)}).") from error
 
 
 def check_size(path: Path, size: int, limit: int, fix: str) -> None:
