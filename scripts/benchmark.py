@@ -30,23 +30,24 @@ from hydra import compose, initialize_config_dir
 from peers import Problem, Timing, choose_routes, time_lbfgs, time_linear_svc
 
 from synczsl.cli import settings as configured
-from synczsl.cli.allocator import keep_freed_memory
 from synczsl.cli.configs import CONFIGS
+from synczsl.cli.process import keep_freed_memory
 from synczsl.cli.run import run
-from synczsl.data.task import describe, make_task
-from synczsl.methods.by_name import LOSSES
-from synczsl.methods.sync.method import SynC
-from synczsl.pipeline.inputs import build_dataset
+from synczsl.methods import LOSSES
+from synczsl.methods.sync.plain import SynC
 from synczsl.pipeline.plan import Plan
+from synczsl.pipeline.sources import build_dataset
 from synczsl.pipeline.trainer import Trainer
 from synczsl.reporting.tables import render
 from synczsl.runtime import devices
+from synczsl.semantics.kinds import describe
+from synczsl.semantics.make import make_task
 from synczsl.solvers.rows import Rows
 from synczsl.training.linear import LAMS, fit_linear
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning import search
-from synczsl.tuning.folds import classwise
+from synczsl.tuning.cross_validation import classwise
 
 T = TypeVar("T")
 CPU = torch.device("cpu")

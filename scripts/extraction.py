@@ -29,10 +29,10 @@ from torchvision import transforms
 
 # Only what every release has, since this file also runs in TREE.
 import synczsl
-from synczsl.cli.allocator import keep_freed_memory
+from synczsl.backbones import catalogue
+from synczsl.backbones.backbone import Backbone
+from synczsl.cli.process import keep_freed_memory
 from synczsl.data.photos import PhotoFiles, find_photos
-from synczsl.features import catalogue
-from synczsl.features.backbone import Backbone
 from synczsl.features.extract import extract
 
 NETWORKS = ("googlenet", "resnet50", "vit_b_32")

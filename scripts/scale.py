@@ -21,21 +21,19 @@ import psutil
 import torch
 from torch.nn import functional
 
-from synczsl.cli.allocator import keep_freed_memory
+from synczsl.cli.process import keep_freed_memory
 from synczsl.cli.settings import cache_folder
-from synczsl.data.datasets.imagenet import SCENARIOS
-from synczsl.data.formats.features import open_features
-from synczsl.data.formats.hierarchy import read_edges
 from synczsl.data.task import Task
+from synczsl.datasets.imagenet import SCENARIOS, read_edges
 from synczsl.evaluation.evaluate import evaluate
-from synczsl.methods.by_name import LOSSES
-from synczsl.methods.sync.method import SynC
+from synczsl.inputs.feature_files import open_features
+from synczsl.methods import LOSSES
+from synczsl.methods.sync.plain import SynC
 from synczsl.model.classifier import Model
 from synczsl.model.scorer import Bilinear
-from synczsl.model.semantic import SemanticSpace, Source
-from synczsl.pipeline.loading import load_rows
-from synczsl.pipeline.memory import Size, training_bytes
+from synczsl.pipeline.plan import Size, load_rows, training_bytes
 from synczsl.reporting.tables import render
+from synczsl.semantics.space import SemanticSpace, Source
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
 

@@ -14,12 +14,13 @@ import torch
 from sklearn.metrics import recall_score
 
 from synczsl import ZeroShotClassifier
-from synczsl.data.task import describe, make_task
-from synczsl.evaluation.updates import UpdateEvaluation
+from synczsl.evaluation.evaluate import UpdateEvaluation
 from synczsl.model.file import load_model
-from synczsl.pipeline.inputs import build_dataset, load_features
+from synczsl.pipeline.sources import build_dataset, load_features
 from synczsl.reporting.tables import Cell, render
 from synczsl.runtime.progress import silent
+from synczsl.semantics.kinds import describe
+from synczsl.semantics.make import make_task
 
 CPU = torch.device("cpu")
 DRAWS = 20

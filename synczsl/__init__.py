@@ -4,12 +4,12 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from synczsl.compat.moved_modules import MovedModules
 from synczsl.errors import InputError
-from synczsl.moved import MovedModules
 
 if TYPE_CHECKING:
-    from synczsl.datasets import load_dataset
     from synczsl.estimator import ZeroShotClassifier
+    from synczsl.loader import load_dataset
     from synczsl.splitter import ClasswiseKFold
 
 __version__ = "0.3.0"
@@ -18,7 +18,7 @@ __all__ = ["ClasswiseKFold", "InputError", "ZeroShotClassifier", "__version__", 
 _HOMES = {
     "ZeroShotClassifier": "synczsl.estimator",
     "ClasswiseKFold": "synczsl.splitter",
-    "load_dataset": "synczsl.datasets",
+    "load_dataset": "synczsl.loader",
 }
 
 sys.meta_path.append(MovedModules())

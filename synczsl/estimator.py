@@ -10,31 +10,59 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.special import softmax
-from sklearn.base import ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from synczsl.data.arrays import as_matrix, label_array
 from synczsl.errors import InputError, naming_arguments
-from synczsl.methods.by_name import named_method
+from synczsl.inputs.arrays import as_matrix, label_array
+from synczsl.methods import named_method
 from synczsl.model.classifier import SynthesizedClassifier
 from synczsl.model.evidence import Explanation
 from synczsl.model.file import model_bytes, model_from_bytes, save_model
 from synczsl.model.losses import LossFunction
 from synczsl.model.transductive import choosing_among
-from synczsl.nested_params import NestedParams
-from synczsl.pipeline.from_python import PythonRun
+from synczsl.pipeline.train import PythonRun
 from synczsl.pipeline.trainer import Trainer
 from synczsl.predictor import Predictor
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.configs import choices, read_choice
-from synczsl.runtime.devices import choose_device, choose_feature_device
+from synczsl.runtime.devices import choose_device, choose_feature_device, default_numerics
 from synczsl.runtime.files import write_text
-from synczsl.runtime.numerics import default_numerics
 from synczsl.runtime.run_files import MODEL
 from synczsl.runtime.validators import one_of, whole_number
 from synczsl.training.grid import Setting
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Tuner
+
+# MERGED:
+# Letting scikit-learn's searches reach the keys of an argument that is a mapping.
+
+NESTED = ("options", "features")
+
+
+class NestedParams(BaseEstimator):
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With `deep`, also each key of `options` and `features`, as `options__shrinkage`."""
+        params = super().get_params(deep)
+        for name in NESTED if deep else ():
+            if isinstance(params[name], Mapping):
+                params |= {f"{name}__{key}": value for key, value in params[name].items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Also takes one key of `options` or `features`, as `options__shrinkage=1`."""
+        nested = {
+            key: params.pop(key) for key in list(params) if key.startswith(tuple(f"{x}__" for x in NESTED))
+        }
+        super().set_params(**params)
+        for full_key, value in nested.items():
+            name, _, key = full_key.partition("__")
+            before = getattr(self, name) or {}
+            setattr(
+                self, name, ({"name": before} if isinstance(before, str) else dict(before)) | {key: value}
+            )
+        return self
+
 
 HEATMAP_PIXELS = 256
 

@@ -12,33 +12,29 @@ import torch
 from torch import Tensor
 
 import synczsl.methods  # noqa: F401  (defines the scorers that a model file may hold)
-from synczsl.data.dataset import FeatureRows, Images
-from synczsl.data.inputs import Batch, Columns, as_batches, count_of
-from synczsl.data.labelled_inputs import Labelled, as_labelled
+from synczsl.backbones.backbone import Backbone
+from synczsl.data.dataset import FeatureRows, Images, Label
 from synczsl.data.names import listed
 from synczsl.data.photos import ForgivingPhotos, PhotoFiles
-from synczsl.data.streaming import stream
 from synczsl.errors import InputError
-from synczsl.evaluation.examples import example_metrics, scorable
-from synczsl.features.backbone import Backbone
+from synczsl.evaluation.saved_model import example_metrics, scorable
 from synczsl.features.cache import cache_for
 from synczsl.features.encoder import Encoder
 from synczsl.features.extract import extract
 from synczsl.features.heatmaps import heatmaps
-from synczsl.model.class_texts import are_for_text_alone
-from synczsl.model.classifier import Candidates, Label, Model
+from synczsl.inputs.batches import Batch, Columns, as_batches, count_of
+from synczsl.inputs.labelled import Labelled, as_labelled
+from synczsl.model.classifier import Block, Candidates, Model, TopK, top_k_blocks
 from synczsl.model.evidence import Evidence, Explanation
 from synczsl.model.export import export
 from synczsl.model.few_shot import few_shot_update, including
 from synczsl.model.file import load_model
-from synczsl.model.new_classes import new_classes
-from synczsl.model.top_k import Block, TopK, top_k_blocks
+from synczsl.model.new_classes import are_for_text_alone, new_classes, numbered_as
 from synczsl.model.transductive import adapt, check_batch
-from synczsl.model.unlabelled_rows import numbered_as
 from synczsl.reporting import page
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.devices import choose_device, choose_feature_device
-from synczsl.solvers.rows import block_rows
+from synczsl.solvers.rows import block_rows, stream
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from synczsl.data.arrays import as_labels
-from synczsl.data.order import by_label
+from synczsl.data.task import by_label
 from synczsl.errors import InputError
+from synczsl.inputs.arrays import as_labels
 from synczsl.runtime.validators import whole_number
-from synczsl.tuning.folds import classwise
+from synczsl.tuning.cross_validation import classwise
 
 
 class ClasswiseKFold(BaseCrossValidator):

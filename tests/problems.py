@@ -7,15 +7,15 @@ import torch
 from torch import nn
 
 from synczsl.data.dataset import Dataset, Descriptions
-from synczsl.data.task import Task, TextSource, make_task
+from synczsl.data.task import Task, TextSource
 from synczsl.methods import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar, SynCPlus
-from synczsl.methods.sync.method import SynC
+from synczsl.methods.clip_baselines import Cosine, LinearProbe, TipAdapter
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
-from synczsl.methods.text.cosine import Cosine
-from synczsl.methods.text.peers import LinearProbe, TipAdapter
+from synczsl.methods.sync.plain import SynC
 from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Stopwatch, Trainer
+from synczsl.semantics.make import make_task
 from synczsl.solvers.rows import Rows
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet

@@ -18,9 +18,8 @@ from sklearn.pipeline import Pipeline
 
 import synczsl
 from synczsl import ClasswiseKFold, InputError, ZeroShotClassifier, load_dataset
-from synczsl.data.photos import PhotoFiles
-from synczsl.data.pictures import as_images, as_photos
-from synczsl.features.choice import features_config
+from synczsl.backbones.choice import features_config
+from synczsl.data.photos import PhotoFiles, as_images, as_photos
 from tests.cli.commands import train, write_folder
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures", "few_episodes")]

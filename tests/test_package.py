@@ -14,20 +14,9 @@ from tests.cli.commands import REPO
 
 # Each may import only from those before it.
 LAYERS = [
-    *("errors", "moved", "runtime", "data", "features", "solvers", "model", "evaluation"),
-    *(
-        "training",
-        "tuning",
-        "methods",
-        "pipeline",
-        "reporting",
-        "predictor",
-        "datasets",
-        "splitter",
-        "nested_params",
-        "estimator",
-        "cli",
-    ),
+    *("errors", "compat", "runtime", "data", "io", "inputs", "datasets", "backbones", "features"),
+    *("semantics", "solvers", "model", "evaluation", "training", "tuning", "methods", "pipeline"),
+    *("reporting", "predictor", "loader", "splitter", "estimator", "cli"),
 ]
 
 

@@ -1,5 +1,5 @@
 # Animals with Attributes 2: 50 classes, 85 attributes, 37,322 images with published ResNet-101 features.
-_target_: synczsl.data.datasets.awa2.load_awa2
+_target_: synczsl.datasets.awa.load_awa2
 root: ${data_root}
 split: standard  # or proposed, whose unseen classes are not among ImageNet's 1,000
 url: https://cvml.ista.ac.at/AwA2/AwA2-base.zip

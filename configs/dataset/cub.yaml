@@ -1,5 +1,5 @@
 # Caltech-UCSD Birds-200-2011: 200 classes, 312 attributes, 11,788 images.
-_target_: synczsl.data.datasets.cub.load_cub
+_target_: synczsl.datasets.cub.load_cub
 root: ${data_root}
 split: proposed  # or 0, 1, 2, 3: the paper's four rotating splits
 seed: ${seed}  # draws the rotating splits

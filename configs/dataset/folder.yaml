@@ -1,5 +1,5 @@
 # Your own photos or features, laid out as docs/file-formats.md says.
-_target_: synczsl.data.datasets.folder.load_folder
+_target_: synczsl.datasets.folder.load_folder
 path: null  # the folder
 
 # For files with other names than the usual: each a name in the folder, or a path.

@@ -1,5 +1,5 @@
 # The proposed splits and ResNet-101 features of Xian, Lampert, Schiele and Akata, row for row.
-_target_: synczsl.data.datasets.xlsa17.load_xlsa17
+_target_: synczsl.datasets.xlsa17.load_xlsa17
 root: ${data_root}
 name: CUB  # or SUN, AWA1, AWA2, APY; or any folder beside them
 path: null  # a folder in this form anywhere, in place of name

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from synczsl.cli.exits import Parser
+from synczsl.cli.process import Parser
 from synczsl.errors import InputError
 
 CLIP_KINDS = {"clip": ["clip"], "combined_clip": ["attributes", "clip"]}
@@ -19,7 +19,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("keys", nargs="*", metavar="KEY=FILE", help=keys)
     options = parser.parse_args(arguments)
 
-    from synczsl.data.user_files.files import USUAL_NAMES
+    from synczsl.inputs.discover import USUAL_NAMES
     from synczsl.reporting.folder_check import check
 
     known = {f"dataset.{key}": key for key in (*USUAL_NAMES, "label_column", "split_column")}

@@ -1,18 +1,24 @@
-"""Where the configs are, and plain words for what Hydra finds wrong with a command line."""
+"""The default config that a stored run is compared with, to find the settings that it changed."""
 
 import difflib
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
+from functools import cache
 from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from synczsl.compat.moved_modules import current_target
 from synczsl.errors import InputError
 from synczsl.runtime.configs import CONFIGS, choices, read_choice
+
+# MERGED:
+# Where the configs are, and plain words for what Hydra finds wrong with a command line.
 
 
 def flattened(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -93,3 +99,45 @@ def _keys(overrides: list[str]) -> list[str]:
     except HydraException:
         return []
     return [key for key, _ in flattened(config)]
+
+
+def default_config(results: Mapping[str, Any]) -> dict[str, Any]:
+    """The config with this run's data set, features, method, loss and phantoms, and no other override."""
+    config, labels = results["config"], results["run"]
+    chosen = {group: labels[group] for group in ("method", "loss", "phantom") if labels.get(group)}
+    if labels.get("semantic") in ("clip", "combined_clip"):  # These have keys of their own.
+        chosen["semantic"] = labels["semantic"]
+    chosen["dataset"] = _dataset_choice(config.get("dataset", {}))
+    chosen["features"] = _features_choice(config.get("features", {}))
+    known = {group: name for group, name in chosen.items() if name in choices(group)}
+    defaults = deepcopy(_composed(tuple(f"{group}={name}" for group, name in known.items())))
+
+    # A choice from the user's own configs has no default class: its name stands for that.
+    for group in chosen.keys() - known.keys():
+        parent = defaults["method"] if group in ("loss", "phantom") else defaults
+        parent[group] = ({} if group == "dataset" else parent.get(group, {})) | {"_target_": MISSING}
+    return defaults
+
+
+def _dataset_choice(dataset: Mapping[str, Any]) -> str | None:
+    target = current_target(str(dataset.get("_target_")))
+    return next((name for name, own in _files("dataset").items() if own.get("_target_") == target), None)
+
+
+def _features_choice(features: Mapping[str, Any]) -> str:
+    """A library's choice is known by `library`, and any other by `name`."""
+    key = "library" if features.get("library") else "name"
+    matches = (name for name, own in _files("features").items() if own.get(key) == features.get(key))
+    return next(matches, "torchvision")
+
+
+@cache
+def _files(group: str) -> dict[str, Any]:
+    files = {name: OmegaConf.load(CONFIGS / group / f"{name}.yaml") for name in choices(group)}
+    return {name: OmegaConf.to_container(file) for name, file in files.items()}
+
+
+@cache
+def _composed(overrides: tuple[str, ...]) -> Any:
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        return OmegaConf.to_container(compose("train", list(overrides)), resolve=True)

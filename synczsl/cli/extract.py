@@ -6,10 +6,9 @@ from contextlib import closing
 from pathlib import Path
 
 from synczsl.cli import options as shared
-from synczsl.cli.arguments import for_hydra
+from synczsl.cli.arguments import for_hydra, with_folders_as_overrides
 from synczsl.cli.configs import composed
-from synczsl.cli.exits import Parser
-from synczsl.cli.folder_argument import with_folders_as_overrides
+from synczsl.cli.process import Parser
 from synczsl.errors import InputError
 from synczsl.reporting.tables import printable, show
 from synczsl.runtime.run_files import MODEL
@@ -25,7 +24,7 @@ def main(arguments: Sequence[str]) -> None:
     shared.add_backbone(parser)
     parser.add_argument("--device", help="auto, cpu, mps, cuda or cuda:N")
     options = parser.parse_intermixed_args(arguments)
-    from synczsl.reporting.feature_files import check_destination
+    from synczsl.reporting.feature_export import check_destination
 
     check_destination(options.out)
     first = Path(options.sources[0])
@@ -36,7 +35,7 @@ def main(arguments: Sequence[str]) -> None:
 
 def _by_a_model(options: Namespace) -> list[Path]:
     from synczsl.predictor import Predictor
-    from synczsl.reporting.feature_files import write_npy
+    from synczsl.reporting.feature_export import write_npy
 
     run, *inputs = map(Path, options.sources)
     if not inputs or options.out.suffix.lower() != ".npy":
@@ -53,8 +52,8 @@ def _by_a_model(options: Namespace) -> list[Path]:
 
 def _of_a_dataset(options: Namespace) -> list[Path]:
     from synczsl.cli.settings import plain_settings
-    from synczsl.pipeline.inputs import build_dataset, load_features, load_task
-    from synczsl.reporting.feature_files import write_npy, write_xlsa17
+    from synczsl.pipeline.sources import build_dataset, load_features, load_task
+    from synczsl.reporting.feature_export import write_npy, write_xlsa17
     from synczsl.reporting.progress_bars import ProgressBars
     from synczsl.runtime.devices import choose_device, choose_feature_device
 

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 
 from synczsl.cli import options as shared
-from synczsl.cli.exits import Parser
+from synczsl.cli.process import Parser
 from synczsl.reporting.tables import show
 
 

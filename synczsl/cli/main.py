@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from synczsl import __version__
-from synczsl.cli.exits import plain_exits
+from synczsl.cli.process import plain_exits
 
 COMMANDS = ("check", "train", "predict", "evaluate", "teach", "info", "export", "extract", "report")
 USAGE = """usage: synczsl COMMAND ...
@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return
     if command not in COMMANDS:
         sys.exit(f"Error: there is no command {command!r}; choose from {', '.join(COMMANDS)}.")
-    from synczsl.data.unused import each_once  # It imports NumPy, which the usage should not wait for.
+    from synczsl.data.findings import each_once  # It imports NumPy, which the usage should not wait for.
 
     if command != "train":  # Hydra sets up its own.
         logging.basicConfig(format="%(message)s")

@@ -77,7 +77,7 @@ def check_not_read(out: Path, options: Namespace, inputs: Iterable[Path | None] 
     """Refuse to write over a folder, or over any file that the command reads."""
     if not out.exists():
         return
-    from synczsl.data.formats.variables import file_of
+    from synczsl.io.containers import file_of
 
     read = [options.run, options.run / "model.safetensors", options.run / "results.json", *inputs]
     read += [options.classes, options.word_vectors, options.descriptions, options.weights]

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from synczsl.cli import options as shared
-from synczsl.cli.allocator import keep_freed_memory
-from synczsl.cli.exits import Parser
+from synczsl.cli.process import Parser, keep_freed_memory
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -52,9 +51,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(arguments)
-    from synczsl.data.formats.variables import file_of  # --help should not wait for these imports.
-    from synczsl.data.inputs import count_of, ids_of
     from synczsl.data.photos import all_faults
+    from synczsl.inputs.batches import count_of, ids_of
+    from synczsl.io.containers import file_of  # --help should not wait for these imports.
     from synczsl.model.transductive import check_batch
     from synczsl.reporting.page import check_size
     from synczsl.reporting.predictions import formatted, naming_unfamiliar

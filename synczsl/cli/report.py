@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from synczsl.cli.exits import Parser
+from synczsl.cli.process import Parser
 from synczsl.errors import InputError
-from synczsl.reporting.comparison import find_runs, group_runs
-from synczsl.reporting.comparison_tables import readable_tables
-from synczsl.reporting.report import column_notes, write_report
+from synczsl.reporting.comparison import find_runs, group_runs, readable_tables
 from synczsl.reporting.tables import printable, render, show
 
 
 def main(arguments: Sequence[str]) -> None:
     options = _parser().parse_intermixed_args(arguments)
-    from synczsl.cli.defaults import default_config  # --help need not wait for Hydra.
+    from synczsl.cli.configs import default_config  # --help need not wait for Hydra.
+    from synczsl.reporting.report import column_notes, write_report
 
     keys, groups = group_runs(find_runs(options.folders, default_config))
     first = options.folders[0]

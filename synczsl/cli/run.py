@@ -10,27 +10,33 @@ import torch
 from omegaconf import DictConfig
 
 from synczsl.cli import settings as configured
-from synczsl.cli.digests import refit_digest, run_digest, training_digest
-from synczsl.cli.resuming import features_as_begun, finished_results, open_checkpoint, version_1_weights
+from synczsl.cli.resuming import (
+    features_as_begun,
+    finished_results,
+    open_checkpoint,
+    refit_digest,
+    run_digest,
+    training_digest,
+    version_1_weights,
+)
 from synczsl.cli.settings import Settings
+from synczsl.data.findings import each_once
 from synczsl.data.task import Task
-from synczsl.data.unused import each_once
-from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
+from synczsl.evaluation.metrics import components_for
 from synczsl.model.classifier import Model
-from synczsl.pipeline.cosine_baseline import cosine_results
-from synczsl.pipeline.inputs import (
+from synczsl.pipeline.plan import Plan, held_out_rows, refit
+from synczsl.pipeline.sources import (
     Features,
     build_dataset,
     load_features,
     load_task,
     name_unused_descriptions,
+    with_settled_space,
 )
-from synczsl.pipeline.plan import Plan
-from synczsl.pipeline.refit import held_out_rows, refit
-from synczsl.pipeline.text import with_settled_space
+from synczsl.pipeline.train import cosine_results
 from synczsl.pipeline.trainer import Stopwatch, Trained
-from synczsl.reporting.outcome import Outcome
+from synczsl.reporting.figures import Outcome
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.runtime import ranks
 from synczsl.runtime.devices import choose_device, choose_feature_device

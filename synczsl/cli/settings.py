@@ -8,14 +8,14 @@ from omegaconf import DictConfig, OmegaConf
 
 from synczsl.cli.arguments import PATH_KEYS
 from synczsl.cli.configs import flattened
+from synczsl.compat.moved_modules import with_current_targets
 from synczsl.errors import InputError
-from synczsl.evaluation.updates import UpdateEvaluation
-from synczsl.model.semantic import KINDS
-from synczsl.moved import with_current_targets
-from synczsl.pipeline.inputs import with_located_paths
+from synczsl.evaluation.evaluate import UpdateEvaluation
+from synczsl.pipeline.sources import with_located_paths
 from synczsl.pipeline.trainer import Trainer
 from synczsl.runtime.configs import Settings, build, cache_folder
 from synczsl.runtime.validators import number, one_of, whole_number
+from synczsl.semantics.space import KINDS
 from synczsl.training.method import Context, PrototypeMethod
 from synczsl.tuning.tuner import Tuner
 

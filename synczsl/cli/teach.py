@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from synczsl.cli import options as shared
-from synczsl.cli.exits import Parser
+from synczsl.cli.process import Parser
 from synczsl.errors import InputError
 from synczsl.reporting.tables import printable, show
 

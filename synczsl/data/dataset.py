@@ -8,6 +8,8 @@ from typing import Protocol
 import numpy as np
 from PIL.Image import Image
 
+from synczsl.data.names import loose_key, name_key
+
 
 class FeatureRows(Protocol):
     """An (N, D) matrix that may live on disk. A NumPy array is one."""
@@ -103,3 +105,31 @@ class Dataset:
     ids: Sequence[str] = ()  # what else each class is called, in files that do not use its name
     test_rows: np.ndarray | None = None  # the published ones of unseen classes; by default all of theirs
     passed_over: Sequence[str] = ()  # the files that have no part, for a message that one is missing
+
+
+def as_prose(classes: Sequence[str], texts: Sequence[str]) -> Descriptions:
+    """Texts as one column, which is selected and ordered like any descriptions until it becomes vectors."""
+    return Descriptions(classes, np.array(texts, dtype=object)[:, None])
+
+
+def is_prose(descriptions: Descriptions) -> bool:
+    return descriptions.values.dtype == object
+
+
+def needs_encoding(given: Descriptions) -> bool:
+    return bool(given.categories) or (given.values.dtype.kind == "f" and bool(np.isnan(given.values).any()))
+
+
+def category_columns(heading: str, columns: Sequence[str]) -> dict[str, str]:
+    """{column: category} for those of the `columns` that came from `heading`, as `habitat=marsh` did."""
+    key, parts = name_key(category_stem(heading)), (column.partition("=") for column in columns)
+    return {
+        f"{stem}={value}": loose_key(value) for stem, mark, value in parts if mark and name_key(stem) == key
+    }
+
+
+def category_stem(heading: str) -> str:
+    return heading.replace("=", ":")
+
+
+Label = str | int

@@ -131,3 +131,33 @@ def match_one_to_one(
             )
         taken[index] = name
     return indices
+
+
+# Thai and Lao, Tibetan, Myanmar, Khmer, kana, and Chinese characters.
+UNSPACED = re.compile(
+    "[\u0e01-\u0e4e\u0e81-\u0ecd\u0f40-\u0fbc\u1000-\u103f\u1780-\u17d3\u3005\u3041-\u309a\u30a1-\u30fa"
+    "\u30fc\uff66-\uff9f\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U000323af]+"
+)
+
+
+_WORD = re.compile(r"\w{2,}")
+
+
+_WORD_WITH_MARKS = re.compile(r"[\w\u0900-\u0963\u0966-\u0df3]{2,}")  # India's vowel signs are no `\w`.
+
+
+def words_of(text: str, by_script: bool = True) -> list[str]:
+    """The words, in lower case and without accents, which spreadsheets save in several forms.
+
+    A script without spaces gives its characters and their pairs. Stored models rely on these rules, and
+    those of formats 1 and 2 on not going `by_script`.
+    """
+    from sklearn.feature_extraction.text import strip_accents_unicode  # It takes a second to import.
+
+    if not by_script:
+        return _WORD.findall(strip_accents_unicode(text.lower()))
+    words = _WORD_WITH_MARKS.findall(strip_accents_unicode(UNSPACED.sub(" ", text).lower()))
+    for run in UNSPACED.findall(text):
+        run = unicodedata.normalize("NFKC", run)
+        words += [*run, *(run[at : at + 2] for at in range(len(run) - 1))]
+    return words

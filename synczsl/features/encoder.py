@@ -9,12 +9,12 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
+from synczsl.backbones import catalogue, clip_towers, lite, module, timm_digest, timm_models, timm_pooling
+from synczsl.backbones.backbone import Backbone
+from synczsl.backbones.gradients import GradientHistograms
+from synczsl.backbones.weights import checked_file
 from synczsl.data.photos import BOXED
 from synczsl.errors import InputError
-from synczsl.features import catalogue, clip_towers, lite, module, timm_digest, timm_models, timm_pooling
-from synczsl.features.backbone import Backbone
-from synczsl.features.gradients import GradientHistograms
-from synczsl.features.weights import checked_file
 from synczsl.runtime.progress import Report, silent
 
 LONGEST_RESIZED = 8192

@@ -11,17 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from synczsl.backbones.backbone import Backbone
 from synczsl.data.dataset import FeatureRows, Images
-from synczsl.data.formats.npy import NpyRows
-from synczsl.data.formats.shards import find_shards
-from synczsl.data.photos import BadPhoto, PhotoFiles, all_faults, fingerprint_of, photo_faults
-from synczsl.data.pictures import at_reduced_size
+from synczsl.data.photos import (
+    BadPhoto,
+    PhotoFiles,
+    all_faults,
+    at_reduced_size,
+    fingerprint_of,
+    photo_faults,
+)
 from synczsl.errors import InputError
-from synczsl.features.backbone import Backbone
-from synczsl.features.cache import ChunkCache
-from synczsl.features.cache_index import CacheIndex, as_first_extracted
+from synczsl.features.cache import CacheIndex, ChunkCache, as_first_extracted
 from synczsl.features.encoder import Encoder, frame
 from synczsl.features.inference import FastEncoder, precision_on
+from synczsl.inputs.feature_files import find_shards
+from synczsl.io.npy import NpyRows
 from synczsl.runtime.progress import Progress, Report, silent
 
 log = logging.getLogger(__name__)

@@ -18,9 +18,9 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
+from synczsl.backbones.backbone import Backbone
 from synczsl.data.dataset import Images
 from synczsl.errors import InputError, brief
-from synczsl.features.backbone import Backbone
 from synczsl.features.encoder import Encoder, crop_box, frame
 from synczsl.runtime.progress import Progress, Report
 

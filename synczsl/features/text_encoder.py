@@ -1,7 +1,10 @@
 """Class vectors from names and prose, by the text tower of an open_clip model."""
 
+import hashlib
 import logging
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,15 +13,85 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
+from synczsl.backbones import clip_towers
+from synczsl.backbones.backbone import Backbone
 from synczsl.data.names import in_words, listed
 from synczsl.errors import InputError, brief
-from synczsl.features import clip_towers
-from synczsl.features.backbone import Backbone
-from synczsl.features.sentences import pieces, sentences
-from synczsl.features.text_cache import TextCache
+from synczsl.runtime.configs import cache_folder
+from synczsl.runtime.files import atomic_path
 from synczsl.runtime.progress import Progress, Report, silent
 
 log = logging.getLogger(__name__)
+
+
+# MERGED:
+# Prose in pieces that a text encoder can take whole.
+
+_CLOSERS = "[\"')\\]”’」』）]*"
+_SENTENCE_END = re.compile(rf"[.!?…؟।]+{_CLOSERS}\s+|[。｡！？]+{_CLOSERS}|．(?!\d)|\n\s*\n")
+# An initial, as in "P. major", or a usual abbreviation.
+_ABBREVIATION = re.compile(r"(?<![\w°])([A-Z]|e\.g|i\.e|approx|ca|cf|vs|spp?|ssp|var|St|Mt|Dr|Mrs?)\. $")
+
+
+def sentences(prose: str) -> list[str]:
+    """The sentences of `prose`. A blank line also ends one; a single line break does not."""
+    ends = [
+        stop.end()
+        for stop in _SENTENCE_END.finditer(prose)
+        if not _ABBREVIATION.search(prose, max(stop.start() - 8, 0), stop.end())
+    ]
+    parts = (prose[start:end] for start, end in zip([0, *ends], [*ends, len(prose)], strict=True))
+    return [" ".join(part.split()) for part in parts if re.search(r"\w", part)]
+
+
+def pieces(text: str, fits: Callable[[str], bool]) -> list[str]:
+    """`text`, halved until each piece fits: between words, if a space is near the middle."""
+    if len(text) < 2 or fits(text):
+        return [text]
+    middle = len(text) // 2
+    spaces = [space.start() for space in re.finditer(" ", text) if abs(space.start() - middle) < middle / 2]
+    cut = min(spaces, key=lambda place: abs(place - middle), default=middle)
+    halves = (text[:cut].strip(), text[cut:].strip())
+    return [piece for half in halves if half for piece in pieces(half, fits)]
+
+
+# MERGED:
+# Embeddings of texts on disk. A cache that cannot be read or written only costs time.
+
+VERSION = 1  # Raise it whenever the same text and network come to give another embedding.
+
+
+class TextCache:
+    """One network's folder, with an `.npz` file for each set of texts that was encoded together."""
+
+    def __init__(self, backbone: Backbone) -> None:
+        network = _key(f"{VERSION} {backbone.digest} {backbone.args['architecture']}")
+        self.folder = cache_folder() / "texts" / network
+
+    def read(self, texts: Sequence[str]) -> tuple[dict[str, np.ndarray], float | None]:
+        """The embeddings of those `texts` that are stored; and, if there are any, the logit scale."""
+        wanted = {_key(text): text for text in texts}
+        found: dict[str, np.ndarray] = {}
+        logit_scale = None
+        with suppress(OSError):
+            for path in sorted(self.folder.glob("[!.]*.npz")):
+                # Damage fails the archive's checksum, or raises nearly any type.
+                with suppress(Exception), path.open("rb") as file, np.load(file) as stored:
+                    keys = stored["keys"].tolist()
+                    if rows := {wanted[key]: row for row, key in enumerate(keys) if key in wanted}:
+                        values, logit_scale = stored["values"], float(stored["logit_scale"])
+                        found |= zip(rows, values[list(rows.values())], strict=True)
+        return found, logit_scale
+
+    def write(self, embeddings: Mapping[str, np.ndarray], logit_scale: float) -> None:
+        keys, values = [_key(text) for text in embeddings], np.stack(list(embeddings.values()))
+        with suppress(OSError), atomic_path(self.folder / f"{_key(''.join(keys))}.npz") as partial:
+            np.savez(partial, keys=np.array(keys), values=values, logit_scale=logit_scale)
+
+
+def _key(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:32]
+
 
 DEFAULT_TEMPLATES = ("a photo of a {}.",)
 BATCH_SIZE = 64

@@ -1,18 +1,24 @@
-"""The registry of methods. Importing it also defines every scorer that a model file may hold."""
+"""Methods by the names that the configs give them, for callers that have no config."""
 
-from synczsl.methods.baselines.ale import ALE
-from synczsl.methods.baselines.conse import ConSE
-from synczsl.methods.baselines.costa import COSTA
-from synczsl.methods.baselines.dap import DAP
-from synczsl.methods.baselines.eszsl import ESZSL
-from synczsl.methods.baselines.iap import IAP
-from synczsl.methods.baselines.sje import SJE
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from synczsl.data.names import listed
+from synczsl.errors import InputError
+from synczsl.methods.baselines import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE
+from synczsl.methods.clip_baselines import Cosine, LinearProbe, TipAdapter
 from synczsl.methods.exemplar import Exemplar
-from synczsl.methods.sync.method import SynC
+from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
+from synczsl.methods.sync.plain import SynC
 from synczsl.methods.sync.plus import SynCPlus
-from synczsl.methods.text.cosine import Cosine
-from synczsl.methods.text.peers import LinearProbe, TipAdapter
+from synczsl.model.losses import CrammerSinger, LossFunction, OneVersusOther, StructuredCrammerSinger
+from synczsl.runtime.validators import one_of
 from synczsl.training.method import Method
+
+# MERGED:
+# The registry of methods. Importing it also defines every scorer that a model file may hold.
 
 # By the names of their files in configs/method/.
 METHODS: dict[str, type[Method]] = {
@@ -33,3 +39,37 @@ TEXT_METHODS: dict[str, type[Method]] = {
     "linear_probe": LinearProbe,
     "tip_adapter": TipAdapter,
 }
+
+
+LOSSES: dict[str, Any] = {"ovo": OneVersusOther, "cs": CrammerSinger, "struct": StructuredCrammerSinger}
+PHANTOMS: dict[str, Any] = {
+    "fixed": FixedPhantoms,
+    "learned": LearnedPhantoms,
+    "bilevel": partial(LearnedPhantoms, bilevel=True),
+    "metric": LearnedMetric,
+}
+
+
+def named_method(name: str, loss: str | LossFunction, phantom: str, settings: Mapping[str, Any]) -> Method:
+    """Build the method `name`. `settings` holds its arguments, and for SynC its phantoms' too."""
+    methods = METHODS | TEXT_METHODS
+    one_of("method", name, list(methods))
+    given = dict(settings)
+    if misplaced := given.keys() & {"loss", "phantom"}:
+        raise InputError(f"{listed(sorted(misplaced))} is an argument of its own, not one of the options.")
+    if "phantom" in _parameters(methods[name]):
+        one_of("phantom", phantom, list(PHANTOMS))
+        if not callable(loss):
+            one_of("loss", loss, list(LOSSES))
+            loss = LOSSES[loss]()
+        of_phantoms = {key: given.pop(key) for key in _parameters(PHANTOMS[phantom]) & given.keys()}
+        given |= {"loss": loss, "phantom": PHANTOMS[phantom](**of_phantoms)}
+    elif (loss, phantom) != ("ovo", "fixed"):
+        raise InputError(f"loss and phantom belong to SynC; the method {name} has neither.")
+    if unknown := given.keys() - _parameters(methods[name]):
+        raise InputError(f"The method {name} has no setting {listed(sorted(unknown))}.")
+    return methods[name](**given)
+
+
+def _parameters(kind: Callable[..., object]) -> set[str]:
+    return set(inspect.signature(kind).parameters)

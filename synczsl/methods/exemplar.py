@@ -9,20 +9,24 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from synczsl.methods.text.blend import OnTextClassifier
-from synczsl.methods.text.exemplar import TextExemplar
+from synczsl.methods.text_blend import OnTextClassifier, TextExemplar
 from synczsl.model.graph import lengths_of
 from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Mixing, Scorer
-from synczsl.model.semantic import signed_power
+from synczsl.semantics.space import signed_power
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.kernel import kernel_between, kernel_geometry, ridge_solve
-from synczsl.training.memo import memoized
 from synczsl.training.method import Context, Fit, PrototypeMethod, Stage
-from synczsl.training.prototypes import fit_prototype_space
-from synczsl.training.similarity import power_axis, sigma_axis, source_mix, weight_axes
-from synczsl.training.training_set import TrainingSet
-from synczsl.training.whitening import scatter_of
+from synczsl.training.similarity import (
+    kernel_between,
+    kernel_geometry,
+    power_axis,
+    ridge_solve,
+    sigma_axis,
+    source_mix,
+    weight_axes,
+)
+from synczsl.training.training_set import TrainingSet, memoized
+from synczsl.training.whitening import fit_prototype_space, scatter_of
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,24 @@
-"""A trained model, and the classifier that it synthesizes for any set of described classes."""
+"""Top-k predictions, with their probabilities and whether each input is out of distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from synczsl.data.order import by_label
+from synczsl.data.dataset import FeatureRows, Label
+from synczsl.data.task import by_label
 from synczsl.errors import InputError
 from synczsl.model.ood import OODDetector
-from synczsl.model.prototypes import PrototypeSpace
+from synczsl.model.prototypes import PrototypeSpace, PrototypeUpdates, UpdateSettings
 from synczsl.model.scorer import Scorer
-from synczsl.model.semantic import SemanticSpace
-from synczsl.model.updates import PrototypeUpdates, UpdateSettings
+from synczsl.semantics.space import SemanticSpace
+from synczsl.solvers.rows import block_rows, stream
 
-Label = str | int
+# MERGED:
+# A trained model, and the classifier that it synthesizes for any set of described classes.
 
 
 def unit_rows(features: Tensor) -> Tensor:
@@ -174,3 +177,38 @@ class Model:
                 "calibrate=false. Train it again."
             )
         return self.inverse_temperature, self.ood_detector
+
+
+class TopK(NamedTuple):
+    """For n inputs, the K best candidates. A model that is not calibrated gives NaN, and False."""
+
+    places: np.ndarray  # (n, K), among the candidates
+    scores: np.ndarray  # (n, K)
+    probabilities: np.ndarray  # (n, K), over all candidates
+    unfamiliar: np.ndarray  # (n,)
+
+    @classmethod
+    def joined(cls, parts: list["TopK"]) -> "TopK":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+Block = tuple[Sequence[str], TopK]  # some inputs' names, and their predictions
+
+
+@torch.no_grad()
+def top_k_blocks(
+    model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int, most_rows: int = 2**15
+) -> Iterator[TopK]:
+    """The `top` classes for one block of samples after another, so that memory stays bounded."""
+    classes, device = len(classifier.weight), classifier.weight.device
+    size = min(block_rows(max(classes, model.feature_width), device), most_rows)
+    for _, block in stream(features, range(features.shape[0]), size, device):
+        scores = classifier(block)
+        # Of equal scores `max` takes the first, as argmax does; `topk` may take any.
+        best = scores.max(1, keepdim=True) if top == 1 else scores.topk(min(top, classes))
+        probabilities = ((model.inverse_temperature or torch.nan) * scores).softmax(1).gather(1, best.indices)
+        unfamiliar = block.new_zeros(len(block), dtype=torch.bool)
+        if model.ood_detector:
+            unfamiliar = model.ood_detector.is_ood(unit_rows(block))
+        tensors = best.indices, best.values, probabilities, unfamiliar
+        yield TopK(*(tensor.cpu().numpy() for tensor in tensors))

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from synczsl.backbones.backbone import Backbone
 from synczsl.errors import InputError, brief
-from synczsl.features.backbone import Backbone
 from synczsl.features.encoder import Encoder
 from synczsl.model.classifier import Candidates, Model, unit_rows
 from synczsl.model.ood import OODDetector

@@ -7,10 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from synczsl.data.dataset import Label
 from synczsl.data.names import listed
 from synczsl.errors import InputError
-from synczsl.model.classifier import Candidates, Label, Model, unit_rows
-from synczsl.model.updates import PrototypeUpdates
+from synczsl.model.classifier import Candidates, Model, unit_rows
+from synczsl.model.prototypes import PrototypeUpdates
 
 log = logging.getLogger(__name__)
 

@@ -16,13 +16,12 @@ from torch import Tensor
 from synczsl.errors import InputError
 from synczsl.model.classifier import Model
 from synczsl.model.ood import OODDetector
-from synczsl.model.prototypes import PrototypeSpace
+from synczsl.model.prototypes import PrototypeSpace, PrototypeUpdates, UpdateSettings
 from synczsl.model.scorer import Scorer
-from synczsl.model.semantic import KINDS, SemanticSpace, Source
-from synczsl.model.updates import PrototypeUpdates, UpdateSettings
 from synczsl.runtime.checkpoint import nested, part
 from synczsl.runtime.files import atomic_path
 from synczsl.runtime.run_files import MODEL
+from synczsl.semantics.space import KINDS, SemanticSpace, Source
 
 FORMAT_VERSION = 3
 PLAIN_FIELDS = ("classes", "feature_width", "hyperparameters", "seen_offset", "backbone", "method")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from synczsl.model.scorer import Mixing, Scorer
-from synczsl.model.semantic import squared_distances
+from synczsl.semantics.space import squared_distances
 
 
 class Graph(NamedTuple):

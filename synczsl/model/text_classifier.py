@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from synczsl.model.scorer import Scorer
-from synczsl.model.semantic import squared_distances
+from synczsl.semantics.space import squared_distances
 
 SAME_CLASS = 1e-8  # A squared distance between embeddings that only rounding explains.
 

@@ -9,8 +9,7 @@ from torch import Tensor
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Model, unit_rows
 from synczsl.model.few_shot import including
-from synczsl.model.prototypes import PrototypeSpace
-from synczsl.model.updates import PrototypeUpdates, TransductiveSettings
+from synczsl.model.prototypes import PrototypeSpace, PrototypeUpdates, TransductiveSettings
 from synczsl.solvers import products
 
 log = logging.getLogger(__name__)

@@ -1,23 +1,90 @@
-"""The steps around a trainer that the command line and the Python API share."""
+"""Refitting: once a model has been measured, training it on the seen classes' test images too."""
 
+import logging
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from synczsl.data.columns import names_of
-from synczsl.data.dataset import FeatureRows
-from synczsl.data.order import by_description
-from synczsl.data.scales import warn_of_scales
-from synczsl.data.task import Task
+from synczsl.data.dataset import Dataset, FeatureRows
+from synczsl.data.task import Task, by_description
 from synczsl.errors import InputError
-from synczsl.model.classifier import Model
-from synczsl.model.semantic import SemanticSpace, fit_space
-from synczsl.pipeline.loading import load_rows
-from synczsl.pipeline.memory import Size, check_memory
+from synczsl.evaluation.evaluate import evaluation_bytes
+from synczsl.inputs.named_columns import names_of
+from synczsl.model.classifier import Model, unit_rows
 from synczsl.pipeline.trainer import Trained, Trainer
-from synczsl.training.method import TextMethod
+from synczsl.runtime import ranks
+from synczsl.runtime.devices import bytes_available
+from synczsl.runtime.progress import Progress
+from synczsl.semantics.attributes import warn_of_scales
+from synczsl.semantics.space import SemanticSpace, fit_space
+from synczsl.solvers.objective import MOST_KEPT_SCORES
+from synczsl.solvers.rows import COPY_BELOW_BYTES, ROUNDED_SIZES, Rows, block_rows, stream
+from synczsl.training.method import Context, Method, TextMethod
 from synczsl.training.training_set import TrainingSet
+
+log = logging.getLogger(__name__)
+
+
+# MERGED:
+# From stored feature rows to the rows that a method trains on, with no second copy on the way.
+
+
+def load_rows(features: FeatureRows, rows: np.ndarray, labels: np.ndarray, device: torch.device) -> Rows:
+    """This rank's share of `rows`, at unit length. `labels` are those of `rows`."""
+    owned = ranks.share(np.arange(len(rows)))
+    loaded, done = torch.empty(len(owned), features.shape[1], dtype=torch.float32, device=device), 0
+    for _, block in stream(features, rows[owned], block_rows(features.shape[1], device), device):
+        loaded[done : done + len(block)] = unit_rows(block)
+        done += len(block)
+    return Rows(loaded, labels, owned)
+
+
+# MERGED:
+# How much memory training needs, said before any of it is taken.
+
+
+GB = 1e9
+
+
+class Size(NamedTuple):
+    rows: int
+    width: int
+    seen_classes: int
+    classes: int
+
+
+def training_bytes(method: Method, size: Size, folds: int) -> float:
+    """On each rank: the features, the method's own needs, and for each fold its copies, starts and memos."""
+    own, width, classes = -(-size.rows // ranks.count()), size.width, size.seen_classes
+    features = 4 * own * width
+    rounded = features // 2 if size.rows * width in ROUNDED_SIZES else 0
+    each_fold = min(features, 2 * COPY_BELOW_BYTES) + rounded + 200 * classes**2
+    held_out_scores = 4 * own * classes // 2 if folds else 0  # at most, with two sample-wise folds
+    kept_scores = 16 * own * classes if size.rows * classes <= MOST_KEPT_SCORES else 0
+    solver = 4 * 40 * classes * width + rounded + kept_scores
+    own_needs = 4 * method.working_numbers(own, width, classes, folds)
+    return features + own_needs + folds * each_fold + held_out_scores + solver
+
+
+def check_memory(method: Method, size: Size, folds: int, device: torch.device) -> None:
+    """Evaluation begins once training has let go of its rows, so the larger of the two counts."""
+    needed = max(training_bytes(method, size, folds), evaluation_bytes(size.classes, size.width, device))
+    available = min(ranks.gather(bytes_available(device)))
+    data = f"{size.rows:,} rows × {size.width:,} features of {size.seen_classes:,} classes"
+    need = f"Training on {data} needs about {max(needed / GB, 0.1):.1f} GB"
+    if needed > available:
+        raise InputError(
+            f"{need} on {device}, and {available / GB:.1f} GB are free. "
+            "Use fewer rows or narrower features, or spread the rows over more machines with torchrun."
+        )
+    if method.is_trained:
+        log.info("%s on %s.", need, device)
+
+
+# MERGED:
+# The steps around a trainer that the command line and the Python API share.
 
 
 class Plan:
@@ -76,3 +143,30 @@ class Plan:
             prototype_space=trained.prototype_space,
             update_settings=trained.update_settings,
         )
+
+
+def held_out_rows(dataset: Dataset, task: Task) -> np.ndarray:
+    """The seen classes' test images, which training leaves out whether or not the task tests them."""
+    rows = task.test_seen_rows
+    if dataset.test_seen_rows is not None:
+        rows = np.union1d(rows, dataset.test_seen_rows)
+    is_seen = (task.labels[rows] >= 0) & (task.labels[rows] < task.seen_count)
+    return np.setdiff1d(rows[is_seen], task.train_rows)
+
+
+def refit(
+    plan: Plan, trained: Trained, features: FeatureRows, held_out: np.ndarray, context: Context
+) -> Trained:
+    """Repeat the final fit on the plan's training images and `held_out`. Nothing is tuned again.
+
+    `context.checkpoint` must be another place than that of the first fit.
+    """
+
+    def report(progress: Progress) -> None:
+        """Under a name of its own, so that the curves of the measured fit stay as they are."""
+        context.report(replace(progress, stage=f"refit {progress.stage}"))
+
+    rows = np.union1d(plan.task.train_rows, held_out)
+    task = replace(plan.task, train_rows=rows, test_seen_rows=rows[:0])
+    seen = Plan(plan.trainer, task, plan.device).training_set(features)
+    return plan.trainer.refit(trained, seen, replace(context, report=report, warm={}))

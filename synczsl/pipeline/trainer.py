@@ -11,21 +11,23 @@ import torch
 
 from synczsl.data.task import Task, TextSource
 from synczsl.errors import InputError
-from synczsl.methods.text.cosine import Cosine
+from synczsl.methods.clip_baselines import Cosine
 from synczsl.model.ood import OODDetector
-from synczsl.model.prototypes import PrototypeSpace
+from synczsl.model.prototypes import PrototypeSpace, UpdateSettings
 from synczsl.model.scorer import Scorer
-from synczsl.model.updates import UpdateSettings
 from synczsl.runtime.checkpoint import as_plain, as_tensor
 from synczsl.runtime.validators import one_of
 from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Fit, Method, PrototypeMethod, TextMethod
-from synczsl.training.ood import fit_ood_detector
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.calibrated_stacking import FOLDS, class_folds_like, tune_calibrated_stacking
-from synczsl.tuning.cosine_check import compare_with_cosine
-from synczsl.tuning.post_hoc import PostHoc, inverse_temperature_on_training_set, on_held_out_classes
-from synczsl.tuning.tuner import Selection, Tuner
+from synczsl.tuning.calibration import (
+    PostHoc,
+    fit_ood_detector,
+    inverse_temperature_on_training_set,
+    on_held_out_classes,
+)
+from synczsl.tuning.tuner import Selection, Tuner, compare_with_cosine
 
 log = logging.getLogger(__name__)
 

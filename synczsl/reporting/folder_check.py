@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from synczsl.data.columns import names_of
-from synczsl.data.dataset import Dataset, FeatureRows
-from synczsl.data.datasets.folder import Folder
-from synczsl.data.descriptions import holds_matrix
-from synczsl.data.for_clip import describe_for_clip
+from synczsl.data.dataset import Dataset, FeatureRows, is_prose
+from synczsl.data.findings import each_once
 from synczsl.data.names import listed
 from synczsl.data.photos import photo_faults
-from synczsl.data.scales import warn_of_scales
-from synczsl.data.screening import screened
-from synczsl.data.task import Task, describe, described_in, make_task
-from synczsl.data.tfidf import is_prose
-from synczsl.data.unused import each_once
-from synczsl.data.user_files.rows import has_no_labels
+from synczsl.data.task import Task
+from synczsl.datasets.folder import Folder
 from synczsl.errors import InputError
+from synczsl.inputs.class_files import holds_matrix
+from synczsl.inputs.join import has_no_labels
+from synczsl.inputs.named_columns import names_of
+from synczsl.inputs.screening import screened
 from synczsl.reporting.tables import printable, render, show
+from synczsl.semantics.attributes import warn_of_scales
+from synczsl.semantics.kinds import describe, describe_for_clip, described_in
+from synczsl.semantics.make import make_task
 
 # Past these, only a part is looked at, to stay quick.
 MOST_BYTES = 100e6

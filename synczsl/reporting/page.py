@@ -16,12 +16,10 @@ import numpy as np
 from PIL import Image
 
 from synczsl.data.dataset import Images
-from synczsl.data.inputs import Batch
 from synczsl.errors import InputError
-from synczsl.model.classifier import Candidates, Model
-from synczsl.model.comparisons import Contrasts, nearest_seen
-from synczsl.model.evidence import OTHER_PARTS, Explanation
-from synczsl.model.top_k import TopK
+from synczsl.inputs.batches import Batch
+from synczsl.model.classifier import Candidates, Model, TopK
+from synczsl.model.evidence import OTHER_PARTS, Contrasts, Explanation, nearest_seen
 from synczsl.reporting.tables import printable
 
 MOST_INPUTS = 20_000

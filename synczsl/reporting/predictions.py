@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from synczsl.data.inputs import RowNames, ids_of
+from synczsl.data.dataset import Label
 from synczsl.data.names import listed
-from synczsl.model.classifier import Label
-from synczsl.model.top_k import Block, TopK
+from synczsl.inputs.batches import RowNames, ids_of
+from synczsl.model.classifier import Block, TopK
 from synczsl.reporting.tables import csv_cell, render
 
 log = logging.getLogger(__name__)

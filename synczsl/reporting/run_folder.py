@@ -9,12 +9,13 @@ from typing import Self
 from synczsl.model import file as model_file
 from synczsl.model.classifier import Model
 from synczsl.reporting import board, results
-from synczsl.reporting.events import CURVES, EventFile
-from synczsl.reporting.outcome import Outcome
+from synczsl.reporting.board import CURVES, EventFile
+from synczsl.reporting.figures import Outcome
 from synczsl.reporting.progress_bars import LOG_FILE_ONLY, ProgressBars
 from synczsl.reporting.summary import headline, summarize
 from synczsl.reporting.tables import printable, show
-from synczsl.runtime import ranks, run_replacement
+from synczsl.runtime import ranks
+from synczsl.runtime import run_files as run_replacement
 from synczsl.runtime.files import atomic_path
 from synczsl.runtime.progress import Progress
 from synczsl.runtime.run_files import LOG, MODEL, RESULTS, UNFINISHED

@@ -1,12 +1,17 @@
-"""Choosing the device that a run computes on."""
+"""Shielding the library from a caller's global PyTorch settings."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import torch
 
 from synczsl.errors import InputError
 from synczsl.runtime.memory import free_memory
+
+# MERGED:
+# Choosing the device that a run computes on.
 
 
 def choose_device(name: str | torch.device) -> torch.device:
@@ -57,3 +62,15 @@ def bytes_available(device: torch.device) -> float:
         reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + reusable
     return free_memory() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+@contextmanager
+def default_numerics() -> Iterator[None]:
+    """Run with float32 as the default dtype, and with no autocast. Also a decorator."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+            yield
+    finally:
+        torch.set_default_dtype(before)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Integral, Real
+from pathlib import Path
 
 from synczsl.errors import InputError
 
@@ -29,3 +30,10 @@ def whole_number(key: str, value: object, least: int) -> int:
 def one_of(key: str, value: object, choices: Sequence[object]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise InputError(f"{key} must be one of {', '.join(map(str, choices))}, not {value!r}.")
+
+
+def as_path(value: object, key: str) -> Path:
+    """The setting `key` as a path. A folder named with digits alone arrives as a number."""
+    if isinstance(value, bool) or not isinstance(value, Path | str | int) or value == "":
+        raise InputError(f"{key}={value} must be a path.")
+    return Path(str(value)).expanduser()

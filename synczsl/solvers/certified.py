@@ -17,9 +17,8 @@ from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State, nested, part
 from synczsl.runtime.progress import Progress, Report, silent
 from synczsl.solvers import products
-from synczsl.solvers.active_set import STORED_CLASSES, ActiveSets
 from synczsl.solvers.curvature import Pair, Spectrum, newton_step, remember
-from synczsl.solvers.objective import Kept, Objective, Point, Scores
+from synczsl.solvers.objective import STORED_CLASSES, ActiveSets, Kept, Objective, Point, Scores
 
 log = logging.getLogger(__name__)
 

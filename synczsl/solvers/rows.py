@@ -1,4 +1,4 @@
-"""Labelled samples, visited block by block and summed over ranks."""
+"""Stored feature rows as tensors, a block at a time."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -7,7 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from synczsl.data.dataset import FeatureRows
 from synczsl.runtime import devices, ranks
+
+# MERGED:
+# Labelled samples, visited block by block and summed over ranks.
 
 COPY_BELOW_BYTES = 2**28  # A smaller subset is copied once; a larger one is gathered on each visit.
 ROUNDED_SIZES = range(2**19, 2**26)  # numbers
@@ -105,3 +109,12 @@ class Rows:
         """Σ term(features, labels) over all blocks of all ranks; `term` needs `width` numbers a sample."""
         terms = (term(*self.take(block)) for block in self.slices(width))
         return ranks.total(sum(terms, next(terms)))
+
+
+def stream(
+    features: FeatureRows, rows: np.ndarray | range, size: int, device: torch.device
+) -> Iterator[tuple[np.ndarray, Tensor]]:
+    """Up to `size` of `rows` at a time, with their float32 features (n, D) on `device`."""
+    for start in range(0, len(rows), size):
+        block = np.asarray(rows[start : start + size])
+        yield block, torch.as_tensor(features[block], dtype=torch.float32, device=device)

@@ -1,16 +1,21 @@
-"""All that a method may learn from: the seen classes' samples and embeddings."""
+"""Caching work that depends on a training set alone, so that later hyper-parameters reuse it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl.model.semantic import median_distance, squared_distances
 from synczsl.runtime import ranks
+from synczsl.semantics.space import median_distance, squared_distances
 from synczsl.solvers.curvature import Spectrum, leading_spectrum
 from synczsl.solvers.rows import Rows
+
+# MERGED:
+# All that a method may learn from: the seen classes' samples and embeddings.
 
 FEW_ROWS = 0.7  # as a share of the features
 
@@ -84,3 +89,30 @@ class TrainingSet:
             return self
         coordinates = torch.linalg.qr(rows.take(slice(None))[0].T, mode="r").R.T.contiguous()
         return replace(self, rows=Rows(coordinates, rows.labels), full_width=rows.width)
+
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def memoized(function: F) -> F:
+    """Cache a pure `function(owner, *hashables)` in its owner, so that the results go when the owner does."""
+    return _cached(function, keeps_all=True)
+
+
+def last_memoized(function: F) -> F:
+    """As `memoized`, for results so large that only the latest is kept."""
+    return _cached(function, keeps_all=False)
+
+
+def _cached(function: F, keeps_all: bool) -> F:
+    @wraps(function)
+    def look_up(owner: object, *arguments: object) -> Any:
+        results_by_function = vars(owner).setdefault("_memoized", {})
+        results = results_by_function.setdefault(function, {})
+        if arguments not in results:
+            if not keeps_all:
+                results.clear()
+            results[arguments] = function(owner, *arguments)
+        return results[arguments]
+
+    return cast(F, look_up)

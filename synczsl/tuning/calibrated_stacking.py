@@ -9,7 +9,7 @@ from synczsl.runtime.progress import Progress
 from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Method
 from synczsl.training.training_set import TrainingSet
-from synczsl.tuning.folds import classwise, spare_samplewise
+from synczsl.tuning.cross_validation import classwise, spare_samplewise
 
 FOLDS = 5
 

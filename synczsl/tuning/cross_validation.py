@@ -9,17 +9,59 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl.evaluation.accuracy import class_hits
-from synczsl.evaluation.likelihood import best_inverse_temperature
+from synczsl.errors import InputError
+from synczsl.evaluation.metrics import best_inverse_temperature, class_hits
 from synczsl.model.scorer import Mixing, Scorer
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import nested, part
 from synczsl.runtime.progress import Progress, silent
 from synczsl.solvers import products
 from synczsl.training.grid import Hyperparameters
-from synczsl.training.memo import last_memoized
 from synczsl.training.method import Context, Method, WarmStart
-from synczsl.training.training_set import TrainingSet
+from synczsl.training.training_set import TrainingSet, last_memoized
+
+# MERGED:
+# Ways to split the seen classes' samples for validation (supplement A). Each depends on the seed alone.
+
+SCHEMES = ("classwise", "samplewise")
+
+
+def classwise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Each sample's fold, (N,), such that no two folds share a class: validation then is zero-shot too."""
+    return np.random.default_rng(seed).permutation(labels.max() + 1)[labels] % folds
+
+
+def samplewise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Each sample's fold, (N,), with every class split evenly over the folds."""
+    shuffled = np.random.default_rng(seed).permutation(len(labels))
+    by_class = shuffled[np.argsort(labels[shuffled], kind="stable")]
+    return np.argsort(by_class) % folds
+
+
+def spare_samplewise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """As `samplewise`, but a class's only sample has the fold −1, and is never held out."""
+    return np.where(np.bincount(labels)[labels] > 1, samplewise(labels, folds, seed), -1)
+
+
+def assign_folds(scheme: str, labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    check_folds(scheme, labels, folds)
+    return (classwise if scheme == "classwise" else samplewise)(labels, folds, seed)
+
+
+def check_folds(scheme: str, labels: np.ndarray, folds: int) -> None:
+    sizes = np.bincount(labels)
+    if scheme == "classwise" and len(sizes) < 2 * folds:
+        fix = f"Set tune.folds={len(sizes) // 2}" if len(sizes) >= 4 else "Use tune=samplewise"
+        raise InputError(
+            f"{len(sizes)} seen classes are too few for {folds} class-wise folds of two classes or more. "
+            f"{fix}, or add classes."
+        )
+    if scheme == "samplewise" and (sizes.min() < 2 or len(labels) < folds):
+        raise InputError(
+            f"{folds} sample-wise folds need {folds} rows, and two of every seen class; there are "
+            f"{len(labels)}, and {sizes.min()} in the smallest class. Add rows, or use tune=classwise."
+        )
+
 
 CRITERIA = ("likelihood", "accuracy")
 MOST_PROJECTED = 2**23  # numbers that a fold keeps

@@ -10,12 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
-from synczsl.evaluation.likelihood import best_inverse_temperature
-from synczsl.model.prototypes import PriorCounts, PrototypeSpace
+from synczsl.evaluation.metrics import best_inverse_temperature, class_hits, per_class_accuracy
+from synczsl.model.prototypes import PriorCounts, PrototypeSpace, TransductiveSettings, UpdateSettings
 from synczsl.model.scorer import Scorer
 from synczsl.model.transductive import refine, spread
-from synczsl.model.updates import TransductiveSettings, UpdateSettings
 from synczsl.solvers import products
 from synczsl.training.training_set import TrainingSet
 

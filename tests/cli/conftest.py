@@ -2,8 +2,8 @@ import pytest
 import torch
 from torchvision import models
 
-from synczsl.features import catalogue
-from synczsl.features.weights import file_digest
+from synczsl.backbones import catalogue
+from synczsl.backbones.weights import file_digest
 from tests.cli.commands import write_folder
 
 

@@ -14,8 +14,8 @@ from PIL import Image
 
 from synczsl import ZeroShotClassifier, load_dataset
 from synczsl.errors import InputError
+from tests.backbones.tiny_clip import WIDTH, write_tiny_clip
 from tests.cli.commands import refusal, synczsl, train, write_attributes
-from tests.features.tiny_clip import WIDTH, write_tiny_clip
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 

@@ -1,7 +1,6 @@
 import pytest
 
-from synczsl.cli.arguments import for_shell
-from synczsl.cli.folder_argument import with_folders_as_overrides
+from synczsl.cli.arguments import for_shell, with_folders_as_overrides
 from tests.cli.commands import QUICK, refusal, results_in, synczsl, write_folder
 
 ODD = ["Birds (2024), café's a=b", "${x} \\'[1]\\"]

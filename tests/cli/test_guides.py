@@ -13,6 +13,7 @@ import pytest
 import synczsl as package
 from synczsl.cli import settings
 from synczsl.cli.configs import CONFIGS, choices
+from tests.backbones.tiny_clip import write_tiny_clip
 from tests.cli.commands import (
     FEW_CANDIDATES,
     QUICK,
@@ -24,9 +25,8 @@ from tests.cli.commands import (
     write_clip_folder,
 )
 from tests.cli.test_clip_names import write_photos
-from tests.cli.test_released import composed
-from tests.data.miniature import cub_files
-from tests.features.tiny_clip import write_tiny_clip
+from tests.compat.test_released import composed
+from tests.datasets.miniature import cub_files
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures", "few_episodes")]
 

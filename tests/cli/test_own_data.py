@@ -10,7 +10,7 @@ from PIL import Image
 
 from synczsl import InputError, ZeroShotClassifier
 from synczsl.cli.arguments import for_hydra
-from synczsl.data.user_files.class_files import read_descriptions
+from synczsl.inputs.class_files import read_descriptions
 from tests.cli.commands import QUICK, python, refusal, synczsl, train, write_attributes, write_folder
 
 NAMES = [f"f{column}" for column in range(16)]

@@ -11,7 +11,7 @@ from PIL import Image
 from scipy.io import savemat
 
 from synczsl import ZeroShotClassifier
-from synczsl.data.user_files.class_files import read_descriptions
+from synczsl.inputs.class_files import read_descriptions
 from tests.cli.commands import QUICK, REPO, code_blocks, refusal, results_in, synczsl, train, write_attributes
 
 

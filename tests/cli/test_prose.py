@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from synczsl import InputError, ZeroShotClassifier
-from synczsl.data.user_files.class_files import read_descriptions
+from synczsl.inputs.class_files import read_descriptions
 from tests.cli.commands import QUICK, refusal, synczsl, train, write_attributes, write_folder
 
 pytestmark = pytest.mark.usefixtures("no_figures")

@@ -7,7 +7,7 @@ import torch
 
 from synczsl.data.dataset import Dataset
 from synczsl.model.file import load_model
-from synczsl.pipeline.refit import held_out_rows, refit
+from synczsl.pipeline.plan import held_out_rows, refit
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.training.method import Context
 from tests.cli.commands import QUICK, refusal, train

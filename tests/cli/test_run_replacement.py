@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 
 from synczsl.cli import run as command
-from synczsl.runtime import run_replacement
+from synczsl.runtime import run_files as run_replacement
 from tests.cli.commands import QUICK, refusal, results_in, synczsl, train, write_folder
 from tests.cli.test_processes import killed_run
 
@@ -27,7 +27,7 @@ STAGES = [
     "synczsl.reporting.results.write_results",
     "synczsl.reporting.board.write_projector",
     "synczsl.reporting.figures.draw_figures",
-    "synczsl.runtime.run_replacement.replace_run",
+    "synczsl.runtime.run_files.replace_run",
 ]
 
 
@@ -141,7 +141,7 @@ def test_a_checkpoint_does_not_depend_on_how_a_device_rounds(small, tmp_path, mo
         with pytest.raises(Killed):
             train(tmp_path, *small, *QUICK)
     monkeypatch.setattr(
-        "synczsl.pipeline.loading.unit_rows", lambda rows: torch.nn.functional.normalize(rows) * 1.000001
+        "synczsl.pipeline.plan.unit_rows", lambda rows: torch.nn.functional.normalize(rows) * 1.000001
     )
     train(tmp_path, *small, *QUICK)
     assert "Resuming" in (tmp_path / "train.log").read_text(encoding="utf-8")

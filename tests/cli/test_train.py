@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 
 from synczsl.cli import configs, settings
 from synczsl.cli import train as command
-from synczsl.data.user_files.class_files import read_descriptions
+from synczsl.inputs.class_files import read_descriptions
 from tests.cli.commands import (
     QUICK,
     REPO,
@@ -21,7 +21,7 @@ from tests.cli.commands import (
     write_attributes,
     write_folder,
 )
-from tests.data.miniature import serve_cub
+from tests.datasets.miniature import serve_cub
 from tests.reporting.helpers import curve
 
 GROUPS = ["dataset", "features", "semantic", "loss", "phantom", "method", "tune", "experiment", "launcher"]

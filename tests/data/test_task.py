@@ -5,10 +5,11 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from synczsl.data.dataset import Dataset, Descriptions
-from synczsl.data.task import describe, make_task
 from synczsl.errors import InputError
-from tests.data.datasets.test_xlsa17 import COUNTS
-from tests.data.miniature import load
+from synczsl.semantics.kinds import describe
+from synczsl.semantics.make import make_task
+from tests.datasets.miniature import load
+from tests.datasets.test_xlsa17 import COUNTS
 
 NAMES = list("abcdef")
 DATASET = Dataset(

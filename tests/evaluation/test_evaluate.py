@@ -9,9 +9,8 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import auc, recall_score
 
 from synczsl.evaluation import evaluate as evaluation
-from synczsl.evaluation.accuracy import class_hits, per_class_accuracy
-from synczsl.evaluation.components import components_for
 from synczsl.evaluation.generalized import SeenUnseenCurve, contests
+from synczsl.evaluation.metrics import class_hits, components_for, per_class_accuracy
 from tests.problems import METHODS, unit, zero_shot
 
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from synczsl.evaluation.hierarchy import correct_sets
+from synczsl.evaluation.ranking import correct_sets
 from tests.evaluation.oracle import correct, hops
 
 NODE = st.sampled_from("abcdefghijkl")

@@ -6,7 +6,7 @@ import yaml
 from PIL import Image
 from torch import nn
 
-from synczsl.features.backbone import Backbone
+from synczsl.backbones.backbone import Backbone
 
 CPU = torch.device("cpu")
 CONFIGS = Path(__file__).parents[2] / "configs" / "features"

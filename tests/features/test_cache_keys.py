@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from synczsl.data.photos import BOXED, PhotoFiles
-from synczsl.data.pictures import BoxedPath, Pictures
+from synczsl.backbones.backbone import Backbone
+from synczsl.data.photos import BOXED, BoxedPath, PhotoFiles, Pictures
 from synczsl.errors import InputError
-from synczsl.features.backbone import Backbone
 from synczsl.features.extract import extract
 from tests.features.helpers import CPU, Noise
 

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from PIL import Image
 from torchvision.transforms import functional
 
+from synczsl.backbones.backbone import Backbone
+from synczsl.backbones.gradients import GradientHistograms
 from synczsl.data.photos import PhotoFiles
-from synczsl.features.backbone import Backbone
 from synczsl.features.encoder import frame
-from synczsl.features.gradients import GradientHistograms
 from tests.features.helpers import Noise
 
 SPEC = Backbone("gradients", resize=32, crop=28)

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from synczsl.backbones.backbone import Backbone
 from synczsl.data.photos import PhotoFiles
 from synczsl.errors import InputError
 from synczsl.features import cache
-from synczsl.features.backbone import Backbone
 from synczsl.features.extract import extract
 from tests.features.helpers import CPU, TINY, Noise, tiny_backbone
 

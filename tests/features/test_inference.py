@@ -10,11 +10,10 @@ import torch
 from PIL import Image
 from torch import nn
 
-from synczsl.data.photos import ForgivingPhotos, PhotoFiles
-from synczsl.data.pictures import Pictures, at_reduced_size
+from synczsl.backbones.backbone import Backbone
+from synczsl.data.photos import ForgivingPhotos, PhotoFiles, Pictures, at_reduced_size
 from synczsl.errors import InputError
 from synczsl.features import inference
-from synczsl.features.backbone import Backbone
 from synczsl.features.cache import key_of
 from synczsl.features.encoder import Encoder, frame
 from synczsl.features.extract import extract

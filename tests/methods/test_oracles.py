@@ -15,7 +15,7 @@ from sklearn.svm import LinearSVC
 
 from synczsl import ZeroShotClassifier, estimator
 from synczsl.methods import ALE, COSTA, ESZSL, SJE, ConSE, Exemplar
-from synczsl.methods.baselines import ale
+from synczsl.methods import baselines as ale
 from synczsl.solvers.rows import Rows
 from synczsl.training.method import Context
 from tests.problems import draw, training_set, unit

@@ -6,15 +6,14 @@ import pytest
 import torch
 
 from synczsl.methods import SynC, SynCPlus
-from synczsl.methods.sync import metric
-from synczsl.methods.sync.learned import PhantomObjective
-from synczsl.methods.sync.metric import mean_loss
+from synczsl.methods.sync import learned as metric
+from synczsl.methods.sync.learned import PhantomObjective, mean_loss
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.methods.sync.problem import Problem
 from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
 from synczsl.training.similarity import plain_geometry
-from synczsl.tuning.folds import samplewise
+from synczsl.tuning.cross_validation import samplewise
 from tests.problems import LOSSES, arrays, seen_classes
 from tests.solvers import oracle
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from synczsl import InputError, ZeroShotClassifier
-from synczsl.features.backbone import Backbone
+from synczsl.backbones.backbone import Backbone
 from synczsl.features.encoder import Encoder
 from synczsl.methods import METHODS
 from synczsl.model.file import save_model

@@ -5,11 +5,11 @@ from scipy.spatial.distance import cdist
 from torch import nn
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.order import by_description
-from synczsl.methods.sync.starts import STARTS, starting_weights
+from synczsl.data.task import by_description
+from synczsl.methods.sync.phantoms import STARTS, starting_weights
 from synczsl.model.classifier import unit_rows
 from synczsl.model.graph import Graph
-from synczsl.model.semantic import fit_space, median_distance
+from synczsl.semantics.space import fit_space, median_distance
 from tests.problems import CPU, METHODS, seen_classes, unit, zero_shot
 from tests.solvers import oracle
 

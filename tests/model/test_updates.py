@@ -12,11 +12,10 @@ from scipy.special import softmax
 from sklearn.metrics import log_loss, recall_score
 
 from synczsl import InputError, ZeroShotClassifier
-from synczsl.evaluation import updates as update_evaluation
-from synczsl.evaluation.ece import ExpectedCalibrationError
+from synczsl.evaluation import evaluate as update_evaluation
+from synczsl.evaluation.metrics import ExpectedCalibrationError
 from synczsl.model import transductive
-from synczsl.model.prototypes import PriorCounts
-from synczsl.model.updates import TransductiveSettings, UpdateSettings
+from synczsl.model.prototypes import PriorCounts, TransductiveSettings, UpdateSettings
 from synczsl.predictor import Predictor
 from synczsl.tuning import validation_episodes
 from tests.problems import unit

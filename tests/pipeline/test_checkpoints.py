@@ -3,8 +3,7 @@ import pytest
 import torch
 
 from synczsl.errors import InputError
-from synczsl.runtime.checkpoint import Checkpoint
-from synczsl.runtime.checkpoint_folder import CheckpointFolder
+from synczsl.runtime.checkpoint import Checkpoint, CheckpointFolder
 from synczsl.training.method import Context
 from tests.problems import CPU, METHODS, TEXT_METHODS, Killed, MemoryStore, with_clip, zero_shot
 

@@ -7,9 +7,9 @@ import torch
 from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.evaluation.generalized import SeenUnseenCurve
-from synczsl.methods.sync.method import SynC
+from synczsl.methods.sync.plain import SynC
 from synczsl.model.scorer import Bilinear
-from synczsl.pipeline import memory
+from synczsl.pipeline import plan as memory
 from synczsl.pipeline.trainer import Trainer
 from synczsl.training.method import Context, Fit, Method
 from synczsl.tuning.calibrated_stacking import tune_calibrated_stacking

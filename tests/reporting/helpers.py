@@ -12,9 +12,9 @@ from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
 from synczsl.model.graph import GraphScorer
-from synczsl.model.semantic import SemanticSpace, Source
-from synczsl.reporting.outcome import Outcome
+from synczsl.reporting.figures import Outcome
 from synczsl.reporting.results import write_results
+from synczsl.semantics.space import SemanticSpace, Source
 from synczsl.tuning.search import Trial
 
 CLASSES = ["ant", "bee", "cat", "dog\tfox", "$\\frac{$", "熊猫", "x" * 200]

@@ -10,12 +10,10 @@ from scipy.special import softmax
 from sklearn.metrics import confusion_matrix
 
 from synczsl.evaluation.evaluate import Predictions
-from synczsl.model.comparisons import nearest_seen
+from synczsl.model.evidence import nearest_seen
 from synczsl.model.scorer import Bilinear
-from synczsl.reporting.examples import choose_examples
-from synczsl.reporting.figures import confusion
-from synczsl.reporting.qualitative import sheets
-from synczsl.reporting.surface import best_scores, surface_figure
+from synczsl.reporting.figures import best_scores, confusion, surface_figure
+from synczsl.reporting.qualitative import choose_examples, sheets
 from synczsl.tuning.search import Trial
 from tests.reporting.helpers import SEEN, Swatches, outcome_of
 

@@ -8,10 +8,10 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from synczsl import InputError, ZeroShotClassifier
-from synczsl.data.inputs import Batch
 from synczsl.data.photos import PhotoFiles
+from synczsl.inputs.batches import Batch
+from synczsl.model.classifier import TopK
 from synczsl.model.evidence import FEW_SHOT, Explanation
-from synczsl.model.top_k import TopK
 from synczsl.reporting import page as reporting
 from tests.problems import draw
 

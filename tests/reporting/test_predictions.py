@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from synczsl.data.inputs import RowNames
-from synczsl.model.top_k import TopK
+from synczsl.inputs.batches import RowNames
+from synczsl.model.classifier import TopK
 from synczsl.reporting.predictions import HEADER, formatted
 from synczsl.reporting.tables import render
 

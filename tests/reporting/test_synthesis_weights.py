@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import softmax
 
 from synczsl import ZeroShotClassifier
-from synczsl.reporting.synthesis_weights import synthesis_figure, synthesis_weights
+from synczsl.reporting.figures import synthesis_figure, synthesis_weights
 
 SEEN, UNSEEN = 8, 14
 DESCRIPTIONS = np.random.default_rng(0).random((SEEN + UNSEEN, 6))

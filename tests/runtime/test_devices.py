@@ -9,15 +9,16 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from synczsl.errors import InputError
-from synczsl.evaluation.components import components_for
 from synczsl.evaluation.evaluate import evaluate
-from synczsl.methods.sync.method import SynC
+from synczsl.evaluation.metrics import components_for
+from synczsl.methods.sync.plain import SynC
 from synczsl.model.file import load_model, save_model
 from synczsl.model.losses import Logistic
 from synczsl.runtime.checkpoint import Checkpoint
 from synczsl.runtime.devices import choose_device
 from synczsl.runtime.run_files import MODEL
-from synczsl.solvers import rows, simplex
+from synczsl.solvers import proximal as simplex
+from synczsl.solvers import rows
 from synczsl.training.method import Context
 from tests.problems import CPU, METHODS, TEXT_METHODS, MemoryStore, seen_classes, with_clip, zero_shot
 

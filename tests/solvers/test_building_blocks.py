@@ -10,9 +10,8 @@ from scipy.optimize import brentq
 
 from synczsl.solvers import products
 from synczsl.solvers.curvature import leading_spectrum, newton_step, remember
-from synczsl.solvers.proximal import proximal_step
+from synczsl.solvers.proximal import by_newton, by_sorting, proximal_step
 from synczsl.solvers.rows import Rows
-from synczsl.solvers.simplex import by_newton, by_sorting
 from tests.problems import arrays, seen_classes
 
 

@@ -10,8 +10,7 @@ from sklearn.svm import LinearSVC
 from torch import nn
 
 from synczsl.model.losses import Loss, PlainLoss
-from synczsl.runtime.checkpoint import Checkpoint
-from synczsl.runtime.checkpoint_folder import CheckpointFolder
+from synczsl.runtime.checkpoint import Checkpoint, CheckpointFolder
 from synczsl.solvers import products, rows
 from synczsl.training.linear import Span, fit_linear
 from synczsl.training.method import Context

@@ -5,10 +5,11 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist, pdist
 
-from synczsl.data.task import describe, make_task
+from synczsl.semantics.kinds import describe
+from synczsl.semantics.make import make_task
 from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
-from tests.data.miniature import load
+from tests.datasets.miniature import load
 from tests.problems import LOSSES, Problem, arrays
 from tests.solvers import oracle
 

@@ -9,12 +9,13 @@ import torch
 from synczsl.methods import ESZSL, Exemplar, SynC, SynCPlus
 from synczsl.runtime import devices
 from synczsl.runtime.checkpoint import Checkpoint
-from synczsl.solvers import active_set, objective, products, rows
+from synczsl.solvers import objective, products, rows
+from synczsl.solvers import objective as active_set
 from synczsl.training import training_set, whitening
 from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
 from synczsl.tuning import cross_validation
-from synczsl.tuning.folds import classwise
+from synczsl.tuning.cross_validation import classwise
 from synczsl.tuning.search import starting_values
 from tests.problems import LOSSES, Killed, MemoryStore, seen_classes
 from tests.solvers.test_certified import value_of

@@ -5,10 +5,10 @@ from scipy.special import log_softmax
 from scipy.stats import sem
 from sklearn.metrics import recall_score
 
-from synczsl.evaluation.likelihood import best_inverse_temperature
+from synczsl.evaluation.metrics import best_inverse_temperature
 from synczsl.methods import ESZSL
 from synczsl.training.method import Context
-from synczsl.tuning.folds import SCHEMES
+from synczsl.tuning.cross_validation import SCHEMES
 from synczsl.tuning.tuner import Tuner
 from tests.problems import arrays, seen_classes, training_set
 

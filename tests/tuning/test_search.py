@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from synczsl.errors import InputError
 from synczsl.training.grid import axis, powers
 from synczsl.training.method import Stage
-from synczsl.tuning.folds import assign_folds, classwise, samplewise
+from synczsl.tuning.cross_validation import assign_folds, classwise, samplewise
 from synczsl.tuning.search import MOST_WIDENINGS, is_past_peak
 from synczsl.tuning.search import search as grid_search
 

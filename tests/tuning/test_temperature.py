@@ -7,7 +7,7 @@ from sklearn.metrics import brier_score_loss
 
 from synczsl.methods import ESZSL
 from synczsl.model.scorer import Bilinear
-from synczsl.tuning.temperature import HeldOutScores, fit_inverse_temperature
+from synczsl.tuning.calibration import HeldOutScores, fit_inverse_temperature
 from tests.problems import zero_shot
 
 

@@ -5,24 +5,22 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from synczsl.methods.sync.method import SynC, loss_for
 from synczsl.methods.sync.phantoms import FixedPhantoms
+from synczsl.methods.sync.plain import SynC, loss_for
 from synczsl.methods.sync.problem import Problem
-from synczsl.methods.text.blend import OnTextClassifier
+from synczsl.methods.text_blend import OnTextClassifier
 from synczsl.model.graph import AlongGraph, lengths_of
 from synczsl.model.prototypes import PrototypeSpace, on_raw_rows, whiten
 from synczsl.model.scorer import Mixing, Scorer
-from synczsl.model.semantic import powered
 from synczsl.model.text_classifier import TextBlend
 from synczsl.runtime.validators import one_of
+from synczsl.semantics.space import powered
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.linear import LinearFit
-from synczsl.training.memo import memoized
 from synczsl.training.method import Context, Fit, Method, PrototypeMethod, Stage
-from synczsl.training.prototypes import fit_prototype_space
 from synczsl.training.similarity import power_axis, sigma_axis, transformed_geometry, weight_axes
-from synczsl.training.training_set import TrainingSet
-from synczsl.training.whitening import Whitened, scatter_of, shrunk_factor, whitened
+from synczsl.training.training_set import TrainingSet, memoized
+from synczsl.training.whitening import Whitened, fit_prototype_space, scatter_of, shrunk_factor, whitened
 
 # Whitened features need a larger λ. Past the first, a larger one only rescales the classifiers.
 LAMS = powers(2, -5, -24)

@@ -1,1 +1,0 @@
-"""The data sets, one per file."""

@@ -1,1 +1,0 @@
-"""Readers of files as people save them: one file per format."""

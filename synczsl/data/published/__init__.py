@@ -1,1 +1,0 @@
-"""What published data sets share: downloads, archives, official text files and splits."""

@@ -1,0 +1,168 @@
+"""Animals with Attributes 2 (Xian, Lampert, Schiele and Akata, 2018): AwA's classes, with new photos."""
+
+import logging
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from synczsl.data.dataset import Dataset, Descriptions, FeatureRows, Images
+from synczsl.data.names import match_names
+from synczsl.data.photos import PhotoFiles, find_photos
+from synczsl.datasets.download import Archive, fetch
+from synczsl.datasets.official import (
+    choose_split,
+    from_one_based,
+    listed_split,
+    read_matrix,
+    read_names,
+    stored_features,
+)
+from synczsl.errors import InputError
+from synczsl.inputs.feature_files import open_features
+from synczsl.io.guards import reading
+from synczsl.io.npy import finite_float32
+from synczsl.io.text import read_lines
+from synczsl.runtime.files import atomic_path
+from synczsl.runtime.validators import as_path
+
+log = logging.getLogger(__name__)
+
+
+# MERGED:
+# Animals with Attributes (Lampert, Nickisch and Harmeling, 2009). Its photos are not distributed.
+
+CLASS_FILES = ("classes.txt", "predicates.txt", "predicate-matrix-continuous.txt", "testclasses.txt")
+
+
+def load_awa(root: Path | str) -> Dataset:
+    """The standard split of 40 seen and 10 unseen classes, on features that the user supplies."""
+    folder = as_path(root, "data_root") / "awa"
+    official, label_list = folder / "Animals_with_Attributes", folder / "labels.txt"
+    for path in [*(official / name for name in CLASS_FILES), label_list]:
+        if not path.exists():
+            raise InputError(
+                f"{path} is missing. AwA is not downloaded: put its Animals_with_Attributes folder, "
+                f"features.npy and labels.txt (each row's class) in {folder}. "
+                "Or use dataset=awa2, or dataset=xlsa17 dataset.name=AWA1, which download themselves."
+            )
+    attributes = read_animal_attributes(official)
+    labels = match_names(read_lines(label_list), attributes.classes, str(label_list))
+    return Dataset(
+        name="awa",
+        classes=attributes.classes,
+        labels=labels,
+        unseen=standard_split(official, attributes),
+        attributes=attributes,
+        word_vectors=animal_word_vectors(folder),
+        stored_features=stored_features(folder / "features.npy", len(labels)),
+    )
+
+
+def read_animal_attributes(official: Path) -> Descriptions:
+    classes, columns = read_names(official / "classes.txt"), read_names(official / "predicates.txt")
+    values = read_matrix(official / "predicate-matrix-continuous.txt", len(classes), len(columns))
+    return Descriptions(classes, np.where(values == -1, 0, values), columns)  # -1 means "missing"
+
+
+def standard_split(official: Path, attributes: Descriptions) -> np.ndarray:
+    path = official / "testclasses.txt"
+    return listed_split(read_lines(path), attributes.classes, str(path))
+
+
+def animal_word_vectors(folder: Path) -> Path | None:
+    path = folder / "word_vectors.vec"
+    return path if path.exists() else None
+
+
+# Labels, and the features and images of those same rows.
+Rows = tuple[np.ndarray, Callable[[], FeatureRows] | None, Callable[[], Images] | None]
+
+
+def load_awa2(
+    root: Path | str, *, split: str, proposed_unseen: Sequence[str], url: str, features_url: str
+) -> Dataset:
+    """Rows come from `features.npy`, else the published features if present, else photos, else a download."""
+    chosen = choose_split(split, ["standard", "proposed"])
+    archive = Archive("AwA2-features.zip", features_url, key="dataset.features_url")
+    folder = as_path(root, "data_root") / "awa2"
+    official = folder / "Animals_with_Attributes2"
+    fetch(Archive("AwA2-base.zip", url), folder, [official / name for name in CLASS_FILES])
+    attributes = read_animal_attributes(official)
+    classes = attributes.classes
+    if chosen == "standard":
+        unseen = standard_split(official, attributes)
+    else:
+        unseen = listed_split(proposed_unseen, classes, "dataset.proposed_unseen")
+
+    photos, published = official / "JPEGImages", official / "Features" / "ResNet101"
+    if (folder / "features.npy").exists():
+        labels, features, images = _own_rows(folder, classes)
+    elif photos.exists() and not (published.exists() or (folder / archive.name).exists()):
+        labels, features, images = _photo_rows(photos, classes)
+    else:
+        fetch(archive, folder, [published / "AwA2-features.txt", published / "AwA2-labels.txt"])
+        labels, features, images = _published_rows(published, photos, classes)
+    return Dataset(
+        name="awa2",
+        classes=classes,
+        labels=labels,
+        unseen=unseen,
+        attributes=attributes,
+        word_vectors=animal_word_vectors(folder),
+        stored_features=features,
+        images=images,
+        backbone="resnet101",
+    )
+
+
+def _own_rows(folder: Path, classes: Sequence[str]) -> Rows:
+    path = folder / "labels.txt"
+    if not path.exists():
+        raise InputError(f"{path} is missing: it must name the class of each row of features.npy.")
+    labels = match_names(read_lines(path), classes, str(path))
+    return labels, stored_features(folder / "features.npy", len(labels)), None
+
+
+def _photo_rows(photos: Path, classes: Sequence[str]) -> Rows:
+    paths = find_photos(photos)
+    if not paths:
+        raise InputError(f"{photos} holds no images. Unpack AwA2-data.zip again, or remove the folder.")
+    labels = match_names([path.relative_to(photos).parts[0] for path in paths], classes, str(photos))
+    return labels, None, partial(PhotoFiles, paths)
+
+
+def _published_rows(published: Path, photos: Path, classes: Sequence[str]) -> Rows:
+    label_list, file_list = published / "AwA2-labels.txt", published / "AwA2-filenames.txt"
+    labels = from_one_based(np.array(read_lines(label_list)), len(classes), str(label_list))
+
+    def images() -> Images:
+        files = read_lines(file_list)
+        if len(files) != len(labels):
+            raise InputError(
+                f"{file_list} lists {len(files):,} images, but there are {len(labels):,} labels."
+            )
+        return PhotoFiles([photos / classes[label] / file for label, file in zip(labels, files, strict=True)])
+
+    features = partial(_parse_once, published / "AwA2-features.txt", len(labels))
+    return labels, features, images if photos.exists() else None
+
+
+def _parse_once(text: Path, rows: int) -> FeatureRows:
+    """The text's matrix, by way of a .npy beside it whose name changes whenever the text does."""
+    log.info("Using the published features in %s as they are", text)
+    status = text.stat()
+    parsed = text.with_name(f"{text.stem}-{status.st_size:x}-{status.st_mtime_ns:x}.npy")
+    if parsed.exists():
+        return open_features(parsed, rows)
+    with reading(text, "a table of numbers"):
+        values = finite_float32(np.loadtxt(text, dtype=np.float32, comments=None, ndmin=2), text)
+    if len(values) != rows:
+        raise InputError(f"{text} has {len(values):,} rows, but there are {rows:,} labels.")
+    try:
+        with atomic_path(parsed) as path:
+            np.save(path, values)
+    except OSError as error:
+        log.warning("%s cannot be written (%s), so each run parses the text again", parsed, error.strerror)
+    return values

@@ -1,0 +1,114 @@
+"""Scoring a saved model on labelled examples."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from synczsl.data.names import listed
+from synczsl.data.task import ties
+from synczsl.errors import InputError
+from synczsl.evaluation.generalized import harmonic_mean
+from synczsl.evaluation.metrics import ExpectedCalibrationError
+from synczsl.inputs.column_roles import TEST_NAMES
+from synczsl.inputs.labelled import Labelled
+from synczsl.model.classifier import Candidates, Model, TopK
+
+log = logging.getLogger(__name__)
+
+MOST_CONFUSIONS = 10
+
+
+def scorable(examples: Labelled, model: Model, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
+    """Which examples count, and each one's class among the `candidates`. Those left out are named."""
+    place_of = {label: place for place, label in enumerate(candidates.labels)}
+    truth = np.array([place_of.get(label, -1) for label in examples.labels])
+    others = Counter(label for label in examples.labels if label not in place_of)
+    known = [label for label in others if label in model.classes]
+    unknown = [label for label in others if label not in known]
+    if not (truth >= 0).any():
+        fix = "Add --among all" if known else "Describe them with --classes FILE"
+        raise InputError(
+            f"None of the examples' classes, {listed(map(str, others), 4)}, is a candidate. {fix}."
+        )
+    for labels, cause in ((known, "no candidates (see --among)"), (unknown, "unknown to the model")):
+        if labels:
+            count = sum(others[label] for label in labels)
+            log.warning("%d examples are left out: %s are %s.", count, listed(map(str, labels), 4), cause)
+
+    is_test = np.array([bool(TEST_NAMES.fullmatch(split)) for split in examples.splits])
+    if is_test.any():
+        may_have_trained = ~is_test & (truth >= 0) & candidates.seen.cpu().numpy()[truth]
+        if may_have_trained.any():
+            log.warning("%d training examples of seen classes are left out.", may_have_trained.sum())
+            truth[may_have_trained] = -1
+    kept = np.flatnonzero(truth >= 0)
+    return kept, truth[kept]
+
+
+def example_metrics(best: TopK, truth: np.ndarray, candidates: Candidates) -> dict[str, Any]:
+    """Accuracies in percent, each averaged over classes. `truth` (n,) are places among the `candidates`."""
+    classes, labels = np.unique(truth), candidates.labels
+
+    def by_class(credit: np.ndarray) -> np.ndarray:
+        return 100 * np.bincount(truth, credit)[classes] / np.bincount(truth)[classes]
+
+    leaders = _tie_leaders(candidates)
+    guesses = best.places[:, 0]
+    # Classes that tie share each win, as in a run's own results.
+    accuracies = by_class((leaders[guesses] == leaders[truth]) / np.bincount(leaders)[leaders[truth]])
+    is_hit = best.places == truth[:, None]
+    within = {str(k): float(by_class(is_hit[:, :k].any(1)).mean()) for k in range(2, is_hit.shape[1] + 1)}
+    metrics = {
+        "accuracy": float(accuracies.mean()),
+        "top_k_accuracy": {"1": float(accuracies.mean()), **within},
+        "calibration_error": _calibration_error(best, is_hit[:, 0]),
+        "unfamiliar": None if np.isnan(best.probabilities).any() else 100 * float(best.unfamiliar.mean()),
+        "examples": len(truth),
+        "classes": len(classes),
+        "candidates": len(labels),
+        "per_class_accuracy": {str(labels[c]): float(x) for c, x in zip(classes, accuracies, strict=True)},
+        "confusions": _confusions(truth, guesses, labels),
+    }
+    is_seen = candidates.seen.cpu().numpy()[classes]
+    if is_seen.any() and not is_seen.all():
+        seen, unseen = float(accuracies[is_seen].mean()), float(accuracies[~is_seen].mean())
+        metrics |= {"seen": seen, "unseen": unseen, "harmonic_mean": float(harmonic_mean(seen, unseen))}
+    return metrics
+
+
+def _tie_leaders(candidates: Candidates) -> np.ndarray:
+    """(C,): for each class, the first that has the very same classifier."""
+    parts = [candidates.descriptions, candidates.seen[:, None]]
+    parts += [candidates.updates.sums] if candidates.updates else []
+    values = np.hstack([part.cpu().numpy() for part in parts])
+    leaders = np.arange(len(values))
+    for group in ties(list(map(str, leaders)), values):
+        leaders[list(map(int, group))] = int(group[0])
+    return leaders
+
+
+def _calibration_error(best: TopK, is_right: np.ndarray) -> float | None:
+    if np.isnan(best.probabilities).any():
+        return None
+    error = ExpectedCalibrationError(torch.device("cpu"))
+    error.add(torch.from_numpy(best.probabilities[:, 0]), torch.from_numpy(is_right))
+    return error.error()
+
+
+def _confusions(truth: np.ndarray, guesses: np.ndarray, labels: Sequence[Any]) -> list[dict[str, Any]]:
+    """The commonest mistakes, with their share of the true class's examples in percent."""
+    sizes, wrong = np.bincount(truth), truth != guesses
+    counts = Counter(zip(truth[wrong].tolist(), guesses[wrong].tolist(), strict=True))
+    return [
+        {
+            "class": labels[true],
+            "predicted": labels[guess],
+            "count": count,
+            "share": 100 * count / sizes[true],
+        }
+        for (true, guess), count in counts.most_common(MOST_CONFUSIONS)
+    ]

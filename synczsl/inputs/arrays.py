@@ -1,0 +1,88 @@
+"""Features, labels and descriptions that a Python caller hands over, checked."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from synczsl.data.dataset import Label
+from synczsl.errors import InputError
+from synczsl.inputs.named_columns import NamedRows, places_of
+
+log = logging.getLogger(__name__)
+
+
+LARGEST_SPARSE = 2**30  # numbers; every method works on dense rows
+
+
+def as_array(values: Any) -> np.ndarray:
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu().to_dense()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if sparse.issparse(values):
+        if values.shape[0] * values.shape[1] > LARGEST_SPARSE:
+            raise ValueError(f"as a dense one its shape {values.shape} is over {LARGEST_SPARSE:,} numbers")
+        return values.toarray()
+    return np.asarray(values)
+
+
+def as_matrix(values: Any, name: str, dtype: type = np.float32, width: int | None = None) -> np.ndarray:
+    try:
+        with np.errstate(over="ignore"):
+            array = as_array(values)
+            matrix: np.ndarray = array.astype(
+                dtype, casting="unsafe" if array.dtype == object else "same_kind", copy=False
+            )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a dense matrix of real numbers: {error}.") from error
+    if matrix.ndim != 2 or not matrix.size:
+        raise InputError(f"{name} must be a matrix with rows and columns, but has shape {matrix.shape}.")
+    if width not in (None, matrix.shape[1]):
+        raise InputError(f"{name} has {matrix.shape[1]} columns, but the model takes {width}.")
+    if not (finite := np.isfinite(matrix).all(axis=1)).all():
+        raise InputError(f"{name}, row {finite.argmin()}: a value is not finite.")
+    return matrix
+
+
+def as_labels(values: Any, name: str) -> list[Label]:
+    array = values if isinstance(values, list | tuple) else np.atleast_1d(as_array(values)).tolist()
+    labels = [label.item() if hasattr(label, "item") else label for label in array]
+    labels = [int(label) if isinstance(label, float) and label.is_integer() else label for label in labels]
+    if odd := [label for label in labels if not isinstance(label, Label)]:
+        raise InputError(f"{name} must be strings or whole numbers, not {odd[0]!r}.")
+    return labels
+
+
+def as_named_rows(X: Any) -> NamedRows:
+    """A data frame's columns keep their names."""
+    return NamedRows(as_matrix(X, "X"), [str(column) for column in getattr(X, "columns", ())])
+
+
+def as_model_input(X: Any, names: Sequence[str], width: int) -> np.ndarray:
+    """(n, width), from rows whose columns may have `names` in any order, or from a single row."""
+    if hasattr(X, "to_frame") and len(X) == width:  # one row of a data frame
+        X = X.to_frame().T
+    if hasattr(X, "columns") and names:
+        given = [str(column) for column in X.columns]
+        if (places := places_of(names, given, "X")) is not None:
+            X = X[[X.columns[place] for place in places]]  # before any column of text is taken for numbers
+    with suppress(TypeError, ValueError):
+        if not hasattr(X, "columns") and len(X) == width and np.ndim(X[0]) == 0:
+            X = as_array(X)[None]
+    return as_matrix(X, "X", width=width)
+
+
+def labels_for(row_count: int, y: Any) -> list[Label]:
+    labels = as_labels(y, "y")
+    if row_count != len(labels):
+        raise InputError(f"X has {row_count:,} rows, but y has {len(labels):,} labels.")
+    return labels
+
+
+def label_array(labels: Sequence[Label]) -> np.ndarray:
+    """NumPy would turn the numbers among strings into strings."""
+    return np.array(labels, dtype=object if len(set(map(type, labels))) > 1 else None)

@@ -1,0 +1,154 @@
+"""What a model is asked to classify, as batches: arrays, feature files, photos, folders and PIL images."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+from PIL import Image
+from scipy import sparse
+
+from synczsl.data.dataset import FeatureRows, Images
+from synczsl.data.names import name_key
+from synczsl.data.photos import BoxedPath, Photo, as_images, as_photos, find_photos
+from synczsl.errors import InputError
+from synczsl.inputs.arrays import as_model_input, as_named_rows
+from synczsl.inputs.column_roles import key_column
+from synczsl.inputs.feature_files import FEATURE_SUFFIXES, open_features
+from synczsl.inputs.named_columns import NamedRows, fitted_to
+from synczsl.io.containers import file_of
+from synczsl.io.headings import heads_ids, heads_labels
+from synczsl.io.text import CODE_PAGES, decoded
+
+
+class Columns(NamedTuple):
+    """The features that a trained model takes. Inputs are matched by `names`, if there are any."""
+
+    width: int
+    names: Sequence[str]
+
+    def of(self, features: NamedRows, path: Path) -> NamedRows:
+        return fitted_to(features, self.names, self.width, str(path))
+
+
+class Batch(NamedTuple):
+    """Inputs that follow each other: photos, which have features once extracted, or stored features."""
+
+    names: Sequence[str]
+    photos: Images | None = None
+    features: FeatureRows | None = None
+
+    def subset(self, rows: np.ndarray) -> "Batch":
+        """The inputs at `rows`. Stored features stay on disk."""
+        photos = None if self.photos is None else as_images(as_photos(self.photos, rows))
+        features = None if self.features is None else _Subset(self.features, rows)
+        return Batch([self.names[row] for row in rows.tolist()], photos, features)
+
+
+@dataclass(frozen=True)
+class _Subset:
+    features: FeatureRows
+    rows: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), self.features.shape[1]
+
+    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray:
+        return self.features[self.rows[rows]]
+
+
+@dataclass(frozen=True)
+class RowNames(Sequence[str]):
+    """FILE:1, FILE:2, …, made only when they are asked for."""
+
+    file: str
+    numbers: range
+    ids: Sequence[str] = ()  # what the file itself calls each row, if anything
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @overload
+    def __getitem__(self, place: int) -> str: ...
+    @overload
+    def __getitem__(self, place: slice) -> "RowNames": ...
+    def __getitem__(self, place: int | slice) -> "str | RowNames":
+        if isinstance(place, slice):
+            return RowNames(self.file, self.numbers[place], self.ids[place])
+        return f"{self.file}:{self.numbers[place]}"
+
+
+def as_batches(X: Any, columns: Columns | None = None) -> list[Batch]:
+    """The inputs in X, in order. With no `columns`, features are taken as they come, for training."""
+    items = as_items(X)
+    if not items:
+        features = as_model_input(X, columns.names, columns.width) if columns else as_named_rows(X)
+        return [Batch(RowNames("X", range(features.shape[0])), features=features)]
+    batches = []
+    numbered = enumerate(photo for item in items for photo in _expanded(item))
+    for are_features, group in groupby(numbered, lambda pair: _holds_features(pair[1])):
+        places, own = zip(*group, strict=True)
+        if are_features:
+            batches += [_stored(path, columns) for path in own]
+        else:
+            batches.append(Batch(list(map(_name, own, places)), as_images(own)))
+    return batches
+
+
+def as_items(X: Any) -> list[Photo]:
+    """The paths and PIL images, if X is one or a sequence of them; else nothing."""
+    kinds = str | os.PathLike | Image.Image
+    items = [X] if isinstance(X, kinds) else X
+    is_flat = isinstance(items, list | tuple) or (getattr(items, "ndim", 0) == 1 and not sparse.issparse(X))
+    if not (is_flat and all(isinstance(item, kinds) for item in items)):
+        return []
+    return [item if isinstance(item, BoxedPath | Image.Image) else Path(item) for item in items]
+
+
+def count_of(batches: Sequence[Batch]) -> int:
+    return sum(len(batch.names) for batch in batches)
+
+
+def _expanded(item: Photo) -> Iterator[Photo]:
+    """A folder's photos; or else the item itself, which may be a folder of shards."""
+    if not (isinstance(item, Path) and item.is_dir()):
+        yield item
+        return
+    photos = find_photos(item)
+    if not photos and not any(item.glob("*.npy")):
+        raise InputError(f"{item} holds no photos, and no .npy shards.")
+    yield from photos or [item]
+
+
+def _holds_features(item: Photo) -> bool:
+    if not isinstance(item, Path):
+        return False
+    return item.is_dir() or file_of(item).suffix.lower() in FEATURE_SUFFIXES
+
+
+def _stored(path: Path, columns: Columns | None) -> Batch:
+    features = columns.of(open_features(path, width=columns.width), path) if columns else open_features(path)
+    numbers = range(1, features.shape[0] + 1)
+    return Batch(RowNames(_name(path, 0), numbers, _ids(features)), features=features)
+
+
+def _ids(features: NamedRows) -> Sequence[str]:
+    """Each row's file name or id. Unlike a key, an id may repeat."""
+    columns = [x for x in features.beside if not heads_labels(x.heading) or name_key(x.heading) == "name"]
+    headed = [column for column in columns if heads_ids(column.heading)]
+    best = key_column(headed) or next(iter(headed), None) or key_column(columns)
+    return decoded(best.cells, CODE_PAGES[0]) if best else ()
+
+
+def ids_of(names: Sequence[str]) -> Sequence[str]:
+    return names.ids if isinstance(names, RowNames) else ()
+
+
+def _name(item: Photo, place: int) -> str:
+    """A file's name need not be valid text."""
+    name = (getattr(item, "filename", "") or f"X:{place}") if isinstance(item, Image.Image) else item
+    return str(name).encode(errors="backslashreplace").decode()

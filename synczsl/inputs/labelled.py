@@ -1,0 +1,117 @@
+"""Labelled examples for a trained model: a folder, a feature file, or X with y."""
+
+import difflib
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from synczsl.data.dataset import Label
+from synczsl.data.names import count_known, find_names, is_file_name, listed, match_one_to_one, name_key
+from synczsl.data.photos import PhotoFiles
+from synczsl.errors import InputError
+from synczsl.inputs.arrays import labels_for
+from synczsl.inputs.batches import Batch, Columns, RowNames, as_batches, count_of
+from synczsl.inputs.class_files import by_name, find_list, with_ids
+from synczsl.inputs.column_roles import TEST_NAMES, Chosen
+from synczsl.inputs.discover import FolderFiles
+from synczsl.inputs.feature_files import FEATURE_SUFFIXES
+from synczsl.inputs.join import Examples, find_examples, of_features, of_photos
+from synczsl.io.containers import file_of
+
+log = logging.getLogger(__name__)
+
+
+class Labelled(NamedTuple):
+    batches: list[Batch]
+    labels: list[Label]
+    splits: Sequence[str] = ()  # each example's part of the data, such as `train`, if its file says
+
+
+def as_labelled(X: Any, y: Any, classes: Sequence[Label], columns: Columns | None = None) -> Labelled:
+    """X with the labels y. If X is one path, y may be a file of labels, or None where X holds its own.
+
+    A label from a file is replaced by the one of `classes` that it names, however it is spelt.
+    """
+    is_photo = isinstance(X, str | Path) and is_file_name(str(X)) and not str(X).endswith(".npy")
+    if isinstance(X, str | Path) and isinstance(y, str | Path | None) and not (is_photo and y):
+        return _read(Path(X), None if y is None else Path(y), classes, columns)
+    if y is None:
+        raise InputError("y is missing. Give the labels, or as X a folder with a folder for each class.")
+    batches = as_batches(X, columns)
+    return Labelled(batches, labels_for(count_of(batches), y))
+
+
+def training_batch(X: Any, y: Any, classes: Sequence[Label]) -> tuple[Batch, list[Label]]:
+    """As `as_labelled`, for training: one batch, from no folder that holds samples out."""
+    (batch, *others), labels, splits = as_labelled(X, y, classes)
+    if others:
+        raise InputError("To train, X must be photos alone, or one matrix or file of features.")
+    holds_out = isinstance(X, str | Path) and Path(X).is_dir() and FolderFiles(Path(X)).find("unseen_file")
+    if holds_out or any(map(TEST_NAMES.fullmatch, splits)):
+        raise InputError(
+            f"{X} has test samples, which must not train. Split it with synczsl.load_dataset({str(X)!r})."
+        )
+    return batch, labels
+
+
+def _read(
+    source: Path, label_file: Path | None, classes: Sequence[Label], columns: Columns | None
+) -> Labelled:
+    file = file_of(source)
+    if not file.exists():
+        raise InputError(f"{file} does not exist.")
+    known, examples = list(map(str, classes)), None
+    chosen = Chosen(label_file=label_file is not None)
+    if source.is_dir() and not label_file:
+        examples = _in_folder(source, known)
+    elif source.is_dir() and not any(source.glob("*.npy")):
+        examples = of_photos([source], source, label_file, known, chosen)
+    elif source.is_dir() or file.suffix.lower() in FEATURE_SUFFIXES:
+        examples = of_features(source, label_file, known, columns.width if columns else None, chosen)
+    if examples is None or not (examples.photos or examples.features) or not examples.labels.names:
+        raise InputError(
+            f"{source} has no class. Put each photo in a folder named after its class, and name the folder "
+            "above those; or give a feature file with a column 'label', or with --labels FILE."
+        )
+    names = _without_ids(examples.labels.settled(known).names, known, source)
+    if examples.features:
+        features = columns.of(examples.features(), source) if columns else examples.features()
+        batch = Batch(RowNames(str(source), range(1, len(names) + 1)), features=features)
+    else:
+        batch = Batch(list(map(str, examples.photos)), PhotoFiles(examples.photos))
+    return Labelled([batch], _as_classes(names, classes, str(source)), examples.labels.splits)
+
+
+def _in_folder(folder: Path, known: Sequence[str]) -> Examples:
+    """Photos need no images/ folder."""
+    files = FolderFiles(folder)
+    if any(map(files.find, ("image_folder", "label_file", "feature_file"))):
+        examples = find_examples(files, known, use_images=not files.find("feature_file"))
+    else:
+        examples = of_photos([folder], folder, None, known)
+        files.used |= dict.fromkeys(examples.labels.sources, "label_file")
+    files.name_unused(only_labels=True)
+    return examples
+
+
+def _without_ids(labels: Sequence[str], known: Sequence[str], source: Path) -> list[str]:
+    """Labels that the model does not know may be ids, with a list of names beside them."""
+    if count_known(labels, known):
+        return list(labels)
+    class_list = find_list(FolderFiles(source if source.is_dir() else source.parent), "class_file")
+    return by_name(labels, class_list and with_ids(class_list.settled(known), labels, ()))
+
+
+def _as_classes(names: Sequence[str], classes: Sequence[Label], where: str) -> list[Label]:
+    known = list(map(str, classes))
+    places = find_names(names, known, where)
+    new = [name for name in dict.fromkeys(names) if name not in places]
+    match_one_to_one(new, new, where)
+    by_key = {name_key(name): name for name in known}
+    for name in new:
+        for close in difflib.get_close_matches(name_key(name), by_key, n=1, cutoff=0.85):
+            log.warning(
+                "%s is taken for a new class. Did you mean %s?", listed([name]), listed([by_key[close]])
+            )
+    return [classes[places[name]] if name in places else name for name in names]

@@ -1,0 +1,67 @@
+"""What would spoil training in silence: labels among the features, and columns that drown the others."""
+
+import logging
+
+import numpy as np
+
+from synczsl.data.dataset import FeatureRows
+from synczsl.data.names import listed
+from synczsl.data.task import Task
+from synczsl.errors import InputError
+from synczsl.inputs.named_columns import NamedRows, names_of
+
+log = logging.getLogger(__name__)
+
+SAMPLE_NUMBERS = 2**23
+SCALE_RATIO = 30  # of the largest column to the lower quartile; a backbone's features stay well under it
+
+
+def screened(features: FeatureRows, task: Task, where: str, *, refuse: bool = True) -> FeatureRows:
+    """`features` without any named column that is the label. Only training rows are looked at.
+
+    A column with no name cannot be left out of later inputs, so it is refused, or else warned of.
+    """
+    step = -(-len(task.train_rows) * features.shape[1] // SAMPLE_NUMBERS)
+    rows = task.train_rows[::step]
+    sample, names = features[rows], names_of(features)
+    shown = names or [str(column + 1) for column in range(features.shape[1])]
+    leaks = _label_columns(sample, task.labels[rows])
+    kept = [column for column in range(len(shown)) if column not in leaks]
+    _warn_of_scales(sample[:, kept], [shown[column] for column in kept], where)
+    if not leaks:
+        return features
+    finding = (
+        f"{where}: the column {listed(shown[column] for column in leaks)} is the same within each class and "
+        "differs between classes, so it is the label and no feature."
+    )
+    if names and isinstance(features, NamedRows):
+        log.warning("%s It is left out.", finding)
+        return features.select(kept)
+    if refuse:
+        raise InputError(f"{finding} Remove it.")
+    log.warning("%s Remove it.", finding)
+    return features
+
+
+def _label_columns(sample: np.ndarray, labels: np.ndarray) -> list[int]:
+    classes, first_rows, places = np.unique(labels, return_index=True, return_inverse=True)
+    firsts = sample[first_rows]
+    steady = np.flatnonzero((sample == firsts[places]).all(axis=0))
+    # Where most columns are steady, the rows are prototypes; with few classes, a true feature may be.
+    if len(classes) < 3 or len(labels) < 2 * len(classes) or 2 * len(steady) > sample.shape[1]:
+        return []
+    return [int(column) for column in steady if len(np.unique(firsts[:, column])) == len(classes)]
+
+
+def _warn_of_scales(sample: np.ndarray, names: list[str], where: str) -> None:
+    """A column's scale is its range, so that neither an offset nor being rarely other than 0 counts."""
+    scales = np.ptp(sample.astype(np.float64), axis=0)
+    if not scales.any():
+        return
+    small = np.quantile(scales[scales > 0], 0.25, method="lower")
+    if len(large := np.flatnonzero(scales > SCALE_RATIO * small)):
+        log.warning(
+            "%s: the features are on very different scales. The columns %s are up to %.0f times as large as "
+            "others, and drown them, since each row is scaled to length one. Standardise the columns.",
+            *(where, listed((names[column] for column in large), 3), scales.max() / small),
+        )

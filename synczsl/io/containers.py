@@ -1,0 +1,203 @@
+"""FILE:VARIABLE, which names one array of a file that holds several."""
+
+import math
+import pickle
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from synczsl.data.names import listed, name_key
+from synczsl.errors import InputError
+from synczsl.io.cell_grid import Column, text_of
+from synczsl.io.guards import check_memory, reading
+from synczsl.io.matlab import mat_variables, read_mat
+from synczsl.io.npy import check_real, read_header
+
+# MERGED:
+# Files of named arrays: NumPy's, MATLAB's, HDF5 and PyTorch's. None can run code by being opened.
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An array that has not been read yet. Any text has the type `str`."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[], np.ndarray]
+
+    @property
+    def is_vector(self) -> bool:
+        """MATLAB has no vectors: its lists are matrices of one row or column."""
+        return bool(self.shape) and math.prod(self.shape) == max(self.shape) > 0
+
+
+class Container:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.kind, list_entries = _FORMATS[path.suffix.lower()]
+        with reading(path, self.kind):
+            self.entries = dict(list_entries(path))
+
+    def matrix_name(self, names: Sequence[str]) -> str:
+        """The first of these `names` that an array has, or else that of the only matrix of numbers."""
+        numeric = {name: entry for name, entry in self.entries.items() if entry.dtype.kind in "biuf"}
+        matrices = [name for name, entry in numeric.items() if len(entry.shape) > 1 and not entry.is_vector]
+        named = [name for wanted in names for name in self.entries if name.lower() == wanted]
+        found = named[:1] or matrices or list(numeric if len(self.entries) > 1 else self.entries)
+        if len(found) != 1:
+            holds = f"several matrices ({listed(matrices)})" if matrices else "no full matrix of numbers"
+            advice = f" Name one, as in {self.path.name}:{matrices[0]}." if matrices else ""
+            raise InputError(f"{self.path} holds {holds}.{advice}")
+        check_real(self.entries[found[0]].dtype, self.path)
+        return found[0]
+
+    def named(self, variable: str) -> str:
+        """The entry that a user's `variable` stands for."""
+        if variable.lstrip("/") not in self.entries:
+            others = listed(filter(None, self.entries), 30) or "none"
+            raise InputError(f"{self.path} has no variable {variable!r}; it has {others}.")
+        return variable.lstrip("/")
+
+    def vectors(self, only: Sequence[str] = ()) -> list[Column]:
+        """Every list of numbers or of text, as text; or `only` those with these names."""
+        columns = []
+        for name, entry in self.entries.items():
+            if entry.is_vector and entry.dtype.kind in "biufU" and (not only or name_key(name) in only):
+                values = self.read(name).ravel()
+                if values.dtype.kind == "S":
+                    values = np.char.decode(values, "utf-8", "surrogateescape")
+                if values.dtype != object:  # MATLAB's cells may hold anything.
+                    columns.append(Column(name, [text_of(value).strip() for value in values.tolist()]))
+        return columns
+
+    def read(self, name: str) -> np.ndarray:
+        entry = self.entries[name]
+        check_memory(self.path, 13 * math.prod(entry.shape))  # as doubles, as float32, and a mask
+        with reading(self.path, self.kind):
+            return entry.read()
+
+
+Entries = Iterator[tuple[str, Entry]]
+
+
+def _type(dtype: np.dtype) -> np.dtype:
+    return np.dtype(str) if dtype.kind in "SU" else dtype
+
+
+def _npy(path: Path) -> Entries:
+    with path.open("rb") as stream:
+        shape, _, dtype = read_header(stream)
+    yield "", Entry(shape, _type(dtype), partial(np.load, path, allow_pickle=False))
+
+
+def _npz(path: Path) -> Entries:
+    def read(member: str) -> np.ndarray:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as stream:
+                    shape, _, dtype = read_header(stream)
+                yield member.removesuffix(".npy"), Entry(shape, _type(dtype), partial(read, member))
+
+
+def _mat(path: Path) -> Entries:
+    def read(name: str) -> np.ndarray:
+        return read_mat(path, [name])[name]
+
+    for name, (shape, is_text) in mat_variables(path).items():
+        yield name, Entry(shape, np.dtype(str if is_text else float), partial(read, name))
+
+
+def _hdf5(path: Path) -> Entries:
+    import h5py
+
+    def read(name: str, is_text: bool) -> np.ndarray:
+        with h5py.File(path, "r") as file:
+            return np.array(file[name].asstr()[()], dtype=str) if is_text else file[name][()]
+
+    names: list[str] = []
+    with h5py.File(path, "r") as file:
+        file.visit(names.append)
+        for name in names:
+            if isinstance(node := file[name], h5py.Dataset) and node.shape is not None:
+                is_text = h5py.check_string_dtype(node.dtype) is not None
+                dtype = np.dtype(str) if is_text else node.dtype
+                yield name, Entry(node.shape, dtype, partial(read, name, is_text))
+
+
+def _torch(path: Path) -> Entries:
+    import torch
+
+    def as_array(value: Any) -> np.ndarray:
+        if isinstance(value, torch.Tensor):
+            value = value.detach().to_dense()
+            return (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+        is_rows = isinstance(value, list | tuple) and value and isinstance(value[0], torch.Tensor)
+        return np.array([as_array(row) for row in value] if is_rows else value)
+
+    check_memory(path, 2 * path.stat().st_size)
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise InputError(
+            f"{path} is damaged, or holds Python objects, which are never unpickled. "
+            "Save a tensor, or a dict of tensors."
+        ) from None
+    if not isinstance(content, Mapping):  # A pair is features and labels; a longer list is rows.
+        is_pair = isinstance(content, tuple) or (
+            isinstance(content, list) and len(content) == 2 and as_array(content[0]).ndim > 1
+        )
+        content = dict(enumerate(content)) if is_pair else {"": content}
+    for name, value in content.items():
+        array = as_array(value)
+        yield str(name), Entry(array.shape, _type(array.dtype), array.view)
+
+
+_FORMATS = {
+    ".npy": ("a NumPy .npy file", _npy),
+    ".npz": ("a NumPy .npz file", _npz),
+    ".mat": ("a MATLAB file", _mat),
+    **dict.fromkeys((".h5", ".hdf5"), ("an HDF5 file", _hdf5)),
+    **dict.fromkeys((".pt", ".pth"), ("a PyTorch file of tensors", _torch)),
+}
+CONTAINER_SUFFIXES = tuple(_FORMATS)
+
+
+def is_container(path: Path) -> bool:
+    return path.suffix.lower() in _FORMATS
+
+
+_NAMED = re.compile(rf"(.+?(?:{'|'.join(map(re.escape, CONTAINER_SUFFIXES))})):(.+)", re.IGNORECASE)
+
+
+def split_variable(path: Path) -> tuple[Path, str | None]:
+    """The file, and the variable if `path` names one."""
+    named = _NAMED.fullmatch(path.as_posix())
+    return (Path(named[1]), named[2]) if named and not path.exists() else (path, None)
+
+
+def file_of(path: Path) -> Path:
+    """`path`, without the variable that it may name."""
+    file, _ = split_variable(path)
+    return file
+
+
+def with_variable(path: Path, variable: object) -> Path:
+    """FILE:VARIABLE from `semantic.path` and `semantic.variable`, which may be None."""
+    file, own = split_variable(path)
+    if variable is None or own == str(variable):
+        return path
+    if own:
+        raise InputError(f"{path} and semantic.variable={variable} name different variables. Keep one.")
+    if file.suffix.lower() not in CONTAINER_SUFFIXES:
+        raise InputError(f"semantic.variable={variable} needs an array file, and {file} has no variables.")
+    return Path(f"{file}:{variable}")

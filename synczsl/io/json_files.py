@@ -1,0 +1,222 @@
+"""The table that a JSON or JSON Lines file holds, in any of the usual arrangements."""
+
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from synczsl.data.findings import name_unused
+from synczsl.data.names import listed
+from synczsl.errors import InputError
+from synczsl.io.cell_grid import Cell, Row, counts_up
+from synczsl.io.guards import MB, check_size, reading
+from synczsl.io.headings import heads_bookkeeping
+from synczsl.io.text import read_text, visible
+
+# MERGED:
+# JSON and JSON Lines, parsed, with messages that name the place of a fault.
+
+JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
+MAX_JSON_BYTES = 64 * MB
+MAX_DEPTH = 16
+_SPACE = re.compile(r"\s*")
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def is_json(path: Path) -> bool:
+    return path.suffix.lower() in JSON_SUFFIXES
+
+
+def read_json(path: Path) -> Any:
+    """The file's value. JSON Lines, under any of the suffixes, gives the list of its lines' values."""
+    with reading(path, "a JSON file"):
+        check_size(path, path.stat().st_size, MAX_JSON_BYTES, "keep only what is in use")
+    text = read_text(path)
+    try:
+        values = list(_values(text, path))
+    except json.JSONDecodeError as error:
+        cause = error.msg.removesuffix(" at").removesuffix(" starting")
+        raise InputError(f"{path}, line {error.lineno}, column {error.colno}: not JSON. {cause}.") from error
+    except RecursionError:
+        raise _too_deep(path) from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} holds a number that is too long to read.") from error
+    if not values:
+        raise InputError(f"{path} is empty; expected a JSON file.")
+    _check_content(values, path)
+    is_one_line = path.suffix.lower() != ".json" and not isinstance(values[0], list)
+    return values if len(values) > 1 or is_one_line else values[0]
+
+
+def _values(text: str, path: Path) -> Iterator[Any]:
+    decoder, end = json.JSONDecoder(object_pairs_hook=partial(_without_repeats, path)), 0
+    while (space := _SPACE.match(text, end)) and space.end() < len(text):
+        if end and "\n" not in space[0]:
+            raise json.JSONDecodeError("Extra data", text, space.end())
+        value, end = decoder.raw_decode(text, space.end())
+        yield value
+
+
+def _without_repeats(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Python would keep the last of two equal keys, in silence."""
+    if len(mapping := dict(pairs)) < len(pairs):
+        repeated = [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]
+        raise InputError(f"{path}: the key {listed(repeated)} stands twice in one object. Keep one.")
+    return mapping
+
+
+def _check_content(values: list[Any], path: Path) -> None:
+    for _ in range(MAX_DEPTH + 1):
+        inner: list[Any] = []
+        for value in values:
+            if isinstance(value, dict):
+                inner += [*value, *value.values()]
+            elif isinstance(value, list):
+                inner += value
+            elif isinstance(value, str) and _SURROGATE.search(value):
+                raise InputError(f"{path}: {listed([value])} holds half of a character. Save it as UTF-8.")
+        values = inner
+    if values:
+        raise _too_deep(path)
+
+
+def _too_deep(path: Path) -> InputError:
+    return InputError(f"{path} is nested more than {MAX_DEPTH} levels deep; expected a table or a list.")
+
+
+KEY_HEADING = "name"  # of the column that the keys of {name: {column: value}} become
+MAX_CELLS = 2**25
+
+
+class JsonTable(NamedTuple):
+    """Rows of equal length, numbered by entry. Only the names of fields make a `header`."""
+
+    header: Sequence[str] | None
+    rows: list[Row]
+    is_keyed: bool = False  # whether the first column was the keys of an object
+
+
+def read_json_table(path: Path) -> JsonTable:
+    return json_table(read_json(path), path)
+
+
+def json_table(content: Any, path: Path) -> JsonTable:
+    """From records, columns, {name: value or values}, {name: record}, a list, or a list of rows.
+
+    A list or an object within a record is spread over columns, such as `embedding.0` and `size.width`.
+    """
+    if not (isinstance(content, list | dict) and content):
+        raise InputError(f"{path} has no rows; expected a list or an object with entries.")
+    if isinstance(content, list):
+        return _of_list(content, path)
+    values = list(content.values())
+    if {"columns", "data"} <= content.keys() <= {"columns", "data", "index"}:
+        return _of_pandas_split(content, path)
+    if inner := _wrapped(content):
+        name_unused(path, "key", (key for key in content if key != inner))
+        return _of_list(content[inner], path)
+    if _are_columns(content):
+        return _of_columns(content, path)
+    if all(isinstance(value, dict) for value in values):
+        header, rows, _ = _of_list(values, path)
+        named = [Row(row.number, [_cell(key), *row.cells]) for key, row in zip(content, rows, strict=True)]
+        return JsonTable(["" if KEY_HEADING in (header or ()) else KEY_HEADING, *(header or ())], named, True)
+    return _of_list([[key, value] for key, value in content.items()], path)._replace(is_keyed=True)
+
+
+def _wrapped(content: dict[str, Any]) -> str | None:
+    """The key of the only list in {"version": 1, "data": […]} or {"classes": […]}."""
+    lists = [key for key, value in content.items() if isinstance(value, list)]
+    if len(lists) != 1 or not content[lists[0]]:
+        return None
+    is_table = isinstance(content[lists[0]][0], dict | list)
+    return lists[0] if is_table or (len(content) == 1 and heads_bookkeeping(lists[0])) else None
+
+
+def _are_columns(content: dict[str, Any]) -> bool:
+    """Whether the keys head columns, and do not name rows. pandas writes {column: {row number: value}}."""
+    values = list(content.values())
+    is_headed = any(map(heads_bookkeeping, content))
+    if all(isinstance(value, dict) for value in values):
+        are_rows_numbered = counts_up(list(values[0])) and not any(map(str.isdecimal, content))
+        return is_headed or (are_rows_numbered and all(isinstance(x, str) for x in values[0].values()))
+    return is_headed and all(isinstance(value, list) for value in values)
+
+
+def _of_columns(content: dict[str, Any], path: Path) -> JsonTable:
+    (first, cells), *_ = content.items()
+    if isinstance(cells, dict):
+        keys = list(dict.fromkeys(key for column in content.values() for key in column))
+        index = {} if counts_up(keys) else {"": keys}
+        return _of_columns(index | {name: list(map(own.get, keys)) for name, own in content.items()}, path)
+    for name, own in content.items():
+        if len(own) != len(cells):
+            raise InputError(f"{path}: {first!r} has {len(cells):,} entries, but {name!r} has {len(own):,}.")
+    rows = zip(*content.values(), strict=True)
+    return json_table([dict(zip(content, row, strict=True)) for row in rows], path)
+
+
+def _of_pandas_split(content: dict[str, Any], path: Path) -> JsonTable:
+    names, rows = content["columns"], content["data"]
+    are_lists = all(isinstance(part, list) for part in content.values())
+    if not (
+        are_lists and all(isinstance(row, list) and len(row) == len(set(map(str, names))) for row in rows)
+    ):
+        raise InputError(f"{path}: each row of 'data' needs one value for each of the different 'columns'.")
+    index = {"": content["index"]} if "index" in content else {}
+    return _of_columns(index | {str(name): [row[at] for row in rows] for at, name in enumerate(names)}, path)
+
+
+def _of_list(entries: list[Any], path: Path) -> JsonTable:
+    are_records = isinstance(entries[0], dict)
+    for number, entry in enumerate(entries, 1):
+        if isinstance(entry, dict) != are_records or (not are_records and _holds_object(entry)):
+            raise InputError(f"{path}, entry {number}: make every entry an object of fields, or none.")
+    if not are_records:
+        rows = [[cell for _, cell in _fields("", entry)] for entry in entries]
+        width = _checked_width(max(map(len, rows)), len(rows), path)
+        return JsonTable(None, [Row(at, row + [""] * (width - len(row))) for at, row in enumerate(rows, 1)])
+    records = [_record(entry, f"{path}, entry {at}") for at, entry in enumerate(entries, 1)]
+    header = list(dict.fromkeys(name for record in records for name in record))
+    _checked_width(len(header), len(records), path)
+    return JsonTable(header, [Row(at, [own.get(x, "") for x in header]) for at, own in enumerate(records, 1)])
+
+
+def _holds_object(value: Any) -> bool:
+    return isinstance(value, dict) or (isinstance(value, list) and any(map(_holds_object, value)))
+
+
+def _checked_width(width: int, height: int, path: Path) -> int:
+    if not 0 < width * height <= MAX_CELLS:
+        raise InputError(f"{path} makes a table of {width * height:,} cells; it may have 1 to {MAX_CELLS:,}.")
+    return width
+
+
+def _record(entry: dict[str, Any], place: str) -> dict[str, Cell]:
+    fields = [field for name, value in entry.items() for field in _fields(str(_cell(name)), value)]
+    if len(record := dict(fields)) < len(fields):
+        raise InputError(f"{place}: two fields have the same name, but for spaces or nesting. Rename one.")
+    return record
+
+
+def _fields(name: str, value: Any) -> Iterator[tuple[str, Cell]]:
+    if isinstance(value, list | dict):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _fields(f"{name}.{key}", inner)
+    else:
+        yield name, _cell(value)
+
+
+def _cell(value: Any) -> Cell:
+    """Whole numbers stay text, so that long ids keep their digits. NaN marks a missing value."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else "" if math.isnan(value) else str(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "" if value is None else " ".join(visible(str(value)).split())

@@ -1,0 +1,155 @@
+"""Class descriptions: made from word vectors, joined by name, and checked."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from synczsl.data.dataset import Descriptions, needs_encoding
+from synczsl.data.findings import name_unused
+from synczsl.data.names import (
+    find_names,
+    has_names,
+    listed,
+    match_one_to_one,
+    name_key,
+    spelling,
+    split_camel_case,
+)
+from synczsl.data.task import select_descriptions
+from synczsl.errors import InputError
+from synczsl.inputs.class_files import holds_matrix, read_descriptions
+from synczsl.io.containers import file_of, is_container
+from synczsl.io.json_files import is_json
+from synczsl.io.table_formats import MAX_TABLE_BYTES
+from synczsl.io.word2vec import read_word_vectors
+
+log = logging.getLogger(__name__)
+
+
+def describe_by_vectors(
+    path: Path,
+    classes: Sequence[str],
+    terms: Sequence[Sequence[str]] | None = None,
+    drop_missing: bool = False,
+) -> Descriptions:
+    """By a file of word vectors, or by a matrix with a vector for each class."""
+    if not (is_container(file_of(path)) or is_json(path) or path.suffix.lower() == ".xlsx"):
+        try:
+            return describe_by_word_vectors(path, classes, terms, drop_missing)
+        except InputError:
+            if not (holds_matrix(path) or _is_bare_matrix(path)):
+                raise
+    described = read_descriptions(path, classes, as_vectors=True)
+    if needs_encoding(described):
+        raise InputError(f"{path} has words or unknown cells among its numbers; class vectors may have none.")
+    if drop_missing:
+        classes = list(find_names(classes, described.classes, str(path)))
+    return replace(select_from_file(described, classes, path), columns=())
+
+
+def _is_bare_matrix(path: Path) -> bool:
+    """Whether a small text file has only numbers."""
+    if not path.is_file() or not 0 < path.stat().st_size <= MAX_TABLE_BYTES:
+        return False
+    with path.open("rb") as stream:
+        return bool(re.fullmatch(rb"[-+.,;0-9eE\s]+", stream.read(2**16)))
+
+
+def describe_by_word_vectors(
+    path: Path | str,
+    classes: Sequence[str],
+    terms: Sequence[Sequence[str]] | None = None,
+    drop_missing: bool = False,
+) -> Descriptions:
+    """Each class as the mean vector of its `terms`: by default, the comma-separated parts of its name.
+
+    A phrase with no vector of its own is the mean of its words. With `drop_missing` (the ImageNet
+    protocol) only whole terms count, and a class that has none is left out.
+    """
+    if terms is None:
+        terms = [[part.strip() for part in name.split(",") if part.strip()] or [name] for name in classes]
+    phrases = list(dict.fromkeys(term for synonyms in terms for term in synonyms))
+    words = [] if drop_missing else [word for phrase in phrases for word in spelling(phrase).split()]
+    split = {} if drop_missing else {phrase: split_camel_case(phrase) for phrase in phrases}
+    words += [word for phrase in split.values() for word in (phrase, *spelling(phrase).split())]
+    vectors = _look_up(phrases + words, read_word_vectors(path, phrases + words))
+    if not drop_missing:
+        vectors |= _averaged_phrases(phrases, vectors, path)
+        # CamelCase comes last, so that `YouTube` keeps a vector of its own.
+        terms = [own if vectors.keys() & set(own) else [split[term] for term in own] for own in terms]
+        phrases = list(dict.fromkeys(term for synonyms in terms for term in synonyms))
+        vectors |= _averaged_phrases(phrases, vectors, path)
+
+    found = [[vectors[term] for term in synonyms if term in vectors] for synonyms in terms]
+    missing = [name for name, own in zip(classes, found, strict=True) if not own]
+    if not any(found) or (missing and not drop_missing):
+        raise InputError(
+            f"{path} has no vector for {listed(missing)}. "
+            "Use a spelling that the file has, or add a synonym to the class's name after a comma."
+            + ("" if "".join(missing).isascii() else " The file's encoding must be UTF-8.")
+        )
+    if missing:
+        log.info("Dropped %d classes that have no vector in %s: %s.", len(missing), path, listed(missing, 4))
+    elif not drop_missing and (unused := [phrase for phrase in phrases if phrase not in vectors]):
+        log.info("%s has no vector for %s; the other synonyms are used.", path, listed(unused))
+    return Descriptions(
+        [name for name, own in zip(classes, found, strict=True) if own],
+        np.array([np.mean(own, axis=0, dtype=np.float64) for own in found if own]),
+    )
+
+
+def _look_up(terms: Sequence[str], vectors: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The closest spelling wins. Among equals the first does, since such files list common words first."""
+    found: dict[str, np.ndarray] = {}
+    for key in (str, lambda term: unicodedata.normalize("NFC", term).replace(" ", "_"), spelling, name_key):
+        by_key = {key(word): vectors[word] for word in reversed(list(vectors))}
+        found |= {term: by_key[key(term)] for term in terms if term not in found and key(term) in by_key}
+    return found
+
+
+def _averaged_phrases(
+    phrases: Sequence[str], vectors: Mapping[str, np.ndarray], path: Path | str
+) -> dict[str, np.ndarray]:
+    averaged: dict[str, np.ndarray] = {}
+    for phrase in phrases:
+        words = spelling(phrase).split()
+        if phrase not in vectors and words and all(word in vectors for word in words):
+            averaged[phrase] = np.array([vectors[word] for word in words], dtype=np.float64).mean(axis=0)
+    if averaged:
+        log.info("%s lacks the phrases %s; each is the mean of its words.", path, listed(averaged))
+    return averaged
+
+
+def select_from_file(descriptions: Descriptions, classes: Sequence[str], file: Path) -> Descriptions:
+    """As `select_descriptions`, and the file's other rows are named."""
+    selected = select_descriptions(descriptions, classes, str(file))
+    used = set(find_names(classes, descriptions.classes, str(file)).values())
+    name_unused(file, "row", (name for row, name in enumerate(descriptions.classes) if row not in used))
+    return selected
+
+
+def align_columns(descriptions: Descriptions, columns: Sequence[str], where: str) -> Descriptions:
+    """The attributes `columns`, in their order and spelling. Others are left out."""
+    found = find_names(columns, descriptions.columns, where)
+    missing = [name for name in columns if name not in found]
+    if missing and not has_names(columns) and len(columns) == len(descriptions.columns):
+        log.info("%s: the model's attributes have no names, so the columns are taken in order.", where)
+        return replace(descriptions, columns=list(columns))
+    if missing:
+        raise InputError(
+            f"{where} lacks the columns {listed(missing)}, and has {listed(descriptions.columns, 4)}. "
+            "Its header must name every attribute that the model was trained with."
+        )
+    order = match_one_to_one(columns, descriptions.columns, where, "column")
+    if extra := [descriptions.columns[i] for i in np.setdiff1d(range(len(descriptions.columns)), order)]:
+        if all(name.isdecimal() for name in descriptions.columns):  # Which one is extra is anyone's guess.
+            raise InputError(
+                f"{where} has {len(descriptions.columns)} unnamed attributes; the model has {len(columns)}."
+            )
+        log.info("%s: the model does not use the columns %s.", where, listed(extra))
+    return Descriptions(descriptions.classes, descriptions.values[:, order], list(columns))
