@@ -1,4 +1,8 @@
-"""Measuring what few-shot and transductive updates gain. The model that is saved has neither."""
+"""Testing a model on a task's test rows.
+
+`evaluate` streams the rows through in blocks, so no table of rows × classes is ever held. `UpdateEvaluation`
+measures what few-shot and transductive updates would gain; the model that is saved has neither.
+"""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,12 +15,18 @@ from torch import Tensor
 
 from synczsl.data.dataset import FeatureRows
 from synczsl.data.task import Task, ties
-from synczsl.evaluation.generalized import SeenUnseenCurve, contests
-from synczsl.evaluation.metrics import ExpectedCalibrationError, class_hits, per_class_accuracy
+from synczsl.evaluation.metrics import (
+    ExpectedCalibrationError,
+    SeenUnseenCurve,
+    accuracy_of,
+    class_hits,
+    contests,
+    per_class_accuracy,
+    tie_leaders,
+)
 from synczsl.evaluation.ranking import RankingMetrics
 from synczsl.model.classifier import Candidates, Model, SynthesizedClassifier
-from synczsl.model.few_shot import few_shot_update
-from synczsl.model.transductive import adapt, check_batch
+from synczsl.model.updates import adapt, check_batch, few_shot_update
 from synczsl.runtime import ranks
 from synczsl.runtime.progress import Progress, Report, silent
 from synczsl.runtime.validators import one_of, whole_number
@@ -25,10 +35,8 @@ from synczsl.solvers.rows import block_rows, stream
 log = logging.getLogger(__name__)
 
 
-# MERGED:
-# Testing a model. Rows stream through in blocks, so no table of rows × classes is ever held.
-
 MOST_DETAILED_CLASSES = 200  # Past this no figure could show each class, and no row's prediction is kept.
+DRAWS = 5  # of the support set
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,8 @@ class Predictions:
 
 @dataclass
 class Evaluation:
+    """A run's `results`, as results.json has them, and what its figures are drawn from."""
+
     results: dict[str, Any] = field(default_factory=lambda: {"accuracy": None})
     predictions: Predictions | None = None
     curve: SeenUnseenCurve | None = None
@@ -56,15 +66,36 @@ def evaluate(
     scenarios: Mapping[str, Sequence[str]] | None = None,
     report: Report = silent,
 ) -> Evaluation:
-    """Among the unseen classes; and among all, if the task holds test rows of seen classes."""
+    """Test among the unseen classes; and among all, if the task holds test rows of seen classes.
+
+    Parameters
+    ----------
+    model : Model
+        With the task's classes, in the task's order.
+    task : Task
+        Names the test rows and their labels.
+    features : (N, D) array
+        Of every row of the task. Each rank reads its share.
+    hierarchy : list of (str, str)
+        Edges from parent to child. With any, ranking metrics are added.
+    scenarios : dict of str to list of str, optional
+        Nested sets of unseen classes for those metrics, narrowest first.
+    report : callable
+        Is given the `Progress` after each block.
+
+    Returns
+    -------
+    Evaluation
+        The same on every rank. Its accuracy is None without test rows, or with one unseen class.
+    """
     if not len(task.test_rows):
         return Evaluation()
     first, device, unseen = task.seen_count, model.descriptions.device, task.classes[task.seen_count :]
     ranking = RankingMetrics(unseen, hierarchy, scenarios or {}, device) if hierarchy else None
     hits, best = torch.zeros(2, len(unseen), dtype=torch.int64, device=device), []
     classifier, calibration = model.classifier(model.descriptions[first:]), ExpectedCalibrationError(device)
-    equal = ties(unseen, model.descriptions[first:].cpu().numpy())
-    leaders = torch.tensor(_leaders(unseen, equal), device=device)
+    descriptions = model.descriptions[first:].cpu().numpy()
+    leaders = torch.as_tensor(tie_leaders(descriptions), device=device)
     for rows, scores, labels in _scored(classifier, task, features, task.test_rows, report):
         top = scores.topk(min(3, len(unseen)))
         truth, guess = labels - first, scores.max(1).indices
@@ -86,7 +117,7 @@ def evaluate(
         evaluation.results = {"accuracy": float(per_class_accuracy(hits)), "per_class_accuracy": by_class}
         if model.inverse_temperature:
             evaluation.results["calibration_error"] = calibration.error()
-        if equal:
+        if equal := ties(unseen, descriptions):
             evaluation.results["ties"] = equal
     if best := [block for part in ranks.gather(best) for block in part]:
         evaluation.predictions = Predictions(*map(np.concatenate, zip(*best, strict=True)))
@@ -96,13 +127,6 @@ def evaluate(
         evaluation.curve = _seen_unseen_curve(model, task, features, report)
         evaluation.results |= _generalized_results(evaluation.curve, model.seen_offset or 0)
     return evaluation
-
-
-def _leaders(classes: Sequence[str], groups: Sequence[Sequence[str]]) -> list[int]:
-    """For each class, the place of the first that it ties with, or its own."""
-    places = {name: place for place, name in enumerate(classes)}
-    leaders = {name: places[group[0]] for group in groups for name in group}
-    return [leaders.get(name, place) for place, name in enumerate(classes)]
 
 
 def evaluation_bytes(classes: int, width: int, device: torch.device) -> int:
@@ -130,8 +154,8 @@ def _scored(
 def _seen_unseen_curve(model: Model, task: Task, features: FeatureRows, report: Report) -> SeenUnseenCurve:
     rows = np.concatenate([task.test_seen_rows, task.test_rows])
     blocks = _scored(model.classifier(model.descriptions), task, features, rows, report)
-    own = [contests(scores, labels, model.seen).cpu().numpy() for _, scores, labels in blocks]
-    return SeenUnseenCurve.of(np.concatenate([block for part in ranks.gather(own) for block in part]))
+    ours = [contests(scores, labels, model.seen).cpu().numpy() for _, scores, labels in blocks]
+    return SeenUnseenCurve.of(np.concatenate([block for part in ranks.gather(ours) for block in part]))
 
 
 def _generalized_results(curve: SeenUnseenCurve, offset: float) -> dict[str, Any]:
@@ -149,11 +173,18 @@ def _generalized_results(curve: SeenUnseenCurve, offset: float) -> dict[str, Any
     }
 
 
-DRAWS = 5  # of the support set
-
-
 @dataclass(frozen=True)
 class UpdateEvaluation:
+    """Which updates to measure on the test rows.
+
+    Attributes
+    ----------
+    shots : int or None
+        How many test rows of each unseen class are taught; the others are scored.
+    transductive : bool or "even"
+        Whether to adapt to the test rows; with "even", as if all classes were equally frequent.
+    """
+
     shots: int | None = None
     transductive: bool | str = False
 
@@ -187,12 +218,12 @@ def _few_shot(
     model: Model, seen_count: int, rows: Tensor, labels: np.ndarray, shots: int, seed: int
 ) -> dict[str, Any]:
     by_class = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-    if small := sum(len(own) <= shots for own in by_class):
+    if small := sum(len(members) <= shots for members in by_class):
         log.warning("%d unseen classes have at most %d rows; all but one of those are taught.", small, shots)
     random, unseen = np.random.default_rng(seed), range(seen_count, len(model.classes))
     before, after = [], []
     for _ in range(DRAWS):
-        support = np.concatenate([random.permutation(own)[:-1][:shots] for own in by_class])
+        support = np.concatenate([random.permutation(members)[:-1][:shots] for members in by_class])
         queries = np.setdiff1d(range(len(labels)), support)
         names = [model.classes[seen_count + label] for label in labels[support]]
         updated = few_shot_update(model, rows[support.tolist()], names) if names else model
@@ -203,6 +234,4 @@ def _few_shot(
 
 
 def _accuracy(model: Model, candidates: Candidates, rows: Tensor, labels: np.ndarray) -> float:
-    predictions = model.classifier_for(candidates)(rows).argmax(1)
-    hits = class_hits(predictions, torch.as_tensor(labels, device=rows.device), len(candidates.labels))
-    return float(per_class_accuracy(hits))
+    return accuracy_of(model.classifier_for(candidates)(rows), torch.as_tensor(labels, device=rows.device))

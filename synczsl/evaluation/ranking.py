@@ -1,4 +1,10 @@
-"""Flat hit@K and hierarchical precision@K, the ImageNet protocol's metrics, summed batch by batch."""
+"""Flat hit@K and hierarchical precision@K, the ImageNet protocol's metrics, summed batch by batch.
+
+    flat hit@K                  whether the true class is among the K best
+    hierarchical precision@K    the share of the K best that are in the true class's correct set
+
+The correct set (hCorrectSet of Frome et al., 2013) holds the classes nearest to it in the hierarchy.
+"""
 
 from array import array
 from collections import defaultdict
@@ -13,63 +19,26 @@ from torch import Tensor
 
 from synczsl.runtime import ranks
 
-# MERGED:
-# The classes that hierarchical precision counts as correct (hCorrectSet of Frome et al., 2013).
-
-
-def correct_sets(
-    edges: Iterable[tuple[str, str]], classes: Sequence[str], ks: Iterable[int]
-) -> dict[int, csr_array]:
-    """For each K, a boolean (C, C) matrix whose row c marks the correct set of class c, in sorted order.
-
-    The set holds every one of `classes` within the smallest radius of c that takes in K of them, c included.
-    Edges are walked both ways, and through any node. A class that cannot reach K classes gets those that it
-    can reach; one that is absent from the hierarchy gets itself.
-    """
-    nodes = {name: index for index, name in enumerate(classes)}  # the classes are the first C nodes
-    size = len(classes)
-    if len(nodes) != size:
-        raise ValueError("classes must be distinct")
-    neighbours: defaultdict[int, list[int]] = defaultdict(list)
-    for edge in edges:
-        parent, child = (nodes.setdefault(name, len(nodes)) for name in edge)
-        neighbours[parent].append(child)
-        neighbours[child].append(parent)
-
-    members = {k: array("i") for k in sorted(ks)}
-    ends = {k: array("i", [0]) for k in members}
-    for centre in range(size):
-        rings = _rings(neighbours, centre)
-        correct: list[int] = []
-        for k in members:
-            while len(correct) < k and (ring := next(rings, None)):
-                correct += [node for node in ring if node < size]
-            members[k].extend(sorted(correct))
-            ends[k].append(len(members[k]))
-    return {
-        k: csr_array((np.ones(len(members[k]), dtype=bool), members[k], ends[k]), shape=(size, size))
-        for k in members
-    }
-
-
-def _rings(neighbours: Mapping[int, list[int]], centre: int) -> Iterator[set[int]]:
-    """The nodes that are 0, 1, 2, ... hops from `centre`."""
-    inner: set[int] = set()
-    ring = {centre}
-    while ring:
-        yield ring
-        inner, ring = ring, set().union(*(neighbours[node] for node in ring)) - ring - inner
-
-
 FLAT_KS = (1, 2, 5, 10, 20)
 HIERARCHICAL_KS = (2, 5, 10, 20)
 
 
 class RankingMetrics:
-    """Scores each of the nested `scenarios`, narrowest first, with its own classes as the only candidates.
+    """Scores each scenario with its own classes as the only candidates.
 
-    `classes` names the U columns of the scores; a scenario's other names are ignored. Where a scenario has
-    fewer than K classes, K is their number. Counts are kept by class, so memory does not grow with the data.
+    Where a scenario has fewer than K classes, K is their number. Counts are kept by class, so memory does not
+    grow with the data.
+
+    Parameters
+    ----------
+    classes : list of str
+        The U columns of the scores.
+    edges : list of (str, str)
+        The hierarchy, as parents and children.
+    scenarios : dict of str to list of str
+        Nested sets of classes, narrowest first. Names that are not in `classes` are ignored.
+    device : torch.device
+        Where the scores will be.
     """
 
     def __init__(
@@ -133,9 +102,8 @@ class RankingMetrics:
         narrowest, widest = names[0], names[-1]
         parts = {narrowest: self.members[narrowest]} if narrowest != widest else {}
         for inner, outer in pairwise(self.members):
-            parts["others" if outer == widest else f"pure {outer}"] = (
-                self.members[outer] - self.members[inner]
-            )
+            name = "others" if outer == widest else f"pure {outer}"
+            parts[name] = self.members[outer] - self.members[inner]
         return {
             "scenarios": {name: summary(name, columns) for name, columns in self.members.items()},
             "breakdown": {name: summary(widest, columns) for name, columns in parts.items()},
@@ -181,3 +149,50 @@ class _Tally:
 def _contains(ascending: Tensor, values: Tensor) -> Tensor:
     places = torch.searchsorted(ascending, values.contiguous()).clamp_(max=len(ascending) - 1)
     return ascending[places] == values
+
+
+def correct_sets(
+    edges: Iterable[tuple[str, str]], classes: Sequence[str], ks: Iterable[int]
+) -> dict[int, csr_array]:
+    """For each K, a boolean (C, C) matrix whose row c marks the correct set of class c, in sorted order.
+
+    The set holds every one of `classes` within the smallest radius of c that takes in K of them, c included.
+    Edges are walked both ways, and through any node. A class that cannot reach K classes gets those that it
+    can reach; one that is absent from the hierarchy gets itself.
+    """
+    nodes = {name: index for index, name in enumerate(classes)}  # the classes are the first C nodes
+    size = len(classes)
+    if len(nodes) != size:
+        raise ValueError("classes must be distinct")
+    neighbours: defaultdict[int, list[int]] = defaultdict(list)
+    for edge in edges:
+        parent, child = (nodes.setdefault(name, len(nodes)) for name in edge)
+        neighbours[parent].append(child)
+        neighbours[child].append(parent)
+
+    members = {k: array("i") for k in sorted(ks)}
+    ends = {k: array("i", [0]) for k in members}
+    for centre in range(size):
+        rings = _rings(neighbours, centre)
+        correct: list[int] = []
+        for k in members:
+            while len(correct) < k:
+                ring = next(rings, None)
+                if ring is None:
+                    break
+                correct += [node for node in ring if node < size]
+            members[k].extend(sorted(correct))
+            ends[k].append(len(members[k]))
+    return {
+        k: csr_array((np.ones(len(members[k]), dtype=bool), members[k], ends[k]), shape=(size, size))
+        for k in members
+    }
+
+
+def _rings(neighbours: Mapping[int, list[int]], centre: int) -> Iterator[set[int]]:
+    """The nodes that are 0, 1, 2, ... hops from `centre`."""
+    inner: set[int] = set()
+    ring = {centre}
+    while ring:
+        yield ring
+        inner, ring = ring, set().union(*(neighbours[node] for node in ring)) - ring - inner

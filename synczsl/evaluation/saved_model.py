@@ -9,10 +9,8 @@ import numpy as np
 import torch
 
 from synczsl.data.names import listed
-from synczsl.data.task import ties
 from synczsl.errors import InputError
-from synczsl.evaluation.generalized import harmonic_mean
-from synczsl.evaluation.metrics import ExpectedCalibrationError
+from synczsl.evaluation.metrics import ExpectedCalibrationError, harmonic_mean, tie_leaders
 from synczsl.inputs.column_roles import TEST_NAMES
 from synczsl.inputs.labelled import Labelled
 from synczsl.model.classifier import Candidates, Model, TopK
@@ -50,7 +48,23 @@ def scorable(examples: Labelled, model: Model, candidates: Candidates) -> tuple[
 
 
 def example_metrics(best: TopK, truth: np.ndarray, candidates: Candidates) -> dict[str, Any]:
-    """Accuracies in percent, each averaged over classes. `truth` (n,) are places among the `candidates`."""
+    """Measure predictions against the truth.
+
+    Parameters
+    ----------
+    best : TopK
+        The predictions for n examples.
+    truth : (n,) ndarray
+        Their classes, as places among the candidates.
+    candidates : Candidates
+        The classes that were chosen among.
+
+    Returns
+    -------
+    dict
+        Accuracies in percent, each averaged over classes; the calibration error; and the commonest
+        mistakes.
+    """
     classes, labels = np.unique(truth), candidates.labels
 
     def by_class(credit: np.ndarray) -> np.ndarray:
@@ -83,12 +97,9 @@ def example_metrics(best: TopK, truth: np.ndarray, candidates: Candidates) -> di
 def _tie_leaders(candidates: Candidates) -> np.ndarray:
     """(C,): for each class, the first that has the very same classifier."""
     parts = [candidates.descriptions, candidates.seen[:, None]]
-    parts += [candidates.updates.sums] if candidates.updates else []
-    values = np.hstack([part.cpu().numpy() for part in parts])
-    leaders = np.arange(len(values))
-    for group in ties(list(map(str, leaders)), values):
-        leaders[list(map(int, group))] = int(group[0])
-    return leaders
+    if candidates.updates:
+        parts.append(candidates.updates.sums)
+    return tie_leaders(np.hstack([part.cpu().numpy() for part in parts]))
 
 
 def _calibration_error(best: TopK, is_right: np.ndarray) -> float | None:

@@ -1,4 +1,15 @@
-"""Methods by the names that the configs give them, for callers that have no config."""
+"""The zero-shot methods, and their registry. Importing it defines every scorer that a model file may hold.
+
+Each is a `Method` (training/method.py). A new one needs a line in `METHODS`, and a file in configs/method/.
+
+Read in this order:
+
+    exemplar.py          exemplar synthesis: closed-form, and the shortest whole method
+    sync/                the paper's method, and its refinements
+    baselines.py         the methods that the paper compares with
+    clip_baselines.py    zero-shot CLIP, a linear probe and Tip-Adapter
+    text_blend.py        exemplar or sync_plus on top of a text classifier
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -16,9 +27,6 @@ from synczsl.methods.sync.plus import SynCPlus
 from synczsl.model.losses import CrammerSinger, LossFunction, OneVersusOther, StructuredCrammerSinger
 from synczsl.runtime.validators import one_of
 from synczsl.training.method import Method
-
-# MERGED:
-# The registry of methods. Importing it also defines every scorer that a model file may hold.
 
 # By the names of their files in configs/method/.
 METHODS: dict[str, type[Method]] = {
@@ -51,7 +59,24 @@ PHANTOMS: dict[str, Any] = {
 
 
 def named_method(name: str, loss: str | LossFunction, phantom: str, settings: Mapping[str, Any]) -> Method:
-    """Build the method `name`. `settings` holds its arguments, and for SynC its phantoms' too."""
+    """Build a method by the name that its config has, for callers that have no config.
+
+    Parameters
+    ----------
+    name : str
+        A key of `METHODS` or `TEXT_METHODS`.
+    loss : str or callable
+        A key of `LOSSES`, or a function of scores (n, S) and labels (n,). Only SynC takes any but "ovo".
+    phantom : str
+        A key of `PHANTOMS`. Only SynC takes any but "fixed".
+    settings : dict
+        The method's arguments, and for SynC its phantoms' too.
+
+    Returns
+    -------
+    Method
+        Not yet tuned or fitted.
+    """
     methods = METHODS | TEXT_METHODS
     one_of("method", name, list(methods))
     given = dict(settings)

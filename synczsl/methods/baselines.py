@@ -1,5 +1,14 @@
-"""COSTA (Mensink, Gavves and Snoek, CVPR 2014), with similarities standing in for co-occurrences."""
+"""The methods that the paper compares with. Each is followed by its scorer, if it has one of its own.
 
+DAP, IAP    direct and indirect attribute prediction (Lampert, Nickisch and Harmeling, TPAMI 2014)
+ALE         attribute label embedding (Akata, Perronnin, Harchaoui and Schmid, CVPR 2013)
+SJE         structured joint embedding (Akata, Reed, Walter, Lee and Schiele, CVPR 2015)
+ESZSL       an embarrassingly simple approach (Romera-Paredes and Torr, ICML 2015)
+ConSE       convex combination of semantic embeddings (Norouzi et al., ICLR 2014)
+COSTA       Mensink, Gavves and Snoek (CVPR 2014), with similarities standing in for co-occurrences
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -18,14 +27,14 @@ from synczsl.solvers import products
 from synczsl.solvers.objective import Tangent
 from synczsl.solvers.rows import Rows
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.linear import LAMS, Span, fit_linear
+from synczsl.training.linear import Span, fit_linear, lam_axis
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.similarity import plain_geometry, sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet, memoized
 from synczsl.training.whitening import scatter_of
 
-# MERGED:
-# Direct attribute prediction (Lampert, Nickisch and Harmeling, TPAMI 2014).
+BATCH_SIZE = 128  # of ALE's SGD
+COSTA_LOSS = OneVersusOther()  # One instance, so that every σ reuses the same solve.
 
 
 @dataclass(frozen=True)
@@ -38,7 +47,7 @@ class DAP(Method):
     ignores_rotation = True
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        return [Stage(self, [axis("loss.lam", self.lam, powers(2, -17, -30), is_path=True)])]
+        return [Stage(self, [lam_axis(self.lam, powers(2, -17, -30))])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         threshold, present, prior = binary_attributes(seen.embeddings)
@@ -79,7 +88,7 @@ class AttributeLogistic(Loss):
         losses = margins.clamp(min=0).sub_(margins).sub_(margins.abs().sigmoid_().log_())
         value = losses.sum(0) / attributes
         gradient = margins.neg_().sigmoid_().mul_(signs).div_(-attributes)
-        return Tangent(value, value, torch.zeros_like(value), gradient)
+        return Tangent.exact(value, gradient)
 
 
 class DirectAttributes(Scorer, kind="dap"):
@@ -99,13 +108,8 @@ class DirectAttributes(Scorer, kind="dap"):
 
 @memoized
 def _with_constant(seen: TrainingSet) -> TrainingSet:
-    features, _ = seen.rows.take(slice(None))
-    padded = functional.pad(features, (0, 1), value=1)
-    return replace(seen, rows=Rows(padded, seen.rows.labels, seen.rows.owned))
-
-
-# MERGED:
-# Indirect attribute prediction (Lampert, Nickisch and Harmeling, TPAMI 2014).
+    padded = functional.pad(seen.rows.owned_features, (0, 1), value=1)
+    return replace(seen, rows=seen.rows.with_features(padded))
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,7 @@ class IAP(Method):
     ignores_rotation = True
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        return [Stage(self, [axis("loss.lam", self.lam, LAMS, is_path=True)])]
+        return [Stage(self, [lam_axis(self.lam)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         threshold, present, prior = binary_attributes(seen.embeddings)
@@ -136,12 +140,6 @@ class IndirectAttributes(DirectAttributes, kind="iap"):
         present = self.present.to(features.dtype)
         odds = (classes @ present + 1e-12) / (classes @ (1 - present) + 1e-12)
         return odds.log().where(present.amax(0) > present.amin(0), self.prior.logit().to(odds))
-
-
-# MERGED:
-# Attribute label embedding (Akata, Perronnin, Harchaoui and Schmid, CVPR 2013).
-
-BATCH_SIZE = 128
 
 
 @dataclass(frozen=True)
@@ -194,23 +192,19 @@ def ranking_gradient(scores: Tensor, labels: Tensor) -> Tensor:
 
     r counts the terms above zero, and H(r) = 1 + 1/2 + … + 1/r stresses the top of the ranking.
     """
-    own = labels[:, None]
-    violators = (scores - scores.gather(1, own) > -1).to(scores).scatter_(1, own, 0)
+    truth = labels[:, None]
+    violators = (scores - scores.gather(1, truth) > -1).to(scores).scatter_(1, truth, 0)
     rank = violators.sum(1, keepdim=True)
     harmonic = torch.digamma(rank + 1) + np.euler_gamma
-    return violators.scatter_(1, own, -rank) * harmonic / rank.clamp(min=1)
+    return violators.scatter_(1, truth, -rank) * harmonic / rank.clamp(min=1)
 
 
 def batches(rows: Rows, seed: tuple[int, int]) -> Iterator[tuple[Tensor, Tensor]]:
     """This rank's part of each batch. The batches are the same however samples are sharded."""
-    count = -(-len(rows) // BATCH_SIZE)
+    count = math.ceil(len(rows) / BATCH_SIZE)
     batch = (np.random.default_rng(seed).permutation(len(rows)) % count)[rows.owned]
     order = torch.as_tensor(np.argsort(batch, kind="stable"), device=rows.device)
     return (rows.take(places) for places in order.split(np.bincount(batch, minlength=count).tolist()))
-
-
-# MERGED:
-# Structured joint embedding (Akata, Reed, Walter, Lee and Schiele, CVPR 2015).
 
 
 @dataclass(frozen=True)
@@ -225,7 +219,7 @@ class SJE(Method):
     ignores_rotation = True
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        return [Stage(self, [axis("loss.lam", self.lam, powers(2, -10, -24), is_path=True)])]
+        return [Stage(self, [lam_axis(self.lam, powers(2, -10, -24))])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         span = _span_of_embeddings(seen)
@@ -241,10 +235,6 @@ class SJE(Method):
 @memoized
 def _span_of_embeddings(seen: TrainingSet) -> Span:
     return Span.of(seen.embeddings)
-
-
-# MERGED:
-# An Embarrassingly Simple Approach to Zero-Shot Learning (Romera-Paredes and Torr, ICML 2015).
 
 
 @dataclass(frozen=True)
@@ -287,15 +277,9 @@ def _ridge_weights(seen: TrainingSet, gamma: float) -> Tensor:
     Z = M (Σ + γI)⁻¹ and the classes' frequencies p, this is (diag(1 / p) + Z Mᵀ)⁻¹ Z.
     """
     scatter = scatter_of(seen)
-    solved, inverse_shares = (
-        scatter.solved(scatter.means, gamma),
-        len(seen.rows) / scatter.counts[:, 0].double(),
-    )
+    solved = scatter.solved(scatter.means, gamma)
+    inverse_shares = len(seen.rows) / scatter.counts[:, 0].double()
     return torch.linalg.solve(torch.diag(inverse_shares) + solved @ scatter.means.T, solved)
-
-
-# MERGED:
-# Convex combination of semantic embeddings (Norouzi et al., ICLR 2014).
 
 
 @dataclass(frozen=True)
@@ -310,7 +294,7 @@ class ConSE(Method):
     def stages(self, classes: int, sources: int) -> list[Stage]:
         counts = [count for count in (1, 2, 5, 10, 20, 50, 100) if count < classes]
         top = axis("method.top", self.top, [*counts, classes], start=10, within=(1, 1e6))
-        lam = axis("loss.lam", self.lam, LAMS, is_path=True)
+        lam = lam_axis(self.lam)
         return [Stage(self, [lam]), Stage(self, [top.ending_at(classes)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
@@ -331,15 +315,11 @@ class ConvexCombination(Scorer, kind="conse"):
     def encode(self, features: Tensor) -> Tensor:
         probabilities = products.scores(features, self.weights.to(features.dtype)).softmax(1)
         top, classes = probabilities.topk(len(self.places), sorted=False)
-        return functional.normalize(
-            torch.zeros_like(probabilities).scatter(1, classes, top) @ self.embeddings.to(top)
-        )
+        shares = torch.zeros_like(probabilities).scatter(1, classes, top)
+        return functional.normalize(shares @ self.embeddings.to(top))
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
         return functional.normalize(embeddings), None
-
-
-LOSS = OneVersusOther()  # One instance, so that every σ reuses the same solve.
 
 
 @dataclass(frozen=True)
@@ -353,11 +333,11 @@ class COSTA(Method):
     ignores_rotation = True
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        lam = axis("loss.lam", self.lam, LAMS, is_path=True)
+        lam = lam_axis(self.lam)
         return [Stage(self, [lam, sigma_axis(self.sigma, range(-7, 4)), *weight_axes(self.weight, sources)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        linear = fit_linear(seen, LOSS, hyper["lam"], context, start=context.warm)
+        linear = fit_linear(seen, COSTA_LOSS, hyper["lam"], context, start=context.warm)
         graph = plain_geometry(seen).graph(seen.embeddings, hyper["sigma"], hyper.get("weight"))
         scorer = GraphScorer(**graph._asdict(), bases=linear.weights.double())
         return Fit(scorer, linear.metrics, linear.warm)

@@ -1,4 +1,8 @@
-"""Two usual ways to adapt CLIP to classes that have images. Other classes keep their text classifiers."""
+"""Zero-shot CLIP, and two usual ways to adapt it to classes that have images.
+
+All need class vectors t in the features' own space. A class with no images keeps its text classifier,
+z = logit scale · ⟨x, t⟩.
+"""
 
 from dataclasses import dataclass
 
@@ -11,17 +15,18 @@ from synczsl.errors import InputError
 from synczsl.model.losses import LOGISTIC
 from synczsl.model.text_classifier import TextClassifier, matches
 from synczsl.solvers import products
-from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.linear import fit_linear
+from synczsl.training.grid import Hyperparameters, Setting, axis
+from synczsl.training.linear import fit_linear, lam_axis
 from synczsl.training.method import Context, Fit, Stage, TextMethod
 from synczsl.training.training_set import TrainingSet, memoized
 
-# MERGED:
-# Zero-shot CLIP (Radford and others, ICML 2021): the class whose vector has the largest cosine.
+MOST_KEYS = 20_000  # of Tip-Adapter. Each sample is compared with all of them.
 
 
 @dataclass(frozen=True)
 class Cosine(TextMethod):
+    """Zero-shot CLIP (Radford and others, ICML 2021): the class whose vector has the largest cosine."""
+
     is_trained = False
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
@@ -33,11 +38,9 @@ class Cosine(TextMethod):
 
 
 def cosine_scorer(logit_scale: float, width: int, device: torch.device) -> TextClassifier:
+    """The text classifier for features of this `width`. It needs no training."""
     origin = torch.zeros(width, dtype=torch.float64, device=device)
     return TextClassifier(text_scale=origin.new_tensor(logit_scale), text_centre=origin)
-
-
-MOST_KEYS = 20_000  # Each sample is compared with all of them.
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class LinearProbe(TextMethod):
     lam: Setting = None
 
     def stages(self, classes: int, sources: int) -> list[Stage]:
-        return [Stage(self, [axis("loss.lam", self.lam, powers(2, -9, -24), is_path=True)], among_seen=True)]
+        return [Stage(self, [lam_axis(self.lam)], among_seen=True)]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         linear = fit_linear(seen, LOGISTIC, hyper["lam"], context, start=context.warm)
@@ -57,12 +60,15 @@ class LinearProbe(TextMethod):
 
 
 class ProbeScorer(TextClassifier, kind="linear_probe"):
+    """A seen class's own `weights`; for any other class, the text classifier."""
+
     seen_embeddings: Tensor  # (S, A)
     weights: Tensor  # (S, D)
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
-        own = matches(embeddings, self.seen_embeddings)
-        return own @ self.weights + (1 - own.sum(1, keepdim=True)) * self.text_weights(embeddings), None
+        is_seen = matches(embeddings, self.seen_embeddings)
+        is_unseen = 1 - is_seen.sum(1, keepdim=True)
+        return is_seen @ self.weights + is_unseen * self.text_weights(embeddings), None
 
 
 @dataclass(frozen=True)
@@ -84,11 +90,8 @@ class TipAdapter(TextMethod):
         keys, labels = _cache_model(seen)
         numbers = {name: seen.embeddings.new_tensor(hyper[name]) for name in ("alpha", "beta")}
         text = cosine_scorer(self.logit_scale, seen.rows.width, seen.rows.device).state_dict()
-        return Fit(
-            TipScorer(
-                **text, **numbers, seen_embeddings=seen.embeddings, cache_keys=keys, cache_values=labels
-            )
-        )
+        cache = {"cache_keys": keys, "cache_values": labels}
+        return Fit(TipScorer(**text, **numbers, **cache, seen_embeddings=seen.embeddings))
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         return (folds + 1) * rows * (width + classes) + 2 * rows * min(rows, 2**15)
@@ -103,14 +106,13 @@ class TipScorer(TextClassifier, kind="tip_adapter"):
 
     def encode(self, features: Tensor) -> Tensor:
         """(n, D) → (n, D + S): the features, and their affinity to each seen class."""
-        affinities = (
-            self.beta.to(features) * (products.scores(features, self.cache_keys.to(features)) - 1)
-        ).exp()
+        cosines = products.scores(features, self.cache_keys.to(features))
+        affinities = (self.beta.to(features) * (cosines - 1)).exp()
         return torch.cat([features, products.scores(affinities, self.cache_values.to(features))], dim=1)
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
-        own = self.alpha * matches(embeddings, self.seen_embeddings)
-        return torch.cat([self.text_weights(embeddings), own], dim=1), None
+        cache_weights = self.alpha * matches(embeddings, self.seen_embeddings)
+        return torch.cat([self.text_weights(embeddings), cache_weights], dim=1), None
 
 
 @memoized

@@ -10,35 +10,46 @@ import torch
 from torch import Tensor
 
 from synczsl.methods.text_blend import OnTextClassifier, TextExemplar
-from synczsl.model.graph import lengths_of
+from synczsl.model.graph import OnKernel, lengths_of
 from synczsl.model.prototypes import PrototypeSpace
 from synczsl.model.scorer import Mixing, Scorer
-from synczsl.semantics.space import signed_power
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.method import Context, Fit, PrototypeMethod, Stage
-from synczsl.training.similarity import (
-    kernel_between,
-    kernel_geometry,
-    power_axis,
-    ridge_solve,
-    sigma_axis,
-    source_mix,
-    weight_axes,
-)
+from synczsl.training.similarity import power_axis, ridge_solve, seen_kernel, sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet, memoized
 from synczsl.training.whitening import fit_prototype_space, scatter_of
 
 
 @dataclass(frozen=True)
 class Exemplar(PrototypeMethod):
-    shrinkage: Setting = None  # added to the covariance's diagonal, in units of its mean eigenvalue
+    """The nearest predicted class mean. A setting is a number, a list to search, or None for its grid.
+
+    Attributes
+    ----------
+    shrinkage : Setting
+        Added to the covariance's diagonal, in units of its mean eigenvalue.
+    sigma : Setting
+        The kernel's width, in units of the seen classes' median distance.
+    ridge : Setting
+        Of the regression, in units of 1 − the kernel's mean.
+    power : Setting
+        Embeddings become sign(a) |a|^power.
+    balance : Setting
+        0 leaves each column of the embeddings as it is; 1 standardises it.
+    evenness : Setting
+        0 leaves each exemplar's length as it is; 1 makes all equal.
+    weight : Setting
+        The first of two semantic sources' share.
+    """
+
+    shrinkage: Setting = None
     sigma: Setting = None
-    ridge: Setting = None  # in units of 1 − the kernel's mean
-    power: Setting = None  # embeddings become sign(a) |a|^power
-    balance: Setting = None  # 0 leaves each column of the embeddings as it is; 1 standardises it
-    evenness: Setting = None  # 0 leaves each exemplar's length as it is; 1 makes all equal
+    ridge: Setting = None
+    power: Setting = None
+    balance: Setting = None
+    evenness: Setting = None
     weight: Setting = None
-    # These count only where class vectors lie in the features' own space: see text/blend.py.
+    # These count only where class vectors lie in the features' own space: see text_blend.py.
     blend: Setting = None
     seen_weight: Setting = None
     seen_ridge: Setting = None
@@ -61,29 +72,21 @@ class Exemplar(PrototypeMethod):
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         gram, directions = _whitened_means(seen, hyper["shrinkage"])
-        power, evenness = gram.new_tensor(hyper["power"]), gram.new_tensor(hyper["evenness"])
-        landmarks, metrics = kernel_geometry(seen, hyper["power"], hyper["balance"])
-        metrics, mix = metrics / hyper["sigma"], source_mix(seen.embeddings, hyper.get("weight"))
-
-        kernel = kernel_between(landmarks, landmarks, metrics, mix)
+        kernel = seen_kernel(seen, hyper["power"], hyper["balance"], hyper["sigma"], hyper.get("weight"))
+        among_seen, evenness = kernel.among_landmarks(), gram.new_tensor(hyper["evenness"])
         lengths = gram.diagonal().sqrt().clamp(min=1e-30)
         targets = torch.diag((lengths.mean() / lengths) ** evenness)
-        regression = ridge_solve(kernel, hyper["ridge"], targets)
-        fitted = kernel @ regression
-        return Fit(
-            NearestExemplar(
-                landmarks=landmarks,
-                metrics=metrics,
-                mix=mix,
-                power=power,
-                regression=regression,
-                gram=gram,
-                directions=directions,
-                centre=scatter_of(seen).centre,
-                typical_length=lengths_of(fitted, gram).mean(),
-                evenness=evenness,
-            )
+        regression = ridge_solve(among_seen, hyper["ridge"], targets)
+        scorer = NearestExemplar(
+            **kernel._asdict(),
+            regression=regression,
+            gram=gram,
+            directions=directions,
+            centre=scatter_of(seen).centre,
+            typical_length=lengths_of(among_seen @ regression, gram).mean(),
+            evenness=evenness,
         )
+        return Fit(scorer)
 
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
         return fit_prototype_space(seen, scorer, hyper["shrinkage"], is_gaussian=True)
@@ -98,13 +101,9 @@ class Exemplar(PrototypeMethod):
         return (2 * folds + 8) * width**2
 
 
-class NearestExemplar(Mixing, kind="exemplar"):
+class NearestExemplar(OnKernel, Mixing, kind="exemplar"):
     """score = ⟨x̃, u⟩ − ‖u‖² / 2 for whitened, centred x̃, where u mixes the seen classes' whitened means."""
 
-    landmarks: Tensor  # (K, S, A): the seen classes' transformed embeddings
-    metrics: Tensor  # (K, A)
-    mix: Tensor  # (K,)
-    power: Tensor
     regression: Tensor  # (S, S): from kernel values to shares of the seen means
     gram: Tensor  # (S, S): the whitened means' inner products
     directions: Tensor  # (S, D): Σ⁻¹ (μ − centre)
@@ -113,8 +112,7 @@ class NearestExemplar(Mixing, kind="exemplar"):
     evenness: Tensor
 
     def mixes(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
-        transformed = signed_power(embeddings, self.metrics > 0, self.power)
-        shares = kernel_between(transformed, self.landmarks, self.metrics, self.mix) @ self.regression
+        shares = self.kernel.at(embeddings) @ self.regression
         # Regression shortens the exemplars it is least sure of, and those would attract every sample.
         lengths = lengths_of(shares, self.gram)
         stretch = (self.typical_length / lengths) ** self.evenness

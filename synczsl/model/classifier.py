@@ -1,4 +1,10 @@
-"""Top-k predictions, with their probabilities and whether each input is out of distribution."""
+"""A trained model, and the classifier that it synthesizes for any set of described classes (equation 1).
+
+    prediction = argmax_c ⟨encode(x / ‖x‖), w_c⟩ + b_c − offset · [c is seen]
+
+A `Model` names its `Candidates` and makes their `SynthesizedClassifier`. `top_k_blocks` runs that on inputs,
+and adds their probabilities and whether each is out of distribution.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -17,9 +23,6 @@ from synczsl.model.scorer import Scorer
 from synczsl.semantics.space import SemanticSpace
 from synczsl.solvers.rows import block_rows, stream
 
-# MERGED:
-# A trained model, and the classifier that it synthesizes for any set of described classes.
-
 
 def unit_rows(features: Tensor) -> Tensor:
     """Each sample at length one. Scaling by its largest entry first keeps the squares within range."""
@@ -28,7 +31,17 @@ def unit_rows(features: Tensor) -> Tensor:
 
 
 class SynthesizedClassifier(nn.Module):
-    """Features (n, D) to scores (n, C). It normalises its input, so it can sit straight on a backbone."""
+    """Features (n, D) to scores (n, C). It normalises its input, so it can sit straight on a backbone.
+
+    Parameters
+    ----------
+    scorer : Scorer
+        Makes the weights, and encodes the features.
+    embeddings : (C, A) Tensor
+        Of the classes to choose among.
+    offsets : (C,) Tensor, optional
+        Taken off their scores.
+    """
 
     weight: Tensor
     bias: Tensor
@@ -60,20 +73,34 @@ class Candidates(NamedTuple):
 
 @dataclass
 class Model:
-    """All that is needed to classify among the C classes that it knows, or any described later."""
+    """All that is needed to classify among the C classes that it knows, or any described later.
+
+    Attributes
+    ----------
+    scorer : Scorer
+        What the method learned.
+    space : SemanticSpace
+        Turns descriptions into the embeddings that the scorer takes.
+    classes : list of str or int
+        The C labels.
+    descriptions : (C, A) Tensor
+        As they were given.
+    seen : (C,) Tensor of bool
+        Which classes had training samples.
+    feature_width : int
+        D.
+    """
 
     scorer: Scorer
     space: SemanticSpace
     classes: Sequence[Label]
-    descriptions: Tensor  # (C, A), as they were given
-    seen: Tensor  # (C,) bool
+    descriptions: Tensor
+    seen: Tensor
     feature_width: int
     hyperparameters: dict[str, float] = field(default_factory=dict)
     seen_offset: float | None = None  # taken off the seen classes' scores; None unless it was tuned
     backbone: dict[str, Any] | None = None  # how images became features, if they did
     method: str = ""
-
-    # A file of format version 1 has none of these.
     sorts_classes: bool = False  # whether candidates are sorted by label, or stay in the order of `classes`
     feature_names: Sequence[str] = ()  # if the training features had any; later inputs are matched by them
     inverse_temperature: float | None = None  # probabilities are softmax(inverse_temperature · scores)
@@ -81,8 +108,6 @@ class Model:
     prototype_space: PrototypeSpace | None = None  # only if the method has few-shot updates
     update_settings: UpdateSettings = field(default_factory=UpdateSettings)
     updates: PrototypeUpdates | None = None
-
-    # A file of format version 2 has none of these.
     chosen: list[int] | None = None  # the default candidates' places, if adapting to other classes set them
 
     def candidates(self, include_seen: bool | None = None) -> list[int]:
@@ -90,12 +115,12 @@ class Model:
 
         By default those are the unseen; and the seen too, if their offset was tuned or there are no others.
         """
-        places = self.chosen if include_seen is None else None
-        if include_seen is None:
-            include_seen = self.seen_offset is not None or bool(self.seen.all())
-        places = places or [
-            place for place, seen in enumerate(self.seen.tolist()) if include_seen or not seen
-        ]
+        if include_seen is None and self.chosen:
+            places = self.chosen
+        else:
+            if include_seen is None:
+                include_seen = self.seen_offset is not None or bool(self.seen.all())
+            places = [place for place, seen in enumerate(self.seen.tolist()) if include_seen or not seen]
         return by_label(places, self.classes).tolist() if self.sorts_classes else places
 
     def own(self, places: Sequence[int]) -> Candidates:
@@ -115,7 +140,8 @@ class Model:
         if self.updates:
             past = self.updates.at(places)
             # A transductive shift was measured from the old description's prototype.
-            is_same = (descriptions == self.descriptions[[place or 0 for place in places]]).all(1)
+            earlier = self.descriptions[[0 if place is None else place for place in places]]
+            is_same = (descriptions == earlier).all(1)
             shifts, boosts = past.shifts * is_same[:, None], past.boosts * is_same
             updates = past._replace(described=descriptions.any(1), shifts=shifts, boosts=boosts)
         return Candidates(list(labels), descriptions, seen, places, updates)
@@ -126,13 +152,11 @@ class Model:
         offsets = None if seen is None else seen.to(embeddings) * (self.seen_offset or 0)
         return SynthesizedClassifier(self.scorer, embeddings, offsets)
 
-    def classifier_among(self, places: Sequence[int]) -> SynthesizedClassifier:
-        return self.classifier_for(self.own(places))
-
     def classifier_for(self, candidates: Candidates) -> SynthesizedClassifier:
         """The classifier of `candidates`, with their few-shot and transductive updates."""
         classifier = self.classifier(candidates.descriptions, candidates.seen)
-        if (updates := candidates.updates) is None:
+        updates = candidates.updates
+        if updates is None:
             return classifier
         space, described = self.checked_prototype_space(), updates.described
         weight = classifier.weight.where(described[:, None], 0)
@@ -160,13 +184,13 @@ class Model:
         return if_described.where(described, if_not) + updates.shifts, prototypes
 
     def checked_prototype_space(self) -> PrototypeSpace:
+        """`prototype_space`; or an error that says how to train a model that has one."""
         if self.prototype_space is None:
             self.checked_calibration("be taught or adapted")
-            photos = ", and labelled photos of two classes or more" * (int(self.seen.sum()) < 2)
-            raise InputError(
-                f"A model of the method {self.method} cannot be taught or adapted. "
-                f"Train one with the method exemplar or sync_plus{photos}."
-            )
+            advice = "Train one with the method exemplar or sync_plus"
+            if int(self.seen.sum()) < 2:
+                advice += ", and labelled photos of two classes or more"
+            raise InputError(f"A model of the method {self.method} cannot be taught or adapted. {advice}.")
         return self.prototype_space
 
     def checked_calibration(self, wish: str = "give probabilities") -> tuple[float, OODDetector]:
@@ -199,7 +223,26 @@ Block = tuple[Sequence[str], TopK]  # some inputs' names, and their predictions
 def top_k_blocks(
     model: Model, classifier: SynthesizedClassifier, features: FeatureRows, top: int, most_rows: int = 2**15
 ) -> Iterator[TopK]:
-    """The `top` classes for one block of samples after another, so that memory stays bounded."""
+    """The `top` classes for one block of samples after another, so that memory stays bounded.
+
+    Parameters
+    ----------
+    model : Model
+        Gives the temperature and the out-of-distribution detector, if it has them.
+    classifier : SynthesizedClassifier
+        Of C candidates.
+    features : (N, D) array
+        It is read a block at a time.
+    top : int
+        K, which is cut to C.
+    most_rows : int
+        The limit on a block.
+
+    Yields
+    ------
+    TopK
+        One for each block, in order.
+    """
     classes, device = len(classifier.weight), classifier.weight.device
     size = min(block_rows(max(classes, model.feature_width), device), most_rows)
     for _, block in stream(features, range(features.shape[0]), size, device):

@@ -2,6 +2,9 @@
 
 The attributes' shares are integrated gradients (Sundararajan, Taly and Yan, ICML 2017) of the input's score,
 along the path from the runner-up's description to the winner's.
+
+`Evidence` gives those shares. `nearest_seen` and `Contrasts` need no input: they say which seen classes a
+description is most like, and what tells two descriptions apart.
 """
 
 from collections import defaultdict
@@ -21,11 +24,190 @@ from synczsl.model.text_classifier import TextClassifier
 from synczsl.semantics.space import squared_distances
 from synczsl.solvers.rows import stream
 
-# MERGED:
-# How descriptions compare: the seen classes that a class is most like, and what tells two apart.
-
+STEPS = (12, 48, 192)  # An input gets the next number of steps if its shares miss their sum.
+TOLERANCE = 0.005  # as a share of the shares' absolute sum
+MOST_NUMBERS = 2**21  # in one block of points on the paths
 NEAREST_CLASSES = 3
 TELLING_COLUMNS = 4
+
+CLIP_SCORE = "(CLIP score)"
+TRAINING_IMAGES = "(training images)"
+FEW_SHOT = "(few-shot update)"
+TRANSDUCTIVE = "(transductive update)"
+STACKING = "(calibrated stacking)"
+OTHER_PARTS = (CLIP_SCORE, TRAINING_IMAGES, FEW_SHOT, TRANSDUCTIVE, STACKING)
+
+Linear = tuple[Tensor, Tensor]  # weights (C, E) and biases (C,)
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Why one input got its class. `ZeroShotClassifier.explain` returns these.
+
+    Attributes
+    ----------
+    label : str or int
+        The best class.
+    runner_up : str, int or None
+        The second best; None where there is one candidate.
+    margin : float
+        The difference of their scores.
+    evidence : dict
+        {attribute or word: its share of the margin}, the largest first. A positive share speaks for
+        `label`. Names in brackets, such as "(few-shot update)", are the model's other parts. It is
+        empty for a method that cannot give shares.
+    heatmap : (height, width) ndarray or None
+        Where the backbone looked, from 0 to 1, over the whole photo.
+    """
+
+    label: str | int
+    runner_up: str | int | None
+    margin: float
+    evidence: dict[str, float]
+    heatmap: np.ndarray | None = None
+
+
+class Evidence:
+    """Splits margins between any two of a model's `candidates`.
+
+    Parameters
+    ----------
+    model : Model
+        The model whose scores are explained.
+    candidates : Candidates
+        The C classes that it chose among.
+    """
+
+    @torch.no_grad()
+    def __init__(self, model: Model, candidates: Candidates) -> None:
+        self.scorer, self.space, self.labels = model.scorer, model.space, candidates.labels
+        self.names: list[str] = []
+        for source in model.space.sources:  # A standardised source's constant has no share, and no name.
+            self.names += source.column_names() + [""] * (source.embedded_width - source.width)
+        self.values = model.space.values(candidates.descriptions)
+        self.is_described = candidates.descriptions.any(1)
+        self.described = _as_linear(*self.scorer.from_descriptions(self.space.to_unit(self.values)))
+        self.parts = dict(_other_parts(model, candidates, self.described))
+        widest = max(model.space.width * len(model.space.sources), model.feature_width, len(model.classes))
+        self.block_points = max(MOST_NUMBERS // widest, STEPS[-1])
+
+    def explanations(self, features: FeatureRows, best: TopK) -> Iterator[Explanation]:
+        """Explain each input's margin between its two best classes.
+
+        Parameters
+        ----------
+        features : (N, D) array
+            The inputs.
+        best : TopK
+            Their two best candidates.
+
+        Yields
+        ------
+        Explanation
+            One for each input, in order.
+        """
+        if best.places.shape[1] < 2:
+            yield from (Explanation(self.labels[0], None, 0.0, {}) for _ in best.places)
+            return
+        size, device = self.block_points // STEPS[0], self.values.device
+        for rows, block in stream(features, range(features.shape[0]), size, device):
+            pairs, scores = best.places[rows], best.scores[rows].tolist()
+            by_row = self._shares(block, *torch.as_tensor(pairs, device=device).T)
+            for (winner, rival), (high, low), shares in zip(pairs.tolist(), scores, by_row, strict=True):
+                yield Explanation(self.labels[winner], self.labels[rival], high - low, shares)
+
+    def _shares(self, features: Tensor, winners: Tensor, rivals: Tensor) -> list[dict[str, float]]:
+        """For `features` (n, D), the shares of the score for `winners` (n,) less that for `rivals`."""
+        encoded = self.scorer.encode(unit_rows(features)).double()
+        others = {name: _margins(part, encoded, winners, rivals) for name, part in self.parts.items()}
+        wanted = _margins(self.described, encoded, winners, rivals)
+        # A class that is known from its examples alone has no description to start a path from.
+        has_path = self.is_described[winners] & self.is_described[rivals]
+        others[FEW_SHOT] = others.get(FEW_SHOT, 0) + wanted.where(~has_path, 0)
+
+        shares = encoded.new_zeros(len(encoded), len(self.names))
+        is_open = has_path & (wanted != 0)
+        for steps in STEPS:
+            open_rows = is_open.nonzero()[:, 0]
+            if not len(open_rows):
+                break
+            for rows in open_rows.split(self.block_points // steps):
+                shares[rows] = self._integrated(encoded[rows], winners[rows], rivals[rows], steps)
+            is_open = is_open & ((shares.sum(1) - wanted).abs() > TOLERANCE * shares.abs().sum(1) + 1e-9)
+
+        names, table = [*self.names, *others], torch.column_stack([shares, *others.values()]).cpu().numpy()
+        return [
+            {} if missed else _by_name(names, row)
+            for row, missed in zip(table, is_open.tolist(), strict=True)
+        ]
+
+    def _integrated(self, encoded: Tensor, winners: Tensor, rivals: Tensor, steps: int) -> Tensor:
+        """(n, A), by Gauss-Legendre quadrature.
+
+        The path is straight after the scorer's signed power, whose gradient is infinite at zero.
+        """
+        nodes, weights = map(encoded.new_tensor, np.polynomial.legendre.leggauss(steps))
+        power = float(getattr(self.scorer, "power", 1))
+        start, end = _signed_power(self.values[rivals], power), _signed_power(self.values[winners], power)
+        path = torch.lerp(start, end, (nodes[:, None, None] + 1) / 2)  # (steps, n, A)
+        with torch.enable_grad():
+            points = path.flatten(0, 1).requires_grad_()
+            embeddings = self.space.to_unit(_signed_power(points, 1 / power))
+            classifiers, biases = _as_linear(*self.scorer.from_descriptions(embeddings))
+            total = (classifiers.view(steps, *encoded.shape) * encoded).sum() + biases.sum()
+            if not total.requires_grad:  # The method cuts its descriptions at a threshold.
+                return torch.zeros_like(start)
+            embeddings.register_hook(lambda gradient: gradient.nan_to_num(0, 0, 0))  # where a value stays 0
+            (gradients,) = torch.autograd.grad(total, points)
+        mean_gradients = torch.einsum("s,sna->na", weights / 2, gradients.view_as(path).nan_to_num(0, 0, 0))
+        return mean_gradients * (end - start)
+
+
+def _other_parts(model: Model, candidates: Candidates, described: Linear) -> Iterator[tuple[str, Linear]]:
+    """The named terms that, with the `described` one, add up to the candidates' classifiers."""
+    embeddings = model.space.embed(candidates.descriptions)
+    plain = _as_linear(*model.scorer.synthesize(embeddings))
+    if isinstance(model.scorer, TextClassifier):
+        weights = model.scorer.text_weights(embeddings)
+        # A scorer's encoding starts with the features, and may go on.
+        text = _as_linear(functional.pad(weights, (0, plain[0].shape[1] - weights.shape[1])), None)
+        yield CLIP_SCORE, text
+        yield TRAINING_IMAGES, _less(_less(plain, text), described)
+    if model.seen_offset:
+        yield STACKING, (torch.zeros_like(plain[0]), -model.seen_offset * candidates.seen.double())
+    if updates := candidates.updates:
+        taught = updates._replace(shifts=0 * updates.shifts, boosts=0 * updates.boosts)
+        steps = None, taught, updates
+        classifiers = (model.classifier_for(candidates._replace(updates=step)) for step in steps)
+        before, between, after = (_as_linear(each.weight, each.bias) for each in classifiers)
+        yield FEW_SHOT, _less(between, before)
+        yield TRANSDUCTIVE, _less(after, between)
+
+
+def _as_linear(weights: Tensor, biases: Tensor | None) -> Linear:
+    weights = weights.double()
+    return weights, weights.new_zeros(len(weights)) if biases is None else biases.double()
+
+
+def _less(left: Linear, right: Linear) -> Linear:
+    return left[0] - right[0], left[1] - right[1]
+
+
+def _margins(part: Linear, encoded: Tensor, winners: Tensor, rivals: Tensor) -> Tensor:
+    weights, biases = part
+    return torch.linalg.vecdot(encoded, weights[winners] - weights[rivals]) + biases[winners] - biases[rivals]
+
+
+def _signed_power(values: Tensor, power: float) -> Tensor:
+    return values if power == 1 else values.sign() * values.abs() ** power
+
+
+def _by_name(names: list[str], shares: np.ndarray) -> dict[str, float]:
+    """Columns of one name are added up, and what only rounding explains is left out."""
+    totals: dict[str, float] = defaultdict(float)
+    for column in np.flatnonzero(abs(shares) > 1e-9 * abs(shares).max()).tolist():
+        totals[names[column]] += shares[column].item()
+    return dict(sorted(totals.items(), key=lambda pair: -abs(pair[1])))
 
 
 class Nearest(NamedTuple):
@@ -72,169 +254,3 @@ class Contrasts:
         largest = np.argsort(-lead, kind="stable")[:TELLING_COLUMNS]
         # Scaling to unit length leaves small differences where the descriptions agree.
         return [self.names[column] for column in largest if lead[column] > 0.25 * abs(lead).max()]
-
-
-STEPS = (12, 48, 192)  # An input gets the next number of steps if its shares miss their sum.
-TOLERANCE = 0.005  # as a share of the shares' absolute sum
-MOST_NUMBERS = 2**21  # in one block of points on the paths
-
-CLIP_SCORE = "(CLIP score)"
-TRAINING_IMAGES = "(training images)"
-FEW_SHOT = "(few-shot update)"
-TRANSDUCTIVE = "(transductive update)"
-STACKING = "(calibrated stacking)"
-OTHER_PARTS = (CLIP_SCORE, TRAINING_IMAGES, FEW_SHOT, TRANSDUCTIVE, STACKING)
-
-Linear = tuple[Tensor, Tensor]  # weights (C, E) and biases (C,)
-
-
-@dataclass(frozen=True)
-class Explanation:
-    """Why one input got its class. `ZeroShotClassifier.explain` returns these.
-
-    Attributes
-    ----------
-    label : str or int
-        The best class.
-    runner_up : str, int or None
-        The second best; None where there is one candidate.
-    margin : float
-        The difference of their scores.
-    evidence : dict
-        {attribute or word: its share of the margin}, the largest first. A positive share speaks for
-        `label`. Names in brackets, such as "(few-shot update)", are the model's other parts. It is
-        empty for a method that cannot give shares.
-    heatmap : (height, width) ndarray or None
-        Where the backbone looked, from 0 to 1, over the whole photo.
-    """
-
-    label: str | int
-    runner_up: str | int | None
-    margin: float
-    evidence: dict[str, float]
-    heatmap: np.ndarray | None = None
-
-
-class Evidence:
-    """Splits margins between any two of a model's `candidates`."""
-
-    @torch.no_grad()
-    def __init__(self, model: Model, candidates: Candidates) -> None:
-        self.scorer, self.space, self.labels = model.scorer, model.space, candidates.labels
-        self.names: list[str] = []
-        for source in model.space.sources:  # A standardised source's constant has no share, and no name.
-            self.names += source.column_names() + [""] * (source.embedded_width - source.width)
-        self.values = model.space.values(candidates.descriptions)
-        self.is_described = candidates.descriptions.any(1)
-        self.described = _as_linear(*self.scorer.from_descriptions(self.space.to_unit(self.values)))
-        self.parts = dict(_other_parts(model, candidates, self.described))
-        widest = max(model.space.width * len(model.space.sources), model.feature_width, len(model.classes))
-        self.block_points = max(MOST_NUMBERS // widest, STEPS[-1])
-
-    def explanations(self, features: FeatureRows, best: TopK) -> Iterator[Explanation]:
-        """One for each of `features`, whose two best classes are `best`."""
-        if best.places.shape[1] < 2:
-            yield from (Explanation(self.labels[0], None, 0.0, {}) for _ in best.places)
-            return
-        size, device, done = self.block_points // STEPS[0], self.values.device, 0
-        for _, block in stream(features, range(features.shape[0]), size, device):
-            pairs, scores = best.places[done : done + len(block)], best.scores[done : done + len(block)]
-            shares = self._shares(block, *torch.as_tensor(pairs, device=device).T)
-            for (winner, rival), (high, low), own in zip(
-                pairs.tolist(), scores.tolist(), shares, strict=True
-            ):
-                yield Explanation(self.labels[winner], self.labels[rival], high - low, own)
-            done += len(block)
-
-    def _shares(self, features: Tensor, winners: Tensor, rivals: Tensor) -> list[dict[str, float]]:
-        """For `features` (n, D), the shares of the score for `winners` (n,) less that for `rivals`."""
-        encoded = self.scorer.encode(unit_rows(features)).double()
-        others = {name: _margins(part, encoded, winners, rivals) for name, part in self.parts.items()}
-        wanted = _margins(self.described, encoded, winners, rivals)
-        # A class that is known from its examples alone has no description to start a path from.
-        has_path = self.is_described[winners] & self.is_described[rivals]
-        others[FEW_SHOT] = others.get(FEW_SHOT, 0) + wanted.where(~has_path, 0)
-
-        shares = encoded.new_zeros(len(encoded), len(self.names))
-        is_open = has_path & (wanted != 0)
-        for steps in STEPS:
-            open_rows = is_open.nonzero()[:, 0]
-            for rows in open_rows.split(self.block_points // steps) if len(open_rows) else ():
-                shares[rows] = self._integrated(encoded[rows], winners[rows], rivals[rows], steps)
-            is_open = is_open & ((shares.sum(1) - wanted).abs() > TOLERANCE * shares.abs().sum(1) + 1e-9)
-
-        names, table = [*self.names, *others], torch.column_stack([shares, *others.values()]).cpu().numpy()
-        return [
-            {} if missed else _by_name(names, row)
-            for row, missed in zip(table, is_open.tolist(), strict=True)
-        ]
-
-    def _integrated(self, encoded: Tensor, winners: Tensor, rivals: Tensor, steps: int) -> Tensor:
-        """(n, A), by Gauss-Legendre quadrature.
-
-        The path is straight after the scorer's signed power, whose gradient is infinite at zero.
-        """
-        nodes, weights = map(encoded.new_tensor, np.polynomial.legendre.leggauss(steps))
-        power = float(getattr(self.scorer, "power", 1))
-        start, end = _signed_power(self.values[rivals], power), _signed_power(self.values[winners], power)
-        path = torch.lerp(start, end, (nodes[:, None, None] + 1) / 2)  # (steps, n, A)
-        with torch.enable_grad():
-            points = path.flatten(0, 1).requires_grad_()
-            embeddings = self.space.to_unit(_signed_power(points, 1 / power))
-            classifiers, biases = _as_linear(*self.scorer.from_descriptions(embeddings))
-            total = (classifiers.view(steps, *encoded.shape) * encoded).sum() + biases.sum()
-            if not total.requires_grad:  # The method cuts its descriptions at a threshold.
-                return torch.zeros_like(start)
-            embeddings.register_hook(lambda gradient: gradient.nan_to_num(0, 0, 0))  # where a value stays 0
-            (gradients,) = torch.autograd.grad(total, points)
-        return torch.einsum("s,sna->na", weights / 2, gradients.view_as(path).nan_to_num(0, 0, 0)) * (
-            end - start
-        )
-
-
-def _other_parts(model: Model, candidates: Candidates, described: Linear) -> Iterator[tuple[str, Linear]]:
-    """The named terms that, with the `described` one, add up to the candidates' classifiers."""
-    embeddings = model.space.embed(candidates.descriptions)
-    plain = _as_linear(*model.scorer.synthesize(embeddings))
-    if isinstance(model.scorer, TextClassifier):
-        weights = model.scorer.text_weights(embeddings)
-        # A scorer's encoding starts with the features, and may go on.
-        text = _as_linear(functional.pad(weights, (0, plain[0].shape[1] - weights.shape[1])), None)
-        yield CLIP_SCORE, text
-        yield TRAINING_IMAGES, _less(_less(plain, text), described)
-    if model.seen_offset:
-        yield STACKING, (torch.zeros_like(plain[0]), -model.seen_offset * candidates.seen.double())
-    if updates := candidates.updates:
-        taught = updates._replace(shifts=0 * updates.shifts, boosts=0 * updates.boosts)
-        classifiers = (
-            model.classifier_for(candidates._replace(updates=own)) for own in (None, taught, updates)
-        )
-        before, between, after = (_as_linear(each.weight, each.bias) for each in classifiers)
-        yield FEW_SHOT, _less(between, before)
-        yield TRANSDUCTIVE, _less(after, between)
-
-
-def _as_linear(weights: Tensor, biases: Tensor | None) -> Linear:
-    weights = weights.double()
-    return weights, weights.new_zeros(len(weights)) if biases is None else biases.double()
-
-
-def _less(left: Linear, right: Linear) -> Linear:
-    return left[0] - right[0], left[1] - right[1]
-
-
-def _margins(part: Linear, encoded: Tensor, winners: Tensor, rivals: Tensor) -> Tensor:
-    weights, biases = part
-    return torch.linalg.vecdot(encoded, weights[winners] - weights[rivals]) + biases[winners] - biases[rivals]
-
-
-def _signed_power(values: Tensor, power: float) -> Tensor:
-    return values if power == 1 else values.sign() * values.abs() ** power
-
-
-def _by_name(names: list[str], shares: np.ndarray) -> dict[str, float]:
-    """Columns of one name are added up, and what only rounding explains is left out."""
-    totals: dict[str, float] = defaultdict(float)
-    for column in np.flatnonzero(abs(shares) > 1e-9 * abs(shares).max()).tolist():
-        totals[names[column]] += shares[column].item()
-    return dict(sorted(totals.items(), key=lambda pair: -abs(pair[1])))

@@ -62,7 +62,26 @@ def check_destination(path: Path) -> None:
 def export(
     model: Model, candidates: Candidates, path: Path, backbone: Backbone | None, trusted_target: str | None
 ) -> dict[str, Any]:
-    """Write `path`, from pixels if a `backbone` is given. Returns the facts that are stored in it."""
+    """Write a model as one file.
+
+    Parameters
+    ----------
+    model : Model
+        What is exported.
+    candidates : Candidates
+        The C classes of its output, (batch, C).
+    path : Path
+        Its suffix, .onnx or .pt2, chooses the format.
+    backbone : Backbone or None
+        With one, the input is pixels (batch, 3, height, width); else it is features (batch, D).
+    trusted_target : str or None
+        The backbone's own code, if the user has agreed to run it.
+
+    Returns
+    -------
+    dict
+        The facts that are stored in the file: the classes, the input, its preprocessing and the outputs.
+    """
     check_destination(path)
     encoder = Encoder(backbone, trusted_target) if backbone else nn.Identity()
     module = ExportedModel(model, candidates, encoder).cpu().eval().requires_grad_(False)
@@ -114,8 +133,9 @@ def _write(program: torch.export.ExportedProgram, facts: dict[str, Any], path: P
     """Without the exporters' stack traces, which hold this machine's paths."""
     if path.suffix.lower() == ".pt2":
         for part in program.graph_module.modules():
-            for node in part.graph.nodes if isinstance(part, torch.fx.GraphModule) else ():
-                node.meta.pop("stack_trace", None)
+            if isinstance(part, torch.fx.GraphModule):
+                for node in part.graph.nodes:
+                    node.meta.pop("stack_trace", None)
         torch.export.save(program, path, extra_files={METADATA_KEY: json.dumps(facts)})
         return
     names = {"input_names": [facts["input"]["name"]], "output_names": facts["outputs"]}

@@ -1,4 +1,7 @@
-"""model.safetensors: tensors, and a JSON header that names no code."""
+"""model.safetensors: tensors, and a JSON header that names no code.
+
+This is the present format version. compat/old_models.py translates the headers of earlier ones.
+"""
 
 import json
 import math
@@ -13,6 +16,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import load, save
 from torch import Tensor
 
+from synczsl.compat.old_models import with_current_fields
 from synczsl.errors import InputError
 from synczsl.model.classifier import Model
 from synczsl.model.ood import OODDetector
@@ -24,14 +28,9 @@ from synczsl.runtime.run_files import MODEL
 from synczsl.semantics.space import KINDS, SemanticSpace, Source
 
 FORMAT_VERSION = 3
-PLAIN_FIELDS = ("classes", "feature_width", "hyperparameters", "seen_offset", "backbone", "method")
-# Version 1 has none of these. Each stored name stands with the `Model` field that holds it.
-LATER_FIELDS = {
-    "sorts_classes": "sorts_classes",
-    "sharpness": "inverse_temperature",
-    "recipes": "update_settings",
-}
-VERSION_3_FIELDS = ("chosen",)
+# The header's keys that hold the `Model` field of the same name.
+PLAIN_FIELDS = ("classes", "feature_width", "hyperparameters", "seen_offset", "backbone", "method", "chosen")
+# The prefixes of a model's optional tensors, each with the `Model` field that holds them, and its type.
 PARTS: dict[str, tuple[str, Any]] = {
     "familiarity": ("ood_detector", OODDetector),
     "class_space": ("prototype_space", PrototypeSpace),
@@ -40,15 +39,26 @@ PARTS: dict[str, tuple[str, Any]] = {
 
 
 def save_model(model: Model, path: Path) -> None:
+    """Write a model atomically, in the present format version.
+
+    Parameters
+    ----------
+    model : Model
+        On any device.
+    path : Path
+        The file, which is replaced if it exists.
+    """
     with atomic_path(path) as partial:
         partial.write_bytes(model_bytes(model))
 
 
 def model_bytes(model: Model) -> bytes:
     """The content of the model's file."""
-    header = {name: getattr(model, name) for name in PLAIN_FIELDS + VERSION_3_FIELDS}
-    header |= {stored: getattr(model, name) for stored, name in LATER_FIELDS.items()}
+    header = {name: getattr(model, name) for name in PLAIN_FIELDS}
     header |= {
+        "sorts_classes": model.sorts_classes,
+        "sharpness": model.inverse_temperature,
+        "recipes": model.update_settings,
         "format_version": FORMAT_VERSION,
         "scorer": model.scorer.kind,
         "feature_names": list(model.feature_names),
@@ -58,14 +68,31 @@ def model_bytes(model: Model) -> bytes:
     for stored, (name, _) in PARTS.items():
         if (tensors_of_part := getattr(model, name)) is not None:
             tensors |= nested(stored, tensors_of_part._asdict())
-    own = {
-        name: tensor.cpu().clone(memory_format=torch.contiguous_format) for name, tensor in tensors.items()
-    }
-    return save(own, {"synczsl": json.dumps(header)})
+    for name, tensor in tensors.items():  # safetensors takes only contiguous tensors that share no memory.
+        tensors[name] = tensor.cpu().clone(memory_format=torch.contiguous_format)
+    return save(tensors, {"synczsl": json.dumps(header)})
 
 
 def load_model(path: Path, device: torch.device) -> Model:
-    """`path` is the file, or the run's folder that holds it."""
+    """Open a model of any format version up to the present one.
+
+    Parameters
+    ----------
+    path : Path
+        The file, or the run's folder that holds it.
+    device : torch.device
+        Where its tensors go.
+
+    Returns
+    -------
+    Model
+        It has scored one sample, so its parts agree.
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged or of a later version.
+    """
     path = model_path(path)
     with _reading(str(path)), safe_open(path, "pt") as file:
         header = _header(file.metadata(), str(path))
@@ -83,6 +110,7 @@ def model_from_bytes(content: bytes, device: torch.device) -> Model:
 
 
 def model_path(path: Path) -> Path:
+    """The model's file, given that or the run's folder."""
     path = path / MODEL if path.is_dir() else path
     if not path.is_file():
         raise InputError(f"{path} does not exist; name a finished run's folder or its {MODEL}.")
@@ -90,6 +118,7 @@ def model_path(path: Path) -> Path:
 
 
 def format_version(path: Path) -> int:
+    """The version that the file was written in."""
     with _reading(str(path)), safe_open(model_path(path), "pt") as file:
         return _header(file.metadata(), str(path))["format_version"]
 
@@ -106,28 +135,27 @@ def _reading(where: str) -> Iterator[None]:
 
 def _header(metadata: dict[str, str] | None, where: str) -> dict[str, Any]:
     header = json.loads((metadata or {})["synczsl"])
-    if (version := header["format_version"]) not in range(1, FORMAT_VERSION + 1):
+    version = header["format_version"]
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{where} has format version {version}; upgrade synczsl to open it.")
     if header["scorer"] not in Scorer.kinds:
         raise InputError(
             f"{where} holds a {header['scorer']!r} scorer; import the module that defines it first."
         )
-    return header
+    return with_current_fields(header)
 
 
 def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     scorer = Scorer.restored(header["scorer"], tensors)
     space = SemanticSpace([Source(**source) for source in header["sources"]])
     fields = {name: header[name] for name in PLAIN_FIELDS}
-    if header["format_version"] > 1:
-        fields |= {name: header[stored] for stored, name in LATER_FIELDS.items()}
-        fields["feature_names"] = [str(name) for name in header.get("feature_names", ())]
-        fields["update_settings"] = UpdateSettings.from_plain(header["recipes"])
-        fields |= {
-            name: kind(**own) for stored, (name, kind) in PARTS.items() if (own := part(tensors, stored))
-        }
-    if header["format_version"] > 2:
-        fields |= {name: header[name] for name in VERSION_3_FIELDS}
+    fields["sorts_classes"] = header["sorts_classes"]
+    fields["inverse_temperature"] = header["sharpness"]
+    fields["update_settings"] = UpdateSettings.from_plain(header["recipes"])
+    fields["feature_names"] = [str(name) for name in header["feature_names"]]
+    for stored, (name, kind) in PARTS.items():
+        if tensors_of_part := part(tensors, stored):
+            fields[name] = kind(**tensors_of_part)
     return Model(scorer, space, descriptions=tensors["descriptions"], seen=tensors["seen"], **fields)
 
 
@@ -150,13 +178,11 @@ def _checked(model: Model) -> Model:
     if model.updates and any(len(tensor) != len(model.classes) for tensor in model.updates):
         raise ValueError("its classes and updates differ in number")
     row = model.descriptions.new_ones(1, model.feature_width, dtype=torch.float32)
-    if not model.classifier_among([0])(row).isfinite().all():
+    if not model.classifier_for(model.own([0]))(row).isfinite().all():
         raise ValueError("its scores are not finite")
     if model.ood_detector:
         model.ood_detector.is_ood(row)
-    if (
-        model.prototype_space
-        and not (model.prototype_space.whiten(row) @ model.prototype_space.span.T).isfinite().all()
-    ):
+    space = model.prototype_space
+    if space and not (space.whiten(row) @ space.span.T).isfinite().all():
         raise ValueError("its prototype space is not finite")
     return model

@@ -1,4 +1,13 @@
-"""Multinomial logistic regression's loss, for the methods that need probabilities."""
+"""The losses that linear classifiers are trained under, for a sample's scores z and its true class y.
+
+    OneVersusOther             mean_c max(0, 1 − t_c z_c)², with t_y = 1 and the others −1 (equation 5)
+    CrammerSinger              max_c Δ(c, y) + z_c − z_y (Crammer and Singer, JMLR 2001)
+    StructuredCrammerSinger    the same, with the classes' distances as the margins Δ
+    Logistic                   log Σ_c exp z_c − z_y, for the methods that need probabilities
+    PlainLoss                  any convex function that a user gives
+
+A `Loss` needs only `forward`; the rest is there to make the solver faster.
+"""
 
 import copy
 from collections.abc import Callable
@@ -10,9 +19,6 @@ from torch.nn import functional
 from synczsl.errors import InputError
 from synczsl.solvers.objective import ActiveSets, Tangent
 from synczsl.solvers.proximal import project_on_simplex
-
-# MERGED:
-# What a loss is. Only `forward` is required; the rest is there to make the solver faster.
 
 LossFunction = Callable[[Tensor, Tensor], Tensor]
 
@@ -30,10 +36,26 @@ class Loss(nn.Module):
         return self
 
     def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent:
-        """The loss and its gradient, by autograd. A true gradient leaves no slack in the duality gap."""
+        """The loss and its gradient, by autograd. A true gradient leaves no slack in the duality gap.
+
+        Parameters
+        ----------
+        scores : (n, S) Tensor
+            One block's.
+        labels : (n,) Tensor
+            Their true classes.
+        anchor : (n, S) Tensor or None
+            The multipliers to smooth around; None for a smooth loss.
+        dual_step : float
+            The larger, the less kinks are smoothed.
+
+        Returns
+        -------
+        Tangent
+            The sums over the block, and the gradient (n, S).
+        """
         if not len(scores):
-            zero = scores.new_zeros(1)
-            return Tangent(zero, zero, zero, scores)
+            return Tangent.exact(scores.new_zeros(1), scores)
         with torch.enable_grad():
             scores = scores.detach().requires_grad_()
             value = self(scores, labels) * len(scores)
@@ -42,8 +64,7 @@ class Loss(nn.Module):
                     f"A loss must return its mean over the rows, not shape {tuple(value.shape)}."
                 )
             (gradient,) = torch.autograd.grad(value, scores)
-        value = value.detach().reshape(1)
-        return Tangent(value, value, torch.zeros_like(value), gradient)
+        return Tangent.exact(value.detach().reshape(1), gradient)
 
 
 class PlainLoss(Loss):
@@ -67,17 +88,13 @@ class PlainLoss(Loss):
         try:
             value = self.loss(scores[:, self.order], self.numbers[labels])
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
-            hint = " A class-wise fold lacks some classes; keep class weights in a module's `weight`."
-            raise InputError(
-                f"The loss failed on scores of shape {tuple(scores.shape)}: {error}.{hint * self.is_partial}"
-            ) from error
+            message = f"The loss failed on scores of shape {tuple(scores.shape)}: {error}."
+            if self.is_partial:
+                message += " A class-wise fold lacks some classes; keep class weights in a module's `weight`."
+            raise InputError(message) from error
         if not isinstance(value, Tensor) or (scores.requires_grad and not value.requires_grad):
             raise InputError("A loss must return a tensor that torch has computed from the scores.")
         return value
-
-
-# MERGED:
-# The one-versus-other squared hinge (the paper's equation 5).
 
 
 class OneVersusOther(Loss):
@@ -93,17 +110,13 @@ class OneVersusOther(Loss):
     def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent:
         shortfall, classes = _signed_shortfall(scores, labels), scores.shape[1]
         value = shortfall.square().sum(0) / classes
-        return Tangent(value, value, torch.zeros_like(value), shortfall.mul_(2 / classes))
+        return Tangent.exact(value, shortfall.mul_(2 / classes))
 
 
 def _signed_shortfall(scores: Tensor, labels: Tensor) -> Tensor:
     """−t · max(0, 1 − t z), (n, S)."""
-    own = labels[:, None]
-    return (scores + 1).clamp_(min=0).scatter_(1, own, (scores.gather(1, own) - 1).clamp(max=0))
-
-
-# MERGED:
-# The multi-class hinge of Crammer and Singer (JMLR 2001), plain and with semantic margins.
+    truth = labels[:, None]
+    return (scores + 1).clamp_(min=0).scatter_(1, truth, (scores.gather(1, truth) - 1).clamp(max=0))
 
 
 class CrammerSinger(Loss):
@@ -126,17 +139,17 @@ class CrammerSinger(Loss):
 
     def listed_tangent(self, active: ActiveSets, dual_step: float) -> Tangent:
         """As `tangent`, with a gradient (n, k) for each sample's active classes only."""
-        own_places = torch.zeros_like(active.classes[:, 0])
-        return _smoothed(active.violations, active.losses, own_places, active.anchor, dual_step)
+        true_places = torch.zeros_like(active.classes[:, 0])
+        return _smoothed(active.violations, active.losses, true_places, active.anchor, dual_step)
 
 
 def _smoothed(
     violations: Tensor, losses: Tensor, labels: Tensor, anchor: Tensor, dual_step: float
 ) -> Tangent:
     """max over the simplex of ⟨p, z + Δ − z_y⟩ − ‖G − anchor‖² / 2·dual_step, where G = p − e_y."""
-    own, one = labels[:, None], violations.new_ones(len(violations), 1)
-    shares = project_on_simplex(anchor.add(violations, alpha=dual_step).scatter_add_(1, own, one))
-    gradient = shares.scatter_add_(1, own, -one)
+    truth, one = labels[:, None], violations.new_ones(len(violations), 1)
+    shares = project_on_simplex(anchor.add(violations, alpha=dual_step).scatter_add_(1, truth, one))
+    gradient = shares.scatter_add_(1, truth, -one)
     linear = (gradient * violations).sum(1)
     smoothed = linear - (gradient - anchor).square_().sum(1) / (2 * dual_step)
     sums = torch.stack([losses, smoothed, losses - linear]).sum(1, keepdim=True, dtype=torch.float64)
@@ -175,11 +188,11 @@ class Logistic(Loss):
         return functional.cross_entropy(scores, labels)
 
     def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent:
-        own, logs = labels[:, None], scores.log_softmax(1)
-        value = -logs.gather(1, own).sum(0)
+        truth, logs = labels[:, None], scores.log_softmax(1)
+        value = -logs.gather(1, truth).sum(0)
         # Far below this, exp is slow on a CPU, and so is every product of what it gives.
-        gradient = logs.clamp_(min=-40).exp_().scatter_add_(1, own, scores.new_full(own.shape, -1))
-        return Tangent(value, value, torch.zeros_like(value), gradient)
+        gradient = logs.clamp_(min=-40).exp_().scatter_add_(1, truth, scores.new_full(truth.shape, -1))
+        return Tangent.exact(value, gradient)
 
 
 LOGISTIC = Logistic()  # One instance, since fits share a solve only if their loss is the same object.

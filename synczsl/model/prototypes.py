@@ -1,4 +1,11 @@
-"""What few-shot and transductive updates add to a trained model, and the settings of both."""
+"""The whitened feature space in which each class is a prototype, which examples can move.
+
+There a linear classifier is a unit-variance Gaussian around its class's prototype u. Moving u by δ adds
+⟨δ, x̃ − u⟩ − ‖δ‖² / 2 to the log-likelihood of a whitened sample x̃, which is linear again.
+
+A model stores the `PrototypeSpace`, the `UpdateSettings` that tuning chose, and the `PrototypeUpdates` that
+updates.py has made since.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-# MERGED:
-# The whitened feature space in which each class is a prototype, which examples can move.
-#
-# There a linear classifier is a unit-variance Gaussian around its class's prototype u. Moving u by δ adds
-# ⟨δ, x̃ − u⟩ − ‖δ‖² / 2 to the log-likelihood of a whitened sample x̃, which is linear again.
+from synczsl.solvers import products
 
 
 def whiten(deviations: Tensor, factor: Tensor) -> Tensor:
@@ -53,9 +56,8 @@ class PrototypeSpace(NamedTuple):
     def prototypes(self, weights: Tensor) -> Tensor:
         """u (C, D) of the classifiers whose `weights` (C, D) score unit features."""
         whitened = weights.to(self.factor) @ self.factor
-        return torch.where(
-            self.length > 0, self.length * functional.normalize(whitened), self.gain * whitened
-        )
+        at_fixed_length = self.length * functional.normalize(whitened)
+        return torch.where(self.length > 0, at_fixed_length, self.gain * whitened)
 
     def shifts(self, sums: Tensor, counts: Tensor, prototypes: Tensor, prior: PriorCounts) -> Tensor:
         """δ = n / (n + prior) · (the mean of a class's n examples − u), from `sums` (C, D), `counts` (C,)."""
@@ -69,6 +71,11 @@ class PrototypeSpace(NamedTuple):
         biases = -torch.linalg.vecdot(shifts, prototypes + shifts / 2)
         return shifts / self.gain, biases / self.gain
 
+    def rescored(self, scores: Tensor, whitened: Tensor, shifts: Tensor, prototypes: Tensor) -> Tensor:
+        """The `scores` (n, C) of `whitened` samples (n, D), once `prototypes` have moved by `shifts`."""
+        weights, biases = self.change(shifts, prototypes)
+        return scores + products.scores(whitened, weights) + biases
+
     def on_raw_features(self, weights: Tensor, biases: Tensor) -> tuple[Tensor, Tensor]:
         """Turn a linear classifier of whitened features into one of unit features."""
         raw = on_raw_rows(weights, self.factor)
@@ -76,7 +83,7 @@ class PrototypeSpace(NamedTuple):
 
 
 class TransductiveSettings(NamedTuple):
-    """The settings of `model/transductive.py`."""
+    """The settings of transductive inference."""
 
     prior: PriorCounts
     prior_growth: float  # added to the prior counts, in units of the batch's samples for each class

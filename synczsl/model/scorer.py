@@ -1,12 +1,13 @@
 """What every method learns: a way to make a linear classifier from a class's embedding."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 from torch import Tensor, nn
 
 from synczsl.runtime.checkpoint import State, nested, part
 from synczsl.solvers import products
+from synczsl.solvers.rows import Rows
 
 
 class Scorer(nn.Module):
@@ -85,6 +86,12 @@ class Scorer(nn.Module):
         """(n, D) → (n, C), under classifiers from `synthesize`."""
         scores = products.scores(self.encode(features), weights.to(features.dtype))
         return scores if biases is None else scores + biases.to(features.dtype)
+
+    def score_rows(self, rows: Rows, embeddings: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """This rank's `rows` in blocks: their scores (n, C) among `embeddings` (C, A), and labels (n,)."""
+        weights, biases = self.synthesize(embeddings)
+        for features, labels in rows.blocks(len(embeddings)):
+            yield self.score(features, weights, biases), labels
 
 
 class Mixing(Scorer):

@@ -1,14 +1,18 @@
 """Scorers for class vectors that lie in the features' own space, as CLIP's text embeddings do.
 
 Such a vector t is a classifier already: the text classifier, z = logit scale · ⟨x, t⟩.
+
+`TextBlend` and its two subclasses add learned classifiers to it. methods/text_blend.py fits them.
 """
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from synczsl.model.graph import AlongGraph, OnKernel, RefinedGraphScorer
+from synczsl.model.prototypes import on_raw_rows, whiten
 from synczsl.model.scorer import Scorer
-from synczsl.semantics.space import squared_distances
+from synczsl.semantics.space import powered, squared_distances
 
 SAME_CLASS = 1e-8  # A squared distance between embeddings that only rounding explains.
 
@@ -59,10 +63,12 @@ class TextBlend(TextClassifier, kind="text_blend"):
 
     def learned(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
         """(C, A) → what training adds to the text classifier: weights (C, D) and biases (C,)."""
-        own = matches(embeddings, self.seen_embeddings)
-        share = self.blend * (1 - own.sum(1))
+        is_seen = matches(embeddings, self.seen_embeddings)
+        share = self.blend * (1 - is_seen.sum(1))
         weights, biases = self.predicted(embeddings)
-        return share[:, None] * weights + own @ self.seen_weights, share * biases + own @ self.seen_biases
+        return share[
+            :, None
+        ] * weights + is_seen @ self.seen_weights, share * biases + is_seen @ self.seen_biases
 
     def learned_weights(self, embeddings: Tensor) -> Tensor:
         return self.learned(embeddings)[0]
@@ -70,3 +76,44 @@ class TextBlend(TextClassifier, kind="text_blend"):
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
         weights, biases = self.learned(embeddings)
         return self.text_weights(embeddings) + weights, biases
+
+
+class TextExemplarScorer(TextBlend, OnKernel, kind="text_exemplar"):
+    """predicted = ⟨x̃, u⟩ − ‖u‖² / 2, with u = k L⁻¹ (t − t̄) + the regressed residual."""
+
+    coefficients: Tensor  # (S, D): from kernel values to a whitened residual
+    slope: Tensor  # k
+    factor: Tensor  # L (D, D)
+    centre: Tensor  # (D,)
+    typical_length: Tensor
+    evenness: Tensor
+
+    def predicted(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        residuals = self.kernel.at(embeddings) @ self.coefficients
+        texts = text_vectors(embeddings, len(self.centre)) - self.text_centre
+        prototypes = self.slope * whiten(texts, self.factor) + residuals
+        lengths = prototypes.norm(dim=1, keepdim=True).clamp(min=1e-30)
+        evened = prototypes * (self.typical_length / lengths) ** self.evenness
+        return gaussian(evened, self.factor, self.centre)
+
+
+def gaussian(prototypes: Tensor, factor: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """⟨x̃, u⟩ − ‖u‖² / 2 for whitened `prototypes` (C, D), as weights and biases on unit features."""
+    weights = on_raw_rows(prototypes, factor)
+    return weights, -prototypes.square().sum(1) / 2 - weights @ centre
+
+
+class TextGraphScorer(TextBlend, AlongGraph, kind="text_graph"):
+    """predicted = `bias` + `gain` times the score of `RefinedGraphScorer`, whose tensors it has too."""
+
+    gain: Tensor
+    bias: Tensor  # −‖u‖² / 2 for a typical prototype u, as the seen classes' Gaussians have it
+    masks: Tensor
+    power: Tensor
+
+    def placed(self, embeddings: Tensor) -> Tensor:
+        return powered(embeddings, self.masks, self.power)
+
+    def predicted(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
+        weights, biases = RefinedGraphScorer(**self.state_dict()).synthesize(embeddings)
+        return self.gain * weights, self.gain * biases + self.bias

@@ -5,10 +5,14 @@ is what holds the gap open: the method of multipliers, with L-BFGS never restart
 
 Scores are cached, and only their change is computed. That may be rough (in bfloat16 or TF32), since
 its error shrinks with the steps. The certificate comes from scores and a gradient in full precision.
+
+The inverse Hessian is estimated from the features' `Spectrum`, and then refined by L-BFGS's `Pair`s.
 """
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +21,8 @@ from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State, nested, part
 from synczsl.runtime.progress import Progress, Report, silent
 from synczsl.solvers import products
-from synczsl.solvers.curvature import Pair, Spectrum, newton_step, remember
 from synczsl.solvers.objective import STORED_CLASSES, ActiveSets, Kept, Objective, Point, Scores
+from synczsl.solvers.rows import Rows
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +36,73 @@ SMALLEST_STEP = 1e-7
 SMALLEST_PENALTY = 1e-4  # as a share of the objective; float32 cannot resolve a small part of less
 # The gaps at which to switch to full precision: if scores are recomputed, and if only their change is.
 ROUGH_GAP, ROUGH_CHANGE_GAP = 1e-2, 3e-4
+SPECTRUM_RANK = 64  # the eigenvectors that precondition a solve
+MOST_PAIRS = 10  # that L-BFGS remembers
+
+
+Dot = Callable[[Tensor, Tensor], Tensor]
+
+
+class Spectrum(NamedTuple):
+    """The leading eigenvalues (k,), largest first, and eigenvectors (k, D) of C = XᵀX / N."""
+
+    values: Tensor
+    vectors: Tensor
+
+    def inverse(self, penalties: Tensor, weight: float) -> Callable[[Tensor], Tensor]:
+        """The map g_j ↦ (λ_j + weight · C)⁻¹ g_j, taking C to be flat past its k-th eigenvalue."""
+        gains = 1 / (penalties + weight * self.values)
+        flat, corrections = gains[:, -1:], gains - gains[:, -1:]
+
+        def precondition(gradient: Tensor) -> Tensor:
+            return (flat * gradient).addmm_(gradient @ self.vectors.T * corrections, self.vectors)
+
+        return precondition
+
+
+def leading_spectrum(rows: Rows) -> Spectrum:
+    """Estimate the spectrum by two passes of subspace iteration. Errors only slow the solver down."""
+
+    def times_covariance(vectors: Tensor) -> Tensor:
+        def term(features: Tensor, _: Tensor) -> Tensor:
+            return products.weighted_sums(products.scores(features, vectors), features)
+
+        return rows.rounded.total(term, len(vectors)) / len(rows)
+
+    shape = min(SPECTRUM_RANK, rows.width), rows.width
+    sketch = torch.randn(shape, generator=torch.Generator().manual_seed(0), device="cpu").to(rows.features)
+    subspace = torch.linalg.qr(times_covariance(sketch).T).Q.T.contiguous()
+    _, values, vectors = torch.linalg.svd(times_covariance(subspace), full_matrices=False)
+    return Spectrum(values, vectors.contiguous())
+
+
+class Pair(NamedTuple):
+    """A step s, the change y that it made in the gradient, and 1 / ⟨s, y⟩ (0 where that is not positive)."""
+
+    step: Tensor
+    change: Tensor
+    scale: Tensor
+
+
+def remember(pairs: list[Pair], step: Tensor, change: Tensor, dot: Dot) -> list[Pair]:
+    curvature = dot(step, change)
+    usable = curvature > torch.finfo(curvature.dtype).tiny ** 0.5
+    return [*pairs, Pair(step, change, torch.where(usable, 1 / curvature, 0))][-MOST_PAIRS:]
+
+
+def newton_step(gradient: Tensor, pairs: list[Pair], inverse: Callable[[Tensor], Tensor], dot: Dot) -> Tensor:
+    """−H⁻¹ g by the two-loop recursion of L-BFGS, which starts from `inverse` scaled to the last pair."""
+    step, shares = -gradient, []
+    for pair in reversed(pairs):
+        shares.append(pair.scale * dot(pair.step, step))
+        step.addcmul_(shares[-1], pair.change, value=-1)
+    step = inverse(step)
+    if pairs:
+        ratio = pairs[-1].scale * dot(pairs[-1].change, inverse(pairs[-1].change))
+        step /= torch.where(ratio > 0, ratio, 1)
+    for pair in pairs:
+        step.addcmul_(shares.pop() - pair.scale * dot(pair.change, step), pair.step)
+    return step
 
 
 @dataclass(frozen=True)
@@ -74,16 +145,11 @@ class _Search:
     def from_state(cls, state: State) -> "_Search":
         dual_step, rough, iteration = state["counters"].tolist()
         point, kept = Point(**part(state, "point")), part(state, "scores")
-        scores = (ActiveSets.restored if STORED_CLASSES in kept else Scores)(**kept) if kept else None
-        search = cls(
-            point,
-            scores,
-            state["step_size"],
-            state["lower_bound"],
-            dual_step,
-            bool(rough),
-            int(iteration),
-        )
+        scores: Kept = None
+        if kept:
+            scores = ActiveSets.restored(**kept) if STORED_CLASSES in kept else Scores(**kept)
+        step_size, lower_bound = state["step_size"], state["lower_bound"]
+        search = cls(point, scores, step_size, lower_bound, dual_step, bool(rough), int(iteration))
         while pair := part(state, f"pair {len(search.pairs)}"):
             search.pairs.append(Pair(**pair))
         return search
@@ -100,10 +166,33 @@ def minimize(
     report: Report = silent,
     checkpoint: Checkpoint = FORGETFUL,
 ) -> Solution:
-    """Minimise `objective` from Θ = `start` (r, D) until its relative duality gap is under `tolerance`.
+    """Minimise an objective until its relative duality gap is under `tolerance`.
 
-    An iteration is at most two passes over the samples, and one read from the device. Unless `certifies`, a
-    gap that rough products can resolve is not checked in full precision.
+    An iteration is at most two passes over the samples, and one read from the device.
+
+    Parameters
+    ----------
+    objective : Objective
+        What is minimised. Its `anchor`, if it has one, is changed in place.
+    spectrum : Spectrum
+        Of the objective's features, from `leading_spectrum`.
+    start : (r, D) Tensor
+        The first Θ.
+    tolerance : float
+        The relative duality gap to reach.
+    max_iterations : int
+        After so many it warns, and returns what it has.
+    certifies : bool
+        If not, a gap that rough products can resolve is not checked in full precision.
+    report : callable
+        Is given each iteration's `Progress`.
+    checkpoint : Checkpoint
+        Where the solver's state is saved, and resumed from.
+
+    Returns
+    -------
+    Solution
+        Θ, with its objective and gap.
     """
     # Where the penalties differ, smoothing must suit the weakest: that is where the gap stays open longest.
     typical = objective.penalties.median() if objective.loss.smooth else objective.penalties.min()
@@ -133,9 +222,8 @@ def minimize(
             direction = newton_step(search.point.gradient, search.pairs, inverse, objective.dot)
             _try_step(search, stepping, direction)
         if checkpoint.is_due():
-            checkpoint.save(
-                search.state() | ({} if objective.anchor is None else {"anchor": objective.anchor})
-            )
+            anchor = {} if objective.anchor is None else {"anchor": objective.anchor}
+            checkpoint.save(search.state() | anchor)
 
     checkpoint.clear()
     if not gap <= tolerance:
@@ -158,9 +246,8 @@ def _is_settled(value: float, penalty: float, gap: float, tolerance: float) -> b
 
 def _begin(objective: Objective, start: Tensor, dual_step: float, after: _Search | None = None) -> _Search:
     """Start a search. `after` a low-precision one, go on in full precision and drop its inexact bound."""
-    rough = after is None and (
-        _rounded(objective).rows is not objective.rows or products.has_tensor_cores(objective.rows.features)
-    )
+    has_bfloat16_rows = after is None and _rounded(objective).rows is not objective.rows
+    rough = has_bfloat16_rows or (after is None and products.has_tensor_cores(objective.rows.features))
     stepping = _rounded(objective) if rough else objective
     with products.precision(rough=False):
         scores = Scores(objective.scores(start)) if objective.keeps_scores else None
@@ -179,7 +266,8 @@ def _rounded(objective: Objective) -> Objective:
 
 
 def _resume(objective: Objective, checkpoint: Checkpoint) -> _Search | None:
-    if (state := checkpoint.load()) is None:
+    state = checkpoint.load()
+    if state is None:
         return None
     if objective.anchor is not None:
         objective.anchor.copy_(state.pop("anchor"))
@@ -194,6 +282,7 @@ def _dual_value(point: Point) -> Tensor:
 
 
 def _status(search: _Search, objective: Objective) -> list[float]:
+    """The value, penalty and relative gap; whether smoothing holds that open; and whether steps stall."""
     point = search.point
     value, penalty = point.value.sum(), (objective.penalties * point.coefficients.square()).sum() / 2
     gap = (value - search.lower_bound.sum()).clamp(min=0) / value.abs().clamp(min=1e-30)

@@ -1,4 +1,10 @@
-"""A regularised linear model's objective, gradient and duality gap, in one pass over the samples."""
+"""A regularised linear model's objective, gradient and duality gap, in one pass over the samples.
+
+    P(Θ) = mean_n ℓ(W x_n, y_n) + Σ_j λ_j/2 ‖θ_j‖²,    W = basis Θ
+
+First comes what the solver asks of a loss ℓ (`Tangent`), then the two forms in which scores are kept between
+iterations (`Scores` and `ActiveSets`), and last the `Objective`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,20 +18,66 @@ from synczsl.runtime import ranks
 from synczsl.solvers import products
 from synczsl.solvers.rows import Rows
 
-# MERGED:
-# Active sets for a multi-class hinge: a sample's multipliers are zero for all but about three classes.
-#
-# The duality gap stays valid: the restricted multipliers are dual feasible, and the loss is still taken
-# over every class, so a class that is missing shows in the gap.
-
+MOST_KEPT_SCORES = 2**24
 FEWEST_SCORES = 2**17  # Under this an active set saves less than it costs.
 SPARE_PLACES = 4  # for the classes that are nearest to having a multiplier
 STALE = 0.3  # the share of the slack that may come from missing classes
 STORED_CLASSES = "rivals"  # what checkpoints call `ActiveSets.classes`
 
 
+class Tangent(NamedTuple):
+    """A loss ℓ at one block of scores Z (n, S). Sums over samples are (S,) if it is separable, else (1,)."""
+
+    value: Tensor  # Σ ℓ(Z)
+    smoothed: Tensor  # the differentiable surrogate that is minimised
+    slack: Tensor  # Σ ℓ(Z) + ℓ*(G) − ⟨G, Z⟩ ≥ 0, which is zero when G is a true subgradient
+    gradient: Tensor  # G (n, S), of the surrogate
+
+    @classmethod
+    def exact(cls, value: Tensor, gradient: Tensor) -> "Tangent":
+        """Of a smooth loss, which is its own surrogate and leaves no slack."""
+        return cls(value, value, torch.zeros_like(value), gradient)
+
+
+class ConvexLoss(Protocol):
+    """What the solver asks of a loss; `synczsl.model.losses.Loss` explains each part."""
+
+    separable: bool
+    smooth: bool
+    stiffness: float
+
+    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent: ...
+
+
+@runtime_checkable
+class MulticlassHinge(Protocol):
+    """A loss whose multipliers can be kept to a small active set of classes for each sample."""
+
+    def with_margins(self, scores: Tensor, labels: Tensor) -> Tensor: ...
+
+    def listed_tangent(self, active: "ActiveSets", dual_step: float) -> Tangent: ...
+
+
+class Scores(NamedTuple):
+    """Z = X Wᵀ (this rank's samples, S), cached from one iteration to the next."""
+
+    values: Tensor
+
+    def stored(self) -> dict[str, Tensor]:
+        return self._asdict()
+
+    def moved(self, change: Tensor, stretch: Tensor) -> "Scores":
+        """Z + stretch · ΔZ, where each class (S, 1) or all of them (1, 1) have a `stretch`."""
+        return Scores(self.values.addcmul(change, stretch.T))
+
+
 class ActiveSets(NamedTuple):
-    """The scores of n samples, and for each its k active classes, of which the first is its own."""
+    """The scores of n samples, and for each its k active classes, of which the first is its true class.
+
+    Under a multi-class hinge, a sample's multipliers are zero for all but about three classes. The duality
+    gap stays valid: the restricted multipliers are dual feasible, and the loss is still taken over every
+    class, so a class that is missing shows in the gap.
+    """
 
     augmented: Tensor  # z + Δ (n, S): the scores with their margins
     classes: Tensor  # (n, k)
@@ -36,8 +88,8 @@ class ActiveSets(NamedTuple):
     @classmethod
     def of(cls, augmented: Tensor, classes: Tensor, anchor: Tensor) -> "ActiveSets":
         listed = _picked(augmented, classes)
-        own_scores = listed[:, :1]
-        return cls(augmented, classes, anchor, listed - own_scores, augmented.amax(1) - own_scores[:, 0])
+        true_scores = listed[:, :1]
+        return cls(augmented, classes, anchor, listed - true_scores, augmented.amax(1) - true_scores[:, 0])
 
     @classmethod
     def chosen(cls, augmented: Tensor, labels: Tensor, anchor: Tensor) -> "ActiveSets":
@@ -65,6 +117,7 @@ class ActiveSets(NamedTuple):
 
 
 def would_be_small(anchor: Tensor) -> bool:
+    """Whether active sets for the multipliers `anchor` (n, S) would be short enough to save time."""
     if not anchor.is_cpu or anchor.numel() < FEWEST_SCORES:  # A GPU would have to wait for the lengths.
         return False
     return 4 * (int(anchor.count_nonzero(1).max()) + SPARE_PLACES) <= anchor.shape[1]
@@ -78,50 +131,6 @@ def _picked(values: Tensor, classes: Tensor) -> Tensor:
 def _short_axis_outermost(listed: Tensor) -> Tensor:
     """The same (n, k) in column-major layout, in which sums over k are far faster."""
     return listed.T.contiguous().T
-
-
-MOST_KEPT_SCORES = 2**24
-
-
-class Tangent(NamedTuple):
-    """A loss ℓ at one block of scores Z (n, S). Sums over samples are (S,) if it is separable, else (1,)."""
-
-    value: Tensor  # Σ ℓ(Z)
-    smoothed: Tensor  # the differentiable surrogate that is minimised
-    slack: Tensor  # Σ ℓ(Z) + ℓ*(G) − ⟨G, Z⟩ ≥ 0, which is zero when G is a true subgradient
-    gradient: Tensor  # G (n, S), of the surrogate
-
-
-class ConvexLoss(Protocol):
-    """What the solver asks of a loss; `synczsl.model.losses.Loss` explains each part."""
-
-    separable: bool
-    smooth: bool
-    stiffness: float
-
-    def tangent(self, scores: Tensor, labels: Tensor, anchor: Tensor | None, dual_step: float) -> Tangent: ...
-
-
-@runtime_checkable
-class MulticlassHinge(Protocol):
-    """A loss whose multipliers can be kept to a small active set of classes for each sample."""
-
-    def with_margins(self, scores: Tensor, labels: Tensor) -> Tensor: ...
-
-    def listed_tangent(self, active: ActiveSets, dual_step: float) -> Tangent: ...
-
-
-class Scores(NamedTuple):
-    """Z = X Wᵀ (this rank's samples, S), cached from one iteration to the next."""
-
-    values: Tensor
-
-    def stored(self) -> dict[str, Tensor]:
-        return self._asdict()
-
-    def moved(self, change: Tensor, stretch: Tensor) -> "Scores":
-        """Z + stretch · ΔZ, where each class (S, 1) or all of them (1, 1) have a `stretch`."""
-        return Scores(self.values.addcmul(change, stretch.T))
 
 
 # With None, the scores are too many to keep, and each pass computes them.
@@ -146,19 +155,32 @@ class Point(NamedTuple):
 class Objective:
     """P(Θ) = mean_n ℓ(W x_n, y_n) + Σ_j λ_j/2 ‖θ_j‖², with W = basis Θ: the paper's equation 5.
 
-    `penalties` are the λ_j, (r, 1). `basis` (S, r) has orthonormal columns; with None, Θ is W itself.
     The loss's gradients G (N, S) in the scores are the dual variables, or multipliers: for a multi-class
     hinge, each row is p − e_y with p on the simplex. Any G that a tangent gives is feasible, with the value
     D(G) = −mean ℓ*(G) − Σ_j ‖(basisᵀ GᵀX / N)_j‖² / 2λ_j = P − slack − residual.
+
+    Attributes
+    ----------
+    rows : Rows
+        The N samples, of which this rank holds n.
+    loss : ConvexLoss
+        ℓ.
+    penalties : (r, 1) Tensor
+        The λ_j.
+    basis : (S, r) Tensor or None
+        With orthonormal columns. With None, Θ is W itself.
+    anchor : (n, S) Tensor or None
+        The multipliers that a non-smooth loss is smoothed around.
     """
 
     rows: Rows
     loss: ConvexLoss
     penalties: Tensor
     basis: Tensor | None = None
-    anchor: Tensor | None = None  # (n, S): the multipliers that a non-smooth loss is smoothed around
+    anchor: Tensor | None = None
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """⟨left, right⟩ of two (r, D): by row, (r, 1), if the rows are independent problems; else (1, 1)."""
         if self.loss.separable and self.basis is None:
             return torch.linalg.vecdot(left, right)[:, None]
         return (left.flatten() @ right.flatten()).view(1, 1)
@@ -170,14 +192,14 @@ class Objective:
     def scores(self, coefficients: Tensor) -> Tensor:
         """X Wᵀ (n, S), for this rank's n samples."""
         weights = self._weights(coefficients)
-        blocks = [products.scores(self.rows.take(block)[0], weights) for block in self._blocks()]
+        blocks = [products.scores(features, weights) for features, _ in self.rows.blocks(self._classes())]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
     def at(self, coefficients: Tensor, dual_step: float, kept: Kept = None) -> Point:
         """Evaluate the value, gradient and gap at Θ. Scores that were `kept` save one of two products."""
         if isinstance(kept, ActiveSets):
             tangent = cast(MulticlassHinge, self.loss).listed_tangent(kept, dual_step)
-            sums, features = [torch.stack(tangent[:3])], self.rows.take(slice(None))[0]
+            sums, features = [torch.stack(tangent[:3])], self.rows.owned_features
             gradient = products.listed_sums(tangent.gradient, kept.classes, self._classes(), features)
         else:
             sums, gradient = [], coefficients.new_zeros(self._classes(), self.rows.width)
@@ -208,13 +230,9 @@ class Objective:
             return kept._replace(anchor=gradient)
         for block, _, tangent in self._tangents(point.coefficients, dual_step, kept):
             self.anchor[block] = tangent.gradient
-        is_in_one_piece = self.rows.index is None  # Active sets take all samples at once, uncopied.
-        if (
-            kept
-            and is_in_one_piece
-            and isinstance(self.loss, MulticlassHinge)
-            and would_be_small(self.anchor)
-        ):
+        if kept is None or self.rows.index is not None:  # Active sets take all samples at once, uncopied.
+            return kept
+        if isinstance(self.loss, MulticlassHinge) and would_be_small(self.anchor):
             labels = self.rows.owned_labels
             return ActiveSets.chosen(self.loss.with_margins(kept.values, labels), labels, self.anchor)
         return kept
@@ -225,15 +243,12 @@ class Objective:
     def _weights(self, coefficients: Tensor) -> Tensor:
         return coefficients if self.basis is None else self.basis @ coefficients
 
-    def _blocks(self) -> Iterator[slice]:
-        return self.rows.slices(self._classes())
-
     def _tangents(
         self, coefficients: Tensor, dual_step: float, kept: Kept
     ) -> Iterator[tuple[slice, Tensor, Tangent]]:
         """Each block, with its features and the loss's tangent there."""
         weights = cache(partial(self._weights, coefficients))  # Kept scores need none.
-        for block in self._blocks():
+        for block in self.rows.slices(self._classes()):
             features, labels = self.rows.take(block)
             scores = kept.values[block] if isinstance(kept, Scores) else products.scores(features, weights())
             anchor = None if self.anchor is None else self.anchor[block]

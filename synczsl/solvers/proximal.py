@@ -1,4 +1,10 @@
-"""Euclidean projection of each row on the probability simplex: max(v − t, 0), for the t that sums it to 1."""
+"""Proximal maps, and single steps of proximal gradient descent on f(x) + η ‖x‖₁.
+
+    soft thresholding by t        sign(v) · max(|v| − t, 0)
+    projection on the simplex     max(v − t, 0), for the t that sums it to 1
+
+A step backtracks where f is exact (`proximal_step`), and is Adam's where gradients are noisy (`adam_step`).
+"""
 
 from collections.abc import Callable
 
@@ -7,9 +13,6 @@ from torch import Tensor
 
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import State
-
-# MERGED:
-# Single steps of proximal gradient descent: with backtracking, or by Adam where gradients are noisy.
 
 TRIES = 5
 MEAN_DECAY, SQUARE_DECAY = 0.9, 0.99
@@ -66,6 +69,7 @@ def project_on_simplex(rows: Tensor) -> Tensor:
 
 
 def by_sorting(rows: Tensor) -> Tensor:
+    """The t is the largest of (the sum of the k largest entries − 1) / k, over k."""
     rows = rows - rows.amax(1, keepdim=True)  # Beside huge values the 1 would be rounded away.
     counts = torch.arange(1, rows.shape[1] + 1, device=rows.device)
     thresholds = (rows.sort(descending=True).values.cumsum(1) - 1) / counts

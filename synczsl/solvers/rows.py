@@ -1,4 +1,8 @@
-"""Stored feature rows as tensors, a block at a time."""
+"""Samples in blocks, so that working memory does not grow with their number.
+
+`Rows` holds the labelled samples that a method trains on, of which each rank owns a share. `stream` reads
+stored features that are only to be scored.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -9,9 +13,6 @@ from torch import Tensor
 
 from synczsl.data.dataset import FeatureRows
 from synczsl.runtime import devices, ranks
-
-# MERGED:
-# Labelled samples, visited block by block and summed over ranks.
 
 COPY_BELOW_BYTES = 2**28  # A smaller subset is copied once; a larger one is gathered on each visit.
 ROUNDED_SIZES = range(2**19, 2**26)  # numbers
@@ -57,6 +58,15 @@ class Rows:
     def owned_labels(self) -> Tensor:
         return torch.as_tensor(self.labels[self.owned], device=self.device)
 
+    @property
+    def owned_features(self) -> Tensor:
+        """(n, D): all of this rank's samples at once. It is a copy only where there is an `index`."""
+        return self.features if self.index is None else self.features[self.index]
+
+    def with_features(self, features: Tensor) -> "Rows":
+        """The same samples under other `features` (n, D'), a row for each that this rank owns."""
+        return Rows(features, self.labels, self.owned)
+
     @cached_property
     def rounded(self) -> "Rows":
         """A copy in bfloat16, where that multiplies faster and is small enough to keep; else `self`."""
@@ -64,7 +74,7 @@ class Rows:
         is_worthwhile = is_float32 and len(self) * self.width in ROUNDED_SIZES and devices.has_bfloat16()
         if not all(ranks.gather(is_worthwhile)) or self._varying_share() < LEAST_VARYING:
             return self
-        return Rows(self.take(slice(None))[0].bfloat16(), self.labels, self.owned)
+        return self.with_features(self.owned_features.bfloat16())
 
     def _varying_share(self) -> float:
         """The features' total variance, as a share of their mean squared length."""
@@ -105,9 +115,13 @@ class Rows:
         size = block_rows(width, self.device)
         return (slice(start, start + size) for start in range(0, max(len(self.owned), 1), size))
 
+    def blocks(self, width: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """This rank's features and labels, in blocks sized for `width` working numbers a sample."""
+        return map(self.take, self.slices(width))
+
     def total(self, term: Callable[[Tensor, Tensor], Tensor], width: int) -> Tensor:
         """Σ term(features, labels) over all blocks of all ranks; `term` needs `width` numbers a sample."""
-        terms = (term(*self.take(block)) for block in self.slices(width))
+        terms = (term(features, labels) for features, labels in self.blocks(width))
         return ranks.total(sum(terms, next(terms)))
 
 

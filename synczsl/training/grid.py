@@ -31,6 +31,7 @@ class Axis:
         return replace(self, values=(self.start,), widens=False, is_path=False)
 
     def ending_at(self, *ends: float) -> "Axis":
+        """The same, with more natural limits."""
         return replace(self, ends=(*self.ends, *ends))
 
 
@@ -70,12 +71,13 @@ def axis(
         values = tuple(default)
     else:
         given = list(setting) if isinstance(setting, list | tuple | np.ndarray) else [setting]
+        # An empty list is passed on whole, so that it is refused as no number.
         checked = {number(key, value, within) for value in given or [setting]}
         values = tuple(sorted(checked, reverse=is_path))
     start = start if start in values else values[len(values) // 2]
-    return Axis(
-        key, values, start, setting is None and within is None, within or (), is_path and setting is None
-    )
+    is_default = setting is None
+    widens = is_default and within is None
+    return Axis(key, values, start, widens, ends=within or (), is_path=is_path and is_default)
 
 
 def powers(base: float, first: int, last: int, step: int = 1) -> list[float]:

@@ -1,6 +1,12 @@
-"""Linear classifiers W, free or constrained to W = s V."""
+"""Linear classifiers W (S, D), free or constrained to W = s V: the paper's equation 5.
+
+    min over W of  mean_n ℓ(W x_n, y_n) + λ/2 ‖W‖²
+
+`fit_linear` poses this to solvers/certified.py. Each fit gives a warm start for the next λ on the path.
+"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,7 +16,7 @@ from torch import Tensor
 from synczsl.model.losses import Loss
 from synczsl.solvers.certified import minimize
 from synczsl.solvers.objective import Objective
-from synczsl.training.grid import powers
+from synczsl.training.grid import Axis, Setting, axis, powers
 from synczsl.training.method import Context, WarmStart
 from synczsl.training.training_set import TrainingSet
 
@@ -19,6 +25,11 @@ HARD_FROM_COLD = 2.0**-17  # Under this λ, separable data are solved along a re
 PATH_TOLERANCE = 1e-2
 RANK_TOLERANCE = 1e-11  # Past this condition number float64 no longer gives W back from V.
 LARGEST_KEPT_ANCHOR = 2**25  # Each fold keeps its own, so past this size multipliers start from zero.
+
+
+def lam_axis(setting: Setting, default: Iterable[float] = LAMS) -> Axis:
+    """λ, searched from the largest down, since a smaller one takes longer to solve."""
+    return axis("loss.lam", setting, default, is_path=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +68,8 @@ class _Question(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearFit:
+    """A solved W, with its certificate and what the next solve can start from."""
+
     weights: Tensor  # W (S, D)
     objective: float
     gap: float
@@ -103,26 +116,37 @@ def fit_linear(
 ) -> LinearFit:
     """Minimise mean ℓ(W x, y) + λ/2 ‖W‖² over W (S, D): equation 5. No argument is changed.
 
-    span: constrains W = s V. In the singular basis of s that only drops coordinates, so if s has full row
+    Parameters
+    ----------
+    seen : TrainingSet
+        N samples of S classes.
+    loss : Loss
+        ℓ.
+    lam : float
+        λ.
+    context : Context
+        The stopping rule, progress reports and checkpoint.
+    span : Span, optional
+        Constrains W = s V. In the singular basis of s that only drops coordinates, so if s has full row
         rank the constraint is void, and one solve serves every σ.
-    start: the `warm` of an earlier fit. It affects the speed only: the gap is that of this problem.
-    penalize_bases: penalise ‖V‖² in place of ‖W‖², which only reweights those coordinates.
-    outputs: the number of W's rows, for a loss that scores something other than the classes.
-    with_gradient: take one more pass, for the objective's gradient in an unconstrained W.
+    start : mapping of str to Tensor, optional
+        The `warm` of an earlier fit. It affects the speed only: the gap is that of this problem.
+    penalize_bases : bool
+        Penalise ‖V‖² in place of ‖W‖², which only reweights those coordinates.
+    outputs : int, optional
+        The number of W's rows, for a loss that scores something other than the classes.
+    with_gradient : bool
+        Take one more pass, for the objective's gradient in an unconstrained W.
+
+    Returns
+    -------
+    LinearFit
+        W (S, D), with its objective and gap.
     """
     if span and span.rank == seen.class_count and not penalize_bases:
         span = None
-    question = _Question(
-        seen,
-        loss,
-        lam,
-        span,
-        penalize_bases,
-        outputs,
-        context.tolerance,
-        context.max_iterations,
-        not context.is_fold,
-    )
+    stopping_rule = context.tolerance, context.max_iterations, not context.is_fold
+    question = _Question(seen, loss, lam, span, penalize_bases, outputs, *stopping_rule)
     if isinstance(start, _Solved) and start.fit.question == question and not with_gradient:
         return start.fit
     if not start and lam < HARD_FROM_COLD and len(seen.rows) <= 2 * seen.rows.width:
@@ -136,9 +160,8 @@ def _along_the_path(question: _Question, context: Context) -> WarmStart:
     tolerance = max(question.tolerance, PATH_TOLERANCE)
     for lam in LAMS:
         if lam > question.lam:
-            start = _solve(
-                question._replace(lam=lam, tolerance=tolerance, certifies=False), start, context.at(lam)
-            ).warm
+            easier = question._replace(lam=lam, tolerance=tolerance, certifies=False)
+            start = _solve(easier, start, context.at(lam)).warm
     return start
 
 
@@ -212,5 +235,6 @@ def _constrained(
     if penalize_bases:
         penalties = (penalties / span.gains[:, None] ** 2).clamp(max=1e15).to(weights)
         # The last fit may be far too large along directions that are now stiff.
-        start = start * (penalties * start.square().sum(1, keepdim=True) < 1)
+        is_affordable = penalties * start.square().sum(1, keepdim=True) < 1
+        start = start * is_affordable
     return replace(free, penalties=penalties, basis=basis), start

@@ -178,6 +178,5 @@ class PrototypeMethod(Method):
     """A method that supports few-shot and transductive updates. Its scores must be linear in x."""
 
     @abstractmethod
-    def prototype_space(
-        self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer
-    ) -> PrototypeSpace: ...
+    def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
+        """The space in which updates move the classes of a `scorer` that `fit` gave for these arguments."""

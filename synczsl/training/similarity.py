@@ -1,4 +1,10 @@
-"""Kernel ridge regression from class embeddings."""
+"""The similarity between classes and its hyper-parameters, for every method that has one.
+
+    distance in source k     ‖M_k (a − b)‖² / σ², where the diagonal M_k makes the seen classes' median 1
+
+A `Geometry` turns that into SynC's graph, and `seen_kernel` into a kernel for ridge regression. Both are
+defined in model/graph.py; here they are fitted to the seen classes.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,13 +12,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from synczsl.model.graph import Graph
-from synczsl.semantics.space import median_distance, powered, signed_power, squared_distances
+from synczsl.model.graph import Graph, Kernel
+from synczsl.semantics.space import median_distance, powered, signed_power
 from synczsl.training.grid import Axis, Setting, axis
 from synczsl.training.training_set import TrainingSet, memoized
-
-# MERGED:
-# The similarity between classes and its hyper-parameters, for every method that has one.
 
 
 def sigma_axis(setting: Setting, exponents: Iterable[int] = range(-5, 6), start: float = 1.0) -> Axis:
@@ -27,6 +30,7 @@ def weight_axes(setting: Setting, sources: int) -> list[Axis]:
 
 
 def power_axis(setting: Setting) -> Axis:
+    """The exponent p under which embeddings become sign(a) |a|^p."""
     return axis("method.power", setting, [0.5, 0.7, 1], within=(0.5, 1))
 
 
@@ -73,17 +77,21 @@ def transformed_geometry(seen: TrainingSet, power: float, balance: float) -> Geo
     return Geometry(embeddings, balanced_metrics(embeddings, seen.masks, balance))
 
 
+def seen_kernel(
+    seen: TrainingSet, power: float, balance: float, sigma: float, weight: float | None
+) -> Kernel:
+    """The kernel whose landmarks are the seen classes."""
+    landmarks, metrics = _kernel_geometry(seen, power, balance)
+    return Kernel(
+        landmarks, metrics / sigma, source_mix(seen.embeddings, weight), landmarks.new_tensor(power)
+    )
+
+
 @memoized
-def kernel_geometry(seen: TrainingSet, power: float, balance: float) -> tuple[Tensor, Tensor]:
+def _kernel_geometry(seen: TrainingSet, power: float, balance: float) -> tuple[Tensor, Tensor]:
     """The seen classes' transformed embeddings (K, S, A), and the kernel's metrics (K, A) at σ = 1."""
     landmarks = signed_power(seen.embeddings, seen.masks, seen.embeddings.new_tensor(power))
     return landmarks, balanced_metrics(landmarks.sum(0), seen.masks, balance)
-
-
-def kernel_between(left: Tensor, right: Tensor, metrics: Tensor, mix: Tensor) -> Tensor:
-    """1 + Σ_k mix_k exp(−‖M_k (l − r)‖²): (K, C, A), (K, S, A) → (C, S)."""
-    distances = squared_distances(metrics[:, None] * left, metrics[:, None] * right)
-    return 1 + torch.einsum("k,kcs->cs", mix, (-distances).exp())
 
 
 def ridge_solve(kernel: Tensor, ridge: float, targets: Tensor) -> Tensor:

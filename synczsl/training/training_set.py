@@ -1,4 +1,7 @@
-"""Caching work that depends on a training set alone, so that later hyper-parameters reuse it."""
+"""All that a method may learn from: the seen classes' samples and embeddings.
+
+Work that depends on a training set alone is `memoized` in it, so that later hyper-parameters reuse it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,11 +14,8 @@ from torch import Tensor
 
 from synczsl.runtime import ranks
 from synczsl.semantics.space import median_distance, squared_distances
-from synczsl.solvers.curvature import Spectrum, leading_spectrum
+from synczsl.solvers.certified import Spectrum, leading_spectrum
 from synczsl.solvers.rows import Rows
-
-# MERGED:
-# All that a method may learn from: the seen classes' samples and embeddings.
 
 FEW_ROWS = 0.7  # as a share of the features
 
@@ -30,13 +30,15 @@ class TrainingSet:
         Features (N, D) of unit length, labelled 0 to S − 1.
     embeddings : (S, A) Tensor
         The classes' embeddings.
+    masks : (K, A) Tensor
+        Which columns belong to each of K semantic sources.
     class_count : int
         S.
     """
 
     rows: Rows
     embeddings: Tensor
-    masks: Tensor  # (K, A): which columns belong to each semantic source
+    masks: Tensor
     row_share: float = 1.0  # of the whole training set, where this is a part of it
     class_share: float = 1.0
     listed_at: np.ndarray | None = None  # (S,): each class's place among the seen, as the user listed them
@@ -72,10 +74,8 @@ class TrainingSet:
         embeddings = self.embeddings[classes.tolist()]
         listed_at = classes if self.listed_at is None else self.listed_at[classes]
         part = TrainingSet(rows, embeddings, self.masks, row_share, class_share, listed_at, self.full_width)
-        if (
-            len(self.rows) / 2 < len(rows) < len(self.rows)
-            and not np.isin(self.rows.labels[~keep], classes).any()
-        ):
+        keeps_most = len(self.rows) / 2 < len(rows) < len(self.rows)
+        if keeps_most and not np.isin(self.rows.labels[~keep], classes).any():
             part.left_out = self, ~keep
         return part
 
@@ -87,7 +87,7 @@ class TrainingSet:
         rows = self.rows
         if len(rows) > FEW_ROWS * rows.width or ranks.count() > 1:
             return self
-        coordinates = torch.linalg.qr(rows.take(slice(None))[0].T, mode="r").R.T.contiguous()
+        coordinates = torch.linalg.qr(rows.owned_features.T, mode="r").R.T.contiguous()
         return replace(self, rows=Rows(coordinates, rows.labels), full_width=rows.width)
 
 

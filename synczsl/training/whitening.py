@@ -1,4 +1,10 @@
-"""Fitting the whitened space of class prototypes, which few-shot and transductive updates work in."""
+"""Whitening features by their shrunk within-class covariance.
+
+    x̃ = L⁻¹ (x − centre),    L Lᵀ = Σ + shrinkage · (Σ's mean eigenvalue) · I
+
+`scatter_of` measures Σ, `whitened` makes a training set of the x̃, and `fit_prototype_space` places a scorer's
+classes among them, for few-shot and transductive updates.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,14 +16,11 @@ from torch.nn import functional
 from synczsl.model.classifier import unit_rows
 from synczsl.model.prototypes import PrototypeSpace, on_raw_rows, whiten
 from synczsl.model.scorer import Scorer
-from synczsl.solvers.rows import Rows
 from synczsl.training.moments import class_means, within_class_covariance
 from synczsl.training.training_set import TrainingSet, last_memoized, memoized
 
-# MERGED:
-# Whitening features by their shrunk within-class covariance.
-
 WIDEST_IN_DOUBLE = 1024  # Past this the covariance is factored in float32, in half the time and memory.
+UNSEEN_REACH = 0.7  # A held-out class's mean lies about this far along its classifier, next to a seen one's.
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Scatter:
 
 @memoized
 def scatter_of(seen: TrainingSet) -> Scatter:
+    """The `Scatter` of a training set, over all ranks."""
     means, counts = class_means(seen.rows, seen.class_count)
     if seen.left_out is None:
         covariance = within_class_covariance(seen.rows, means)
@@ -88,19 +92,33 @@ def whitened(seen: TrainingSet, shrinkage: float) -> Whitened:
     for block in rows.slices(rows.width // 4 + 1):
         raw, _ = rows.take(block)
         features[block] = unit_rows(whiten(raw - centre.to(raw), factor))
-    return Whitened(replace(seen, rows=Rows(features, rows.labels, rows.owned)), centre, factor)
-
-
-UNSEEN_REACH = 0.7  # A held-out class's mean lies about this far along its classifier, next to a seen one's.
+    return Whitened(replace(seen, rows=rows.with_features(features)), centre, factor)
 
 
 def fit_prototype_space(
     seen: TrainingSet, scorer: Scorer, shrinkage: float, *, is_gaussian: bool, scale: float = 1.0
 ) -> PrototypeSpace:
-    """Fit the prototype space of a `scorer` that is linear in the features.
+    """Fit the prototype space of a scorer that is linear in the features.
 
-    If it `is_gaussian`, its learned scores are `scale` times log-likelihoods, so its weights give the means.
-    Any other gives their directions, and the distance along those is estimated from the seen classes.
+    Parameters
+    ----------
+    seen : TrainingSet
+        What the scorer was fitted on.
+    scorer : Scorer
+        Its `learned_weights` (S, D) stand for the prototypes.
+    shrinkage : float
+        Of the covariance, in units of its mean eigenvalue.
+    is_gaussian : bool
+        Whether the learned scores are `scale` times log-likelihoods, so that the weights give the means.
+        Any other weights give their directions, and the distance along those is estimated from the seen
+        classes.
+    scale : float
+        See `is_gaussian`.
+
+    Returns
+    -------
+    PrototypeSpace
+        The whitening, and the map from classifiers to prototypes.
     """
     scatter, features = scatter_of(seen), seen.rows.features
     factor, centre = shrunk_factor(seen, shrinkage), scatter.centre.to(features)

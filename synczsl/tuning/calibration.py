@@ -1,4 +1,11 @@
-"""Fitting out-of-distribution (OOD) detection on the seen classes."""
+"""What is fitted once the hyper-parameters are chosen, on seen classes that stand in for new ones.
+
+    on_held_out_classes         the t of softmax(t · scores), and the settings of updates
+    tune_calibrated_stacking    the offset on seen classes' scores, where they compete with unseen ones
+    fit_ood_detector            the cosine under which an input is out of distribution (OOD)
+
+The t is fitted on the folds' models, and then carried over to the final one, whose scores may be smaller.
+"""
 
 import logging
 import math
@@ -12,7 +19,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from synczsl.errors import InputError
-from synczsl.evaluation.metrics import best_inverse_temperature
+from synczsl.evaluation.metrics import LABEL, SeenUnseenCurve, best_inverse_temperature, contests
 from synczsl.model.ood import OODDetector
 from synczsl.model.prototypes import UpdateSettings
 from synczsl.model.scorer import Scorer
@@ -24,19 +31,24 @@ from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Method, PrototypeMethod
 from synczsl.training.moments import class_means
 from synczsl.training.training_set import TrainingSet
-from synczsl.tuning.cross_validation import CrossValidation, Fold, classwise
+from synczsl.tuning.cross_validation import CrossValidation, Fold, classwise, spare_samplewise
 from synczsl.tuning.validation_episodes import ValidationEpisode, choose_update_settings
 
 log = logging.getLogger(__name__)
 
 
-# MERGED:
-# Temperature scaling on held-out seen classes, and carrying it over from the folds to the final model.
+FOLDS = 5
+# Once so many classes and samples have been held out, more folds only cost time.
+ENOUGH_CLASSES = 80
+ENOUGH_ROWS = 1500
+
 
 MOST_ROWS = 3000  # of one fold
 REACH = 2.0  # how far, as a factor, the Brier score may move t from the cross-entropy's choice
 # Scores shrink by up to this factor from a fold to all the classes, and the best t stays as it is.
 ORDINARY_DRIFT = 1.25
+
+FALSE_POSITIVE_RATE = 0.03  # on samples of a new class of the same kind
 
 
 class HeldOutScores(NamedTuple):
@@ -48,7 +60,7 @@ class HeldOutScores(NamedTuple):
     @classmethod
     def of(cls, scorer: Scorer, classes: TrainingSet) -> "HeldOutScores":
         most = max(MOST_ROWS // classes.class_count, 1)
-        chosen = np.concatenate([own[:most] for own in classes.rows.shuffled_by_class(seed=0)])
+        chosen = np.concatenate([members[:most] for members in classes.rows.shuffled_by_class(seed=0)])
         features = classes.rows.gathered(chosen)
         labels = torch.as_tensor(classes.rows.labels[chosen], device=features.device)
         return cls(scorer.score(features, *scorer.synthesize(classes.embeddings)), labels)
@@ -89,42 +101,53 @@ def carried_over(inverse_temperature: float, fold_spread: float, final_spread: f
     return inverse_temperature * drift / min(max(drift, 1), ORDINARY_DRIFT)
 
 
-# MERGED:
-# Post-hoc fits on held-out seen classes: the inverse temperature, and the updates' settings.
-
-
-FOLDS = 5
-# Once so many classes and samples have been held out, more folds only cost time.
-ENOUGH_CLASSES = 80
-ENOUGH_ROWS = 1500
-
-
 class PostHoc(NamedTuple):
+    """What `on_held_out_classes` found."""
+
     inverse_temperature: float | None = None  # of the folds' models; None if no classes can be held out
     update_settings: UpdateSettings = UpdateSettings()
     score_spread: float = 0.0  # of the folds' models; 0 if it is not known
 
     def inverse_temperature_for(self, scorer: Scorer, seen: TrainingSet) -> float | None:
+        """The folds' t, carried over to the final `scorer`, which was fitted on `seen`."""
         if self.inverse_temperature is None:
             return None
-        return ranks.agreed(
-            carried_over(self.inverse_temperature, self.score_spread, score_spread(scorer, seen))
-        )
+        final_spread = score_spread(scorer, seen)
+        return ranks.agreed(carried_over(self.inverse_temperature, self.score_spread, final_spread))
 
 
 def on_held_out_classes(
     method: Method, seen: TrainingSet, hyper: Hyperparameters, tuned: CrossValidation | None, context: Context
 ) -> PostHoc:
-    """`tuned` is the class-wise cross-validation that chose `hyper`, if any; its folds are used again."""
+    """Fit the inverse temperature and the updates' settings on class-wise folds.
+
+    Parameters
+    ----------
+    method : Method
+        What is fitted on each fold.
+    seen : TrainingSet
+        What is split into folds.
+    hyper : dict of str to float
+        The tuned hyper-parameters.
+    tuned : CrossValidation or None
+        The class-wise cross-validation that chose `hyper`, if any; its folds are used again.
+    context : Context
+        The seed, progress reports and checkpoint.
+
+    Returns
+    -------
+    PostHoc
+        It holds only defaults if no classes can be held out.
+    """
     if saved := context.checkpoint.load():
         inverse_temperature, update_settings, spread = as_plain(saved["plain"])
         return PostHoc(inverse_temperature, UpdateSettings.from_plain(update_settings), spread)
-    folds = tuned.folds if tuned else _own_folds(seen, context.at("folds"))
+    folds = tuned.folds if tuned else _new_folds(seen, context.at("folds"))
     held_out, spreads, episodes = [], [], []
     for number, fold in enumerate(folds):
         try:
-            own = context.quietly_at(number).starting_from(fold.warm)
-            scorer = method.fit(fold.training, hyper, own).scorer
+            fold_context = context.quietly_at(number).starting_from(fold.warm)
+            scorer = method.fit(fold.training, hyper, fold_context).scorer
         except InputError:  # A user's loss may need every class. If it is at fault, the final fit says so.
             return PostHoc()
         held_out.append(HeldOutScores.of(scorer, fold.validation))
@@ -146,23 +169,20 @@ def on_held_out_classes(
 
 
 def inverse_temperature_on_training_set(scorer: Scorer, seen: TrainingSet) -> float:
+    """The last resort, where no classes can be held out."""
     log.warning(
         "No classes could be held out, so the probabilities are fitted on training rows, and too sure."
     )
-    classifiers = scorer.synthesize(seen.embeddings)
-    blocks = (seen.rows.take(block) for block in seen.rows.slices(seen.class_count))
-    inverse_temperature, _ = best_inverse_temperature(
-        [(scorer.score(rows, *classifiers), labels) for rows, labels in blocks]
-    )
+    inverse_temperature, _ = best_inverse_temperature(list(scorer.score_rows(seen.rows, seen.embeddings)))
     return inverse_temperature
 
 
-def _own_folds(seen: TrainingSet, context: Context) -> list[Fold]:
+def _new_folds(seen: TrainingSet, context: Context) -> list[Fold]:
     count = min(FOLDS, seen.class_count // 2)
     if count < 2:
         return []
     fold_of_row = classwise(seen.rows.labels, count, context.seed)
-    needed = min(-(-ENOUGH_CLASSES * count // seen.class_count), count)
+    needed = min(math.ceil(ENOUGH_CLASSES * count / seen.class_count), count)
     return [Fold(seen, fold_of_row == fold, context.at(fold)) for fold in range(needed)]
 
 
@@ -173,7 +193,83 @@ def _enough(folds: Sequence[Fold]) -> int:
     return int(max(np.searchsorted(classes, ENOUGH_CLASSES), np.searchsorted(rows, ENOUGH_ROWS))) + 1
 
 
-FALSE_POSITIVE_RATE = 0.03  # on samples of a new class of the same kind
+def class_folds_like(seen_classes: int, unseen_classes: int) -> int:
+    """So many class folds that a fold is about as large a share of the seen classes as the unseen are of all.
+
+    The best offset falls as more unseen classes compete.
+    """
+    return int(np.clip(round(1 + seen_classes / max(unseen_classes, 1)), 2, FOLDS))
+
+
+def tune_calibrated_stacking(
+    method: Method, seen: TrainingSet, hyper: Hyperparameters, context: Context, class_folds: int = FOLDS
+) -> tuple[Hyperparameters, float]:
+    """Choose the offset on seen classes' scores, for generalized zero-shot learning.
+
+    Each part of the classes in turn is held out as unseen. A fifth of the other classes' samples is held out
+    to stand for new images of seen classes.
+
+    Parameters
+    ----------
+    method : Method
+        What is fitted on each fold.
+    seen : TrainingSet
+        What is split into folds.
+    hyper : dict of str to float
+        The tuned hyper-parameters.
+    context : Context
+        The seed, progress reports and checkpoint.
+    class_folds : int
+        Into how many parts the classes are split; see `class_folds_like`.
+
+    Returns
+    -------
+    hyper : dict of str to float
+        Of the method's generalized candidates, that with the largest area under its seen-unseen curve.
+    offset : float
+        Its offset of best harmonic mean.
+    """
+    candidates = method.generalized_candidates(hyper)
+    labels, folds = seen.rows.labels, min(FOLDS, seen.class_count)
+    parts = min(class_folds, folds)
+    row_fold = spare_samplewise(labels, FOLDS, context.seed)
+    found = []
+    for fold in range(folds):
+        step = context.quietly_at(fold)
+        state = step.checkpoint.load()
+        if state is None:
+            repeat, part = divmod(fold, parts)
+            held_out = (classwise(labels, parts, context.seed + repeat) == part) | (row_fold == fold)
+            state = {"contests": _contests(method, seen, held_out, candidates, step.at("fit"))}
+            step.checkpoint.save(state)
+        rows = np.concatenate(ranks.gather(state["contests"].cpu().numpy()))
+        rows = rows.reshape(len(rows), len(candidates), -1)
+        rows[..., LABEL] += fold * seen.class_count  # A class is seen in one fold and unseen in another.
+        found.append(rows)
+        context.report(Progress("calibrate", fold + 1, folds))
+    curves = [SeenUnseenCurve.of(rows) for rows in np.concatenate(found).swapaxes(0, 1)]
+    best = int(np.argmax([curve.ausuc for curve in curves]))
+    return candidates[best], curves[best].best_offset()
+
+
+def _contests(
+    method: Method,
+    seen: TrainingSet,
+    held_out: np.ndarray,
+    candidates: list[Hyperparameters],
+    context: Context,
+) -> Tensor:
+    """The held-out samples' `contests`, side by side for each candidate: (n, 4 · candidates)."""
+    training, rows = seen.subset(~held_out), seen.rows.subset(held_out)
+    is_trained = np.isin(range(seen.class_count), seen.rows.labels[~held_out])
+    trained = torch.as_tensor(is_trained, device=rows.device)
+    columns = []
+    for hyper in candidates:
+        fit = method.fit(training, hyper, context)
+        context = context.starting_from(fit.warm)
+        blocks = fit.scorer.score_rows(rows, seen.embeddings)
+        columns.append(torch.cat([contests(scores, labels, trained) for scores, labels in blocks]))
+    return torch.cat(columns, dim=1)
 
 
 def fit_ood_detector(seen: TrainingSet) -> OODDetector:
@@ -185,8 +281,7 @@ def fit_ood_detector(seen: TrainingSet) -> OODDetector:
     rows = seen.rows
     means = functional.normalize(class_means(rows, seen.class_count)[0]).to(rows.features)
     nearest_other = []
-    for block in rows.slices(seen.class_count):
-        features, labels = rows.take(block)
+    for features, labels in rows.blocks(seen.class_count):
         cosines = products.scores(features, means).scatter(1, labels[:, None], -1)
         nearest_other.append(cosines.amax(1).cpu().numpy())
     of_all_ranks = np.concatenate(ranks.gather(np.concatenate(nearest_other)))

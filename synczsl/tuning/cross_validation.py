@@ -1,4 +1,8 @@
-"""Scoring hyper-parameters on held-out folds. It gets only the training set, never a test sample."""
+"""Scoring hyper-parameters on held-out folds. It gets only the training set, never a test sample.
+
+The seen classes' samples are split class-wise or sample-wise (supplement A), by the seed alone. A `Fold`
+fits and scores candidates on one split, and `CrossValidation` averages the folds into a `Validation`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,10 +24,9 @@ from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Method, WarmStart
 from synczsl.training.training_set import TrainingSet, last_memoized
 
-# MERGED:
-# Ways to split the seen classes' samples for validation (supplement A). Each depends on the seed alone.
-
 SCHEMES = ("classwise", "samplewise")
+CRITERIA = ("likelihood", "accuracy")
+MOST_PROJECTED = 2**23  # numbers that a fold keeps
 
 
 def classwise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
@@ -44,11 +47,14 @@ def spare_samplewise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
 
 
 def assign_folds(scheme: str, labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Each sample's fold, (N,), under a `scheme` that the `labels` (N,) must allow."""
     check_folds(scheme, labels, folds)
-    return (classwise if scheme == "classwise" else samplewise)(labels, folds, seed)
+    split = classwise if scheme == "classwise" else samplewise
+    return split(labels, folds, seed)
 
 
 def check_folds(scheme: str, labels: np.ndarray, folds: int) -> None:
+    """Raise InputError if the `labels` (N,) are too few for so many `folds`."""
     sizes = np.bincount(labels)
     if scheme == "classwise" and len(sizes) < 2 * folds:
         fix = f"Set tune.folds={len(sizes) // 2}" if len(sizes) >= 4 else "Use tune=samplewise"
@@ -61,10 +67,6 @@ def check_folds(scheme: str, labels: np.ndarray, folds: int) -> None:
             f"{folds} sample-wise folds need {folds} rows, and two of every seen class; there are "
             f"{len(labels)}, and {sizes.min()} in the smallest class. Add rows, or use tune=classwise."
         )
-
-
-CRITERIA = ("likelihood", "accuracy")
-MOST_PROJECTED = 2**23  # numbers that a fold keeps
 
 
 class Validation(NamedTuple):
@@ -126,9 +128,7 @@ class Fold:
             shares, offsets = scorer.mixes(embeddings)
             projected = _projected(self.validation, scorer.directions, scorer.centre)
             return [(offsets.addmm(projected, shares.T).to(rows.features), rows.owned_labels)]
-        classifiers = scorer.synthesize(embeddings)
-        blocks = (rows.take(block) for block in rows.slices(len(embeddings)))
-        return [(scorer.score(features, *classifiers), labels) for features, labels in blocks]
+        return list(scorer.score_rows(rows, embeddings))
 
 
 @last_memoized
@@ -136,12 +136,24 @@ def _projected(held_out: TrainingSet, directions: Tensor, centre: Tensor) -> Ten
     """The centred held-out features on k `directions`, (n, k). Memoized: many candidates share it."""
     rows = held_out.rows
     origin, axes = centre.to(rows.features), directions.to(rows.features)
-    blocks = [products.scores(rows.take(block)[0] - origin, axes) for block in rows.slices(rows.width)]
+    blocks = [products.scores(features - origin, axes) for features, _ in rows.blocks(rows.width)]
     return torch.cat(blocks).to(directions)
 
 
 class CrossValidation:
-    """`partitions` give each sample's fold, (N,) each; a sample of fold −1 is never held out."""
+    """Scores a method's candidates on every fold, and remembers the outcomes.
+
+    Parameters
+    ----------
+    seen : TrainingSet
+        N samples.
+    partitions : list of (N,) ndarray
+        Each sample's fold, for each repeat. A sample of fold −1 is never held out.
+    criterion : {"likelihood", "accuracy"}
+        The field of `Validation` that `scores` gives.
+    context : Context
+        How each fold's fits run.
+    """
 
     def __init__(
         self, seen: TrainingSet, partitions: Sequence[np.ndarray], criterion: str, context: Context
@@ -189,8 +201,8 @@ class CrossValidation:
         """The validation scores of `hyper`, from the last time that it was scored."""
         outcomes = self._latest[frozenset(hyper.items())]
         accuracies = np.full((len(self.folds), self.class_count), np.nan)
-        for own, fold, outcome in zip(accuracies, self.folds, outcomes, strict=True):
-            own[fold.classes] = outcome[2:]
+        for of_fold, fold, outcome in zip(accuracies, self.folds, outcomes, strict=True):
+            of_fold[fold.classes] = outcome[2:]
         accuracies = accuracies[:, ~np.isnan(accuracies).all(0)]
         by_fold, by_class = np.nanmean(accuracies, axis=1), np.nanmean(accuracies, axis=0)
         cross_entropy = np.mean([outcome[1] for outcome in outcomes])

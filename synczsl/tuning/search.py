@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
 
@@ -28,6 +29,8 @@ Expect = Callable[[int], None]  # is told how many candidates are still to be sc
 
 
 class Trial(NamedTuple):
+    """One candidate, and how it scored."""
+
     stage: int
     hyperparameters: Hyperparameters
     score: float
@@ -48,10 +51,28 @@ def search(
     expect: Expect = lambda _: None,
     given: Hyperparameters | None = None,
 ) -> tuple[Hyperparameters, list[Trial]]:
-    """The hyper-parameters with the highest `score`, and every trial.
+    """Find the hyper-parameters with the highest score.
 
-    The count given to `expect` assumes whole grids: an early stop lowers it, and widening raises it.
-    `given` holds the values that earlier searches chose.
+    Parameters
+    ----------
+    stages : list of Stage
+        Searched in order, each from the best values so far.
+    score : callable
+        From a method and a list of candidates to their scores; the higher, the better.
+    is_smooth : bool
+        Whether scores move smoothly along a path, so that one clear fall ends it.
+    expect : callable
+        Is told how many candidates are to come. It assumes whole grids: an early stop lowers the count, and
+        widening raises it.
+    given : dict of str to float, optional
+        The values that earlier searches chose.
+
+    Returns
+    -------
+    best : dict of str to float
+        A value for every axis.
+    trials : list of Trial
+        In the order that they were scored.
     """
     best, trials = starting_values(stages) | (given or {}), []
     open_stages = [stage for stage in stages[:-1] if any(len(axis.values) > 1 for axis in stage.axes)]
@@ -59,15 +80,15 @@ def search(
     searched = [*open_stages, stages[-1]]
     for number, stage in enumerate(searched):
         in_later_stages = sum(map(_grid_size, searched[number + 1 :]))
-        own = _StageSearch(number, stage, best, score, expect, in_later_stages)
-        own.walk_grid(is_smooth)
-        own.widen()
-        winner = own.leader()
+        current = _StageSearch(number, stage, best, score, expect, in_later_stages)
+        current.walk_grid(is_smooth)
+        current.widen()
+        winner = current.leader()
         best = winner.hyperparameters
         simplified = stage.method != stages[-1].method
-        trials += [trial._replace(chosen=trial is winner, simplified=simplified) for trial in own.trials]
+        trials += [trial._replace(chosen=trial is winner, simplified=simplified) for trial in current.trials]
         for axis in stage.axes:
-            ends_on_an_edge[axis.key] = own.past_edge(axis, winner) is not None
+            ends_on_an_edge[axis.key] = current.past_edge(axis, winner) is not None
     expect(0)
 
     names = {axis.key: axis.name for stage in stages for axis in stage.axes}
@@ -101,26 +122,24 @@ def is_past_peak(scores: Sequence[float], is_smooth: bool = False) -> bool:
 
 def _unit(best: float) -> float:
     """What one point of the criterion stands for, where the best score is `best`."""
-    return min(abs(best) / LOW_SCORE, 1) or 1
+    return 1 if best == 0 else min(abs(best) / LOW_SCORE, 1)
 
 
 def _grid_size(stage: Stage) -> int:
     return math.prod(len(axis.values) for axis in stage.axes)
 
 
+@dataclass
 class _StageSearch:
-    def __init__(
-        self,
-        number: int,
-        stage: Stage,
-        given: Hyperparameters,
-        score: Score,
-        expect: Expect,
-        in_later_stages: int,
-    ) -> None:
-        self.expect, self.in_later_stages = expect, in_later_stages
-        self.number, self.stage, self.given, self.score = number, stage, given, score
-        self.trials: list[Trial] = []
+    """The search of one stage, with all other hyper-parameters as `given`."""
+
+    number: int
+    stage: Stage
+    given: Hyperparameters
+    score: Score
+    expect: Expect
+    in_later_stages: int  # candidates
+    trials: list[Trial] = field(default_factory=list)
 
     def run(self, candidates: list[Hyperparameters], still_to_come: int = 0) -> float:
         """Score `candidates`, and return their best score. `still_to_come` more follow in this stage."""

@@ -1,11 +1,13 @@
-"""Comparing a tuned method with the nearest class vector, on the folds that tuned it."""
+"""Hyper-parameter tuning: its settings (`Tuner`) and its result (`Selection`).
+
+`compare_with_cosine` then checks the result against the nearest class vector, on the same folds.
+"""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -30,15 +32,13 @@ from synczsl.tuning.search import Trial, search, starting_values
 log = logging.getLogger(__name__)
 
 
-# MERGED:
-# Hyper-parameter tuning: its settings (`Tuner`) and its result (`Selection`).
-
-
 FEW_CLASSES = 50  # Under this, which classes happen to share a fold sways the choice.
 
 
 @dataclass(frozen=True)
 class Selection:
+    """The hyper-parameters that were chosen, and the search that chose them."""
+
     hyperparameters: Hyperparameters
     validation: Validation | None = None  # of these, unless tuning was skipped
     trials: Sequence[Trial] = ()
@@ -53,10 +53,26 @@ class Selection:
 
 @dataclass(frozen=True)
 class Tuner:
+    """How hyper-parameters are cross-validated.
+
+    Attributes
+    ----------
+    scheme : {"classwise", "samplewise"}
+        Whether a fold holds out whole classes, or some samples of each.
+    folds : int
+        0 skips cross-validation, where every hyper-parameter is given.
+    tolerance : float
+        A duality gap that is enough to rank hyper-parameters.
+    repeats : int or None
+        Partitions into folds; by default two for few classes, and else one.
+    criterion : {"likelihood", "accuracy"}
+        What the search maximises on held-out samples.
+    """
+
     scheme: str = "classwise"
-    folds: int = 5  # 0 skips cross-validation, where every hyper-parameter is given
-    tolerance: float = 1e-2  # a gap that is enough to rank hyper-parameters
-    repeats: int | None = None  # partitions into folds; by default two for few classes, and else one
+    folds: int = 5
+    tolerance: float = 1e-2
+    repeats: int | None = None
     criterion: str = "likelihood"
 
     def __post_init__(self) -> None:
@@ -92,14 +108,31 @@ class Tuner:
         """Each sample's fold, for each repeat. Runs with neighbouring seeds share none of them."""
         further = self.partition_count(int(labels.max()) + 1) - 1
         seeds = [seed, *np.random.SeedSequence(seed).generate_state(further).tolist()]
-        return [assign_folds(self.scheme, labels, self.folds, own) for own in seeds]
+        return [assign_folds(self.scheme, labels, self.folds, repeat_seed) for repeat_seed in seeds]
 
     def select(self, stages: Sequence[Stage], seen: TrainingSet, context: Context) -> Selection:
-        """Search the stages that concern new classes, and then those that concern the seen ones."""
+        """Search the stages that concern new classes, and then those that concern the seen ones.
+
+        Parameters
+        ----------
+        stages : list of Stage
+            From `Method.stages`.
+        seen : TrainingSet
+            What is split into folds.
+        context : Context
+            The seed of the folds, and how their fits run.
+
+        Returns
+        -------
+        Selection
+            A value for every axis, and the trials.
+        """
         selection = Selection(starting_values(stages))
-        if self.folds and (general := [stage for stage in stages if not stage.among_seen]):
+        general = [stage for stage in stages if not stage.among_seen]
+        among_seen = [stage for stage in stages if stage.among_seen]
+        if self.folds and general:
             selection = self._select(general, selection.hyperparameters, seen, context)
-        if self.folds and (among_seen := [stage for stage in stages if stage.among_seen]):
+        if self.folds and among_seen:
             selection = self._select_among_seen(among_seen, selection, seen, context.at("among seen"))
         return selection
 
@@ -148,7 +181,8 @@ class Tuner:
             return scores
 
         best, trials = search(stages, score, self.criterion == "likelihood", folds.expect, given)
-        return best, [trial._replace(accuracy=own) for trial, own in zip(trials, accuracies, strict=True)]
+        pairs = zip(trials, accuracies, strict=True)
+        return best, [trial._replace(accuracy=accuracy) for trial, accuracy in pairs]
 
 
 def compare_with_cosine(
@@ -164,26 +198,26 @@ def compare_with_cosine(
     vectors, labels = functional.normalize(seen.embeddings[:, masks[-1]]), seen.rows.labels
     folds = [np.ones(len(labels), dtype=bool)]  # Among the seen classes, a cosine needs no fold.
     if not selection.among_seen:
-        folds = [own == fold for own in tuner.partitions(labels, seed) for fold in range(tuner.folds)]
+        partitions = tuner.partitions(labels, seed)
+        folds = [fold_of_row == fold for fold_of_row in partitions for fold in range(tuner.folds)]
     score = float(np.mean([_accuracy(seen, vectors, held_out) for held_out in folds]))
 
     validation = selection.validation
     is_near_chance = score < validation.chance + 3 * validation.standard_error
-    if (
-        isinstance(method, TextMethod)
-        and is_near_chance
-        and score < validation.accuracy - validation.standard_error
-    ):
+    is_clearly_worse = score < validation.accuracy - validation.standard_error
+    if isinstance(method, TextMethod) and is_near_chance and is_clearly_worse:
         log.warning(
             "The text vectors alone score %.1f %% on seen classes, where chance is %.1f %%. Check that they "
             "and the features come from one model, and that the classes are in the same order.",
-            *(score, validation.chance),
+            score,
+            validation.chance,
         )
     if not isinstance(method, TextMethod) and score > validation.accuracy and not is_near_chance:
         log.warning(
             "The nearest class vector scores %.1f %% on seen classes, and this model %.1f %%. "
             "The vectors lie in the features' own space: use semantic=clip method=exemplar.",
-            *(score, validation.accuracy),
+            score,
+            validation.accuracy,
         )
     return score
 
@@ -192,6 +226,6 @@ def _accuracy(seen: TrainingSet, vectors: Tensor, held_out: np.ndarray) -> float
     """Per class, of the samples `held_out` (N,) among their own classes."""
     classes = np.unique(seen.rows.labels[held_out])
     rows = seen.rows.subset(held_out, np.searchsorted(classes, seen.rows.labels))
-    own = vectors[torch.as_tensor(classes, device=vectors.device)].to(rows.features)
-    hits = rows.total(lambda x, y: class_hits(products.scores(x, own).argmax(1), y, len(own)), len(own))
+    weights, count = vectors[classes.tolist()].to(rows.features), len(classes)
+    hits = rows.total(lambda x, y: class_hits(products.scores(x, weights).argmax(1), y, count), count)
     return float(per_class_accuracy(hits))

@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl.evaluation.metrics import best_inverse_temperature, class_hits, per_class_accuracy
+from synczsl.evaluation.metrics import accuracy_of, best_inverse_temperature
 from synczsl.model.prototypes import PriorCounts, PrototypeSpace, TransductiveSettings, UpdateSettings
 from synczsl.model.scorer import Scorer
-from synczsl.model.transductive import refine, spread
-from synczsl.solvers import products
+from synczsl.model.updates import refine, spread
 from synczsl.training.training_set import TrainingSet
 
 MOST_ROWS = 1500  # of one fold
@@ -58,25 +57,14 @@ class ValidationEpisode:
         cls, held_out: TrainingSet, scorer: Scorer, space: PrototypeSpace, seed: int
     ) -> "ValidationEpisode":
         most = max(MOST_ROWS // held_out.class_count, 10)
-        drawn = [own[:most] for own in held_out.rows.shuffled_by_class(seed)]
+        drawn = [members[:most] for members in held_out.rows.shuffled_by_class(seed)]
         chosen = np.concatenate(drawn)
         features = held_out.rows.gathered(chosen)
         labels = torch.as_tensor(held_out.rows.labels[chosen], device=features.device)
-        by_class = np.split(np.arange(len(chosen)), np.cumsum([len(own) for own in drawn])[:-1])
-        weights, biases = scorer.synthesize(held_out.embeddings)
-        scores = scorer.score(features, weights, biases)
-        return cls(
-            space,
-            space.prototypes(scorer.learned_weights(held_out.embeddings)),
-            space.whiten(features).contiguous(),
-            scores,
-            labels,
-            by_class,
-        )
-
-    def accuracy(self, scores: Tensor, places: list[int]) -> float:
-        hits = class_hits(scores.argmax(1), self.labels[places], len(self.prototypes))
-        return float(per_class_accuracy(hits))
+        by_class = np.split(np.arange(len(chosen)), np.cumsum([len(members) for members in drawn])[:-1])
+        scores = scorer.score(features, *scorer.synthesize(held_out.embeddings))
+        prototypes = space.prototypes(scorer.learned_weights(held_out.embeddings))
+        return cls(space, prototypes, space.whiten(features).contiguous(), scores, labels, by_class)
 
     def few_shot_likelihoods(self, shots: int, every: int, described: bool) -> np.ndarray:
         """For each of `PRIORS`, the queries' likelihood once every `every`-th class has `shots` examples.
@@ -85,8 +73,10 @@ class ValidationEpisode:
         """
         likelihoods = []
         for draw in range(min(max(MOST_ROWS // len(self.rows), 1), MOST_DRAWS)):
-            taught = self.by_class[draw % every :: every]
-            support = [place for own in taught for place in np.roll(own, -draw * shots)[:-1][:shots].tolist()]
+            support = []
+            for members in self.by_class[draw % every :: every]:
+                spare = np.roll(members, -draw * shots)[:-1]  # One is always left as a query.
+                support += spare[:shots].tolist()
             likelihoods.append(self._likelihoods_after(support, described))
         return np.mean(likelihoods, axis=0)
 
@@ -97,15 +87,12 @@ class ValidationEpisode:
         sums = torch.zeros_like(self.prototypes).index_add(0, self.labels[support], self.rows[support])
         rows, scores, prototypes = self.rows[queries], self.scores[queries], self.prototypes
         if not described:
-            scores, prototypes = (
-                scores.where(counts == 0, space.blank_score),
-                prototypes.where(counts[:, None] == 0, 0),
-            )
+            scores = scores.where(counts == 0, space.blank_score)
+            prototypes = prototypes.where(counts[:, None] == 0, 0)
 
         likelihoods = []
         for prior in PRIORS:
-            weights, biases = space.change(space.shifts(sums, counts, prototypes, prior), prototypes)
-            updated = scores + products.scores(rows, weights) + biases
+            updated = space.rescored(scores, rows, space.shifts(sums, counts, prototypes, prior), prototypes)
             _, cross_entropy = best_inverse_temperature([(updated, self.labels[queries])], whole=True)
             likelihoods.append(math.exp(-cross_entropy))
         return likelihoods
@@ -115,16 +102,14 @@ class ValidationEpisode:
     ) -> list[float]:
         """The points of accuracy that each setting gains on the samples at `batch`."""
         places, gains = batch.tolist(), []
-        rows, scores = self.rows[places], self.scores[places]
-        before = self.accuracy(scores, places)
+        rows, scores, labels = self.rows[places], self.scores[places], self.labels[places]
+        before = accuracy_of(scores, labels)
         for settings in BALANCED if even else TRANSDUCTIVE:
             shifts, boosts = refine(
                 self.space, rows, scores, self.prototypes, inverse_temperature, settings, even=even
             )
-            weights, biases = self.space.change(shifts, self.prototypes)
-            gains.append(
-                self.accuracy(scores + products.scores(rows, weights) + biases + boosts, places) - before
-            )
+            updated = self.space.rescored(scores, rows, shifts, self.prototypes) + boosts
+            gains.append(accuracy_of(updated, labels) - before)
         return gains
 
     def batches(self, seed: int) -> Iterator[tuple[str, np.ndarray]]:
@@ -134,13 +119,11 @@ class ValidationEpisode:
         classes = [self.by_class[place] for place in order]
         shares = np.geomspace(1, TAIL, len(classes))
         for turn in range(4):
-            own_shares = np.roll(shares, turn * len(shares) // 4)
-            kept = [
-                own[: max(1, round(share * len(own)))] for own, share in zip(classes, own_shares, strict=True)
-            ]
+            pairs = zip(classes, np.roll(shares, turn * len(shares) // 4), strict=True)
+            kept = [members[: max(1, round(share * len(members)))] for members, share in pairs]
             yield "long-tailed", np.concatenate(kept)
         for few in (slice(5), slice(-5, None)):
-            yield "small", np.concatenate([own[few] for own in classes])
+            yield "small", np.concatenate([members[few] for members in classes])
         for first in range(min(5, len(classes))):
             yield "partial", np.concatenate(classes[first::5])
 
@@ -148,17 +131,29 @@ class ValidationEpisode:
 def choose_update_settings(
     episodes: Sequence[ValidationEpisode], inverse_temperature: float, seed: int
 ) -> UpdateSettings:
-    described = [
-        own.few_shot_likelihoods(shots, every, True)
-        for own in episodes
-        for shots in (1, 5)
-        for every in (1, 2)
-    ]
-    undescribed = [own.few_shot_likelihoods(shots, 2, False) for own in episodes for shots in (1, 5)]
-    evenly = [
-        own.transductive_gains(np.concatenate(own.by_class), inverse_temperature, even=True)
-        for own in episodes
-    ]
+    """Choose the prior counts of few-shot updates, and the settings of transductive inference.
+
+    Parameters
+    ----------
+    episodes : list of ValidationEpisode
+        One for each class-wise fold.
+    inverse_temperature : float
+        Of the folds' models.
+    seed : int
+        Fixes which classes the uneven batches favour.
+
+    Returns
+    -------
+    UpdateSettings
+        Its `transductive` is None if every setting did harm.
+    """
+    described, undescribed, evenly = [], [], []
+    for episode in episodes:
+        for shots in (1, 5):
+            described += [episode.few_shot_likelihoods(shots, every, described=True) for every in (1, 2)]
+            undescribed.append(episode.few_shot_likelihoods(shots, every=2, described=False))
+        whole = np.concatenate(episode.by_class)
+        evenly.append(episode.transductive_gains(whole, inverse_temperature, even=True))
     return UpdateSettings(
         described=PRIORS[_best(described)],
         undescribed=PRIORS[_best(undescribed)],
@@ -177,11 +172,12 @@ def _safe_transductive(
     """The setting that gains most, of those that do no harm on any kind of batch."""
     choices = [*TRANSDUCTIVE, *(settings._replace(least_spread=LOOKS_EVEN) for settings in TRANSDUCTIVE)]
     by_kind: dict[str, list[list[float]]] = defaultdict(list)
-    for own in episodes:
-        for kind, batch in own.batches(seed):
-            gains = own.transductive_gains(batch, inverse_temperature)
-            looks_even = spread(own.scores[batch.tolist()], inverse_temperature) >= LOOKS_EVEN
-            by_kind[kind].append(gains + [gain * looks_even for gain in gains])
+    for episode in episodes:
+        for kind, batch in episode.batches(seed):
+            gains = episode.transductive_gains(batch, inverse_temperature)
+            looks_even = spread(episode.scores[batch.tolist()], inverse_temperature) >= LOOKS_EVEN
+            only_if_even = [gain if looks_even else 0.0 for gain in gains]
+            by_kind[kind].append(gains + only_if_even)
 
     merit, is_safe = np.zeros(len(choices)), np.ones(len(choices), dtype=bool)
     for kind, by_batch in by_kind.items():

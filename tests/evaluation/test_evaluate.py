@@ -9,8 +9,13 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import auc, recall_score
 
 from synczsl.evaluation import evaluate as evaluation
-from synczsl.evaluation.generalized import SeenUnseenCurve, contests
-from synczsl.evaluation.metrics import class_hits, components_for, per_class_accuracy
+from synczsl.evaluation.metrics import (
+    SeenUnseenCurve,
+    class_hits,
+    components_for,
+    contests,
+    per_class_accuracy,
+)
 from tests.problems import METHODS, unit, zero_shot
 
 

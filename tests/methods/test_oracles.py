@@ -14,8 +14,7 @@ from sklearn.metrics.pairwise import cosine_similarity
 from sklearn.svm import LinearSVC
 
 from synczsl import ZeroShotClassifier, estimator
-from synczsl.methods import ALE, COSTA, ESZSL, SJE, ConSE, Exemplar
-from synczsl.methods import baselines as ale
+from synczsl.methods import ALE, COSTA, ESZSL, SJE, ConSE, Exemplar, baselines
 from synczsl.solvers.rows import Rows
 from synczsl.training.method import Context
 from tests.problems import draw, training_set, unit
@@ -121,7 +120,7 @@ def test_ale_descends_the_weighted_ranking_loss():
             for c in violators:
                 weight = sum(1 / k for k in range(1, len(violators) + 1)) / len(violators)
                 gradient += weight * np.outer(A[c] - A[y], x)
-        matrix -= 20 / ale.BATCH_SIZE * gradient
+        matrix -= 20 / baselines.BATCH_SIZE * gradient
     np.testing.assert_allclose(scores(ALE(), rate=20, epochs=4), TEST @ matrix.T @ UNSEEN.T, atol=1e-9)
 
 
@@ -140,7 +139,7 @@ def test_ale_carried_on_from_earlier_epochs_equals_a_cold_start_and_spares_the_e
 def test_ales_batches_hold_every_row_once_however_the_rows_are_sharded():
     def batches(owned):
         rows = Rows(torch.zeros(len(owned), 1), np.arange(300), owned)
-        return [labels.tolist() for _, labels in ale.batches(rows, (0, 1))]
+        return [labels.tolist() for _, labels in baselines.batches(rows, (0, 1))]
 
     whole, even, odd = batches(np.arange(300)), batches(np.arange(0, 300, 2)), batches(np.arange(1, 300, 2))
     assert sorted(np.concatenate(whole)) == list(range(300))

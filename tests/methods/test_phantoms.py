@@ -6,8 +6,7 @@ import pytest
 import torch
 
 from synczsl.methods import SynC, SynCPlus
-from synczsl.methods.sync import learned as metric
-from synczsl.methods.sync.learned import PhantomObjective, mean_loss
+from synczsl.methods.sync.learned import PhantomObjective, mean_loss, overlapping_folds
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.methods.sync.problem import Problem
 from synczsl.training.linear import fit_linear
@@ -95,7 +94,7 @@ def test_with_as_many_phantoms_as_classes_the_data_do_not_pull_on_beta():
 
 def test_the_metric_and_the_bases_are_fitted_on_overlapping_four_fifths():
     seen = seen_classes(rows=10)
-    early_set, late = metric.overlapping_folds(seen, 0)
+    early_set, late = overlapping_folds(seen, 0)
     early = early_set.rows
     first, second = ({tuple(row) for row in rows.features.tolist()} for rows in (early, late))
     assert (len(first), len(second), len(first & second)) == (48, 48, 36)

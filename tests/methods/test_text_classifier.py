@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.methods import Exemplar
 from synczsl.methods.clip_baselines import LinearProbe, TipAdapter
-from synczsl.tuning.calibrated_stacking import class_folds_like
+from synczsl.tuning.calibration import class_folds_like
 from tests.problems import TEXT_METHODS, unit, with_clip
 
 pytestmark = pytest.mark.usefixtures("few_episodes")

@@ -99,7 +99,9 @@ def test_a_classifier_scores_by_synthesis_less_the_seen_offset(model):
     phantoms = a[by_description(model.descriptions[:12].numpy())]
     s = oracle.similarities(a, phantoms, model.hyperparameters["sigma"] * oracle.median(a[:12]))
     expected = unit(x) @ (s @ model.scorer.bases.numpy()).T - model.seen_offset * (np.arange(16) < 12)
-    np.testing.assert_allclose(model.classifier_among(range(16))(torch.tensor(x)), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        model.classifier_for(model.own(range(16)))(torch.tensor(x)), expected, atol=1e-5
+    )
     assert model.candidates(include_seen=False) == [12, 13, 14, 15]
 
 

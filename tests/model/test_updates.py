@@ -14,7 +14,7 @@ from sklearn.metrics import log_loss, recall_score
 from synczsl import InputError, ZeroShotClassifier
 from synczsl.evaluation import evaluate as update_evaluation
 from synczsl.evaluation.metrics import ExpectedCalibrationError
-from synczsl.model import transductive
+from synczsl.model import updates
 from synczsl.model.prototypes import PriorCounts, TransductiveSettings, UpdateSettings
 from synczsl.predictor import Predictor
 from synczsl.tuning import validation_episodes
@@ -183,7 +183,7 @@ def test_where_adapting_is_not_safe_it_says_so_and_changes_nothing(model, caplog
 
 
 def test_a_batch_past_the_limit_is_refused(model, monkeypatch):
-    monkeypatch.setattr(transductive, "MOST_NUMBERS", 2400)
+    monkeypatch.setattr(updates, "MOST_NUMBERS", 2400)
     with pytest.raises(InputError, match="takes 100 rows, not 600"):
         model.adapt(TEST)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from synczsl.solvers import products
-from synczsl.solvers.curvature import leading_spectrum, newton_step, remember
+from synczsl.solvers.certified import leading_spectrum, newton_step, remember
 from synczsl.solvers.proximal import by_newton, by_sorting, proximal_step
 from synczsl.solvers.rows import Rows
 from tests.problems import arrays, seen_classes

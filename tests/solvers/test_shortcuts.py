@@ -10,7 +10,6 @@ from synczsl.methods import ESZSL, Exemplar, SynC, SynCPlus
 from synczsl.runtime import devices
 from synczsl.runtime.checkpoint import Checkpoint
 from synczsl.solvers import objective, products, rows
-from synczsl.solvers import objective as active_set
 from synczsl.training import training_set, whitening
 from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
@@ -28,7 +27,7 @@ def shortcuts(monkeypatch):
     """As on large data. Any processor can multiply bfloat16, if slowly. Gives the lists that were used."""
     monkeypatch.setattr(devices, "has_bfloat16", lambda: True)
     monkeypatch.setattr(rows, "ROUNDED_SIZES", range(2**26))
-    monkeypatch.setattr(active_set, "FEWEST_SCORES", 0)
+    monkeypatch.setattr(objective, "FEWEST_SCORES", 0)
     used, listed_sums = [], products.listed_sums
     monkeypatch.setattr(products, "listed_sums", lambda *given: used.append(given[1]) or listed_sums(*given))
     return used
@@ -114,6 +113,6 @@ def test_a_candidate_is_fitted_once_by_each_method(monkeypatch):
 
 def test_a_class_outside_the_active_set_counts_in_the_loss():
     augmented, listed = torch.tensor([[1.0, 2.0, 9.0]]), torch.tensor([[0, 1]])
-    sets = active_set.ActiveSets.of(augmented, listed, anchor=torch.zeros(1, 2))
+    sets = objective.ActiveSets.of(augmented, listed, anchor=torch.zeros(1, 2))
     assert sets.losses.tolist() == [9 - 1]
     assert sets.is_stale(slack=torch.tensor(1.0))

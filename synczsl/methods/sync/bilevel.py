@@ -1,4 +1,9 @@
-"""Bilevel learning of the graph: minimise the loss of classifiers synthesized for held-out seen classes."""
+"""Bilevel learning of the graph: minimise the loss of classifiers synthesized for held-out seen classes.
+
+An `Episode` is zero-shot learning among the seen classes: some are hidden, and synthesized from the others.
+`HiddenClassLoss` descends on its cross-entropy. What it learns is the phantoms (`PhantomWeights`) or the
+metric (`MetricFactors`).
+"""
 
 import math
 from dataclasses import replace
@@ -19,15 +24,22 @@ from synczsl.runtime.checkpoint import State, nested, part
 from synczsl.solvers import products
 from synczsl.solvers.proximal import adam_step
 from synczsl.solvers.rows import Rows
-from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
-
-# MERGED:
-# Episodes of zero-shot learning among the seen classes: some are held out, and synthesized.
 
 HIDDEN_SHARE = 1 / 3
 BLUR_DIRECTIONS = 300  # In each direction the blur has the embeddings' total variance over this, or less.
 MOST_ROWS = 50  # of each class; more would cost time and add little
+
+
+STEPS_PER_ROUND = 20
+FIRST_RIDGE = 0.3  # where the method has none of its own
+BLUR = 1.3
+BETA_RATE = 2.5
+# With fewer classes or attributes than this, steps point along so few directions that they throw the
+# phantoms far off. They are then held to a share of the classes' distance from their mean.
+FEW_DIRECTIONS, LONGEST_MOVE = 100, 0.15
+LOG_RATE = 0.003  # for σ, the ridge and the inverse temperature
+PULL = 0.3  # of each phantom back to its start, for each seen class
 
 
 class Episode(NamedTuple):
@@ -37,8 +49,10 @@ class Episode(NamedTuple):
 
 
 class Episodes:
-    """Draws and scores episodes. Synthesized classifiers are mixes of the free classifiers W (S, D), so a
-    sample matters only through its S scores under W, and an episode needs no features.
+    """Draws and scores episodes.
+
+    Synthesized classifiers are mixes of the free classifiers W (S, D), so a sample matters only through its
+    S scores under W, and an episode needs no features.
     """
 
     def __init__(self, problem: Problem, weights: Tensor, blur: float, seed: int) -> None:
@@ -80,20 +94,9 @@ def _responses(rows: Rows, weights: Tensor, seed: int) -> Tensor:
     """W x for n random samples of each class, (S, n, S), on every rank. A small class repeats some."""
     by_class = rows.shuffled_by_class(seed)
     count = min(max(map(len, by_class)), MOST_ROWS)
-    chosen = np.concatenate([np.resize(own, count) for own in by_class])
+    chosen = np.concatenate([np.resize(members, count) for members in by_class])
     responses = rows.gathered(chosen, lambda features: products.scores(features, weights))
     return responses.reshape(len(by_class), count, -1)
-
-
-STEPS_PER_ROUND = 20
-FIRST_RIDGE = 0.3  # where the method has none of its own
-BLUR = 1.3
-BETA_RATE = 2.5
-# With fewer classes or attributes than this, steps point along so few directions that they throw the
-# phantoms far off. They are then held to a share of the classes' distance from their mean.
-FEW_DIRECTIONS, LONGEST_MOVE = 100, 0.15
-LOG_RATE = 0.003  # for σ, the ridge and the inverse temperature
-PULL = 0.3  # of each phantom back to its start, for each seen class
 
 
 class PhantomWeights:
@@ -168,7 +171,7 @@ class HiddenClassLoss(OuterObjective):
         self, problem: Problem, variable: PhantomWeights | MetricFactors, rounds: int, context: Context
     ) -> None:
         self.problem, self.variable, self.steps = problem, variable, rounds * STEPS_PER_ROUND
-        self.free = fit_linear(problem.seen, problem.loss, problem.hyper["lam"], context, start=context.warm)
+        self.free = problem.solved(context)
         self.episodes = Episodes(problem, self.free.weights, variable.blur, context.seed)
 
         ridge = variable.start.new_tensor(problem.ridge or FIRST_RIDGE)
@@ -212,7 +215,8 @@ class HiddenClassLoss(OuterObjective):
                 adam_step, state[name], gradient, part(state, name), number, l1_weight=l1_weight
             )
             after[name], moments = step_by(decay * rate)
-            if is_variable and (share := self.variable.allowed_share(after[name] - state[name])) < 1:
+            share = self.variable.allowed_share(after[name] - state[name]) if is_variable else 1
+            if share < 1:
                 after[name], moments = step_by(share * decay * rate)
             after |= nested(name, moments)
         return after, torch.stack([loss.detach(), accuracy])

@@ -1,4 +1,9 @@
-"""The paper's objective for a diagonal Mahalanobis metric on class embeddings (supplement B)."""
+"""Learning the graph: rounds of steps on the phantoms' weights β or the metric M, in turn with the bases V.
+
+`alternate` is the loop, and an `OuterObjective` is what it minimises. The paper has two: `PhantomObjective`,
+for phantoms that are sparse combinations of the seen classes (section 3.2), and `MetricObjective`, for a
+diagonal Mahalanobis metric (supplement B). bilevel.py has a third.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -20,10 +25,9 @@ from synczsl.training.method import Context, WarmStart
 from synczsl.training.training_set import TrainingSet, last_memoized, memoized
 from synczsl.tuning.cross_validation import samplewise
 
-# MERGED:
-# The loop that learns a graph: rounds of steps on β or M, in turn with the base classifiers.
-
 FIRST_REACH = 0.1  # of a backtracking step, as a share of its variable's length
+FOLDS = 5  # of the samples, for the metric
+STEPS_PER_ROUND = 3  # on the metric
 
 
 class Round(NamedTuple):
@@ -49,6 +53,22 @@ class OuterObjective(ABC):
 
 
 def alternate(objective: OuterObjective, rounds: int, context: Context) -> Bases:
+    """Learn a graph, round by round.
+
+    Parameters
+    ----------
+    objective : OuterObjective
+        Gives the first state, and each round's next.
+    rounds : int
+        How many to run.
+    context : Context
+        Each round is reported, and may be resumed from its checkpoint.
+
+    Returns
+    -------
+    Bases
+        Of the graph that was learned.
+    """
     checkpoint, done = context.checkpoint / "rounds", 0
     state, warm, metrics = objective.start
     context.report(Progress("round", 0, rounds, metrics))
@@ -62,10 +82,6 @@ def alternate(objective: OuterObjective, rounds: int, context: Context) -> Bases
             checkpoint.save(nested("state", state) | nested("warm", warm) | place)
         context.report(Progress("round", number, rounds, metrics))
     return replace(objective.finish(state, context.starting_from(warm)), is_learned=True)
-
-
-# MERGED:
-# The paper's objective for phantoms that are sparse combinations of the seen classes (section 3.2).
 
 
 class PhantomObjective(OuterObjective):
@@ -90,15 +106,7 @@ class PhantomObjective(OuterObjective):
         problem = self.problem
         similarities = problem.similarities(problem.graph(beta))
         span = Span.of(similarities)
-        linear = fit_linear(
-            problem.seen,
-            problem.loss,
-            problem.hyper["lam"],
-            context,
-            span,
-            start=context.warm,
-            with_gradient=beta.requires_grad,
-        )
+        linear = problem.solved(context, span, with_gradient=beta.requires_grad)
         if not beta.requires_grad or linear.gradient is None:
             return beta.new_tensor(linear.objective), linear.warm
         # Within the span of s the gradient is only the solver's error, which large bases would magnify.
@@ -142,9 +150,8 @@ class PhantomObjective(OuterObjective):
     def finish(self, state: State, context: Context) -> Bases:
         beta = state["variable"]
         if self.feature_axes is not None:
-            context = context.starting_from(
-                {**context.warm, "weights": context.warm["weights"] @ self.feature_axes}
-            )
+            weights = context.warm["weights"] @ self.feature_axes
+            context = context.starting_from({**context.warm, "weights": weights})
         bases = self.whole.bases(self.whole.graph(beta), context)
         return replace(bases, outer_metrics=self.metrics(beta, bases.linear.objective))
 
@@ -163,12 +170,11 @@ def _in_span_of_classifiers(
     seen: TrainingSet, loss: Loss, lam: float, tolerance: float, max_iterations: int
 ) -> tuple[TrainingSet, Tensor]:
     """The samples' coordinates in the span of the unconstrained W, and its orthonormal axes (S, D)."""
-    free = fit_linear(
-        seen, loss, lam, Context(tolerance=tolerance, max_iterations=max_iterations, is_fold=True)
-    )
+    context = Context(tolerance=tolerance, max_iterations=max_iterations, is_fold=True)
+    free = fit_linear(seen, loss, lam, context)
     axes, rows = torch.linalg.qr(free.weights.T).Q.T.contiguous(), seen.rows
-    coordinates = [products.scores(rows.take(block)[0], axes) for block in rows.slices(len(axes))]
-    return replace(seen, rows=Rows(torch.cat(coordinates), rows.labels, rows.owned)), axes
+    coordinates = [products.scores(features, axes) for features, _ in rows.blocks(len(axes))]
+    return replace(seen, rows=rows.with_features(torch.cat(coordinates))), axes
 
 
 def length_errors(phantoms: Tensor) -> Tensor:
@@ -179,10 +185,6 @@ def length_errors(phantoms: Tensor) -> Tensor:
 def sparsity(beta: Tensor) -> float:
     """The share of exact zeros."""
     return float((beta == 0).double().mean())
-
-
-FOLDS = 5
-STEPS_PER_ROUND = 3
 
 
 class MetricObjective(OuterObjective):
@@ -256,6 +258,7 @@ def mean_loss(rows: Rows, loss: Loss, weights: Tensor) -> Tensor:
     leaf = weights.detach().to(rows.features).requires_grad_(weights.requires_grad)
 
     def value_and_gradient(features: Tensor, labels: Tensor) -> Tensor:
+        # A rank with no samples still needs a gradient, of zeros.
         total = loss(features @ leaf.T, labels) * len(labels) if len(labels) else 0 * leaf.sum()
         gradient = torch.autograd.grad(total, leaf) if leaf.requires_grad else ()
         return torch.cat([total.detach().reshape(1), *(part.flatten() for part in gradient)]).double()

@@ -10,8 +10,8 @@ from synczsl.methods.sync.phantoms import FixedPhantoms, Phantoms
 from synczsl.methods.sync.problem import Bases, Problem
 from synczsl.model.graph import GraphScorer, UnmultipliedGraphScorer
 from synczsl.model.losses import Loss, LossFunction, OneVersusOther, PlainLoss
-from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.linear import LAMS, LinearFit
+from synczsl.training.grid import Hyperparameters, Setting, powers
+from synczsl.training.linear import LinearFit, lam_axis
 from synczsl.training.method import Context, Fit, Method, Stage
 from synczsl.training.similarity import plain_geometry, sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet, memoized
@@ -19,7 +19,21 @@ from synczsl.training.training_set import TrainingSet, memoized
 
 @dataclass(frozen=True)
 class SynC(Method):
-    """min over V of mean ℓ(W x, y) + λ/2 ‖W‖², with W = s V; `phantom` says how s is made or learned."""
+    """min over V of mean ℓ(W x, y) + λ/2 ‖W‖², with W = s V; `phantom` says how s is made or learned.
+
+    Attributes
+    ----------
+    loss : Loss or callable
+        ℓ, from scores (n, S) and labels (n,) to their mean loss.
+    phantom : Phantoms
+        How many phantom classes there are, and what of their graph is learned.
+    lam : Setting
+        λ. A setting is a number, a list to search, or None for its default grid.
+    sigma : Setting
+        The similarities' width σ, in units of the seen classes' median distance.
+    weight : Setting
+        The first of two semantic sources' share.
+    """
 
     loss: LossFunction = field(default_factory=OneVersusOther)
     phantom: Phantoms = field(default_factory=FixedPhantoms)
@@ -36,13 +50,14 @@ class SynC(Method):
         return stages + [Stage(self, [each]) for each in self.phantom.axes()]
 
     def still_stages(self, classes: int, sources: int) -> list[Stage]:
+        """The stages in which the phantoms stay where they start."""
         still = replace(self, phantom=self.phantom.held_still())
         weight = weight_axes(self.weight, sources)
         if self.phantom.penalizes_bases:
             # V is far larger than W, so λ is smaller. No two σ share a solve, so each axis is searched alone.
-            lam = axis("loss.lam", self.lam, powers(2, -17, -37, 2), is_path=True)
+            lam = lam_axis(self.lam, powers(2, -17, -37, 2))
             return [Stage(still, [each]) for each in (lam, sigma_axis(self.sigma, range(-2, 3)), *weight)]
-        lam, sigma = axis("loss.lam", self.lam, LAMS, is_path=True), sigma_axis(self.sigma)
+        lam, sigma = lam_axis(self.lam), sigma_axis(self.sigma)
         if self.phantom.count(classes) >= classes:
             return [Stage(still, [lam, sigma, *weight])]
         unconstrained = replace(self, phantom=FixedPhantoms())  # where all σ share one solve
@@ -58,8 +73,9 @@ class SynC(Method):
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         has_multipliers = isinstance(self.loss, Loss) and not self.loss.smooth
+        multipliers = rows * classes if has_multipliers else 0
         responses = MOST_ROWS * classes**2 if getattr(self.phantom, "bilevel", False) else 0
-        return rows * classes * has_multipliers + 3 * responses
+        return multipliers + 3 * responses
 
 
 def _scorer_for_a_fold(bases: Bases) -> UnmultipliedGraphScorer:
@@ -79,6 +95,7 @@ def _shared_factors(linear: LinearFit) -> tuple[Tensor, Tensor]:
 
 @memoized
 def loss_for(seen: TrainingSet, given: LossFunction) -> Loss:
+    """The `given` loss as a `Loss` on the classes and the device of `seen`."""
     device, total = seen.rows.device, round(seen.class_count / seen.class_share)
     if isinstance(given, Loss):
         return given.to(device)

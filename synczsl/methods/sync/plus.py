@@ -8,24 +8,20 @@ from torch import Tensor
 from synczsl.methods.sync.phantoms import FixedPhantoms
 from synczsl.methods.sync.plain import SynC, loss_for
 from synczsl.methods.sync.problem import Problem
-from synczsl.methods.text_blend import OnTextClassifier
-from synczsl.model.graph import AlongGraph, lengths_of
-from synczsl.model.prototypes import PrototypeSpace, on_raw_rows, whiten
-from synczsl.model.scorer import Mixing, Scorer
-from synczsl.model.text_classifier import TextBlend
+from synczsl.methods.text_blend import AsLikelihood, OnTextClassifier
+from synczsl.model.graph import RefinedGraphScorer
+from synczsl.model.prototypes import PrototypeSpace, on_raw_rows
+from synczsl.model.scorer import Scorer
 from synczsl.runtime.validators import one_of
-from synczsl.semantics.space import powered
 from synczsl.training.grid import Hyperparameters, Setting, axis, powers
-from synczsl.training.linear import LinearFit
-from synczsl.training.method import Context, Fit, Method, PrototypeMethod, Stage
+from synczsl.training.linear import LinearFit, lam_axis
+from synczsl.training.method import Context, Fit, PrototypeMethod, Stage
 from synczsl.training.similarity import power_axis, sigma_axis, transformed_geometry, weight_axes
 from synczsl.training.training_set import TrainingSet, memoized
-from synczsl.training.whitening import Whitened, fit_prototype_space, scatter_of, shrunk_factor, whitened
+from synczsl.training.whitening import Whitened, fit_prototype_space, whitened
 
 # Whitened features need a larger λ. Past the first, a larger one only rescales the classifiers.
 LAMS = powers(2, -5, -24)
-SEARCHED_ALONE = ("lam", "weight", "evenness")  # on the text classifier
-PROTOTYPE_REACH = 0.5  # How far a new class's mean lies along its classifier, as a share of its distance.
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class SynCPlus(SynC, PrototypeMethod):
     whiten: bool = True
     smooth: bool = True
     unit_classifiers: bool = True
-    # These count only where class vectors lie in the features' own space: see ../text/blend.py.
+    # These count only where class vectors lie in the features' own space: see ../text_blend.py.
     blend: Setting = None
     seen_weight: Setting = None
     seen_ridge: Setting = None
@@ -58,7 +54,7 @@ class SynCPlus(SynC, PrototypeMethod):
 
     def still_stages(self, classes: int, sources: int) -> list[Stage]:
         """The stages with fixed phantoms: λ and the shrinkage first; the rest then reuse one solve."""
-        lam = axis("loss.lam", self.lam, LAMS, is_path=True).ending_at(LAMS[0])
+        lam = lam_axis(self.lam, LAMS).ending_at(LAMS[0])
         shrinkage = axis("method.shrinkage", self.shrinkage, powers(3, -1, 1))
         sigma = sigma_axis(self.sigma, range(-1, 5), start=2**0.5)
         ridge = axis("method.ridge", self.ridge, [0.03, 0.1, 0.3, 1, 3])
@@ -77,7 +73,7 @@ class SynCPlus(SynC, PrototypeMethod):
             stages.append(Stage(free, [shrinkage]))
         stages.append(Stage(free, descriptions))
         if self.phantom.penalizes_bases:  # V is far larger than W, so λ is smaller.
-            stages.append(Stage(still, [axis("loss.lam", self.lam, powers(2, -9, -37, 2), is_path=True)]))
+            stages.append(Stage(still, [lam_axis(self.lam, powers(2, -9, -37, 2))]))
         return [*stages, Stage(still, synthesis)]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
@@ -114,94 +110,14 @@ class SynCPlus(SynC, PrototypeMethod):
 
     def on_text_classifier(self, logit_scale: float, holds_classes_out: bool) -> OnTextClassifier:
         settings = self.blend, self.seen_weight, self.seen_ridge
-        base = _AsLikelihood(self)
+        base = AsLikelihood(self)
         return OnTextClassifier(base, *settings, logit_scale=logit_scale, holds_classes_out=holds_classes_out)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
-        whitening = (folds + 1) * rows * width + (3 * folds + 10) * width**2
-        return super().working_numbers(rows, width, classes, folds) + whitening * self.whiten
-
-
-class RefinedGraphScorer(AlongGraph, Mixing, kind="refined_graph"):
-    """score = ⟨w_c, L⁻¹ (x − centre)⟩ / ‖w_c‖^evenness, with w_c = s_c V and V = shares · W.
-
-    The whitening L⁻¹ is folded into the classifiers, so scoring costs what it does without. Scaling the
-    whitened sample to unit length, as training did, would change no ranking of the classes.
-    """
-
-    masks: Tensor  # (K, A): each source's columns
-    power: Tensor
-    shares: Tensor  # (R, S)
-    directions: Tensor  # W L⁻¹ (S, D)
-    centre: Tensor  # (D,)
-    gram: Tensor  # W Wᵀ (S, S)
-    evenness: Tensor
-
-    def placed(self, embeddings: Tensor) -> Tensor:
-        return powered(embeddings, self.masks, self.power)
-
-    def mixes(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
-        shares = self.graph.similarities(self.placed(embeddings)) @ self.shares
-        lengths = lengths_of(shares, self.gram) ** self.evenness
-        return shares / lengths[:, None], torch.zeros_like(lengths)
-
-
-@dataclass(frozen=True)
-class _AsLikelihood(Method):
-    """`method`, with scores scaled to about log-likelihoods, so that one grid of blends suits every λ."""
-
-    method: Method
-
-    def stages(self, classes: int, sources: int) -> list[Stage]:
-        """Those of `method`, split into smaller grids: text vectors are wide, so each fit costs more."""
-        stages = []
-        for stage in self.method.stages(classes, sources):
-            method = _AsLikelihood(stage.method)
-            alone = [[each] for each in stage.axes if each.name in SEARCHED_ALONE]
-            jointly = [each for each in stage.axes if each.name not in SEARCHED_ALONE]
-            stages += [Stage(method, axes) for axes in (*alone, jointly) if axes]
-        return stages
-
-    def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        fit = self.method.fit(seen, hyper, context)
-        assert isinstance(fit.scorer, RefinedGraphScorer)
-        shares, _ = fit.scorer.mixes(seen.embeddings)
-        length = lengths_of(shares, fit.scorer.gram).mean()
-        distance = PROTOTYPE_REACH * _mean_distance(seen, hyper.get("shrinkage"))
-        scorer = TextGraphScorer(
-            **fit.scorer.state_dict(), gain=distance / length, bias=-distance.square() / 2
-        )
-        return replace(fit, scorer=scorer)
-
-    def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
-        return self.method.working_numbers(rows, width, classes, folds)
-
-
-class TextGraphScorer(TextBlend, AlongGraph, kind="text_graph"):
-    """predicted = `bias` + `gain` times the score of `RefinedGraphScorer`, whose tensors it has too."""
-
-    gain: Tensor
-    bias: Tensor  # −‖u‖² / 2 for a typical prototype u, as the seen classes' Gaussians have it
-    masks: Tensor
-    power: Tensor
-
-    def placed(self, embeddings: Tensor) -> Tensor:
-        return powered(embeddings, self.masks, self.power)
-
-    def predicted(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
-        weights, biases = RefinedGraphScorer(**self.state_dict()).synthesize(embeddings)
-        return self.gain * weights, self.gain * biases + self.bias
-
-
-@memoized
-def _mean_distance(seen: TrainingSet, shrinkage: float | None) -> Tensor:
-    """Of the whitened class means from their centre. With no whitening, one variance serves."""
-    scatter = scatter_of(seen)
-    means = scatter.means - scatter.centre
-    if shrinkage is None:
-        return means.norm(dim=1).mean() / max(scatter.mean_variance, 1e-12)
-    factor = shrunk_factor(seen, shrinkage)
-    return whiten(means.to(factor), factor).norm(dim=1).mean().double()
+        numbers = super().working_numbers(rows, width, classes, folds)
+        if self.whiten:
+            numbers += (folds + 1) * rows * width + (3 * folds + 10) * width**2
+        return numbers
 
 
 @memoized

@@ -80,6 +80,19 @@ class Problem:
         """Whether the solve needs the span of s. From R = S on any W will do, and a ridge needs no rank."""
         return len(graph.phantoms) < self.seen.class_count or self.penalizes_bases or not self.ridge
 
+    def solved(self, context: Context, span: Span | None = None, with_gradient: bool = False) -> LinearFit:
+        """The seen classes' W, from `context.warm`: within `span`, or with None unconstrained."""
+        return fit_linear(
+            self.seen,
+            self.loss,
+            self.hyper["lam"],
+            context,
+            span,
+            start=context.warm,
+            penalize_bases=self.penalizes_bases,
+            with_gradient=with_gradient,
+        )
+
     def bases(self, graph: Graph, context: Context, span: Span | None = None) -> Bases:
         """The solution for `graph`, from `context.warm`. `span` spares decomposing its s again.
 
@@ -88,15 +101,7 @@ class Problem:
         """
         if span is None and self.constrains(graph):
             span = Span.of(self.similarities(graph))
-        linear = fit_linear(
-            self.seen,
-            self.loss,
-            self.hyper["lam"],
-            context,
-            span,
-            start=context.warm,
-            penalize_bases=self.penalizes_bases,
-        )
+        linear = self.solved(context, span)
         if span and not self.ridge:
             inverse = span.inverse
         else:
