@@ -119,7 +119,8 @@ def evaluate(
             evaluation.results["calibration_error"] = calibration.error()
         if equal := ties(unseen, descriptions):
             evaluation.results["ties"] = equal
-    if best := [block for part in ranks.gather(best) for block in part]:
+    best = [block for of_rank in ranks.gather(best) for block in of_rank]
+    if best:
         evaluation.predictions = Predictions(*map(np.concatenate, zip(*best, strict=True)))
     if ranking:
         evaluation.results["ranking"] = ranking.result()

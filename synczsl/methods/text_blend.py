@@ -36,8 +36,6 @@ BLENDS = [0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 0.9, 1]
 SEEN_WEIGHTS = [0, 0.03, 0.06, 0.12, 0.25, 0.5, 1, 2, 4]
 SEEN_RIDGES = [0.01, 0.03, 0.1, 0.3, 1, 3]
 LEAST_SUPPORT_WEIGHT = 0.05  # A few-shot update must count for something, even where s = b = 0.
-
-
 SEEN_SIGMA = 2**0.5  # of the kernel that smooths the seen classes' own means
 # Searched one group after another; the blend's own stages come before and after.
 GROUPS = (("weight",), ("sigma", "ridge"), ("power", "balance", "evenness"), ("shrinkage",))

@@ -66,7 +66,7 @@ def model_bytes(model: Model) -> bytes:
     }
     tensors = model.scorer.stored() | {"descriptions": model.descriptions, "seen": model.seen}
     for stored, (name, _) in PARTS.items():
-        if (tensors_of_part := getattr(model, name)) is not None:
+        if tensors_of_part := getattr(model, name):
             tensors |= nested(stored, tensors_of_part._asdict())
     for name, tensor in tensors.items():  # safetensors takes only contiguous tensors that share no memory.
         tensors[name] = tensor.cpu().clone(memory_format=torch.contiguous_format)

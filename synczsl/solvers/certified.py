@@ -246,8 +246,7 @@ def _is_settled(value: float, penalty: float, gap: float, tolerance: float) -> b
 
 def _begin(objective: Objective, start: Tensor, dual_step: float, after: _Search | None = None) -> _Search:
     """Start a search. `after` a low-precision one, go on in full precision and drop its inexact bound."""
-    has_bfloat16_rows = after is None and _rounded(objective).rows is not objective.rows
-    rough = has_bfloat16_rows or (after is None and products.has_tensor_cores(objective.rows.features))
+    rough = after is None and _has_rough_products(objective)
     stepping = _rounded(objective) if rough else objective
     with products.precision(rough=False):
         scores = Scores(objective.scores(start)) if objective.keeps_scores else None
@@ -258,6 +257,11 @@ def _begin(objective: Objective, start: Tensor, dual_step: float, after: _Search
     if after:
         search.iteration, search.pairs = after.iteration, after.pairs
     return search
+
+
+def _has_rough_products(objective: Objective) -> bool:
+    has_bfloat16_rows = _rounded(objective).rows is not objective.rows
+    return has_bfloat16_rows or products.has_tensor_cores(objective.rows.features)
 
 
 def _rounded(objective: Objective) -> Objective:

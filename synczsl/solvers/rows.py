@@ -110,6 +110,11 @@ class Rows:
         everyones[torch.as_tensor(is_ours, device=self.device)] = ours
         return ranks.total(everyones)
 
+    def sample(self, most: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Up to `most` random samples of each class in turn, on every rank: features (n, D), labels (n,)."""
+        chosen = np.concatenate([members[:most] for members in self.shuffled_by_class(seed)])
+        return self.gathered(chosen), torch.as_tensor(self.labels[chosen], device=self.device)
+
     def slices(self, width: int) -> Iterator[slice]:
         """Blocks of this rank's samples; one empty block if it has none, so that sums keep their shape."""
         size = block_rows(width, self.device)

@@ -41,8 +41,6 @@ FOLDS = 5
 # Once so many classes and samples have been held out, more folds only cost time.
 ENOUGH_CLASSES = 80
 ENOUGH_ROWS = 1500
-
-
 MOST_ROWS = 3000  # of one fold
 REACH = 2.0  # how far, as a factor, the Brier score may move t from the cross-entropy's choice
 # Scores shrink by up to this factor from a fold to all the classes, and the best t stays as it is.
@@ -59,10 +57,7 @@ class HeldOutScores(NamedTuple):
 
     @classmethod
     def of(cls, scorer: Scorer, classes: TrainingSet) -> "HeldOutScores":
-        most = max(MOST_ROWS // classes.class_count, 1)
-        chosen = np.concatenate([members[:most] for members in classes.rows.shuffled_by_class(seed=0)])
-        features = classes.rows.gathered(chosen)
-        labels = torch.as_tensor(classes.rows.labels[chosen], device=features.device)
+        features, labels = classes.rows.sample(max(MOST_ROWS // classes.class_count, 1), seed=0)
         return cls(scorer.score(features, *scorer.synthesize(classes.embeddings)), labels)
 
     def brier_score(self, inverse_temperature: float) -> float:

@@ -180,7 +180,8 @@ class CrossValidation:
 
     def scores(self, method: Method, candidates: list[Hyperparameters]) -> list[float]:
         """Each candidate's criterion: the higher, the better. What `method` has scored is not run again."""
-        if new := [each for each in candidates if self._scored_by.get(frozenset(each.items())) is not method]:
+        new = [hyper for hyper in candidates if self._scored_by.get(frozenset(hyper.items())) is not method]
+        if new:
             self._run(method, new)
         scores = [getattr(self.validation_of(hyper), self.criterion) for hyper in candidates]
         self.best = max(self.best, *scores)

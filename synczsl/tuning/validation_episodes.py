@@ -56,12 +56,8 @@ class ValidationEpisode:
     def of(
         cls, held_out: TrainingSet, scorer: Scorer, space: PrototypeSpace, seed: int
     ) -> "ValidationEpisode":
-        most = max(MOST_ROWS // held_out.class_count, 10)
-        drawn = [members[:most] for members in held_out.rows.shuffled_by_class(seed)]
-        chosen = np.concatenate(drawn)
-        features = held_out.rows.gathered(chosen)
-        labels = torch.as_tensor(held_out.rows.labels[chosen], device=features.device)
-        by_class = np.split(np.arange(len(chosen)), np.cumsum([len(members) for members in drawn])[:-1])
+        features, labels = held_out.rows.sample(max(MOST_ROWS // held_out.class_count, 10), seed)
+        by_class = np.split(np.arange(len(labels)), labels.bincount().cumsum(0)[:-1].tolist())
         scores = scorer.score(features, *scorer.synthesize(held_out.embeddings))
         prototypes = space.prototypes(scorer.learned_weights(held_out.embeddings))
         return cls(space, prototypes, space.whiten(features).contiguous(), scores, labels, by_class)
