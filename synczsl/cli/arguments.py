@@ -1,4 +1,4 @@
-"""`synczsl train FOLDER`: turning a folder on the command line into overrides."""
+"""Preparing `synczsl train`'s command line for Hydra: a folder becomes overrides, and paths are quoted."""
 
 import difflib
 import os
@@ -12,25 +12,24 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
-from synczsl.cli.configs import CONFIGS, choices
+from synczsl.cli.process import typed_path
 from synczsl.errors import InputError
-
-# MERGED:
-# Preparing command-line arguments for Hydra: quoting paths, and adding overrides.
+from synczsl.runtime.configs import CONFIGS, choices, read_choice
 
 PATH_KEYS = (
     *("data_root", "dataset.path", "dataset.feature_file", "dataset.label_file"),
     *("dataset.attribute_file", "dataset.class_file", "dataset.column_file", "dataset.unseen_file"),
     *("dataset.image_folder", "dataset.splits_file"),
-    *(
-        "features.path",
-        "features.weights",
-        "semantic.path",
-        "semantic.weights",
-        "hydra.run.dir",
-        "hydra.sweep.dir",
-    ),
+    *("features.path", "features.weights", "semantic.path", "semantic.weights"),
+    *("hydra.run.dir", "hydra.sweep.dir"),
 )
+# Hydra's flags. The word after one of the first kind is its value.
+FLAGS_WITH_VALUE = (
+    *("--cfg", "--package", "--info", "--config-path", "--config-name", "--config-dir"),
+    *("--experimental-rerun", "-c", "-p", "-i", "-cp", "-cn", "-cd"),
+)
+SWEEP_FLAGS = ("-m", "--multirun")
+GROUPS = ("dataset", "method", "loss", "phantom", "features", "semantic", "tune", "experiment", "launcher")
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
@@ -44,9 +43,8 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 
 def with_overrides(arguments: Sequence[str], more: Sequence[str]) -> list[str]:
     """Insert `more` after the last override: Hydra needs them adjacent, and the last of two wins."""
-    end = max(
-        (place + 1 for place, text in enumerate(arguments) if "=" in text and text[0] != "-"), default=0
-    )
+    places = [place for place, text in enumerate(arguments) if "=" in text and not text.startswith("-")]
+    end = places[-1] + 1 if places else 0
     return [*arguments[:end], *more, *arguments[end:]]
 
 
@@ -56,12 +54,8 @@ def _quoted(text: str) -> str:
     is_url = key.endswith("url") or bool(re.match(r"\w+://", value))
     if not (is_url or key.lstrip("+") in PATH_KEYS) or value in ("", "null") or value[0] in "'\"":
         return text
-    is_one_path = (
-        (is_url and value.count("://") < 2)
-        or key.startswith("hydra.")
-        or "${" in value
-        or os.path.lexists(value)
-    )
+    is_one_url = is_url and value.count("://") < 2
+    is_one_path = is_one_url or key.startswith("hydra.") or "${" in value or os.path.lexists(value)
     paths = map(os.path.expanduser, [value] if is_one_path else value.split(","))  # Commas make a sweep.
     return f"{key}=" + ",".join("'" + path.rstrip("\\").replace("'", "\\'") + "'" for path in paths)
 
@@ -71,15 +65,6 @@ def for_shell(*arguments: str) -> str:
     if sys.platform != "win32":
         return shlex.join(arguments)
     return " ".join(text if re.fullmatch(r"[\w=:.\\/-]+", text) else f'"{text}"' for text in arguments)
-
-
-# Hydra's flags. The word after one of the first kind is its value.
-FLAGS_WITH_VALUE = (
-    *("--cfg", "--package", "--info", "--config-path", "--config-name", "--config-dir"),
-    *("--experimental-rerun", "-c", "-p", "-i", "-cp", "-cn", "-cd"),
-)
-SWEEP_FLAGS = ("-m", "--multirun")
-GROUPS = ("dataset", "method", "loss", "phantom", "features", "semantic", "tune", "experiment", "launcher")
 
 
 def with_folders_as_overrides(arguments: Sequence[str]) -> list[str]:
@@ -93,9 +78,8 @@ def with_folders_as_overrides(arguments: Sequence[str]) -> list[str]:
     folders = [arguments[place] for place in places]
     others = [text for place, text in enumerate(arguments) if place not in places]
     if len(folders) > 1 and set(SWEEP_FLAGS).isdisjoint(others):
-        raise InputError(
-            f"A run trains on one folder. To train on each in turn, type: {_command('-m', *arguments)}"
-        )
+        meant = _command("-m", *arguments)
+        raise InputError(f"A run trains on one folder. To train on each in turn, type: {meant}")
     path = "dataset.path=" + ",".join(map(_literal, folders))
     return with_overrides(others, [*_dataset_override(others, folders[0]), path])
 
@@ -118,11 +102,7 @@ def _takes_value(flag: str) -> bool:
 
 
 def _is_folder(text: str) -> bool:
-    return bool(text) and os.path.isdir(_path(text))  # noqa: PTH112  Path's raises on too long a name.
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser() if text == "~" or text.startswith("~/") else Path(text)
+    return bool(text) and os.path.isdir(typed_path(text))  # noqa: PTH112  Path's raises on too long a name.
 
 
 def _is_setting(text: str) -> bool:
@@ -144,7 +124,7 @@ def _dataset_override(others: Sequence[str], folder: str) -> list[str]:
     if "dataset" not in given:
         return ["dataset=folder"]
     for name in sorted(set(given["dataset"].split(",")) & set(choices("dataset"))):
-        if "path" not in OmegaConf.load(CONFIGS / "dataset" / f"{name}.yaml"):
+        if "path" not in read_choice("dataset", name):
             meant = _command(folder, *(text for text in others if not text.startswith("dataset=")))
             raise InputError(f"dataset={name} does not take a folder. To train on the folder, type: {meant}")
     return []
@@ -152,7 +132,7 @@ def _dataset_override(others: Sequence[str], folder: str) -> list[str]:
 
 def _literal(folder: str) -> str:
     """The path, escaped for OmegaConf's interpolation and then for Hydra's grammar."""
-    path = str(_path(folder).absolute())
+    path = str(typed_path(folder).absolute())
     return QuotedString(re.sub(r"(\\*)\$\{", r"\1\1\\${", path), Quote.single).with_quotes()
 
 
@@ -163,7 +143,7 @@ def _advice(arguments: Sequence[str], place: int) -> str:
     if before and before[-1].startswith("--") and "=" not in before[-1] and _is_setting(before[-1][2:]):
         meant = _command(*before[:-1], f"{before[-1][2:]}={word}", *after)
         return f"Settings are written key=value. Type: {meant}"
-    path = _path(word)
+    path = typed_path(word)
     if os.path.isfile(path):  # noqa: PTH113
         meant = _command(*before, str(path.parent), *after)
         return f"{word!r} is a file. To train on the folder that holds it, type: {meant}"

@@ -1,14 +1,21 @@
 """The `synczsl` command."""
 
-import importlib
 import logging
+import pkgutil
 import sys
 from collections.abc import Sequence
 
 from synczsl import __version__
 from synczsl.cli.process import plain_exits
 
-COMMANDS = ("check", "train", "predict", "evaluate", "teach", "info", "export", "extract", "report")
+# Each command's function, which is imported only when it is called for.
+COMMANDS = {
+    "check": "data_commands:check",
+    "train": "train:main",
+    **{name: f"model_commands:{name}" for name in ("predict", "evaluate", "teach", "info", "export")},
+    "extract": "data_commands:extract",
+    "report": "data_commands:report",
+}
 USAGE = """usage: synczsl COMMAND ...
 
   check     say what a folder of your own data holds, and all that is wrong with it
@@ -25,6 +32,13 @@ synczsl COMMAND --help says more; synczsl --version gives the version."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input ends the process with one message and no traceback.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        The command's name, then its arguments. By default, those of the process.
+    """
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help"):
         print(USAGE)
@@ -40,4 +54,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         logging.basicConfig(format="%(message)s")
         logging.getLogger("synczsl").setLevel(logging.INFO)
     with plain_exits(), each_once():
-        importlib.import_module(f"synczsl.cli.{command}").main(rest)
+        pkgutil.resolve_name(f"synczsl.cli.{COMMANDS[command]}")(rest)

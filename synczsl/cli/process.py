@@ -1,4 +1,4 @@
-"""A process-wide setting, and so one for a command to make and not for the library."""
+"""A command's dealings with its process: reading its arguments, exiting, and tuning the allocator."""
 
 import argparse
 import ctypes
@@ -8,18 +8,18 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NoReturn
 
 from synczsl.errors import InputError, one_line
 
-# MERGED:
-# The one place where an error becomes a message and an exit code.
-
 _OUT_OF_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory")  # in PyTorch's words
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # glibc's parameters of mallopt
 
 
 @contextmanager
 def plain_exits() -> Iterator[None]:
+    """The one place where an error becomes a message and an exit code."""
     try:
         yield
         sys.stdout.flush()
@@ -43,11 +43,18 @@ def plain_exits() -> Iterator[None]:
 
 
 class Parser(argparse.ArgumentParser):
+    """The parser of `synczsl COMMAND`. A mistake in the arguments raises InputError."""
+
+    def __init__(self, command: str, description: str, allow_abbrev: bool = False) -> None:
+        super().__init__(prog=f"synczsl {command}", description=description, allow_abbrev=allow_abbrev)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
 
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+def typed_path(text: str) -> Path:
+    """A path from the command line, where the shell may have left `~` as it is. `~name` is a plain name."""
+    return Path(text).expanduser() if text == "~" or text.startswith("~/") else Path(text)
 
 
 def keep_freed_memory() -> None:

@@ -1,4 +1,6 @@
-"""Animals with Attributes 2 (Xian, Lampert, Schiele and Akata, 2018): AwA's classes, with new photos."""
+"""Animals with Attributes (Lampert, Nickisch and Harmeling, 2009), whose photos are not distributed, and
+AwA2 (Xian, Lampert, Schiele and Akata, 2018), which has the same classes with new photos.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -10,15 +12,8 @@ import numpy as np
 from synczsl.data.dataset import Dataset, Descriptions, FeatureRows, Images
 from synczsl.data.names import match_names
 from synczsl.data.photos import PhotoFiles, find_photos
+from synczsl.datasets import official
 from synczsl.datasets.download import Archive, fetch
-from synczsl.datasets.official import (
-    choose_split,
-    from_one_based,
-    listed_split,
-    read_matrix,
-    read_names,
-    stored_features,
-)
 from synczsl.errors import InputError
 from synczsl.inputs.feature_files import open_features
 from synczsl.io.guards import reading
@@ -30,75 +25,79 @@ from synczsl.runtime.validators import as_path
 log = logging.getLogger(__name__)
 
 
-# MERGED:
-# Animals with Attributes (Lampert, Nickisch and Harmeling, 2009). Its photos are not distributed.
-
 CLASS_FILES = ("classes.txt", "predicates.txt", "predicate-matrix-continuous.txt", "testclasses.txt")
+
+# Labels, and the features and images of those same rows.
+Rows = tuple[np.ndarray, Callable[[], FeatureRows] | None, Callable[[], Images] | None]
 
 
 def load_awa(root: Path | str) -> Dataset:
-    """The standard split of 40 seen and 10 unseen classes, on features that the user supplies."""
+    """The standard split of 40 seen and 10 unseen classes, on features that the user puts in `root/awa/`."""
     folder = as_path(root, "data_root") / "awa"
-    official, label_list = folder / "Animals_with_Attributes", folder / "labels.txt"
-    for path in [*(official / name for name in CLASS_FILES), label_list]:
+    unpacked, label_list = folder / "Animals_with_Attributes", folder / "labels.txt"
+    for path in [*(unpacked / name for name in CLASS_FILES), label_list]:
         if not path.exists():
             raise InputError(
                 f"{path} is missing. AwA is not downloaded: put its Animals_with_Attributes folder, "
                 f"features.npy and labels.txt (each row's class) in {folder}. "
                 "Or use dataset=awa2, or dataset=xlsa17 dataset.name=AWA1, which download themselves."
             )
-    attributes = read_animal_attributes(official)
-    labels = match_names(read_lines(label_list), attributes.classes, str(label_list))
+    attributes = _read_attributes(unpacked)
+    labels, features, _ = _supplied_rows(folder, attributes.classes)
     return Dataset(
         name="awa",
         classes=attributes.classes,
         labels=labels,
-        unseen=standard_split(official, attributes),
+        unseen=_standard_split(unpacked, attributes),
         attributes=attributes,
-        word_vectors=animal_word_vectors(folder),
-        stored_features=stored_features(folder / "features.npy", len(labels)),
+        word_vectors=official.first_existing(folder / "word_vectors.vec"),
+        stored_features=features,
     )
 
 
-def read_animal_attributes(official: Path) -> Descriptions:
-    classes, columns = read_names(official / "classes.txt"), read_names(official / "predicates.txt")
-    values = read_matrix(official / "predicate-matrix-continuous.txt", len(classes), len(columns))
+def _read_attributes(unpacked: Path) -> Descriptions:
+    classes = official.read_names(unpacked / "classes.txt")
+    columns = official.read_names(unpacked / "predicates.txt")
+    values = official.read_matrix(unpacked / "predicate-matrix-continuous.txt", len(classes), len(columns))
     return Descriptions(classes, np.where(values == -1, 0, values), columns)  # -1 means "missing"
 
 
-def standard_split(official: Path, attributes: Descriptions) -> np.ndarray:
-    path = official / "testclasses.txt"
-    return listed_split(read_lines(path), attributes.classes, str(path))
-
-
-def animal_word_vectors(folder: Path) -> Path | None:
-    path = folder / "word_vectors.vec"
-    return path if path.exists() else None
-
-
-# Labels, and the features and images of those same rows.
-Rows = tuple[np.ndarray, Callable[[], FeatureRows] | None, Callable[[], Images] | None]
+def _standard_split(unpacked: Path, attributes: Descriptions) -> np.ndarray:
+    path = unpacked / "testclasses.txt"
+    return official.listed_split(read_lines(path), attributes.classes, str(path))
 
 
 def load_awa2(
     root: Path | str, *, split: str, proposed_unseen: Sequence[str], url: str, features_url: str
 ) -> Dataset:
-    """Rows come from `features.npy`, else the published features if present, else photos, else a download."""
-    chosen = choose_split(split, ["standard", "proposed"])
+    """Rows come from `features.npy`, else the published features if present, else photos, else a download.
+
+    Parameters
+    ----------
+    root : path
+        The folder above `awa2/`.
+    split : {"standard", "proposed"}
+        AwA's split, or that of Xian et al.
+    proposed_unseen : sequence of str
+        The proposed split's unseen classes.
+    url, features_url : str
+        Where the class files and the published ResNet-101 features are.
+    """
+    chosen = official.choose_split(split, ["standard", "proposed"])
     archive = Archive("AwA2-features.zip", features_url, key="dataset.features_url")
     folder = as_path(root, "data_root") / "awa2"
-    official = folder / "Animals_with_Attributes2"
-    fetch(Archive("AwA2-base.zip", url), folder, [official / name for name in CLASS_FILES])
-    attributes = read_animal_attributes(official)
+    unpacked = folder / "Animals_with_Attributes2"
+    fetch(Archive("AwA2-base.zip", url), folder, [unpacked / name for name in CLASS_FILES])
+    attributes = _read_attributes(unpacked)
     classes = attributes.classes
     if chosen == "standard":
-        unseen = standard_split(official, attributes)
+        unseen = _standard_split(unpacked, attributes)
     else:
-        unseen = listed_split(proposed_unseen, classes, "dataset.proposed_unseen")
+        unseen = official.listed_split(proposed_unseen, classes, "dataset.proposed_unseen")
 
-    photos, published = official / "JPEGImages", official / "Features" / "ResNet101"
+    photos, published = unpacked / "JPEGImages", unpacked / "Features" / "ResNet101"
     if (folder / "features.npy").exists():
-        labels, features, images = _own_rows(folder, classes)
+        labels, features, images = _supplied_rows(folder, classes)
     elif photos.exists() and not (published.exists() or (folder / archive.name).exists()):
         labels, features, images = _photo_rows(photos, classes)
     else:
@@ -110,19 +109,19 @@ def load_awa2(
         labels=labels,
         unseen=unseen,
         attributes=attributes,
-        word_vectors=animal_word_vectors(folder),
+        word_vectors=official.first_existing(folder / "word_vectors.vec"),
         stored_features=features,
         images=images,
         backbone="resnet101",
     )
 
 
-def _own_rows(folder: Path, classes: Sequence[str]) -> Rows:
+def _supplied_rows(folder: Path, classes: Sequence[str]) -> Rows:
     path = folder / "labels.txt"
     if not path.exists():
         raise InputError(f"{path} is missing: it must name the class of each row of features.npy.")
     labels = match_names(read_lines(path), classes, str(path))
-    return labels, stored_features(folder / "features.npy", len(labels)), None
+    return labels, official.stored_features(folder / "features.npy", len(labels)), None
 
 
 def _photo_rows(photos: Path, classes: Sequence[str]) -> Rows:
@@ -135,14 +134,13 @@ def _photo_rows(photos: Path, classes: Sequence[str]) -> Rows:
 
 def _published_rows(published: Path, photos: Path, classes: Sequence[str]) -> Rows:
     label_list, file_list = published / "AwA2-labels.txt", published / "AwA2-filenames.txt"
-    labels = from_one_based(np.array(read_lines(label_list)), len(classes), str(label_list))
+    labels = official.from_one_based(np.array(read_lines(label_list)), len(classes), str(label_list))
 
     def images() -> Images:
         files = read_lines(file_list)
         if len(files) != len(labels):
-            raise InputError(
-                f"{file_list} lists {len(files):,} images, but there are {len(labels):,} labels."
-            )
+            counts = f"{len(files):,} images, but there are {len(labels):,} labels"
+            raise InputError(f"{file_list} lists {counts}.")
         return PhotoFiles([photos / classes[label] / file for label, file in zip(labels, files, strict=True)])
 
     features = partial(_parse_once, published / "AwA2-features.txt", len(labels))

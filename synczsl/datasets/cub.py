@@ -7,19 +7,10 @@ import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions, Images
 from synczsl.data.photos import PhotoFiles
+from synczsl.datasets import official
 from synczsl.datasets.download import Archive, fetch
-from synczsl.datasets.official import (
-    choose_split,
-    listed_split,
-    parse_numbers,
-    read_matrix,
-    read_names,
-    read_numbered,
-    rotating_split,
-    stored_features,
-)
 from synczsl.errors import InputError
-from synczsl.runtime.validators import as_path
+from synczsl.runtime.validators import as_path, one_of
 
 ROTATIONS = 4
 
@@ -34,51 +25,67 @@ def load_cub(
     url: str,
     checksum: str | None,
 ) -> Dataset:
-    """Every image, in the order of `images.txt`. The per-image `train_test_split.txt` plays no part."""
-    split = choose_split(split, ["proposed"], ROTATIONS)
-    if not isinstance(crop, bool):
-        raise InputError(f"dataset.crop={crop} must be true or false.")
+    """Every image, in the order of `images.txt`. The per-image `train_test_split.txt` plays no part.
+
+    Parameters
+    ----------
+    root : path
+        The folder above `cub/`.
+    split : "proposed", or 0 to 3
+        Xian et al.'s split, or one of four disjoint sets of unseen classes.
+    proposed_unseen : sequence of str
+        The proposed split's unseen classes.
+    seed : int
+        Draws the four sets.
+    crop : bool
+        Cut each photo to the bird's bounding box.
+    url, checksum : str
+        Where the archive is, and its digest, such as `md5:…`; None checks nothing.
+    """
+    split = official.choose_split(split, ["proposed"], ROTATIONS)
+    one_of("dataset.crop", crop, (False, True))
     archive = Archive("CUB_200_2011.tgz", url, checksum)
     folder = as_path(root, "data_root") / "cub"
-    official = folder / "CUB_200_2011"
-    class_list, image_list = official / "classes.txt", official / "images.txt"
-    label_list = official / "image_class_labels.txt"
-    matrix = official / "attributes" / "class_attribute_labels_continuous.txt"
-    fetch(archive, folder, [class_list, image_list, label_list, matrix, _attribute_list(official)])
+    unpacked = folder / "CUB_200_2011"
+    class_list, image_list = unpacked / "classes.txt", unpacked / "images.txt"
+    label_list = unpacked / "image_class_labels.txt"
+    matrix = unpacked / "attributes" / "class_attribute_labels_continuous.txt"
+    fetch(archive, folder, [class_list, image_list, label_list, matrix, _attribute_list(unpacked)])
 
-    classes, columns = read_names(class_list), read_names(_attribute_list(official))
-    files = read_numbered(image_list)
+    classes, columns = official.read_names(class_list), official.read_names(_attribute_list(unpacked))
+    files = official.read_numbered(image_list)
 
     def images() -> Images:
-        box_list = official / "bounding_boxes.txt"
-        fetch(archive, folder, [official / "images", box_list] if crop else [official / "images"])
-        paths = [official / "images" / file for file in files.values()]
+        box_list = unpacked / "bounding_boxes.txt"
+        fetch(archive, folder, [unpacked / "images", box_list] if crop else [unpacked / "images"])
+        paths = [unpacked / "images" / file for file in files.values()]
         return PhotoFiles(paths, _read_boxes(box_list, files) if crop else None)
 
     if isinstance(split, int):
-        unseen = rotating_split(len(classes), split, ROTATIONS, seed)
+        unseen = official.rotating_split(len(classes), split, ROTATIONS, seed)
     else:
-        unseen = listed_split(proposed_unseen, classes, "dataset.proposed_unseen")
+        unseen = official.listed_split(proposed_unseen, classes, "dataset.proposed_unseen")
+    values = official.read_matrix(matrix, len(classes), len(columns))
     return Dataset(
         name="cub",
         classes=classes,
         labels=_read_labels(label_list, files, len(classes)),
         unseen=unseen,
-        attributes=Descriptions(classes, read_matrix(matrix, len(classes), len(columns)), columns),
-        stored_features=stored_features(folder / "features.npy", len(files)),
+        attributes=Descriptions(classes, values, columns),
+        stored_features=official.stored_features(folder / "features.npy", len(files)),
         images=images,
-        prose=folder / "articles.csv" if (folder / "articles.csv").exists() else None,
+        prose=official.first_existing(folder / "articles.csv"),
     )
 
 
-def _attribute_list(official: Path) -> Path:
+def _attribute_list(unpacked: Path) -> Path:
     """The archive puts `attributes.txt` beside its folder; many copies have moved it inside."""
-    places = [place / "attributes.txt" for place in (official.parent, official, official / "attributes")]
-    return next((path for path in places if path.exists()), places[0])
+    places = [place / "attributes.txt" for place in (unpacked.parent, unpacked, unpacked / "attributes")]
+    return official.first_existing(*places) or places[0]
 
 
 def _read_by_image(path: Path, images: Iterable[int]) -> dict[int, str]:
-    entries = read_numbered(path)
+    entries = official.read_numbered(path)
     try:
         return {image: entries[image] for image in images}
     except KeyError as error:
@@ -95,4 +102,5 @@ def _read_labels(path: Path, images: Iterable[int], classes: int) -> np.ndarray:
 
 def _read_boxes(path: Path, images: Iterable[int]) -> np.ndarray:
     boxes = _read_by_image(path, images)
-    return np.stack([parse_numbers(box, 4, f"{path}, image {image}") for image, box in boxes.items()])
+    rows = [official.parse_numbers(box, 4, f"{path}, image {image}") for image, box in boxes.items()]
+    return np.stack(rows)

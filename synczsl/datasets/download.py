@@ -1,6 +1,7 @@
 """Fetching a published archive. What a stopped job leaves behind is hidden, and never taken for data."""
 
 import gzip
+import hashlib
 import logging
 import lzma
 import shutil
@@ -17,69 +18,14 @@ from filelock import FileLock, Timeout
 from tqdm import tqdm
 
 from synczsl.errors import InputError
+from synczsl.runtime.files import download
+from synczsl.runtime.progress import Progress
 
 log = logging.getLogger(__name__)
 
 
-# MERGED:
-# Unpacking zip and tar files that are not trusted: plain files only, and only inside the target.
-
 DAMAGE = (tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
 UNSUPPORTED = (NotImplementedError, RuntimeError)  # how zipfile meets rare compressions, and passwords
-
-
-def unpack(archive: Path, target: Path) -> None:
-    """Write the archive's files under `target`, without their owners and permissions."""
-    target.mkdir(parents=True)
-    files = _zip_files if archive.suffix == ".zip" else _tar_files
-    try:
-        for name, content in files(archive):
-            # Windows' rules are the stricter: both slashes separate, and a drive is an anchor.
-            place = PureWindowsPath(name)
-            if place.anchor or ".." in place.parts or not place.parts:
-                raise InputError(f"{archive} is unsafe: {name!r} would land outside its folder.")
-            path = target.joinpath(*place.parts)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with content, path.open("wb") as written:
-                shutil.copyfileobj(content, written)
-    except DAMAGE + UNSUPPORTED as error:
-        raise InputError(f"{archive} is cut off, damaged or not an archive.") from error
-
-
-def move_new_files(source: Path, target: Path) -> None:
-    """Move into `target` what it lacks. A folder that is new there appears whole or not at all."""
-    for path in sorted(source.iterdir()):
-        destination = target / path.name
-        if not destination.exists():
-            path.replace(destination)
-        elif path.is_dir() and destination.is_dir():
-            move_new_files(path, destination)
-
-
-def _zip_files(archive: Path) -> Iterator[tuple[str, IO[bytes]]]:
-    with zipfile.ZipFile(archive) as opened:
-        for member in opened.infolist():
-            if stat.S_ISLNK(member.external_attr >> 16):
-                raise InputError(f"{archive} is unsafe: {member.filename!r} is a link.")
-            if not member.is_dir():
-                yield member.filename, opened.open(member)
-
-
-def _tar_files(archive: Path) -> Iterator[tuple[str, IO[bytes]]]:
-    with tarfile.open(archive) as opened:
-        for member in opened:
-            if member.isdir():
-                continue
-            content = opened.extractfile(member) if member.isfile() else None
-            if content is None:
-                raise InputError(f"{archive} is unsafe: {member.name!r} is a link or a device.")
-            yield member.name, content
-        while opened.fileobj.read(2**20):  # gzip checks its CRC only at the very end
-            pass
-
-
-CONNECT_SECONDS = 4
-SILENCE_SECONDS = 30
 DIGEST_LENGTHS = {"md5": 32, "sha1": 40, "sha256": 64}
 
 
@@ -107,7 +53,17 @@ class Archive:
 
 
 def fetch(archive: Archive, folder: Path, needed: Sequence[Path]) -> None:
-    """Make the `needed` paths exist in `folder`: from the archive if it lies there, else from its address."""
+    """Make the `needed` paths exist. Jobs that start together share one download, and no file is overwritten.
+
+    Parameters
+    ----------
+    archive : Archive
+        It is taken from `folder` if it lies there, and else downloaded.
+    folder : Path
+        Where the archive is kept and unpacked.
+    needed : sequence of Path
+        Files or folders under `folder`. If all exist, nothing is done.
+    """
     missing = [path for path in needed if not path.exists()]
     if not missing:
         return
@@ -161,32 +117,33 @@ def _install(archive: Archive, folder: Path) -> None:
 
 
 def _download(archive: Archive, target: Path, folder: Path) -> None:
-    import pooch
     import requests
 
-    bar = _Bar(archive)
-    download = pooch.HTTPDownloader(bar, chunk_size=2**18, timeout=(CONNECT_SECONDS, SILENCE_SECONDS))
+    def draw(progress: Progress) -> None:
+        bar.total = progress.total
+        bar.update(progress.step - bar.n)
+
     try:
-        download(archive.url, target, None)
+        # The bar is for terminals only. Any delay keeps it back until the download has been announced.
+        with tqdm(unit="MB", leave=False, disable=None, delay=1e-6, mininterval=0) as bar:
+            download(archive.url, target, archive.name, draw)
     except (requests.RequestException, ValueError) as error:
         if isinstance(error, requests.HTTPError) and error.response is not None:
             cause = f"the server answered {error.response.status_code} {error.response.reason}"
         elif isinstance(error, requests.exceptions.SSLError | ValueError):
             cause = str(error)
         else:
-            cause = "the download was cut off" if bar.started else "the server cannot be reached"
+            cause = "the download was cut off" if target.exists() else "the server cannot be reached"
         raise InputError(f"Could not download {archive.url}: {cause}. {_by_hand(archive, folder)}") from error
-    finally:
-        bar.close()
 
 
 def _verify(archive: Archive, file: Path, subject: str, remedy: str) -> None:
-    import pooch
-
     if archive.checksum is None:
         return
     algorithm = archive.checksum.partition(":")[0]
-    actual = f"{algorithm}:{pooch.file_hash(str(file), algorithm)}"
+    with file.open("rb") as stream:
+        digest = hashlib.file_digest(stream, lambda: hashlib.new(algorithm, usedforsecurity=False))
+    actual = f"{algorithm}:{digest.hexdigest()}"
     if actual != archive.checksum.lower():
         raise InputError(
             f"{subject} has the checksum {actual}, not {archive.checksum}: it is damaged, or another file. "
@@ -198,28 +155,51 @@ def _by_hand(archive: Archive, folder: Path) -> str:
     return f"Get {archive.name} some other way and put it in {folder}, or set {archive.key} to a mirror."
 
 
-class _Bar:
-    """A progress bar for pooch, which sets `total` once the server has answered. Drawn on terminals only."""
+def unpack(archive: Path, target: Path) -> None:
+    """Write an untrusted archive under `target`: plain files only, without their owners and permissions."""
+    target.mkdir(parents=True)
+    files = _zip_files if archive.suffix == ".zip" else _tar_files
+    try:
+        for name, content in files(archive):
+            # Windows' rules are the stricter: both slashes separate, and a drive is an anchor.
+            place = PureWindowsPath(name)
+            if place.anchor or ".." in place.parts or not place.parts:
+                raise InputError(f"{archive} is unsafe: {name!r} would land outside its folder.")
+            path = target.joinpath(*place.parts)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with content, path.open("wb") as written:
+                shutil.copyfileobj(content, written)
+    except DAMAGE + UNSUPPORTED as error:
+        raise InputError(f"{archive} is cut off, damaged or not an archive.") from error
 
-    def __init__(self, archive: Archive) -> None:
-        self.archive = archive
-        self.bar: tqdm | None = None
-        self.started = False
 
-    def _start(self, size: int) -> None:
-        amount = tqdm.format_sizeof(size, "B") if size else "size unknown"
-        log.info("Downloading %s (%s) from %s", self.archive.name, amount, self.archive.url)
-        self.bar = tqdm(total=size or None, unit="B", unit_scale=True, leave=False, disable=None)
-        self.started = True
+def move_new_files(source: Path, target: Path) -> None:
+    """Move into `target` what it lacks. A folder that is new there appears whole or not at all."""
+    for path in sorted(source.iterdir()):
+        destination = target / path.name
+        if not destination.exists():
+            path.replace(destination)
+        elif path.is_dir() and destination.is_dir():
+            move_new_files(path, destination)
 
-    total = property(fset=_start)
 
-    def update(self, size: int) -> None:
-        if self.bar is not None:
-            self.bar.update(size)
+def _zip_files(archive: Path) -> Iterator[tuple[str, IO[bytes]]]:
+    with zipfile.ZipFile(archive) as opened:
+        for member in opened.infolist():
+            if stat.S_ISLNK(member.external_attr >> 16):
+                raise InputError(f"{archive} is unsafe: {member.filename!r} is a link.")
+            if not member.is_dir():
+                yield member.filename, opened.open(member)
 
-    def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
 
-    reset = close  # pooch resets only to refill the bar at the end
+def _tar_files(archive: Path) -> Iterator[tuple[str, IO[bytes]]]:
+    with tarfile.open(archive) as opened:
+        for member in opened:
+            if member.isdir():
+                continue
+            content = opened.extractfile(member) if member.isfile() else None
+            if content is None:
+                raise InputError(f"{archive} is unsafe: {member.name!r} is a link or a device.")
+            yield member.name, content
+        while opened.fileobj.read(2**20):  # gzip checks its CRC only at the very end
+            pass

@@ -13,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
+from PIL.Image import Resampling, Transform
 
 from synczsl.data.dataset import Dataset, Descriptions
-from synczsl.errors import InputError
+from synczsl.runtime.validators import whole_number
 
 FONTS = (
     *(f"DejaVuSans{style}" for style in ("", "-Bold", "-Oblique", "-BoldOblique")),
@@ -32,11 +33,21 @@ MOST_IMAGES_PER_CLASS = 10_000
 
 
 def load_glyphs(classes: int = 183, images_per_class: int = 32, seed: int = 0) -> Dataset:
-    """A quarter of the letters are unseen; the base and the mark of each occur among the seen."""
+    """A quarter of the letters are unseen; the base and the mark of each occur among the seen.
+
+    Parameters
+    ----------
+    classes : int
+        How many letters, the commonest bases and marks first.
+    images_per_class : int
+        Images of 64 × 64 pixels.
+    seed : int
+        Draws the unseen letters, and each image's turn, zoom and shift.
+    """
     letters = _accented_letters()
-    _check_whole("dataset.classes", classes, FEWEST_CLASSES, len(letters))
-    _check_whole("dataset.images_per_class", images_per_class, 1, MOST_IMAGES_PER_CLASS)
-    _check_whole("dataset.seed", seed, 0, 2**64 - 1)
+    whole_number("dataset.classes", classes, FEWEST_CLASSES, len(letters))
+    whole_number("dataset.images_per_class", images_per_class, 1, MOST_IMAGES_PER_CLASS)
+    whole_number("dataset.seed", seed, 0, 2**64 - 1)
     letters = sorted(letters[:classes])
     return Dataset(
         name="glyphs",
@@ -70,10 +81,8 @@ class Glyphs:
         linear = np.exp(zoom) * np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
         centre = np.full(2, SIDE / 2)
         affine = np.column_stack([linear, centre - linear @ centre + shift]).ravel().tolist()
-        page = page.transform(
-            page.size, Image.Transform.AFFINE, affine, Image.Resampling.BILINEAR, 1, "white"
-        )
-        return page.convert("RGB")
+        warped = page.transform(page.size, Transform.AFFINE, affine, Resampling.BILINEAR, 1, "white")
+        return warped.convert("RGB")
 
     def fingerprint(self) -> str:
         recipe = (self.letters, FONTS, SIDE, FONT_SIZE, BASELINE, version("matplotlib"), version("pillow"))
@@ -84,14 +93,12 @@ class Glyphs:
         """Each font with its code points: for any other it would draw an empty box."""
         from matplotlib import ft2font, get_data_path
 
-        files = [str(Path(get_data_path(), "fonts", "ttf", f"{name}.ttf")) for name in FONTS]
-        return [
-            (
-                ImageFont.truetype(file, FONT_SIZE, layout_engine=ImageFont.Layout.BASIC),
-                set(ft2font.FT2Font(file).get_charmap()),
-            )
-            for file in files
-        ]
+        fonts = []
+        for name in FONTS:
+            file = str(Path(get_data_path(), "fonts", "ttf", f"{name}.ttf"))
+            font = ImageFont.truetype(file, FONT_SIZE, layout_engine=ImageFont.Layout.BASIC)
+            fonts.append((font, set(ft2font.FT2Font(file).get_charmap())))
+        return fonts
 
 
 def _parts(letter: str) -> str:
@@ -102,12 +109,11 @@ def _parts(letter: str) -> str:
 def _accented_letters() -> list[str]:
     """Small letters with one mark. Common bases and marks come first, so that any prefix shares parts."""
     hook_above = "\u0309"  # The monospaced fonts lack it.
-    letters = [
-        letter
-        for letter in map(chr, [*range(0xC0, 0x250), *range(0x1E00, 0x1F00)])
-        if letter.islower() and len(parts := _parts(letter)) == 2
-        if parts[0].isascii() and parts[1] != hook_above
-    ]
+    letters = []
+    for letter in map(chr, [*range(0xC0, 0x250), *range(0x1E00, 0x1F00)]):
+        base, *marks = _parts(letter)
+        if letter.islower() and base.isascii() and len(marks) == 1 and marks != [hook_above]:
+            letters.append(letter)
     rank: dict[str, int] = {}
     for position in (0, 1):
         counts = Counter(_parts(letter)[position] for letter in letters)
@@ -134,8 +140,3 @@ def _describe(letters: Sequence[str]) -> Descriptions:
         for part in parts
     ]
     return Descriptions(letters, values, columns)
-
-
-def _check_whole(key: str, value: object, least: int, most: int) -> None:
-    if type(value) is not int or not least <= value <= most:
-        raise InputError(f"{key} must be a whole number from {least} to {most}, not {value!r}.")

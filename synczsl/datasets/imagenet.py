@@ -14,7 +14,7 @@ import numpy as np
 from synczsl.data.dataset import Dataset, Images
 from synczsl.data.names import listed
 from synczsl.data.photos import PhotoFiles, find_photos
-from synczsl.datasets.official import stored_features
+from synczsl.datasets.official import first_existing, stored_features
 from synczsl.errors import InputError
 from synczsl.io.guards import reading
 from synczsl.io.text import encoding_of, read_lines, visible
@@ -23,11 +23,116 @@ from synczsl.runtime.validators import as_path
 log = logging.getLogger(__name__)
 
 
-# MERGED:
-# ImageNet's hierarchy and the words of its synsets, from text lists or from `structure_released.xml`.
-
+SYNSET = re.compile(r"n\d{8}")
+XML = "structure_released.xml"
 # The XML's last node holds whatever has no place in the tree. Its children are not kinds of one thing.
 CATCH_ALL = "fa11misc"
+# Counting hops in the hierarchy does not give these sets, so they are read from the published lists.
+SCENARIOS = {"2-hop": "2-hops.txt", "3-hop": "3-hops.txt", "all": "all.txt"}
+
+
+@dataclass(frozen=True)
+class SynsetRows:
+    """Rows that are labelled by synset id, of which there may be fourteen million."""
+
+    synsets: list[str]  # those that have rows, sorted
+    labels: np.ndarray  # (N,), into `synsets`
+
+
+def load_imagenet(root: Path | str, *, path: Path | str | None) -> Dataset:
+    """The rows that the user supplies, with ImageNet's hierarchy and scenarios. Nothing is downloaded.
+
+    Parameters
+    ----------
+    root : path
+        The folder above `imagenet/`.
+    path : path or None
+        Where the photos or features lie; by default `root/imagenet/`. Every other file is looked for there,
+        and then in `root/imagenet/`.
+    """
+    home = as_path(root, "data_root") / "imagenet"
+    folder = home if path is None else as_path(path, "dataset.path")
+    places = list(dict.fromkeys([folder, home]))
+
+    rows, images = _find_rows(folder)
+    scenarios = _read_scenarios(folder, places, rows.synsets)
+    classes = sorted({*rows.synsets, *scenarios["all"]})
+    if len(classes) == len(scenarios["all"]):
+        raise InputError(f"{folder} has rows of unseen classes only, which leaves none to train on.")
+
+    hierarchy, words = _find(places, "wordnet.is_a.txt", XML), _find(places, "words.txt", XML)
+    edges, terms = read_edges(hierarchy), read_terms(words)
+    nodes = {node for edge in edges for node in edge}
+    if absent := [name for name in scenarios["all"] if name not in nodes]:
+        log.warning("%s lacks %s: each is its own only correct class", hierarchy, listed(absent))
+
+    features = first_existing(folder / "features.npy") or folder / "features"
+    return Dataset(
+        name="imagenet",
+        classes=classes,
+        labels=np.searchsorted(classes, rows.synsets).astype(np.int64)[rows.labels],
+        unseen=np.searchsorted(classes, scenarios["all"]).astype(np.int64),
+        word_vectors=first_existing(*(place / "terms.vec" for place in places)),
+        terms=[terms.get(name, []) for name in classes],
+        drop_undescribed=True,
+        stored_features=stored_features(features, len(rows.labels)),
+        images=images,
+        hierarchy=edges,
+        scenarios=scenarios,
+    )
+
+
+def _find(places: Sequence[Path], *names: str) -> Path:
+    if found := first_existing(*(place / name for place in places for name in names)):
+        return found
+    raise InputError(f"{' or '.join(names)} is missing: put it in {' or '.join(map(str, places))}.")
+
+
+def _find_rows(folder: Path) -> tuple[SynsetRows, Callable[[], Images] | None]:
+    label_list, folders = folder / "labels.txt", synset_folders(folder)
+    if label_list.exists():
+        rows = read_synsets(label_list)
+
+        def images() -> Images:
+            found, paths = list_photos(folders)
+            if found.synsets != rows.synsets or not np.array_equal(found.labels, rows.labels):
+                raise InputError(f"{label_list} does not list the images in {folder}, in their sorted order.")
+            return PhotoFiles(paths)
+
+        return rows, images if folders else None
+    if (folder / "features.npy").exists() or (folder / "features").exists():
+        raise InputError(f"{label_list} is missing: it must give the synset id of each row of the features.")
+    if not folders:
+        below = sorted(folder.glob("*/labels.txt"))
+        hint = f" One is {below[0].parent}." if below else ""
+        raise InputError(
+            f"{folder} has no images or features, and ImageNet is not downloaded. It needs synset folders "
+            "(images/n01440764/...), or labels.txt with features.npy or features/*.npy. "
+            f"Put them there, or set dataset.path to a folder that has them.{hint}"
+        )
+    rows, paths = list_photos(folders)
+    return rows, lambda: PhotoFiles(paths)
+
+
+def _read_scenarios(folder: Path, places: Sequence[Path], labelled: Sequence[str]) -> dict[str, list[str]]:
+    if (folder / "unseen.txt").exists():
+        return {"all": read_synsets(folder / "unseen.txt").synsets}
+    seen_list, unseen_list = _find(places, "1k.txt"), _find(places, SCENARIOS["all"])
+    seen = set(read_synsets(seen_list).synsets)
+    lists = {name: set(read_synsets(_find(places, file)).synsets) for name, file in SCENARIOS.items()}
+    unseen = lists["all"] - seen
+    if strays := sorted(set(labelled) - seen - unseen):
+        raise InputError(
+            f"{folder} has rows of {listed(strays)}, which neither {seen_list} nor {unseen_list} lists. "
+            "Remove them, or give the folder its own unseen.txt."
+        )
+    if outside := sorted(lists["2-hop"] & unseen - lists["3-hop"]):
+        raise InputError(f"{_find(places, SCENARIOS['3-hop'])} lacks the 2-hop classes {listed(outside)}.")
+    if not unseen:
+        raise InputError(f"{unseen_list} lists no class that {seen_list} does not.")
+    if empty := seen.difference(labelled):
+        log.warning("%d of the %d seen classes have no rows and are left out", len(empty), len(seen))
+    return {name: sorted(members & unseen) for name, members in lists.items()}
 
 
 def read_edges(path: Path) -> list[tuple[str, str]]:
@@ -35,7 +140,7 @@ def read_edges(path: Path) -> list[tuple[str, str]]:
     if path.suffix == ".xml":
         edges = [
             (parent.attrib["wnid"], child.attrib["wnid"])
-            for parent in _read_synsets(path)
+            for parent in _xml_synsets(path)
             for child in parent.findall("synset")
         ]
     else:
@@ -49,12 +154,11 @@ def read_edges(path: Path) -> list[tuple[str, str]]:
 def read_terms(path: Path) -> dict[str, list[str]]:
     """Each synset's synonyms."""
     if path.suffix == ".xml":
-        words = {synset.attrib["wnid"]: synset.get("words", "") for synset in _read_synsets(path)}
+        words = {synset.attrib["wnid"]: synset.get("words", "") for synset in _xml_synsets(path)}
     else:
         words = dict(_read_pairs(path, "a synset and its words", split_once=True))
-    return {
-        synset: [term.strip() for term in text.split(",") if term.strip()] for synset, text in words.items()
-    }
+    terms = {synset: map(str.strip, text.split(",")) for synset, text in words.items()}
+    return {synset: [term for term in synonyms if term] for synset, synonyms in terms.items()}
 
 
 def _read_pairs(path: Path, meaning: str, split_once: bool) -> Iterator[tuple[str, str]]:
@@ -65,7 +169,7 @@ def _read_pairs(path: Path, meaning: str, split_once: bool) -> Iterator[tuple[st
         yield fields[0], fields[1]
 
 
-def _read_synsets(path: Path) -> list[ElementTree.Element]:
+def _xml_synsets(path: Path) -> list[ElementTree.Element]:
     try:
         synsets = list(ElementTree.parse(path).iter("synset"))
     except (ElementTree.ParseError, LookupError, ValueError) as error:
@@ -76,18 +180,6 @@ def _read_synsets(path: Path) -> list[ElementTree.Element]:
         if not synset.get("wnid"):
             raise InputError(f"{path}: synset number {number} has no wnid.")
     return synsets
-
-
-# MERGED:
-# Rows that are labelled by synset id, of which there may be fourteen million.
-
-SYNSET = re.compile(r"n\d{8}")
-
-
-@dataclass(frozen=True)
-class SynsetRows:
-    synsets: list[str]  # those that have rows, sorted
-    labels: np.ndarray  # (N,), into `synsets`
 
 
 def read_synsets(path: Path) -> SynsetRows:
@@ -126,98 +218,3 @@ def list_photos(folders: list[Path]) -> tuple[SynsetRows, list[Path]]:
         raise InputError(f"The synset folders in {folders[0].parent} hold no images.")
     labels = np.repeat(np.arange(len(photos)), [len(paths) for paths in photos.values()])
     return SynsetRows(list(photos), labels), [path for paths in photos.values() for path in paths]
-
-
-XML = "structure_released.xml"
-# Counting hops in the hierarchy does not give these sets, so they are read from the published lists.
-SCENARIOS = {"2-hop": "2-hops.txt", "3-hop": "3-hops.txt", "all": "all.txt"}
-
-
-def load_imagenet(root: Path | str, *, path: Path | str | None) -> Dataset:
-    """Rows lie in `path`. Every other file is looked for there, and then in `<root>/imagenet`."""
-    home = as_path(root, "data_root") / "imagenet"
-    folder = home if path is None else as_path(path, "dataset.path")
-    places = list(dict.fromkeys([folder, home]))
-
-    rows, images = _find_rows(folder)
-    scenarios = _read_scenarios(folder, places, rows.synsets)
-    classes = sorted({*rows.synsets, *scenarios["all"]})
-    if len(classes) == len(scenarios["all"]):
-        raise InputError(f"{folder} has rows of unseen classes only, which leaves none to train on.")
-
-    hierarchy, words = _find(places, "wordnet.is_a.txt", XML), _find(places, "words.txt", XML)
-    edges, terms = read_edges(hierarchy), read_terms(words)
-    nodes = {node for edge in edges for node in edge}
-    if absent := [name for name in scenarios["all"] if name not in nodes]:
-        log.warning("%s lacks %s: each is its own only correct class", hierarchy, listed(absent))
-
-    features, vectors = folder / "features.npy", [place / "terms.vec" for place in places]
-    return Dataset(
-        name="imagenet",
-        classes=classes,
-        labels=np.searchsorted(classes, rows.synsets).astype(np.int64)[rows.labels],
-        unseen=np.searchsorted(classes, scenarios["all"]).astype(np.int64),
-        word_vectors=next((file for file in vectors if file.exists()), None),
-        terms=[terms.get(name, []) for name in classes],
-        drop_undescribed=True,
-        stored_features=stored_features(
-            features if features.exists() else folder / "features", len(rows.labels)
-        ),
-        images=images,
-        hierarchy=edges,
-        scenarios=scenarios,
-    )
-
-
-def _find(places: Sequence[Path], *names: str) -> Path:
-    for place in places:
-        for name in names:
-            if (place / name).exists():
-                return place / name
-    raise InputError(f"{' or '.join(names)} is missing: put it in {' or '.join(map(str, places))}.")
-
-
-def _find_rows(folder: Path) -> tuple[SynsetRows, Callable[[], Images] | None]:
-    label_list, folders = folder / "labels.txt", synset_folders(folder)
-    if label_list.exists():
-        rows = read_synsets(label_list)
-
-        def images() -> Images:
-            found, paths = list_photos(folders)
-            if found.synsets != rows.synsets or not np.array_equal(found.labels, rows.labels):
-                raise InputError(f"{label_list} does not list the images in {folder}, in their sorted order.")
-            return PhotoFiles(paths)
-
-        return rows, images if folders else None
-    if (folder / "features.npy").exists() or (folder / "features").exists():
-        raise InputError(f"{label_list} is missing: it must give the synset id of each row of the features.")
-    if not folders:
-        hint = "".join(f" One is {file.parent}." for file in sorted(folder.glob("*/labels.txt"))[:1])
-        raise InputError(
-            f"{folder} has no images or features, and ImageNet is not downloaded. It needs synset folders "
-            "(images/n01440764/...), or labels.txt with features.npy or features/*.npy. "
-            f"Put them there, or set dataset.path to a folder that has them.{hint}"
-        )
-    rows, paths = list_photos(folders)
-    return rows, lambda: PhotoFiles(paths)
-
-
-def _read_scenarios(folder: Path, places: Sequence[Path], labelled: Sequence[str]) -> dict[str, list[str]]:
-    if (folder / "unseen.txt").exists():
-        return {"all": read_synsets(folder / "unseen.txt").synsets}
-    seen_list, unseen_list = _find(places, "1k.txt"), _find(places, SCENARIOS["all"])
-    seen = set(read_synsets(seen_list).synsets)
-    lists = {name: set(read_synsets(_find(places, file)).synsets) for name, file in SCENARIOS.items()}
-    unseen = lists["all"] - seen
-    if strays := sorted(set(labelled) - seen - unseen):
-        raise InputError(
-            f"{folder} has rows of {listed(strays)}, which neither {seen_list} nor {unseen_list} lists. "
-            "Remove them, or give the folder its own unseen.txt."
-        )
-    if outside := sorted(lists["2-hop"] & unseen - lists["3-hop"]):
-        raise InputError(f"{_find(places, SCENARIOS['3-hop'])} lacks the 2-hop classes {listed(outside)}.")
-    if not unseen:
-        raise InputError(f"{unseen_list} lists no class that {seen_list} does not.")
-    if empty := seen.difference(labelled):
-        log.warning("%d of the %d seen classes have no rows and are left out", len(empty), len(seen))
-    return {name: sorted(members & unseen) for name, members in lists.items()}

@@ -1,4 +1,4 @@
-"""Which classes are held out: a published list, or one part of a seeded partition."""
+"""Reading the benchmarks' official files, and choosing the classes that are held out."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -11,13 +11,17 @@ from synczsl.data.names import match_one_to_one
 from synczsl.errors import InputError
 from synczsl.inputs.feature_files import open_features
 from synczsl.io.containers import file_of
+from synczsl.io.matlab import read_mat
 from synczsl.io.text import read_lines
+from synczsl.runtime.validators import whole_number
 
 log = logging.getLogger(__name__)
 
+MOST_SEED = 2**64 - 1
 
-# MERGED:
-# What the benchmarks' files share: numbered lists, matrices, indices from 1, and stored features.
+
+def first_existing(*paths: Path) -> Path | None:
+    return next((path for path in paths if path.exists()), None)
 
 
 def read_numbered(path: Path) -> dict[int, str]:
@@ -62,6 +66,7 @@ def parse_numbers(text: str, count: int, where: str) -> np.ndarray:
 
 
 def read_matrix(path: Path, rows: int, columns: int) -> np.ndarray:
+    """(rows, columns) from a text with a line of numbers for each class."""
     lines = read_lines(path)
     if len(lines) != rows:
         raise InputError(f"{path} has {len(lines)} rows where {rows} are expected, one for each class.")
@@ -85,16 +90,19 @@ def from_one_based(values: np.ndarray, limit: int, where: str) -> np.ndarray:
     return numbers.astype(np.int64) - 1
 
 
-def text_list(values: np.ndarray, where: str) -> list[str]:
-    """A MATLAB list of text."""
+def read_mat_texts(path: Path, variable: str) -> list[str]:
+    """A .mat file's list of text."""
+    values = read_mat(path, [variable])[variable]
     if values.dtype.kind != "U" or values.size == 0:
-        raise InputError(f"{where} must be a cell array of text.")
+        raise InputError(f"{path}: {variable} must be a cell array of text.")
     return [text.strip() for text in values.ravel().tolist()]
 
 
-def finite_matrix(values: np.ndarray, where: str) -> np.ndarray:
+def read_mat_matrix(path: Path, variable: str) -> np.ndarray:
+    """A .mat file's matrix, in float64."""
+    values = read_mat(path, [variable])[variable]
     if values.ndim != 2 or values.dtype.kind not in "biuf" or not np.isfinite(values).all():
-        raise InputError(f"{where} must be a matrix of finite numbers.")
+        raise InputError(f"{path}: {variable} must be a matrix of finite numbers.")
     return values.astype(np.float64)
 
 
@@ -120,8 +128,7 @@ def choose_split(split: object, names: Sequence[str] = (), rotations: int = 0) -
 
 def rotating_split(classes: int, part: int, parts: int, seed: int) -> np.ndarray:
     """Part `part` of a random partition of the classes. Under one seed, each class is held out once."""
-    if isinstance(seed, bool) or not isinstance(seed, int) or seed < 0:
-        raise InputError(f"dataset.seed={seed} must be a whole number, 0 or more.")
+    whole_number("dataset.seed", seed, 0, MOST_SEED)
     if classes < parts:
         raise InputError(f"dataset.split={part}: {classes} classes are too few for {parts} splits.")
     order = np.random.default_rng(seed).permutation(classes)

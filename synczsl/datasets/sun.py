@@ -1,39 +1,44 @@
 """The SUN Attribute Database (Patterson and Hays, 2012). A class is described by its images' mean."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions, Images
 from synczsl.data.photos import PhotoFiles
+from synczsl.datasets import official
 from synczsl.datasets.download import Archive, fetch
-from synczsl.datasets.official import (
-    choose_split,
-    finite_matrix,
-    listed_split,
-    rotating_split,
-    stored_features,
-    text_list,
-)
 from synczsl.errors import InputError
-from synczsl.io.matlab import read_mat
 from synczsl.runtime.validators import as_path
 
 ROTATIONS = 10
 
 
 def load_sun(root: Path | str, *, split: int, seed: int, url: str, images_url: str) -> Dataset:
-    """One of the paper's ten rotating splits."""
-    part = int(choose_split(split, rotations=ROTATIONS))
-    return _load(
-        "sun", root, url, images_url, lambda names: rotating_split(len(names), part, ROTATIONS, seed)
-    )
+    """One of the paper's ten rotating splits.
+
+    Parameters
+    ----------
+    root : path
+        The folder above `sun/`.
+    split : 0 to 9
+        Which of ten disjoint sets of classes is unseen.
+    seed : int
+        Draws the ten sets.
+    url, images_url : str
+        Where the attributes and the photos are. The photos are fetched only if they are needed.
+    """
+    part = int(official.choose_split(split, rotations=ROTATIONS))
+    hold_out = partial(official.rotating_split, part=part, parts=ROTATIONS, seed=seed)
+    return _load("sun", root, url, images_url, lambda classes: hold_out(len(classes)))
 
 
 def load_sun10(root: Path | str, *, unseen: Sequence[str], url: str, images_url: str) -> Dataset:
-    """The same files, with the ten unseen classes of Jayaraman and Grauman (2014)."""
-    return _load("sun10", root, url, images_url, lambda names: listed_split(unseen, names, "dataset.unseen"))
+    """As `load_sun`, with the classes named in `unseen` held out: the ten of Jayaraman and Grauman (2014)."""
+    hold_out = partial(official.listed_split, unseen, where="dataset.unseen")
+    return _load("sun10", root, url, images_url, hold_out)
 
 
 def _load(
@@ -41,14 +46,14 @@ def _load(
 ) -> Dataset:
     photo_archive = Archive("SUNAttributeDB_Images.tar.gz", images_url, key="dataset.images_url")
     folder = as_path(root, "data_root") / "sun"
-    image_list, attribute_list, vote_table = (
-        folder / "SUNAttributeDB" / f"{stem}.mat"
-        for stem in ("images", "attributes", "attributeLabels_continuous")
-    )
+    unpacked = folder / "SUNAttributeDB"
+    image_list, attribute_list = unpacked / "images.mat", unpacked / "attributes.mat"
+    vote_table = unpacked / "attributeLabels_continuous.mat"
     fetch(Archive("SUNAttributeDB.tar.gz", url), folder, [image_list, attribute_list, vote_table])
 
-    files, columns = _read_list(image_list, "images"), _read_list(attribute_list, "attributes")
-    votes = finite_matrix(read_mat(vote_table, ["labels_cv"])["labels_cv"], f"{vote_table}: labels_cv")
+    files = official.read_mat_texts(image_list, "images")
+    columns = official.read_mat_texts(attribute_list, "attributes")
+    votes = official.read_mat_matrix(vote_table, "labels_cv")
     if votes.shape != (len(files), len(columns)):
         raise InputError(
             f"{vote_table}: labels_cv is {votes.shape[0]:,} x {votes.shape[1]}, "
@@ -68,13 +73,9 @@ def _load(
         labels=labels.astype(np.int64),
         unseen=hold_out(classes),
         attributes=Descriptions(classes, means, columns),
-        stored_features=stored_features(folder / "features.npy", len(files)),
+        stored_features=official.stored_features(folder / "features.npy", len(files)),
         images=images,
     )
-
-
-def _read_list(path: Path, variable: str) -> list[str]:
-    return text_list(read_mat(path, [variable])[variable], f"{path}: {variable}")
 
 
 def _class_of(file: str, image_list: Path) -> str:

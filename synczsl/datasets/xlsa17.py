@@ -9,7 +9,7 @@ from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.findings import say_once
 from synczsl.data.names import listed, match_names
 from synczsl.datasets.download import Archive, fetch
-from synczsl.datasets.official import finite_matrix, from_one_based, stored_features, text_list
+from synczsl.datasets.official import from_one_based, read_mat_matrix, read_mat_texts, stored_features
 from synczsl.errors import InputError
 from synczsl.inputs.class_matrix import vector_variables
 from synczsl.io.containers import file_of
@@ -32,7 +32,23 @@ def load_xlsa17(
     splits_file: str = SPLITS,
     path: str | None = None,
 ) -> Dataset:
-    """The folder `path`, or else `name` under the root. Only the published ones are ever downloaded."""
+    """The folder `path`, or else `name` under the root. Only the published ones are ever downloaded.
+
+    Parameters
+    ----------
+    root : path
+        The folder above `xlsa17/`.
+    name : str
+        One of `PUBLISHED`, or a folder of the user's in `root/xlsa17/data/`.
+    feature_file, splits_file : str
+        The features, with their `labels`; and the attributes and splits. A bare name lies in the folder.
+    label_file : str or None
+        Each row's class by name, in place of `labels`.
+    url : str
+        Where xlsa17.zip is.
+    path : str or None
+        A folder anywhere, in place of `name`.
+    """
     home, name = as_path(root, "data_root") / "xlsa17", str(name)
     is_published = path is None and name.upper() in PUBLISHED
     folder = home / "data" / (name.upper() if is_published else name)
@@ -96,35 +112,38 @@ def _locate(file: str, folder: Path, key: str) -> Path:
 
 def _read_attributes(splits: Path, name: str) -> Descriptions:
     """`att` is `original_att` with unit columns. Binary attributes need the original's scale."""
-    stored = read_mat(
-        splits, [key for key in ("original_att", "att") if key in mat_shapes(splits)] or ["att"]
-    )
-    matrices = {key: finite_matrix(own, f"{splits}: {key}").T for key, own in stored.items()}
+    present = [key for key in ("original_att", "att") if key in mat_shapes(splits)]
+    matrices = {key: read_mat_matrix(splits, key).T for key in present or ["att"]}
     variable = next(iter(matrices))
     if len(matrices) == 2 and not _point_alike(*matrices.values()):
         variable = "att"  # Someone has put other descriptions there.
     values = matrices[variable]
-    lists = _lists_of_text(splits)
-    classes = lists.pop("allclasses_names", None) or [str(number + 1) for number in range(len(values))]
+    if "allclasses_names" in mat_variables(splits):
+        classes = read_mat_texts(splits, "allclasses_names")
+    else:
+        classes = [str(number + 1) for number in range(len(values))]
     if len(values) != len(classes) == values.shape[1]:  # saved with a row for each class
         values = values.T
     if len(values) != len(set(classes)) or len(values) != len(classes):
-        raise InputError(
-            f"{splits}: {variable} must have one column for each of {len(classes)} distinct names."
-        )
+        needed = f"one column for each of {len(classes)} distinct names"
+        raise InputError(f"{splits}: {variable} must have {needed}.")
     if name.startswith("AWA") and values.shape[1] == 85:
         values = values.clip(0)  # AwA marks a missing value with -1.
-    numbered = [f"attribute {number + 1}" for number in range(values.shape[1])]
-    named = (
-        own
-        for key, own in lists.items()
-        if _names_attributes(key) and len(set(own)) == len(own) == len(numbered)
-    )
-    if others := [key for key in _described_by(splits, len(classes)) if key not in stored]:
-        say_once(
-            f"{splits}: by default {variable!r} is read. semantic.variable can name {listed(others, 30)}."
-        )
-    return Descriptions(classes, values, next(named, numbered), file=splits)
+    if others := [key for key in _described_by(splits, len(classes)) if key not in matrices]:
+        advice = f"semantic.variable can name {listed(others, 30)}."
+        say_once(f"{splits}: by default {variable!r} is read. {advice}")
+    return Descriptions(classes, values, _attribute_names(splits, values.shape[1]), file=splits)
+
+
+def _attribute_names(splits: Path, count: int) -> list[str]:
+    """The first list of `count` distinct texts whose variable is named for attributes; or else numbers."""
+    for key, (_, is_text) in mat_variables(splits).items():
+        if is_text and ("att" in key.lower() or "predicate" in key.lower()):
+            values = read_mat(splits, [key])[key]
+            names = [text.strip() for text in values.ravel().tolist()] if values.dtype.kind == "U" else []
+            if len(set(names)) == len(names) == count:
+                return names
+    return [f"attribute {number + 1}" for number in range(count)]
 
 
 def _described_by(splits: Path, class_count: int) -> list[str]:
@@ -140,24 +159,11 @@ def _point_alike(left: np.ndarray, right: np.ndarray) -> bool:
     return bool(np.all((left * right).sum(axis=1) >= 0.99 * lengths))
 
 
-def _names_attributes(variable: str) -> bool:
-    return "att" in variable.lower() or "predicate" in variable.lower()
-
-
-def _lists_of_text(splits: Path) -> dict[str, list[str]]:
-    variables = mat_variables(splits)
-    wanted = [key for key, (_, is_text) in variables.items() if is_text and _names_attributes(key)]
-    lists = {key: own for key, own in read_mat(splits, wanted).items() if own.dtype.kind == "U" and own.size}
-    if "allclasses_names" in variables:
-        lists |= read_mat(splits, ["allclasses_names"])
-    return {key: text_list(own, f"{splits}: {key}") for key, own in lists.items()}
-
-
-def _counted_from_one(numbers: np.ndarray, count: int) -> bool:
-    """As MATLAB counts. Files that Python wrote may count from 0, and show it by a 0 and no `count`."""
-    return numbers.dtype.kind not in "iuf" or not (
-        numbers.size and numbers.min() == 0 and numbers.max() < count
-    )
+def _counts_from_zero(numbers: np.ndarray, count: int) -> bool:
+    """MATLAB counts from 1. Files that Python wrote may count from 0, and show it by a 0 and no `count`."""
+    if numbers.dtype.kind not in "iuf" or not numbers.size:
+        return False
+    return numbers.min() == 0 and numbers.max() < count
 
 
 def _read_numbered_labels(features: Path, classes: Sequence[str], name: str) -> np.ndarray:
@@ -166,8 +172,9 @@ def _read_numbered_labels(features: Path, classes: Sequence[str], name: str) -> 
         raise InputError(f"{features} holds no 'labels'. {by_name}")
     numbers = read_mat(features, ["labels"])["labels"]
     if numbers.dtype.kind == "U":
-        return match_names(text_list(numbers, f"{features}: labels"), classes, str(features))
-    numbers = numbers if _counted_from_one(numbers, len(classes)) else numbers.astype(np.float64) + 1
+        return match_names(read_mat_texts(features, "labels"), classes, str(features))
+    if _counts_from_zero(numbers, len(classes)):
+        numbers = numbers.astype(np.float64) + 1
     labels = from_one_based(numbers, len(classes), f"{features}: labels")
     # CUB's rows follow the official order of classes and `allclasses_names` does not: true labels jump about.
     if name == "CUB" and list(classes) != sorted(classes) and (np.diff(labels) >= 0).all():
@@ -187,20 +194,22 @@ def _read_rows(splits: Path, count: int, source: Path, whole: bool) -> dict[str,
     """`whole`: every row is in a part, as in the published splits."""
     present = mat_shapes(splits)
     # In older releases `train_loc` and `val_loc` hold test rows, so they are only a last resort.
-    halves = [part for part in ("train_loc", "val_loc") if part in present and "trainval_loc" not in present]
-    training = halves if "train_loc" in halves else ["trainval_loc"]
-    stored = read_mat(splits, [*training, "test_unseen_loc", *{"test_seen_loc"} & present.keys()])
+    training = ["trainval_loc"]
+    if "trainval_loc" not in present and "train_loc" in present:
+        training = [part for part in ("train_loc", "val_loc") if part in present]
+    tests = ["test_unseen_loc", "test_seen_loc"] if "test_seen_loc" in present else ["test_unseen_loc"]
+    stored = read_mat(splits, training + tests)
     content = {"test_seen_loc": np.empty(0)} | stored
     content["trainval_loc"] = np.concatenate([stored[part].ravel() for part in training])
     numbers = np.concatenate([content[part].ravel() for part in PARTS])
     if len(numbers) > count or (whole and len(numbers) < count):
         raise InputError(f"{source} has {count:,} labels, but {splits} splits {len(numbers):,} rows.")
-    shift = 0 if _counted_from_one(numbers, count) else 1
+    if _counts_from_zero(numbers, count):
+        content = {part: content[part].astype(np.float64) + 1 for part in PARTS}
     rows = {"test_seen_loc": np.empty(0, dtype=np.int64)}
     for part in PARTS:
         if content[part].size or part != "test_seen_loc":
-            own = content[part].astype(np.float64) + 1 if shift else content[part]
-            rows[part] = from_one_based(own, count, f"{splits}: {part}")
+            rows[part] = from_one_based(content[part], count, f"{splits}: {part}")
     uses = np.bincount(np.concatenate(list(rows.values())))
     if uses.max() > 1:
         raise InputError(f"{splits}: row {uses.argmax() + 1} appears twice among {', '.join(PARTS)}.")
@@ -211,11 +220,11 @@ def _unseen_classes(
     labels: np.ndarray, rows: Mapping[str, np.ndarray], classes: Sequence[str], misfit: str
 ) -> np.ndarray:
     train, test_seen, unseen = (np.unique(labels[rows[part]]) for part in PARTS)
+    mixed = np.intersect1d(unseen, np.union1d(train, test_seen))
+    absent = np.setdiff1d(np.arange(len(classes)), np.union1d(train, unseen))
     faults = {
-        "have rows both in and out of test_unseen_loc": np.intersect1d(unseen, np.union1d(train, test_seen)),
-        "have no rows in trainval_loc or test_unseen_loc": np.setdiff1d(
-            np.arange(len(classes)), np.union1d(train, unseen)
-        ),
+        "have rows both in and out of test_unseen_loc": mixed,
+        "have no rows in trainval_loc or test_unseen_loc": absent,
     }
     for fault, culprits in faults.items():
         if len(culprits):

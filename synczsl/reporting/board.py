@@ -1,4 +1,4 @@
-"""What a finished run adds to TensorBoard: its scores, its row of the HParams table, and the projector."""
+"""A run in TensorBoard: its curves and scores, its row of the HParams table, and the projector."""
 
 import io
 import logging
@@ -16,24 +16,25 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from synczsl.model.classifier import Model
 from synczsl.model.graph import AlongGraph
-from synczsl.reporting.figures import Outcome
-from synczsl.reporting.results import metrics, ranking_metrics
+from synczsl.reporting.results import Outcome, metrics, ranking_metrics
 from synczsl.reporting.tables import printable
 from synczsl.runtime.files import write_text
-from synczsl.runtime.run_files import EVENTS_PREFIX, PROJECTOR_FILES
 
 log = logging.getLogger(__name__)
 
 
-# MERGED:
-# A TensorBoard event file, written with no thread, so that a failure can neither hang nor go unseen.
-
-
 CURVES = ("solve", "round")  # the stages of training whose values are plotted step by step
+EVENTS_PREFIX = "events.out.tfevents."
+PROJECTOR_FILES = ("projector_config.pbtxt", "projector/vectors.tsv", "projector/labels.tsv")
+CONFIG, VECTORS, LABELS = PROJECTOR_FILES
+MOST_PROJECTED = 2000  # of each kind of class; the projector slows to a crawl on many more
 
 
 class EventFile:
-    """Replaces the events in `folder`. A `resumed` run keeps its curves so far, and repeats no step."""
+    """An event file, written with no thread, so that a failure can neither hang nor go unseen.
+
+    It replaces the events in `folder`. A `resumed` run keeps its curves so far, and repeats no step.
+    """
 
     def __init__(self, folder: Path, resumed: bool) -> None:
         earlier = sorted(folder.glob(f"{EVENTS_PREFIX}*.synczsl"))
@@ -58,9 +59,8 @@ class EventFile:
         """`encoded` is a PNG or a JPEG."""
         width, height = Image.open(io.BytesIO(encoded)).size
         image = Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=encoded)
-        self._append(
-            Event(wall_time=time.time(), summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
-        )
+        summary = Summary(value=[Summary.Value(tag=tag, image=image)])
+        self._append(Event(wall_time=time.time(), summary=summary))
 
     def hyperparameters(self, values: Mapping[str, str | float | bool], name: str) -> None:
         """One row of the HParams table.
@@ -98,11 +98,8 @@ def _curves(path: Path) -> Iterator[Event]:
             yield event
 
 
-CONFIG, VECTORS, LABELS = PROJECTOR_FILES
-MOST_PROJECTED = 2000  # of each kind of class; the projector slows to a crawl on many more
-
-
 def write_scores(events: EventFile, outcome: Outcome, run_name: str) -> None:
+    """Add the search's trials, the results, and the HParams row of the run called `run_name`."""
     results = outcome.results
     for step, trial in enumerate(outcome.trials):
         tried = {f"tune/{name}": value for name, value in trial.hyperparameters.items()}
@@ -135,11 +132,11 @@ def write_projector(folder: Path, model: Model) -> None:
         kinds["phantom"] = np.array([f"phantom {place + 1}" for place in range(len(phantoms))]), phantoms
 
     vectors, labels = io.StringIO(), ["class\tkind\n"]
-    for kind, (own_names, own_vectors) in kinds.items():
-        count = len(own_names)
+    for kind, (kind_names, kind_vectors) in kinds.items():
+        count = len(kind_names)
         kept = np.linspace(0, count - 1, min(count, MOST_PROJECTED)).round().astype(int)
-        np.savetxt(vectors, own_vectors[kept], fmt="%.5g", delimiter="\t")
-        labels += [f"{name}\t{kind}\n" for name in own_names[kept]]
+        np.savetxt(vectors, kind_vectors[kept], fmt="%.5g", delimiter="\t")
+        labels += [f"{name}\t{kind}\n" for name in kind_names[kept]]
     write_text(folder / VECTORS, vectors.getvalue())
     write_text(folder / LABELS, "".join(labels))
     entry = f'tensor_name: "classes" tensor_path: "{VECTORS}" metadata_path: "{LABELS}"'

@@ -1,8 +1,9 @@
-"""The figures' common look. Margins are given in inches, which spares a costly layout pass."""
+"""What all figures share: colours, typeface, layout and encoding."""
 
 import io
+import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -21,6 +22,8 @@ BLUE, ORANGE, GREEN, RED, GREY = "#2b6cb0", "#dd6b20", "#2f855a", "#d62839", "#a
 
 _STYLE = {
     "text.parse_math": False,  # A $ in a class's name is a $.
+    "figure.constrained_layout.w_pad": 0.12,
+    "figure.constrained_layout.h_pad": 0.12,
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
@@ -45,25 +48,17 @@ def house_style() -> Iterator[None]:
 
 
 def panels(
-    count: int,
-    size: tuple[float, float],
-    margins: tuple[float, float, float, float] = (0.75, 0.6, 0.25, 0.4),
-    dpi: int = 110,
-    columns: int = 3,
+    count: int, size: tuple[float, float], dpi: int = 110, columns: int = 3
 ) -> tuple[Figure, list[Axes]]:
-    """`count` axes of `size` (width, height), each within `margins` (left, bottom, right, top)."""
-    left, bottom, right, top = margins
+    """A figure of `count` axes in rows of `columns`, arranged by matplotlib's constrained layout.
+
+    `size` is one panel's width and height in inches, with its title, labels and legend.
+    """
     columns = min(count, columns)
-    rows = -(-count // columns)
-    across, down = left + size[0] + right, bottom + size[1] + top
-    width, height = columns * across, rows * down
-    figure = Figure((width, height), dpi=dpi)
-    axes = []
-    for place in range(count):
-        row, column = divmod(place, columns)
-        x, y = column * across + left, (rows - 1 - row) * down + bottom
-        axes.append(figure.add_axes((x / width, y / height, size[0] / width, size[1] / height)))
-    return figure, axes
+    rows = math.ceil(count / columns)
+    figure = Figure((columns * size[0], rows * size[1]), dpi=dpi, layout="constrained")
+    grid = figure.add_gridspec(rows, columns)
+    return figure, [figure.add_subplot(grid[place]) for place in range(count)]
 
 
 def png(figure: Figure) -> bytes:
@@ -76,11 +71,12 @@ def png(figure: Figure) -> bytes:
 @cache
 def font(pixels: int, bold: bool = False) -> ImageFont.FreeTypeFont:
     """The figures' typeface, for Pillow."""
-    return ImageFont.truetype(Path(get_data_path(), "fonts/ttf", f"DejaVuSans{'-Bold' * bold}.ttf"), pixels)
+    file = "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"
+    return ImageFont.truetype(Path(get_data_path(), "fonts/ttf", file), pixels)
 
 
-def inches(texts: Sequence[str], points: float) -> float:
-    """The width of the widest of `texts`."""
+def inches(texts: Iterable[str], points: float) -> float:
+    """The width of the widest of `texts`, by which a panel must grow to hold them."""
     return 1.05 * max(font(72).getlength(text) for text in texts) / 72 * points / 72
 
 

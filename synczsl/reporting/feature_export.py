@@ -39,7 +39,22 @@ def check_destination(out: Path) -> None:
 def write_npy(
     out: Path, parts: Sequence[FeatureRows], labels: Sequence[str], files: Sequence[str]
 ) -> list[Path]:
-    """X.npy (N, D) in float32, with X_labels.txt and X_files.txt where those are known. Returns the paths."""
+    """Write X.npy (N, D) in float32, with X_labels.txt and X_files.txt where those are known.
+
+    Parameters
+    ----------
+    out : Path
+        X.npy.
+    parts : sequence of FeatureRows
+        Each (n, D). They are stacked a block at a time, so they need not fit in memory.
+    labels, files : sequence of str
+        Each row's class and photo: N of them, or none.
+
+    Returns
+    -------
+    list of Path
+        The files written.
+    """
     shape = sum(part.shape[0] for part in parts), parts[0].shape[1]
     with atomic_path(out) as partial, partial.open("wb") as stream:
         np.lib.format.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": shape})
@@ -58,7 +73,21 @@ def write_npy(
 def write_xlsa17(
     out: Path, dataset: Dataset, task: Task, features: FeatureRows, files: Sequence[str], seed: int
 ) -> list[Path]:
-    """`out` in the form of res101.mat, and att_splits.mat beside it, with the split of `task`."""
+    """Write `out` in the form of res101.mat, and att_splits.mat beside it. Return both paths.
+
+    Parameters
+    ----------
+    out : Path
+    dataset : Dataset
+    task : Task
+        Gives the split and the descriptions. Rows that it does not use are left out.
+    features : FeatureRows
+        (N, D), for all of the data set's rows.
+    files : sequence of str
+        Each row's photo: N of them, or none.
+    seed : int
+        Draws the seen classes of `val_loc`.
+    """
     if not len(task.test_rows):
         raise InputError(f"{dataset.name} has no images of unseen classes, which xlsa17 needs. Write .npy.")
     test_seen = task.test_seen_rows
@@ -83,7 +112,7 @@ def write_xlsa17(
         "test_seen_loc": test_seen,
         "test_unseen_loc": task.test_rows,
     }
-    splits: dict[str, Any] = {name: np.searchsorted(rows, own)[:, None] + 1 for name, own in parts.items()}
+    splits: dict[str, Any] = {name: np.searchsorted(rows, part)[:, None] + 1 for name, part in parts.items()}
     samples = {"features": np.asarray(features[rows], dtype=np.float32).T, "labels": labels[:, None] + 1}
     if files:
         samples["image_files"] = _cells([files[row] for row in rows])

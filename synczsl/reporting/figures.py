@@ -1,9 +1,9 @@
 """A run's figures, each drawn and encoded once, for its folder and for TensorBoard alike."""
 
+import math
 import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, groupby
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,48 +11,21 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from synczsl.data.dataset import Images
 from synczsl.data.task import Task
-from synczsl.evaluation.evaluate import MOST_DETAILED_CLASSES, Evaluation, Predictions
+from synczsl.evaluation.evaluate import MOST_DETAILED_CLASSES, Predictions
 from synczsl.evaluation.generalized import SeenUnseenCurve
 from synczsl.model.classifier import Model
 from synczsl.model.graph import AlongGraph
-from synczsl.reporting.canvas import (
-    BLUE,
-    FAINT,
-    GREEN,
-    GREY,
-    MUTED,
-    ORANGE,
-    RED,
-    house_style,
-    inches,
-    panels,
-    png,
-    shortened,
-)
+from synczsl.reporting import canvas
+from synczsl.reporting.canvas import BLUE, FAINT, GREEN, GREY, INK, MUTED, ORANGE, RED, shortened
 from synczsl.reporting.qualitative import sheets
+from synczsl.reporting.results import Outcome
 from synczsl.semantics.space import squared_distances
 from synczsl.tuning.search import Trial
 
-# MERGED:
-# Everything that a finished run can show.
-
-
-@dataclass(frozen=True)
-class Outcome:
-    results: dict[str, Any]  # what results.json holds
-    task: Task
-    model: Model
-    trials: Sequence[Trial]
-    evaluation: Evaluation
-    images: Images | None  # only if the features were extracted from them
-    criterion: str = "likelihood"  # what the trials' scores are
-
-
-# MERGED:
-# The cross-validation surface: every trial of every stage of the search.
-
+MOST_NAMED_CLASSES = 80  # Past this the confusion matrix numbers its classes.
+MOST_PANELS = 12  # of the synthesis weights
+LARGEST_COLOURS = (BLUE, ORANGE, GREEN)  # of a class's largest synthesis weights
 MOST_TICKS = 7
 LIKELIHOOD = (
     "The search maximises the held-out likelihood: the geometric mean of the probability given to the true "
@@ -64,27 +37,60 @@ SIMPLIFIED = (
 )
 
 
+def draw_figures(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
+    """Draw each figure that the run allows.
+
+    Parameters
+    ----------
+    outcome : Outcome
+        The finished run.
+
+    Yields
+    ------
+    name : str
+        The file's name, such as `confusion.png`.
+    content : bytes
+        A PNG, or a JPEG for the contact sheets.
+    """
+    task, predictions, curve = outcome.task, outcome.evaluation.predictions, outcome.evaluation.curve
+    unseen = task.classes[task.seen_count :]
+    with canvas.house_style():
+        figures = {"cross_validation": surface_figure(outcome.trials, outcome.criterion)}
+        if predictions is not None:
+            figures["confusion"] = confusion_figure(confusion(task, predictions), unseen)
+        if curve is not None:
+            figures["seen_unseen"] = seen_unseen_figure(curve, outcome.results["generalized"])
+        figures["synthesis_weights"] = synthesis_figure(outcome.model)
+        encoded = {f"{name}.png": canvas.png(figure) for name, figure in figures.items() if figure}
+    yield from encoded.items()
+    is_untested = not len(task.test_rows) and len(unseen) <= MOST_DETAILED_CLASSES
+    has_photos = predictions is not None and outcome.images is not None
+    if task.seen_count and (is_untested or has_photos):
+        yield from sheets(task, outcome.model, predictions, outcome.images)
+
+
 def surface_figure(trials: Sequence[Trial], criterion: str) -> Figure | None:
     """For each stage, a map over the first two hyper-parameters that it varies, and a line for any other."""
     views: list[tuple[list[Trial], list[str], bool]] = []
     for _, group in groupby(trials, key=lambda trial: trial.stage):
         stage = list(group)
         varied = [name for name in stage[0].hyperparameters if len(_tried(stage, name)) > 1]
-        shown = [varied[:2], *([name] for name in varied[2:])] if varied else []
-        views += [(stage, names, len(varied) > len(names)) for names in shown]
+        if varied:
+            views.append((stage, varied[:2], len(varied) > 2))
+        views += [(stage, [name], True) for name in varied[2:]]
     if not views:
         return None
-    figure, axes = panels(len(views), (3.9, 3.0), (0.85, 0.6, 0.95, 0.8))
-    for own, (stage, names, hides_others) in zip(axes, views, strict=True):
+    figure, all_axes = canvas.panels(len(views), (5.7, 4.4))
+    for axes, (stage, names, hides_others) in zip(all_axes, views, strict=True):
         values, scores = best_scores(stage, names)
         chosen = next(trial for trial in stage if trial.chosen)
         draw = _draw_map if len(names) == 2 else _draw_line
-        draw(own, scores, _cell(chosen, names, values), f"held-out {criterion} (%)")
-        for axis, name, tried in zip((own.xaxis, own.yaxis), names, values, strict=False):
+        draw(axes, scores, _cell(chosen, names, values), f"held-out {criterion} (%)")
+        for axis, name, tried in zip((axes.xaxis, axes.yaxis), names, values, strict=False):
             _label(axis, name, tried)
-        note = "\neach at its best over the other hyper-parameters" * hides_others
-        own.set_title(_title(chosen, trials[-1].stage + 1, criterion) + note)
-    _add_heading(figure, trials, criterion)
+        note = "\neach at its best over the other hyper-parameters" if hides_others else ""
+        axes.set_title(_title(chosen, trials[-1].stage + 1, criterion) + note)
+    _explain_surface(figure, trials, criterion)
     return figure
 
 
@@ -97,28 +103,32 @@ def _title(chosen: Trial, stages: int, criterion: str) -> str:
     return f"Stage {chosen.stage + 1} of {stages}, on {model}\nchosen (red): {scores}"
 
 
-def _add_heading(figure: Figure, trials: Sequence[Trial], criterion: str) -> None:
-    """Make room above the panels for the final choice's accuracy, and for what the other numbers are."""
+def _explain_surface(figure: Figure, trials: Sequence[Trial], criterion: str) -> None:
+    """Give the final choice's accuracy above the panels, and say below them what the other numbers are."""
     chosen = [trial for trial in trials if trial.chosen]
     final = ([trial for trial in chosen if not trial.among_seen] or chosen)[-1]
     heading = "Cross-validation on the seen classes"
     if final.accuracy is not None:
         heading += f": accuracy {final.accuracy:.2f} %"
-    notes = ["That is the final choice's score, as in the summary; no unseen class has a part in it."]
-    notes += [LIKELIHOOD] * (criterion == "likelihood")
-    notes += [SIMPLIFIED] * any(trial.simplified for trial in trials)
+    notes = [
+        "The heading gives the final choice's score, as in the summary; no unseen class has a part in it."
+    ]
+    if criterion == "likelihood":
+        notes.append(LIKELIHOOD)
+    if any(trial.simplified for trial in trials):
+        notes.append(SIMPLIFIED)
     if sum(trial.stage == final.stage for trial in trials) == 1:
         notes.append(f"Stage {final.stage + 1} has no panel: it only scored the full model.")
-    width, old_height = figure.get_size_inches()
-    lines = [line for note in notes for line in textwrap.wrap(note, int(14 * (width - 0.4)))]
+    _add_heading(figure, heading, notes)
 
-    height = old_height + 0.45 + 0.16 * len(lines)
-    figure.set_figheight(height)
-    for axes in figure.axes:
-        box, scale = axes.get_position(), old_height / height
-        axes.set_position((box.x0, box.y0 * scale, box.width, box.height * scale))
-    figure.text(0.2 / width, 1 - 0.15 / height, heading, size=11, weight="bold", va="top")
-    figure.text(0.2 / width, 1 - 0.42 / height, "\n".join(lines), color=MUTED, va="top")
+
+def _add_heading(figure: Figure, heading: str, notes: Sequence[str]) -> None:
+    """Put `heading` above the panels and `notes` below them. The figure grows to hold them."""
+    width, height = figure.get_size_inches()
+    lines = [line for note in notes for line in textwrap.wrap(note, int(14 * (width - 0.4)))]
+    figure.set_figheight(height + 0.45 + 0.16 * len(lines))
+    figure.suptitle(heading, x=0.02, ha="left", size=11, weight="bold")
+    figure.supxlabel("\n".join(lines), x=0.02, ha="left", size=9, color=MUTED)
 
 
 def best_scores(trials: Sequence[Trial], names: Sequence[str]) -> tuple[list[list[float]], np.ndarray]:
@@ -136,7 +146,7 @@ def _tried(trials: Sequence[Trial], name: str) -> list[float]:
 
 
 def _cell(trial: Trial, names: Sequence[str], values: Sequence[list[float]]) -> tuple[int, ...]:
-    return tuple(own.index(trial.hyperparameters[name]) for name, own in zip(names, values, strict=True))
+    return tuple(tried.index(trial.hyperparameters[name]) for name, tried in zip(names, values, strict=True))
 
 
 def _draw_map(axes: Axes, scores: np.ndarray, chosen: tuple[int, ...], label: str) -> None:
@@ -159,21 +169,15 @@ def _draw_line(axes: Axes, scores: np.ndarray, chosen: tuple[int, ...], label: s
 
 def _label(axis: Axis, name: str, values: Sequence[float]) -> None:
     """The values are spaced evenly, which suits geometric grids and short lists alike."""
-    places = range(0, len(values), -(-len(values) // MOST_TICKS))
+    places = range(0, len(values), math.ceil(len(values) / MOST_TICKS))
     texts = [f"{values[place]:.3g}" if values[place] >= 0.1 else f"{values[place]:.2g}" for place in places]
     axis.set_ticks(places, texts, fontsize=8)
     axis.set_label_text(name)
 
 
-# MERGED:
-# The supplement's histograms: the weights s_c that synthesize an unseen class from the phantom classes.
-
-MOST_PANELS, COLUMNS = 12, 2
-LARGEST_COLOURS = (BLUE, ORANGE, GREEN)
-WIDTH, HEIGHT = 3.0, 0.7  # a panel's, in inches
-
-
 class SynthesisWeights(NamedTuple):
+    """The supplement's histograms: the weights s_c that synthesize an unseen class from the phantoms."""
+
     classes: list[str]  # C unseen classes
     phantoms: list[str]  # R names: a seen class's, where the phantom is that class
     weights: np.ndarray  # s (C, R)
@@ -208,53 +212,26 @@ def synthesis_figure(model: Model) -> Figure | None:
         [f"{weights[phantom]:.3f}  {shortened(found.phantoms[phantom])}" for phantom in top]
         for weights, top in zip(found.weights, largest, strict=True)
     ]
-    across, down = WIDTH + inches(list(chain(*captions)), 8) + 0.4, HEIGHT + 0.4
-    size = COLUMNS * across, down * -(-count // COLUMNS)
-
-    # The panels share one axes, whose units are inches: twelve axes would cost several times as much.
-    figure, (axes,) = panels(1, size, (0.2, 0.15, 0, 0.65))
-    axes.set(xlim=(0, size[0]), ylim=(-size[1], 0))
-    axes.set_axis_off()
-    pitch = WIDTH / phantoms
-    thickness = 72 * pitch * (0.7 if phantoms <= 50 else 1)  # In points. Narrow gaps would show as stripes.
-    for place, (weights, top) in enumerate(zip(found.weights, largest, strict=True)):
-        row, column = divmod(place, COLUMNS)
-        left, floor = column * across, -(row + 1) * down + 0.05
-        xs, ends = left + pitch * (np.arange(phantoms) + 0.5), floor + HEIGHT * weights / found.weights.max()
-        axes.plot([left, left + WIDTH], [floor, floor], color=GREY, linewidth=0.6)
-        axes.vlines(xs, floor, ends, GREY, linewidth=thickness)
-        axes.vlines(xs[top], floor, ends[top], LARGEST_COLOURS, linewidth=max(thickness, 1.5))
-        axes.text(left, floor + HEIGHT + 0.06, shortened(found.classes[place]), weight="bold")
-        for rank, (caption, colour) in enumerate(zip(captions[place], LARGEST_COLOURS, strict=False)):
-            axes.text(left + WIDTH + 0.1, floor + 0.36 - 0.17 * rank, caption, color=colour, size=8)
+    room = canvas.inches((caption for lines in captions for caption in lines), 8)
+    figure, all_axes = canvas.panels(count, (3.4 + room, 1.15), columns=2)
+    # The bars are lines, which cost far less than a thousand rectangles. Narrow gaps would show as stripes.
+    points = 3 * 72 / phantoms * (0.7 if phantoms <= 50 else 1)
+    for axes, name, weights, top, lines in zip(
+        all_axes, found.classes, found.weights, largest, captions, strict=True
+    ):
+        axes.set(xlim=(-0.5, phantoms - 0.5), ylim=(0, found.weights.max()), xticks=[], yticks=[])
+        axes.spines["left"].set_visible(False)
+        axes.vlines(range(phantoms), 0, weights, GREY, linewidth=points)
+        axes.vlines(top, 0, weights[top], LARGEST_COLOURS, linewidth=max(points, 1.5))
+        axes.set_title(shortened(name), size=9, weight="bold")
+        for caption, colour, y in zip(lines, LARGEST_COLOURS, (0.55, 0.3, 0.05), strict=False):
+            axes.text(1.03, y, caption, color=colour, size=8, transform=axes.transAxes)
 
     unseen = int((~model.seen).sum())
     which = f"the first {count} of {unseen:,} unseen classes" if unseen > count else "each unseen class"
-    axes.set_title(f"The weights that synthesize {which}", pad=20)
     note = f"A bar for each of {phantoms:,} phantom classes, all on one scale. A class's weights add up to 1."
-    axes.text(0, 0.08, note, color=MUTED)
+    _add_heading(figure, f"The weights that synthesize {which}", [note])
     return figure
-
-
-MOST_NAMED_CLASSES = 80  # Past this the confusion matrix numbers its classes.
-
-
-def draw_figures(outcome: Outcome) -> Iterator[tuple[str, bytes]]:
-    """The file name and content of each figure that the run allows."""
-    task, predictions, curve = outcome.task, outcome.evaluation.predictions, outcome.evaluation.curve
-    with house_style():
-        figures = {"cross_validation": surface_figure(outcome.trials, outcome.criterion)}
-        if predictions is not None:
-            names = task.classes[task.seen_count :]
-            figures["confusion"] = confusion_figure(confusion(task, predictions), names)
-        if curve is not None:
-            figures["seen_unseen"] = seen_unseen_figure(curve, outcome.results["generalized"])
-        figures["synthesis_weights"] = synthesis_figure(outcome.model)
-        encoded = {f"{name}.png": png(figure) for name, figure in figures.items() if figure}
-    yield from encoded.items()
-    is_untested = not len(task.test_rows) and len(task.classes) - task.seen_count <= MOST_DETAILED_CLASSES
-    if task.seen_count and (is_untested or (predictions is not None and outcome.images is not None)):
-        yield from sheets(task, outcome.model, predictions, outcome.images)
 
 
 def confusion(task: Task, predictions: Predictions) -> np.ndarray:
@@ -267,33 +244,32 @@ def confusion(task: Task, predictions: Predictions) -> np.ndarray:
 
 
 def confusion_figure(percentages: np.ndarray, classes: Sequence[str]) -> Figure:
+    """The matrix `percentages` (U, U), whose rows and columns are `classes`."""
     count, names = len(classes), [shortened(name) for name in classes]
-    named, points = count <= MOST_NAMED_CLASSES, 9 if count <= 25 else 7
+    is_named = count <= MOST_NAMED_CLASSES
+    points = 9 if count <= 25 else 7
     side = float(np.clip(0.125 * count, 4, 0.125 * MOST_NAMED_CLASSES))
-    room = inches(names, points) if named else 0.3
-    upright = not named or room < side / count
-    figure, (axes,) = panels(1, (side, side), (room + 0.5, (0.2 if upright else room) + 0.5, 0.9, 0.45))
+    room = canvas.inches(names, points) if is_named else 0.3
+    is_upright = not is_named or room < side / count
+    figure, (axes,) = canvas.panels(1, (side + room + 1.3, side + (0.2 if is_upright else room) + 0.8))
     places = np.arange(1, count + 1)
     mesh = axes.pcolormesh(places, places, percentages, shading="nearest", cmap="Blues", vmin=0, vmax=100)
     axes.invert_yaxis()
     axes.spines[:].set_visible(True)
     axes.set_title(f"Unseen classes: {np.nanmean(percentages.diagonal()):.1f} % right, per class")
-    if named:  # As plain texts, which cost a fraction of what ticks do.
-        axes.set(xticks=[], yticks=[])
-        gap, turn = 0.05 * count / side, 0 if upright else 90
-        for place, name in enumerate(names, 1):
-            axes.text(0.5 - gap, place, name, size=points, ha="right", va="center")
-            axes.text(place, count + 0.5 + gap, name, size=points, ha="center", va="top", rotation=turn)
-    box = axes.get_position()
-    figure.text(0.15 / figure.get_figwidth(), (box.y0 + box.y1) / 2, "true class", rotation=90, va="center")
-    figure.text((box.x0 + box.x1) / 2, 0.15 / figure.get_figheight(), "predicted class", ha="center")
+    axes.set(xlabel="predicted class", ylabel="true class")
+    if is_named:
+        axes.set_xticks(places, names, rotation=0 if is_upright else 90)
+        axes.set_yticks(places, names)
+        axes.tick_params(length=0, labelsize=points, labelcolor=INK)
     bar = axes.inset_axes((1 + 0.12 / side, 0, 0.14 / side, 1))
     figure.colorbar(mesh, cax=bar, ticks=[0, 50, 100], label="share of the true class (%)")
     return figure
 
 
 def seen_unseen_figure(curve: SeenUnseenCurve, generalized: dict[str, Any]) -> Figure:
-    figure, (axes,) = panels(1, (4, 4))
+    """The trade-off that the seen classes' offset makes, with the points of no offset and the chosen one."""
+    figure, (axes,) = canvas.panels(1, (5, 5))
     axes.fill_between(curve.unseen, curve.seen, color=BLUE, alpha=0.12, linewidth=0)
     axes.plot(curve.unseen, curve.seen, color=BLUE, clip_on=False)
     for name, label, colour in (

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib import resources
+from itertools import compress
 from string import Template
 from typing import Any
 
@@ -20,7 +21,7 @@ from synczsl.errors import InputError
 from synczsl.inputs.batches import Batch
 from synczsl.model.classifier import Candidates, Model, TopK
 from synczsl.model.evidence import OTHER_PARTS, Contrasts, Explanation, nearest_seen
-from synczsl.reporting.tables import printable
+from synczsl.reporting.tables import printable, rounded
 
 MOST_INPUTS = 20_000
 PHOTO_SIDES = (160, 512)  # the least and the most pixels
@@ -32,9 +33,8 @@ DOUBTFUL_BELOW = 0.5
 
 def check_size(inputs: int) -> None:
     if inputs > MOST_INPUTS:
-        raise InputError(
-            f"A page holds up to {MOST_INPUTS:,} inputs, not {inputs:,}. Write CSV, or give fewer."
-        )
+        advice = "Write CSV, or give fewer."
+        raise InputError(f"A page holds up to {MOST_INPUTS:,} inputs, not {inputs:,}. {advice}")
 
 
 def prediction_page(
@@ -44,7 +44,20 @@ def prediction_page(
     top_k: TopK,
     explanations: Iterable[Explanation],
 ) -> str:
-    """The page for the inputs of `batches`, whose predictions are `top_k`."""
+    """The page's HTML.
+
+    Parameters
+    ----------
+    model : Model
+    candidates : Candidates
+        The classes that were chosen among.
+    batches : sequence of Batch
+        N inputs in all, with their names and any photos.
+    top_k : TopK
+        Their predictions, of shape (N, K).
+    explanations : iterable of Explanation
+        One for each input, in order.
+    """
     names: list[str] = []
     photos: list[str | None] = []
     side = _photo_side(sum(len(batch.names) for batch in batches if batch.photos is not None))
@@ -67,7 +80,8 @@ def prediction_page(
     adapted = bool(candidates.updates and candidates.updates.shifts.any())
     data = {"inputs": inputs, "method": printable(model.method), "adapted": adapted}
     data |= {"doubtfulBelow": DOUBTFUL_BELOW, **_classes(model, candidates)}
-    data["contrasts"] = _contrasts(model, candidates, [own["top"] for own in inputs if not own["evidence"]])
+    unexplained = [entry["top"] for entry in inputs if not entry["evidence"]]
+    data["contrasts"] = _contrasts(model, candidates, unexplained)
 
     html, style, script = (_asset(f"page.{kind}") for kind in ("html", "css", "js"))
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -76,12 +90,9 @@ def prediction_page(
 
 
 def _classes(model: Model, candidates: Candidates) -> dict[str, Any]:
-    seen = [
-        printable(str(name))
-        for name, is_seen in zip(model.classes, model.seen.tolist(), strict=True)
-        if is_seen
-    ]
-    nearest, described = nearest_seen(model, candidates.descriptions), candidates.descriptions.any(1).tolist()
+    seen = [printable(str(name)) for name in compress(model.classes, model.seen.tolist())]
+    nearest = nearest_seen(model, candidates.descriptions)
+    described = candidates.descriptions.any(1).tolist()
     taught = candidates.updates.counts.tolist() if candidates.updates else [0] * len(described)
     classes = []
     for place, label in enumerate(candidates.labels):
@@ -107,14 +118,9 @@ def _largest_shares(explanation: Explanation) -> dict[str, Any] | None:
     opposing = [name for name, share in shares.items() if share < 0 and name not in parts]
     shown = [*parts, *favouring[:SHOWN_SHARES], *opposing[:SHOWN_SHARES]]
     rest = [share for name, share in shares.items() if name not in shown]
-    rows = [
-        (printable(name), _rounded(shares[name])) for name in sorted(shown, key=lambda name: -shares[name])
-    ]
-    return {"shares": rows, "restCount": len(rest), "rest": _rounded(math.fsum(rest))} if rows else None
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.4g}")
+    shown.sort(key=lambda name: -shares[name])
+    rows = [(printable(name), rounded(shares[name], 4)) for name in shown]
+    return {"shares": rows, "restCount": len(rest), "rest": rounded(math.fsum(rest), 4)} if rows else None
 
 
 def _photo_side(photo_count: int) -> int:

@@ -11,7 +11,7 @@ from synczsl.data.dataset import Label
 from synczsl.data.names import listed
 from synczsl.inputs.batches import RowNames, ids_of
 from synczsl.model.classifier import Block, TopK
-from synczsl.reporting.tables import csv_cell, render
+from synczsl.reporting.tables import csv_cell, render, rounded
 
 log = logging.getLogger(__name__)
 
@@ -22,21 +22,36 @@ HEADER = ("input", "rank", "class", "score", "probability", "unfamiliar")
 def formatted(
     blocks: Iterable[Block], labels: Sequence[Label], style: str, details: bool, with_ids: bool = False
 ) -> Iterator[str]:
-    """Pieces of text that make up the whole. A table's columns are aligned within each block.
+    """Pieces of text that make up the whole output.
 
-    `with_ids` adds what each input's own file calls it, which is blank where it has no id.
+    Parameters
+    ----------
+    blocks : iterable of Block
+        Each has the names of N inputs, and their `TopK` of shape (N, K).
+    labels : sequence
+        The candidate classes, which `TopK.places` indexes.
+    style : {"table", "csv", "json"}
+        A table's columns are aligned within each block.
+    details : bool
+        Add each class's probability, and whether the input is unfamiliar.
+    with_ids : bool
+        Add what each input's own file calls it, which is blank where it has no id.
     """
-    header = (HEADER if details else HEADER[:4]) + ("id",) * with_ids
+    header = list(HEADER if details else HEADER[:4])
+    if with_ids:
+        header.append("id")
     for number, (names, top_k) in enumerate(blocks):
+        is_first = number == 0
         ids = (ids_of(names) or [""] * len(names)) if with_ids else ()
         if style == "csv":
-            yield (",".join(header) + "\n") * (not number) + _csv_lines(names, ids, labels, top_k, details)
+            lines = _csv_lines(names, ids, labels, top_k, details)
+            yield render(header, [], "csv") + lines if is_first else lines
         elif style == "json":
             records = json.dumps(_records(names, ids, labels, top_k, details), indent=2, ensure_ascii=False)
-            yield ("," if number else "[") + records[1:].removesuffix("\n]")
+            yield ("[" if is_first else ",") + records.removeprefix("[").removesuffix("\n]")
         else:
             table = render(header, _rows(_records(names, ids, labels, top_k, details)), "text")
-            yield table.partition("\n")[2] if number else table
+            yield table if is_first else table.partition("\n")[2]
     if style == "json":
         yield "\n]\n"
 
@@ -46,15 +61,15 @@ def _records(
 ) -> list[dict[str, Any]]:
     records = []
     for name, places, scores, probabilities, unfamiliar in zip(names, *top_k, strict=True):
-        top = [{"class": labels[at], "score": _rounded(x)} for at, x in zip(places, scores, strict=True)]
+        top = [{"class": labels[at], "score": rounded(x, 6)} for at, x in zip(places, scores, strict=True)]
         record: dict[str, Any] = {"input": name, "top": top}
         if details:
             record["unfamiliar"] = bool(unfamiliar)
             for guess, probability in zip(top, probabilities, strict=True):
-                guess["probability"] = _rounded(probability)
+                guess["probability"] = rounded(probability, 6)
         records.append(record)
-    for record, own in zip(records, ids, strict=False):
-        record["id"] = own
+    for record, row_id in zip(records, ids, strict=False):
+        record["id"] = row_id
     return records
 
 
@@ -62,15 +77,11 @@ def _rows(records: list[dict[str, Any]]) -> list[list[Any]]:
     rows = []
     for record in records:
         marks = [str(record["unfamiliar"]).lower()] if "unfamiliar" in record else []
-        marks += [record["id"]] if "id" in record else []
-        rows += [
-            [record["input"], rank, *guess.values(), *marks] for rank, guess in enumerate(record["top"], 1)
-        ]
+        if "id" in record:
+            marks.append(record["id"])
+        for rank, guess in enumerate(record["top"], 1):
+            rows.append([record["input"], rank, *guess.values(), *marks])
     return rows
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.6g}")
 
 
 def _csv_lines(
@@ -88,7 +99,9 @@ def _csv_lines(
         marks = np.array([",false", ",true"], dtype=object)[top_k.unfamiliar.astype(int)]
         columns += [",", _number_cells(top_k.probabilities), marks[:, None]]
     if ids:
-        columns.append(np.array([f",{own and csv_cell(own)}" for own in ids], dtype=object)[:, None])
+        columns.append(
+            np.array([f",{csv_cell(name)}" if name else "," for name in ids], dtype=object)[:, None]
+        )
     pieces = np.empty((inputs, top, len(columns) + 1), dtype=object)
     for place, column in enumerate([*columns, "\n"]):
         pieces[:, :, place] = column
@@ -103,7 +116,7 @@ def _name_cells(names: Sequence[str]) -> list[str]:
 
 
 def _number_cells(values: np.ndarray) -> np.ndarray:
-    """As `str(_rounded(value))`, which differs from the format %.6g only in writing out whole numbers."""
+    """As `str(rounded(value, 6))`, which differs from the format %.6g only in writing out whole numbers."""
     flat = values.ravel()
     cells = ("%.6g " * len(flat) % tuple(flat.tolist())).split()
     for place in np.flatnonzero(np.abs(flat - flat.round()) <= 1e-5 * np.abs(flat)):
@@ -121,5 +134,5 @@ def naming_unfamiliar(blocks: Iterable[Block]) -> Iterator[Block]:
         count += len(rows)
         yield names, top_k
     if count:
-        more = f" and {count - len(first):,} more" * (count > len(first))
+        more = f" and {count - len(first):,} more" if count > len(first) else ""
         log.warning("Unlike anything in training: %s%s. --details marks them.", listed(first), more)

@@ -17,7 +17,13 @@ LOG_FILE_ONLY = {"log_file_only": True}  # the `extra` of a log record that the 
 
 
 class ProgressBars:
-    """Writes to stderr. In a pipe or a file it writes nothing, or with `lines` a line now and then."""
+    """Shows on stderr what its `report` is told. `close` takes the last bar away.
+
+    Parameters
+    ----------
+    lines : bool
+        In a pipe or a file, where no bar can be drawn, write a line now and then.
+    """
 
     def __init__(self, lines: bool = False) -> None:
         self.bar: tqdm | None = None

@@ -15,10 +15,14 @@ from synczsl.model.classifier import Model
 from synczsl.model.evidence import nearest_seen
 from synczsl.reporting.canvas import FAINT, GREEN, INK, MUTED, RED, font, shortened
 
-# MERGED:
-# Which images and classes the qualitative figures show (supplement, "Qualitative results").
-
 TOP_IMAGES = 5
+CLASSES_PER_PAGE = 25
+TILE, GAP, LINE, TEXT = 96, 8, 18, 13  # pixels
+CAPTION, HEAD = 200, 64
+STEP = TILE + GAP
+NARROWEST = 820  # holds the longest title
+
+Lines = Sequence[tuple[str, str]]  # texts with their colours
 
 
 class Examples(NamedTuple):
@@ -31,20 +35,16 @@ class Examples(NamedTuple):
 
 
 def choose_examples(task: Task, predictions: Predictions, unseen_class: int) -> Examples:
+    """The images that the figures show of one class (supplement, "Qualitative results")."""
     order = np.argsort(-predictions.scores[:, 0], kind="stable")
     claimed = predictions.classes[order, 0] == unseen_class
-    own = task.labels[predictions.rows[order]] == unseen_class
-    firsts = (order[mask][:1].tolist() for mask in (claimed & ~own, claimed & own, ~claimed & own))
-    return Examples(order[claimed][:TOP_IMAGES].tolist(), *firsts)
-
-
-CLASSES_PER_PAGE = 25
-TILE, GAP, LINE, TEXT = 96, 8, 18, 13  # pixels
-CAPTION, HEAD = 200, 64
-STEP = TILE + GAP
-NARROWEST = 820  # holds the longest title
-
-Lines = Sequence[tuple[str, str]]  # texts with their colours
+    belongs = task.labels[predictions.rows[order]] == unseen_class
+    return Examples(
+        top=order[claimed][:TOP_IMAGES].tolist(),
+        first_mistake=order[claimed & ~belongs][:1].tolist(),
+        success=order[claimed & belongs][:1].tolist(),
+        failure=order[~claimed & belongs][:1].tolist(),
+    )
 
 
 def sheets(
@@ -94,15 +94,16 @@ class _Gallery:
         names_x = CAPTION if self.portraits is None else CAPTION + self.nearest.shape[1] * STEP
         success_x, failure_x = names_x + CAPTION + 40, names_x + 2 * CAPTION + STEP + 40
         headings, width = {0: "Unseen class", CAPTION: "Nearest seen classes"}, NARROWEST
-        if is_tested := bool(len(self.truth)):
+        is_tested = len(self.truth) > 0
+        if is_tested:
             headings |= {success_x: "A success, and its top predictions", failure_x: "A failure"}
             width = failure_x + STEP + CAPTION
         title = f"Each unseen class's nearest seen classes. The numbers are {self.meaning}."
         sheet = _Sheet(title, headings, width, len(classes))
         for line, unseen in enumerate(classes):
             self._name(sheet, line, unseen)
-            own, names = unseen - self.task.seen_count, []
-            for column, (seen, value) in enumerate(zip(self.nearest[own], self.nearness[own], strict=True)):
+            row, names = unseen - self.task.seen_count, []
+            for column, (seen, value) in enumerate(zip(self.nearest[row], self.nearness[row], strict=True)):
                 if self.portraits is not None:
                     sheet.picture(CAPTION + column * STEP, line, self.tile(self.portraits[seen]))
                 names.append((f"{value:.3f}  {self.task.classes[seen]}", INK))
@@ -110,15 +111,8 @@ class _Gallery:
             if not is_tested:
                 continue
             examples = choose_examples(self.task, self.predictions, unseen)
-            for x, places, frame in (
-                (success_x, examples.success, GREEN),
-                (failure_x, examples.failure, RED),
-            ):
-                for place in places:
-                    sheet.picture(x, line, self.tile(self.predictions.rows[place]), frame)
-                    sheet.caption(x + STEP, line, self._ranked(place))
-                if not places:
-                    sheet.caption(x, line, [("none", MUTED)])
+            self._example(sheet, success_x, line, examples.success, GREEN)
+            self._example(sheet, failure_x, line, examples.failure, RED)
         return sheet.jpeg()
 
     def _name(self, sheet: "_Sheet", line: int, unseen: int) -> None:
@@ -126,11 +120,18 @@ class _Gallery:
         score = f"{right.sum()} of {len(right)} right" if len(right) else "no images"
         sheet.caption(0, line, [(self.task.classes[unseen], INK), (score, MUTED)])
 
-    def _ranked(self, place: int) -> Lines:
-        return [
+    def _example(self, sheet: "_Sheet", x: int, line: int, places: list[int], frame: str) -> None:
+        """The image at the one place in `places`, if there is one, with its top predictions."""
+        if not places:
+            sheet.caption(x, line, [("none", MUTED)])
+            return
+        (place,) = places
+        sheet.picture(x, line, self.tile(self.predictions.rows[place]), frame)
+        ranked = [
             (f"{rank}. {self.task.classes[guess]}", GREEN if guess == self.truth[place] else INK)
             for rank, guess in enumerate(self.predictions.classes[place], 1)
         ]
+        sheet.caption(x + STEP, line, ranked)
 
 
 class _Sheet:

@@ -1,27 +1,50 @@
-"""results.json: writing it, and reading it back with every part that a report relies on checked."""
+"""What a run found: `Outcome` in memory, and results.json, with all that a report relies on checked."""
 
 import json
 import math
 import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from synczsl.errors import InputError
-from synczsl.runtime.files import write_text
-from synczsl.runtime.run_files import RESULTS
+from synczsl.runtime.files import RESULTS, write_text
+
+if TYPE_CHECKING:  # A report reads results with no torch.
+    from synczsl.data.dataset import Images
+    from synczsl.data.task import Task
+    from synczsl.evaluation.evaluate import Evaluation
+    from synczsl.model.classifier import Model
+    from synczsl.tuning.search import Trial
 
 FORMAT_VERSION = 1
 
 _LABEL_TYPES = {"dataset": str, "method": str, "seen_classes": int, "unseen_classes": int}
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """Everything that a finished run can show."""
+
+    results: dict[str, Any]  # what results.json holds
+    task: "Task"
+    model: "Model"
+    trials: Sequence["Trial"]
+    evaluation: "Evaluation"
+    images: "Images | None"  # only if the features were extracted from them
+    criterion: str = "likelihood"  # what the trials' scores are
+
+
 def write_results(results: dict[str, Any], folder: Path) -> None:
+    """Write `results`, which is plain data, as `folder/results.json`."""
     text = json.dumps(_finite({"format_version": FORMAT_VERSION, **results}), indent=2, ensure_ascii=False)
     # A name from a file system may hold undecodable bytes; these escapes are also JSON's own.
     write_text(folder / RESULTS, text.encode(errors="backslashreplace").decode() + "\n")
 
 
 def read_results(path: Path) -> dict[str, Any]:
+    """The content of the results.json at `path`. A foreign, newer or damaged file raises InputError."""
     try:
         results = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
@@ -41,6 +64,7 @@ def read_results(path: Path) -> dict[str, Any]:
         for group in ("dataset", "features", "tune"):
             if not isinstance(results["config"].get(group, {}), dict):
                 raise ValueError(f"config.{group} is not a group of settings")
+        # These refuse a score that is absent or no number.
         metrics(results)
         ranking_metrics(results)
     except KeyError as error:
@@ -64,12 +88,6 @@ def metrics(results: dict[str, Any]) -> dict[str, float]:
     if (components := results.get("components_95")) is not None:
         found["components_percent"] = 100 * components / results["run"]["seen_classes"]
     return _numbers(found)
-
-
-def is_among_seen(results: dict[str, Any]) -> bool:
-    """Whether cross-validation held out images of all seen classes, and not whole classes."""
-    is_samplewise = results["run"].get("tune") == "samplewise"  # All that earlier releases' results tell.
-    return bool(results["validation"].get("among_seen", is_samplewise))
 
 
 def ranking_metrics(results: dict[str, Any]) -> dict[tuple[str, str], dict[str, float]]:

@@ -1,60 +1,29 @@
-"""The short table that ends a run."""
+"""The short tables that commands print: of a finished run, of a saved model, and of its evaluation."""
 
+from collections.abc import Collection
 from typing import Any
 
-from synczsl.reporting.results import is_among_seen, ranking_metrics
-from synczsl.reporting.tables import render
+from synczsl.compat.old_runs import is_among_seen
+from synczsl.data.names import listed
+from synczsl.model.classifier import Model
+from synczsl.reporting.results import ranking_metrics
+from synczsl.reporting.tables import render, render_facts
 
 LEARNED = ("sigma", "ridge", "beta_sparsity")
+TIES_SHOWN = 5
+WEAKEST_SHOWN = 5
 
 
 def summarize(results: dict[str, Any]) -> str:
+    """The table that ends a run, from what its results.json holds."""
     run = results["run"]
-    rows = [["accuracy", _accuracy(results)], ["cross-validation", _cross_validation(results)]]
-    if (base := results.get("base_accuracy")) is not None:
-        rows.append(
-            ["base accuracy", f"{base:.2f} %, of the seen classes' test images among the seen classes"]
-        )
-    if cosine := {name: x for name, x in results.get("cosine", {}).items() if x is not None}:
-        scores = _listed(cosine, "{:.2f} %").replace("cross_", "cross-").replace("_", " ")
-        rows.insert(1, ["plain CLIP", scores])
-    if ties := results.get("ties"):
-        groups = "; ".join(" = ".join(names) for names in ties[:5])
-        rows.append(["ties", f"{groups}{'; …' * (len(ties) > 5)}: equal descriptions"])
-    if (error := results.get("calibration_error")) is not None:
-        rows.append(["calibration error", f"{error:.1f} points"])
-    if few := results.get("few_shot"):
-        taught = f"{results['few_shot_accuracy']:.2f} % after {few['shots']} of each class were taught"
-        rows.append(["few-shot", f"{taught}; {few['untaught_accuracy']:.2f} % on the same images before"])
-    if (adapted := results.get("transductive_accuracy")) is not None:
-        rows.append(
-            ["transductive", f"{adapted:.2f} %, after adapting to the test images without their labels"]
-        )
-    if generalized := results.get("generalized"):
-        for name, title in (("calibrated", "generalized"), ("uncalibrated", "without offset")):
-            rows.append([title, _listed(generalized[name], "{:.2f} %").replace("_", " ")])
-        if (offset := generalized.get("seen_offset")) is not None:
-            rows.append(["offset", f"{offset:.3g}, taken off the seen classes' scores (calibrated stacking)"])
-        rows.append(["seen-unseen area", f"{generalized['area']:.2f} % (AUSUC)"])
-    elif run.get("generalized"):
-        rows.append(
-            ["generalized", "the model chooses among all classes; measuring that needs unseen images"]
-        )
-    if results["hyperparameters"]:
-        rows.append(["hyper-parameters", _listed(results["hyperparameters"], "{:.4g}")])
-    if learned := {name: x for name, x in results["training"].items() if name in LEARNED}:
-        rows.append(["learned", _listed(learned, "{:.3g}").replace("_", " ")])
-    if results.get("objective") is not None:
-        gap = "" if results.get("gap") is None else f", duality gap {results['gap']:.1e}"
-        rows.append(["objective", f"{results['objective']:.6g}{gap}"])
-    if results.get("gap_covers"):
-        rows.append(["the gap covers", results["gap_covers"]])
-    rows += _saved_model(results)
-    rows.append(["seconds", _listed(results["seconds"], "{:.1f}")])
     variant = ", ".join(str(run[name]) for name in ("loss", "phantom") if run.get(name))
     method = f"{run['method']} ({variant})" if variant else run["method"]
     name = f": {results['name']}" if results.get("name") else ""
-    return render(["run", f"{method} on {run['dataset']}{name}"], rows, "text") + _ranking_table(results)
+    facts = {"run": f"{method} on {run['dataset']}{name}"}
+    facts |= _scores(results) | _generalized(results) | _training(results) | _saved_model(results)
+    facts["seconds"] = _named(results["seconds"], "{:.1f}")
+    return render_facts(facts.items()) + _ranking_table(results)
 
 
 def headline(results: dict[str, Any]) -> str:
@@ -65,35 +34,71 @@ def headline(results: dict[str, Any]) -> str:
     return line
 
 
-def _saved_model(results: dict[str, Any]) -> list[list[str]]:
-    """The table's lines that say what became of the seen classes' held-out images, if there are any."""
+def _scores(results: dict[str, Any]) -> dict[str, str]:
+    facts = {"accuracy": _accuracy(results)}
+    if cosine := {name: x for name, x in results.get("cosine", {}).items() if x is not None}:
+        facts["plain CLIP"] = _named(cosine, "{:.2f} %").replace("cross_", "cross-").replace("_", " ")
+    facts["cross-validation"] = _cross_validation(results)
+    if (base := results.get("base_accuracy")) is not None:
+        facts["base accuracy"] = f"{base:.2f} %, of the seen classes' test images among the seen classes"
+    if ties := results.get("ties"):
+        more = "; …" if len(ties) > TIES_SHOWN else ""
+        facts["ties"] = f"{'; '.join(map(' = '.join, ties[:TIES_SHOWN]))}{more}: equal descriptions"
+    if (error := results.get("calibration_error")) is not None:
+        facts["calibration error"] = f"{error:.1f} points"
+    if few := results.get("few_shot"):
+        taught = f"{results['few_shot_accuracy']:.2f} % after {few['shots']} of each class were taught"
+        facts["few-shot"] = f"{taught}; {few['untaught_accuracy']:.2f} % on the same images before"
+    if (adapted := results.get("transductive_accuracy")) is not None:
+        facts["transductive"] = f"{adapted:.2f} %, after adapting to the test images without their labels"
+    return facts
+
+
+def _generalized(results: dict[str, Any]) -> dict[str, str]:
+    facts = {}
+    if generalized := results.get("generalized"):
+        facts["generalized"] = _named(generalized["calibrated"], "{:.2f} %").replace("_", " ")
+        facts["without offset"] = _named(generalized["uncalibrated"], "{:.2f} %").replace("_", " ")
+        if (offset := generalized.get("seen_offset")) is not None:
+            facts["offset"] = f"{offset:.3g}, taken off the seen classes' scores (calibrated stacking)"
+        facts["seen-unseen area"] = f"{generalized['area']:.2f} % (AUSUC)"
+    elif results["run"].get("generalized"):
+        facts["generalized"] = "the model chooses among all classes; measuring that needs unseen images"
+    return facts
+
+
+def _training(results: dict[str, Any]) -> dict[str, str]:
+    facts = {}
+    if results["hyperparameters"]:
+        facts["hyper-parameters"] = _named(results["hyperparameters"], "{:.4g}")
+    if learned := {name: x for name, x in results["training"].items() if name in LEARNED}:
+        facts["learned"] = _named(learned, "{:.3g}").replace("_", " ")
+    if results.get("objective") is not None:
+        gap = "" if results.get("gap") is None else f", duality gap {results['gap']:.1e}"
+        facts["objective"] = f"{results['objective']:.6g}{gap}"
+    if results.get("gap_covers"):
+        facts["the gap covers"] = results["gap_covers"]
+    return facts
+
+
+def _saved_model(results: dict[str, Any]) -> dict[str, str]:
+    """What became of the seen classes' held-out images, if there are any."""
     images = results.get("seen_images")
     if not images or not images["held_out"] or results["run"]["method"] == "cosine":  # It learns nothing.
-        return []
+        return {}
     held_out, total = images["held_out"], images["held_out"] + images["training"]
     if results.get("refit") is None:
-        return [
-            [
-                "saved model",
-                f"never saw {held_out:,} of the seen classes' {total:,} images, held out for testing",
-            ],
-            ["", "add refit=true to train it on those too, after measuring"],
-        ]
-    return [
-        [
-            "saved model",
-            f"refitted on all {total:,} images of the seen classes, with the {held_out:,} held out",
-        ],
-        ["", "the results above were measured before the refit"],
-    ]
+        fate = f"never saw {held_out:,} of the seen classes' {total:,} images, held out for testing"
+        return {"saved model": fate, "": "add refit=true to train it on those too, after measuring"}
+    fate = f"refitted on all {total:,} images of the seen classes, with the {held_out:,} held out"
+    return {"saved model": fate, "": "the results above were measured before the refit"}
 
 
 def _accuracy(results: dict[str, Any]) -> str:
     accuracy, classes = results["accuracy"], results["run"]["unseen_classes"]
     if accuracy is None:
-        return "not measured: " + (
-            "there is one unseen class" if classes == 1 else "no unseen class has images"
-        )
+        cause = "there is one unseen class" if classes == 1 else "no unseen class has images"
+        return f"not measured: {cause}"
     return f"{accuracy:.2f} %, per class, among {classes} unseen classes; chance is {100 / classes:.3g} %"
 
 
@@ -105,7 +110,7 @@ def _cross_validation(results: dict[str, Any]) -> str:
     return f"{score}{among}; chance is {validation['chance']:.3g} %"
 
 
-def _listed(values: dict[str, float], pattern: str) -> str:
+def _named(values: dict[str, float], pattern: str) -> str:
     return ", ".join(f"{name} {pattern.format(value)}" for name, value in values.items())
 
 
@@ -115,3 +120,100 @@ def _ranking_table(results: dict[str, Any]) -> str:
         return ""
     rows = [[name, *(f"{value:.1f}" for value in values.values())] for name, values in parts.items()]
     return "\n" + render(["scenario", *next(iter(parts.values()))], rows, "text")
+
+
+def model_facts(model: Model, format_version: int) -> dict[str, Any]:
+    """What the model is, takes and knows, as plain data."""
+    is_seen = model.seen.tolist()
+    counts = model.updates.counts.tolist() if model.updates else [0] * len(is_seen)
+    return {
+        "format_version": format_version,
+        "method": model.method,
+        "hyperparameters": model.hyperparameters,
+        "feature_width": model.feature_width,
+        "feature_names": list(model.feature_names),
+        "backbone": model.backbone,
+        "descriptions": [
+            {"kind": source.kind, "width": source.width, "columns": list(source.columns)}
+            for source in model.space.sources
+        ],
+        "text_encoder": model.space.sources[-1].encoder,
+        "seen_classes": [label for label, seen in zip(model.classes, is_seen, strict=True) if seen],
+        "unseen_classes": [label for label, seen in zip(model.classes, is_seen, strict=True) if not seen],
+        "candidates": [model.classes[place] for place in model.candidates()],
+        "seen_offset": model.seen_offset,
+        "taught": {str(label): round(n) for label, n in zip(model.classes, counts, strict=True) if n},
+        "adapted": bool(model.updates and model.updates.shifts.any()),
+        "has_probabilities": model.inverse_temperature is not None,
+        "can_be_taught": model.prototype_space is not None,
+    }
+
+
+def facts_table(facts: dict[str, Any]) -> str:
+    """What `synczsl info` prints of `model_facts`."""
+    rows = [("takes", _counted(facts["feature_width"], "features", facts["feature_names"]))]
+    if backbone := facts["backbone"]:
+        network = backbone["target"] or backbone["name"]
+        sizes = " and ".join(map(str, backbone.get("sizes") or [backbone["crop"]]))
+        power = f", to the power {backbone['power']}" if "power" in backbone else ""
+        rows.append(("or photos", f"through {network}, at {sizes} pixels{power}"))
+        if backbone["weights"]:
+            rows.append(("weights", backbone["weights"]))
+        if backbone["target"]:
+            rows.append(("photos need", f"--backbone {backbone['target']}"))
+    for source in facts["descriptions"]:
+        columns = _counted(source["width"], "columns", source["columns"])
+        rows.append(("described by", f"{source['kind']}, {columns}"))
+    if encoder := facts["text_encoder"]:
+        templates = listed(encoder["templates"], 2)
+        rows.append(("or by name", f"through {encoder['backbone']['name']}, as {templates}"))
+    lists = {"seen": "seen_classes", "unseen": "unseen_classes", "chooses among": "candidates"}
+    for name, key in lists.items():
+        rows.append((name, _counted(len(facts[key]), "classes", facts[key])))
+    if facts["seen_offset"]:
+        rows.append(("calibrated stacking", f"{facts['seen_offset']:.4g} off the seen classes' scores"))
+    if taught := facts["taught"]:
+        classes = _counted(len(taught), "classes", taught)
+        rows.append(("taught", f"{sum(taught.values()):,} examples of {classes}"))
+    if facts["adapted"]:
+        rows.append(("adapted", "to a batch of unlabelled inputs (transductive)"))
+    if facts["hyperparameters"]:
+        rows.append(("hyper-parameters", _named(facts["hyperparameters"], "{:.4g}")))
+    can = ["predict", "export"]
+    if facts["has_probabilities"]:
+        can.append("give probabilities")
+        if len(facts["seen_classes"]) > 1:
+            can.append("flag unfamiliar inputs")
+    if facts["can_be_taught"]:
+        can += ["be taught", "adapt"]
+    rows += [("can", ", ".join(can)), ("format version", str(facts["format_version"]))]
+    return render_facts([("method", facts["method"]), *rows])
+
+
+def metrics_tables(metrics: dict[str, Any]) -> str:
+    """What `synczsl evaluate` prints: the scores, the weakest classes, and the commonest confusions."""
+    facts = {"examples": f"{metrics['examples']:,} of {metrics['classes']:,} classes"}
+    among = f"among {metrics['candidates']:,} candidates; chance is {100 / metrics['candidates']:.3g} %"
+    facts["accuracy"] = f"{metrics['accuracy']:.2f} %, per class, {among}"
+    k, within = list(metrics["top_k_accuracy"].items())[-1]
+    if 1 < int(k) < metrics["candidates"]:
+        facts[f"top-{k} accuracy"] = f"{within:.2f} %"
+    for key in ("seen", "unseen", "harmonic_mean"):
+        if key in metrics:
+            facts[key.replace("_", " ")] = f"{metrics[key]:.2f} %"
+    if metrics["calibration_error"] is not None:
+        facts["calibration error"] = f"{metrics['calibration_error']:.1f} points (ECE)"
+        facts["unfamiliar"] = f"{metrics['unfamiliar']:.1f} % of the examples (OOD)"
+    tables = [render_facts(facts.items())]
+
+    ranked = sorted(metrics["per_class_accuracy"].items(), key=lambda pair: pair[1])
+    if weakest := [[name, f"{accuracy:.1f}"] for name, accuracy in ranked[:WEAKEST_SHOWN] if accuracy < 100]:
+        tables.append(render(["weakest class", "accuracy (%)"], weakest, "text"))
+    if confusions := metrics["confusions"]:
+        rows = [[x["class"], x["predicted"], x["count"], f"{x['share']:.1f}"] for x in confusions]
+        tables.append(render(["class", "mistaken for", "examples", "share (%)"], rows, "text"))
+    return "\n".join(tables)
+
+
+def _counted(count: int, noun: str, names: Collection[Any]) -> str:
+    return f"{count:,} {noun}" + (f": {listed(names, 4)}" if names else "")

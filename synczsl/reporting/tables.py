@@ -30,7 +30,21 @@ _LATEX = str.maketrans(
 
 
 def render(header: Sequence[str], rows: Sequence[Sequence[Cell]], style: str) -> str:
-    """The table, ending in a newline. Floats keep every digit in CSV, and four in the other styles."""
+    """A table as text.
+
+    Parameters
+    ----------
+    header : sequence of str
+        The C columns' headings.
+    rows : sequence of sequences
+        C cells each. Floats keep every digit in CSV, and four in the other styles.
+    style : {"text", "markdown", "csv", "latex"}
+
+    Returns
+    -------
+    str
+        The table, ending in a newline. A column that holds only numbers is aligned to the right.
+    """
     if style == "csv":
         return _csv([header, *rows])
     if style == "text":
@@ -49,6 +63,12 @@ def render(header: Sequence[str], rows: Sequence[Sequence[Cell]], style: str) ->
     raise ValueError(f"A table's style is one of {', '.join(STYLES)}, not {style!r}.")
 
 
+def render_facts(facts: Iterable[tuple[str, str]]) -> str:
+    """A table of two columns with no heading: what each fact is of, and the fact."""
+    first, *others = facts
+    return render(first, others, "text")
+
+
 def show(text: str) -> None:
     """Write to standard output at once, spelling out what its encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"
@@ -64,6 +84,11 @@ def write_out(pieces: Iterable[str], out: Path | None) -> None:
         return
     with atomic_path(out) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         file.writelines(pieces)
+
+
+def rounded(value: float, digits: int) -> float:
+    """`value` to so many significant digits."""
+    return float(f"{value:.{digits}g}")
 
 
 def printable(text: str) -> str:
@@ -123,4 +148,4 @@ def _width(text: str) -> int:
     if text.isascii():
         return len(text)
     spacing = (character for character in text if not unicodedata.combining(character))
-    return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in spacing)
+    return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in spacing)

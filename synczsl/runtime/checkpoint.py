@@ -1,4 +1,8 @@
-"""Checkpoints on disk. A save is a folder of one file per rank, which counts once it has its final name."""
+"""Checkpoints: named sets of tensors that may outlive the process.
+
+Numerical code sees only a `Checkpoint`. `CheckpointFolder` keeps them on disk, where a save is a folder of
+one file per rank, which counts once it has its final name.
+"""
 
 import hashlib
 import json
@@ -16,6 +20,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
+from synczsl.compat.old_runs import VERSION_1_CHECKPOINT
 from synczsl.errors import InputError
 from synczsl.runtime import ranks
 from synczsl.runtime.files import atomic_path, write_text
@@ -23,9 +28,13 @@ from synczsl.runtime.files import atomic_path, write_text
 log = logging.getLogger(__name__)
 
 
-# MERGED:
-# The checkpoint interface for numerical code: named sets of tensors that may outlive the process.
+FORMAT_VERSION = 2
+SECONDS_BETWEEN_SAVES = 60.0
+CHECKPOINT_NAMES = re.compile(
+    r"(\.partial-\w+-)?identity\.json|staging|discarded|[0-9a-f]{16}-\d{9}|\.DS_Store"
+)
 
+Identity = Mapping[str, Any]
 State = dict[str, Tensor]
 
 
@@ -88,21 +97,23 @@ class Checkpoint:
 FORGETFUL = Checkpoint()
 
 
-FORMAT_VERSION = 2
-SECONDS_BETWEEN_SAVES = 60.0
-OWN_NAMES = re.compile(r"(\.partial-\w+-)?identity\.json|staging|discarded|[0-9a-f]{16}-\d{9}|\.DS_Store")
-
-Identity = Mapping[str, Any]
-
-
 class AnotherRun(InputError):
     """The checkpoint in a folder was made with other settings or data."""
 
 
 class CheckpointFolder:
-    """A `Store` on disk. `identity` holds the flat settings that must match for a run to resume.
+    """A `Store` on disk. Its `root` is the run's `Checkpoint`.
 
-    `upgraded` puts a version 1 identity in today's terms. That version's saves stay, apart from the new ones.
+    Parameters
+    ----------
+    folder : Path
+        It is made if need be. If it holds another run's checkpoint, `AnotherRun` is raised.
+    identity : mapping
+        The flat settings that must match for a run to resume.
+    device : torch.device
+        Where loaded tensors go.
+    upgraded : callable, optional
+        Puts a version 1 identity in today's terms. That version's saves stay, under `version_1_root`.
     """
 
     def __init__(
@@ -115,9 +126,8 @@ class CheckpointFolder:
         self.folder, self.device = folder, device
         self.root, self.version_1_root = Checkpoint(self, f"version {FORMAT_VERSION}"), Checkpoint(self)
         self.due_at = time.monotonic() + SECONDS_BETWEEN_SAVES
-        identity = json.loads(
-            json.dumps({**identity, "ranks": ranks.count(), "format_version": FORMAT_VERSION})
-        )
+        identity = {**identity, "ranks": ranks.count(), "format_version": FORMAT_VERSION}
+        identity = json.loads(json.dumps(identity))  # as it will be read back, with lists for tuples
         found_version = self._check(identity, upgraded)
         self.resumed = found_version is not None
         ranks.wait()
@@ -130,12 +140,10 @@ class CheckpointFolder:
     def _check(self, identity: Identity, upgraded: Callable[[Identity], Identity]) -> int | None:
         """The format version of this run's checkpoint, if there is one."""
         file, way_out = self.folder / "identity.json", "Choose another hydra.run.dir, or delete that folder."
-        if foreign := sorted(
-            path.name for path in self.folder.glob("*") if not OWN_NAMES.fullmatch(path.name)
-        ):
-            raise InputError(
-                f"{self.folder} holds {foreign[0]}, which no run wrote. Choose another hydra.run.dir."
-            )
+        for name in sorted(path.name for path in self.folder.glob("*")):
+            if not CHECKPOINT_NAMES.fullmatch(name):
+                advice = "Choose another hydra.run.dir."
+                raise InputError(f"{self.folder} holds {name}, which no run wrote. {advice}")
         if not file.exists():
             return None
         try:
@@ -144,20 +152,17 @@ class CheckpointFolder:
                 raise ValueError("it does not say whose it is")
         except (ValueError, TypeError) as error:
             raise InputError(f"{self.folder} holds a damaged checkpoint: {error}. {way_out}") from error
-        if (version := stored["format_version"]) == 1:
+        version = stored["format_version"]
+        if version == 1:
             stored = {**upgraded(stored), "format_version": FORMAT_VERSION}
         # A key that only one side has comes with another choice, or with a later release.
         if changed := [key for key in identity if key in stored and stored[key] != identity[key]]:
-            changes = "; ".join(
-                f"{key} was {stored[key]!s:.40}, now {identity[key]!s:.40}" for key in changed[:3]
-            )
-            raise AnotherRun(f"{self.folder} holds the checkpoint of another run ({changes}). {way_out}")
+            changes = [f"{key} was {stored[key]!s:.40}, now {identity[key]!s:.40}" for key in changed]
+            first = "; ".join(changes[:3])
+            raise AnotherRun(f"{self.folder} holds the checkpoint of another run ({first}). {way_out}")
         log.info("Resuming from %s.", self.folder)
         if version == 1:
-            log.warning(
-                "This checkpoint is from an earlier release, which tuned in another way, so the tuning is "
-                "done again. The final fit begins from any classifiers that it had reached."
-            )
+            log.warning(VERSION_1_CHECKPOINT)
         return version
 
     def _saves(self, key: str) -> list[Path]:
@@ -171,9 +176,8 @@ class CheckpointFolder:
             try:
                 state = {name: tensor.to(self.device, copy=True) for name, tensor in load_file(file).items()}
             except (SafetensorError, OSError) as error:
-                raise InputError(
-                    f"{file} is damaged: {error}. Delete {self.folder} to start again."
-                ) from error
+                advice = f"Delete {self.folder} to start again."
+                raise InputError(f"{file} is damaged: {error}. {advice}") from error
         ranks.wait()
         return state
 
@@ -220,10 +224,10 @@ def _stem(key: str) -> str:
 
 def _unshared(state: State) -> State:
     """safetensors refuses tensors that share memory. Only those are copied: a state may be gigabytes."""
-    own, storages = {}, set()
+    unshared, storages = {}, set()
     for name, tensor in state.items():
         tensor = tensor.detach().cpu().contiguous()
         storage = tensor.untyped_storage().data_ptr()
-        own[name] = tensor.clone() if storage in storages else tensor
+        unshared[name] = tensor.clone() if storage in storages else tensor
         storages.add(storage)
-    return own
+    return unshared

@@ -1,4 +1,4 @@
-"""Shielding the library from a caller's global PyTorch settings."""
+"""The device that a run computes on: choosing it, what it can do, and PyTorch's global settings."""
 
 import os
 from collections.abc import Iterator
@@ -9,9 +9,6 @@ import torch
 
 from synczsl.errors import InputError
 from synczsl.runtime.memory import free_memory
-
-# MERGED:
-# Choosing the device that a run computes on.
 
 
 def choose_device(name: str | torch.device) -> torch.device:
@@ -49,11 +46,8 @@ def has_bfloat16() -> bool:
         has_instructions = torch.cpu.get_capabilities().get("avx512_bf16", False)
     else:
         has_instructions = torch.cpu._is_avx512_bf16_supported()
-    return bool(
-        has_instructions
-        and torch.backends.mkldnn.is_available()
-        and torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    )
+    has_mkldnn = torch.backends.mkldnn.is_available()
+    return bool(has_instructions and has_mkldnn and torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
 def bytes_available(device: torch.device) -> float:

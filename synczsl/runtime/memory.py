@@ -17,13 +17,13 @@ def free_memory() -> int:
 
 def _limits() -> Iterator[int]:
     """Read cgroup limits: a container's at the root, Slurm's on an ancestor of the process's group."""
-    own = {"": "/", "memory": "/"}  # by controller: version 2 has one tree, with no name
+    groups = {"": "/", "memory": "/"}  # by controller: version 2 has one tree, with no name
     with suppress(OSError):
         for line in OWN_GROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            own |= {name: group for name in controllers.split(",") if name in own}
+            groups |= {name: group for name in controllers.split(",") if name in groups}
     for tree, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        group_path = Path(own[tree].lstrip("/"))
+        group_path = Path(groups[tree].lstrip("/"))
         for ancestor in (group_path, *group_path.parents):
             with suppress(OSError, ValueError):  # "max" is no limit
                 yield int((GROUPS / tree / ancestor / file).read_text())

@@ -15,19 +15,22 @@ def number(key: str, value: object, within: tuple[float, float] | None = None) -
         with suppress(OverflowError):
             if least <= float(value) <= most:
                 return float(value)
-    expected = (
-        f"a number from {within[0]:g} to {within[1]:g}" if within else "a positive number (1e-30 to 1e30)"
-    )
-    raise InputError(f"{key} must be {expected}, not {value!r}.")
+    if within:
+        raise InputError(f"{key} must be a number from {within[0]:g} to {within[1]:g}, not {value!r}.")
+    raise InputError(f"{key} must be a positive number (1e-30 to 1e30), not {value!r}.")
 
 
-def whole_number(key: str, value: object, least: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) < 2**63:
-        raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+def whole_number(key: str, value: object, least: int, most: int | None = None) -> int:
+    """`value`, if it is an integer from `least` to `most`, or with no `most` one that int64 holds."""
+    largest = 2**63 - 1 if most is None else most
+    if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= largest:
+        return int(value)
+    limits = f"of at least {least}" if most is None else f"from {least} to {most}"
+    raise InputError(f"{key} must be a whole number {limits}, not {value!r}.")
 
 
 def one_of(key: str, value: object, choices: Sequence[object]) -> None:
+    """Refuse a `value` that is none of `choices`. The type must match too, so 1 is not True."""
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise InputError(f"{key} must be one of {', '.join(map(str, choices))}, not {value!r}.")
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from synczsl.cli.configs import choices
+from synczsl.runtime.configs import choices
 from tests.cli.commands import FEW_CANDIDATES, QUICK, results_in, synczsl, write_clip_folder
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("few_episodes")]

@@ -12,7 +12,7 @@ import pytest
 
 import synczsl as package
 from synczsl.cli import settings
-from synczsl.cli.configs import CONFIGS, choices
+from synczsl.runtime.configs import CONFIGS, choices
 from tests.backbones.tiny_clip import write_tiny_clip
 from tests.cli.commands import (
     FEW_CANDIDATES,

@@ -27,7 +27,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
 DOOMED = """
 import itertools, os, signal, sys
 from synczsl.cli.main import main
-from synczsl.runtime import checkpoint_folder as module
+from synczsl.runtime import checkpoint as module
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
 _, place, nth, number, *overrides = sys.argv

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from synczsl.cli.report import main
+from synczsl.cli.data_commands import report
 from synczsl.errors import InputError
 from tests.conftest import REPO
 from tests.reporting.helpers import ranking, results_of, save_runs
@@ -21,7 +21,7 @@ def plots(folder):
 
 def test_a_sweep_becomes_means_and_deviations_with_data_sets_as_columns(tmp_path, capsys):
     runs = [results_of("dataset=cub", f"dataset.split={n}", accuracy=50 + 2 * n) for n in range(3)]
-    main([str(save_runs(tmp_path, *runs, results_of("dataset=awa", accuracy=41)))])
+    report([str(save_runs(tmp_path, *runs, results_of("dataset=awa", accuracy=41)))])
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert lines[1:3] == [
         ["method", "cub", "(dataset.splits=rotating)", "awa"],
@@ -45,7 +45,7 @@ def test_a_sweep_becomes_means_and_deviations_with_data_sets_as_columns(tmp_path
 )
 @pytest.mark.slow
 def test_a_plot_is_drawn_when_its_setting_varies(tmp_path, key, values, plot):
-    main([str(save_runs(tmp_path, *(results_of(f"{key}={value}") for value in values)))])
+    report([str(save_runs(tmp_path, *(results_of(f"{key}={value}") for value in values)))])
     assert plots(tmp_path / "report") == {"accuracy", *plot.split()}
 
 
@@ -55,7 +55,7 @@ def test_a_note_warns_where_rows_were_cross_validated_differently(tmp_path, caps
     runs = results_of(), results_of(f"tune={tune}", "method=sync_plus", accuracy=None)
     if is_stored:
         runs[1]["validation"]["among_seen"] = tune == "samplewise"
-    main([str(save_runs(tmp_path, *runs))])
+    report([str(save_runs(tmp_path, *runs))])
     printed = " ".join(capsys.readouterr().out.split())
     assert ("does not rank them" in printed) == (tune == "samplewise")
 
@@ -65,7 +65,7 @@ def test_ranking_and_generalized_metrics_are_reported_and_stale_plots_go(tmp_pat
     generalized = {"calibrated": point, "uncalibrated": point | {"harmonic_mean": 5}, "area": 33}
     runs = results_of(ranking=ranking(10), generalized=generalized), results_of("method=dap", accuracy=None)
     out = tmp_path / "out"
-    main([str(save_runs(tmp_path, *runs)), "--out", str(out)])
+    report([str(save_runs(tmp_path, *runs)), "--out", str(out)])
     first, second = csv_rows(out)
     names = ("harmonic_mean", "uncalibrated_harmonic_mean", "area", "scenarios/all/hit@5")
     assert [float(first[name]) for name in names] == [40, 5, 33, 20]
@@ -74,7 +74,7 @@ def test_ranking_and_generalized_metrics_are_reported_and_stale_plots_go(tmp_pat
     assert "pure 3-hop" in printed
     assert "all classes compete" in printed
     assert plots(out) == {"breakdown"}
-    main([str(tmp_path / "1"), "--out", str(out)])
+    report([str(tmp_path / "1"), "--out", str(out)])
     assert not plots(out)
 
 
@@ -94,24 +94,24 @@ def test_a_bad_file_is_named_with_the_cause(tmp_path, change, cause):
     text = change if isinstance(change, str) else json.dumps({"format_version": 1} | results_of() | change)
     (tmp_path / "results.json").write_text(text)
     with pytest.raises(InputError, match=rf"results\.json.*{cause}"):
-        main([str(tmp_path)])
+        report([str(tmp_path)])
 
 
 def test_a_wrong_folder_is_named(tmp_path):
     with pytest.raises(InputError, match="absent does not exist"):
-        main([str(tmp_path / "absent")])
+        report([str(tmp_path / "absent")])
     with pytest.raises(InputError, match=r"holds no results\.json"):
-        main([str(tmp_path)])
+        report([str(tmp_path)])
     with pytest.raises(InputError, match="is a file"):
-        main([str(save_runs(tmp_path, results_of())), "--out", str(tmp_path / "0" / "results.json")])
+        report([str(save_runs(tmp_path, results_of())), "--out", str(tmp_path / "0" / "results.json")])
 
 
 @pytest.mark.slow
 def test_help_needs_nothing_heavy_and_a_report_no_torch(tmp_path):
     script = """import sys
-from synczsl.cli.report import main
+from synczsl.cli.data_commands import report
 assert not {"numpy", "matplotlib", "hydra"} & set(sys.modules)
-main(sys.argv[1:])
+report(sys.argv[1:])
 assert "torch" not in sys.modules"""
     subprocess.run([sys.executable, "-c", script, save_runs(tmp_path, results_of())], check=True, cwd=REPO)
     assert len(csv_rows(tmp_path / "report")) == 1

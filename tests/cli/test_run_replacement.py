@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 
 from synczsl.cli import run as command
-from synczsl.runtime import run_files as run_replacement
+from synczsl.reporting import run_folder
 from tests.cli.commands import QUICK, refusal, results_in, synczsl, train, write_folder
 from tests.cli.test_processes import killed_run
 
@@ -27,7 +27,7 @@ STAGES = [
     "synczsl.reporting.results.write_results",
     "synczsl.reporting.board.write_projector",
     "synczsl.reporting.figures.draw_figures",
-    "synczsl.runtime.run_files.replace_run",
+    "synczsl.reporting.run_folder.replace_run",
 ]
 
 
@@ -110,9 +110,9 @@ def test_a_kill_while_the_files_move_never_mixes_results_and_is_made_good(finish
                 Path, "replace", lambda *paths, moves=moves: (replace if next(moves) else kill)(*paths)
             )
             with pytest.raises(Killed):
-                run_replacement.replace_run(folder)
+                run_folder.replace_run(folder)
         assert not (folder / "results.json").exists()
-        run_replacement.finish_replacement(folder)
+        run_folder.finish_replacement(folder)
         assert contents(folder) == new
 
 

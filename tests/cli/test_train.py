@@ -8,9 +8,10 @@ import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from synczsl.cli import configs, settings
+from synczsl.cli import settings
 from synczsl.cli import train as command
 from synczsl.inputs.class_files import read_descriptions
+from synczsl.runtime import configs
 from tests.cli.commands import (
     QUICK,
     REPO,

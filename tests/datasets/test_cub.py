@@ -119,5 +119,5 @@ def test_a_damaged_file_is_named_with_the_place(folder, name, old, new, message)
     ],
 )
 def test_a_bad_setting_is_named(folder, setting):
-    with pytest.raises(InputError, match=f"dataset.{next(iter(setting))}="):
+    with pytest.raises(InputError, match=f"dataset.{next(iter(setting))}(=| must be)"):
         load("cub", folder.parent, **({"split": 0} | setting))

@@ -84,7 +84,7 @@ def test_a_bad_download_leaves_nothing_and_says_which_file_to_put_where(tmp_path
 
 @pytest.mark.parametrize("listening", [False, True])
 def test_a_server_that_refuses_or_stays_silent_is_given_up_on(tmp_path, monkeypatch, listening):
-    monkeypatch.setattr(download, "SILENCE_SECONDS", 0.05)
+    monkeypatch.setattr("synczsl.runtime.files.SILENCE_SECONDS", 0.05)
     with socket.socket() as mute:
         mute.bind(("127.0.0.1", 0))
         if listening:

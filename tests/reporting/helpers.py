@@ -7,13 +7,12 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from synczsl.cli import settings as configured
-from synczsl.cli.configs import CONFIGS
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.model.classifier import Model
 from synczsl.model.graph import GraphScorer
-from synczsl.reporting.figures import Outcome
-from synczsl.reporting.results import write_results
+from synczsl.reporting.results import Outcome, write_results
+from synczsl.runtime.configs import CONFIGS
 from synczsl.semantics.space import SemanticSpace, Source
 from synczsl.tuning.search import Trial
 

@@ -2,9 +2,9 @@ import os
 
 import pytest
 
-from synczsl.cli.configs import default_config
+from synczsl.cli.hydra_configs import default_config
 from synczsl.reporting.comparison import find_runs, group_runs
-from synczsl.reporting.report import _bars, cross_validated_top, draw_plots, lines, relative_lines
+from synczsl.reporting.report_plots import _bars, cross_validated_top, draw_plots, lines, relative_lines
 from tests.reporting.helpers import results_of, save_runs
 
 

@@ -16,7 +16,7 @@ from tensorboard.plugins.projector.projector_plugin import ProjectorPlugin
 from werkzeug.test import Client
 
 from synczsl.model.scorer import Bilinear
-from synczsl.reporting import figures
+from synczsl.reporting import canvas
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.reporting.summary import summarize
 from synczsl.runtime import ranks
@@ -143,7 +143,7 @@ def test_ctrl_c_among_the_figures_leaves_the_results(tmp_path, monkeypatch):
     def interrupt(figure):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(figures, "png", interrupt)
+    monkeypatch.setattr(canvas, "png", interrupt)
     outcome = outcome_of()
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, outcome)

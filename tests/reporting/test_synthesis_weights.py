@@ -35,14 +35,16 @@ def test_the_weights_are_equation_2_under_their_seen_classes_names(model):
 
 
 def test_the_figure_draws_those_weights_and_names_the_largest(model):
-    found, (axes,) = synthesis_weights(model), synthesis_figure(model).axes
-    bars = [collection.get_segments() for collection in axes.collections[::2]]
+    found, figure = synthesis_weights(model), synthesis_figure(model)
+    bars = [axes.collections[0].get_segments() for axes in figure.axes]
     heights = np.array([[end[1] - start[1] for start, end in panel] for panel in bars])
-    np.testing.assert_allclose(heights / heights[0].sum(), found.weights, atol=1e-9)
+    np.testing.assert_allclose(heights, found.weights, atol=1e-9)
+    assert len({axes.get_ylim() for axes in figure.axes}) == 1
     largest = sorted(zip(found.weights[0], found.phantoms, strict=True), reverse=True)[:3]
     expected = [found.classes[0], *(f"{weight:.3f}  {name}" for weight, name in largest)]
-    assert [text.get_text() for text in axes.texts[:4]] == expected
-    assert "first 12 of 14" in (axes.get_title("left") or axes.get_title())
+    first = figure.axes[0]
+    assert [first.get_title("left") or first.get_title(), *(x.get_text() for x in first.texts)] == expected
+    assert "first 12 of 14" in figure.get_suptitle()
 
 
 def test_sync_plus_gives_the_weights_that_its_classifiers_are_made_of():

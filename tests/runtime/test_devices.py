@@ -16,7 +16,7 @@ from synczsl.model.file import load_model, save_model
 from synczsl.model.losses import Logistic
 from synczsl.runtime.checkpoint import Checkpoint
 from synczsl.runtime.devices import choose_device
-from synczsl.runtime.run_files import MODEL
+from synczsl.runtime.files import MODEL
 from synczsl.solvers import proximal as simplex
 from synczsl.solvers import rows
 from synczsl.training.method import Context
