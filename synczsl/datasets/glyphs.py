@@ -111,7 +111,7 @@ def _accented_letters() -> list[str]:
     hook_above = "\u0309"  # The monospaced fonts lack it.
     letters = []
     for letter in map(chr, [*range(0xC0, 0x250), *range(0x1E00, 0x1F00)]):
-        base, *marks = _parts(letter)
+        base, *marks = list(_parts(letter))
         if letter.islower() and base.isascii() and len(marks) == 1 and marks != [hook_above]:
             letters.append(letter)
     rank: dict[str, int] = {}

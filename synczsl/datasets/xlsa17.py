@@ -51,8 +51,10 @@ def load_xlsa17(
     """
     home, name = as_path(root, "data_root") / "xlsa17", str(name)
     is_published = path is None and name.upper() in PUBLISHED
-    folder = home / "data" / (name.upper() if is_published else name)
-    folder = folder if path is None else as_path(path, "dataset.path")
+    if path is None:
+        folder = home / "data" / (name.upper() if is_published else name)
+    else:
+        folder = as_path(path, "dataset.path")
     if not (is_published or folder.is_dir()):
         raise InputError(
             f"{folder} is no folder. dataset.name must be one of {', '.join(PUBLISHED)}, which are "

@@ -95,8 +95,10 @@ def surface_figure(trials: Sequence[Trial], criterion: str) -> Figure | None:
 
 
 def _title(chosen: Trial, stages: int, criterion: str) -> str:
-    model = "a simplified model" if chosen.simplified else "the full model"
-    model = "the seen classes' own classifiers" if chosen.among_seen else model
+    if chosen.among_seen:
+        model = "the seen classes' own classifiers"
+    else:
+        model = "a simplified model" if chosen.simplified else "the full model"
     scores = f"{criterion} {chosen.score:.1f} %"
     if criterion != "accuracy" and chosen.accuracy is not None:
         scores += f", accuracy {chosen.accuracy:.1f} %"
@@ -213,9 +215,10 @@ def synthesis_figure(model: Model) -> Figure | None:
         for weights, top in zip(found.weights, largest, strict=True)
     ]
     room = canvas.inches((caption for lines in captions for caption in lines), 8)
-    figure, all_axes = canvas.panels(count, (3.4 + room, 1.15), columns=2)
+    width = max(3.4 + room, 4.4)  # A lone panel must hold the heading.
+    figure, all_axes = canvas.panels(count, (width, 1.15), columns=2)
     # The bars are lines, which cost far less than a thousand rectangles. Narrow gaps would show as stripes.
-    points = 3 * 72 / phantoms * (0.7 if phantoms <= 50 else 1)
+    points = 72 * (width - room - 0.4) / phantoms * (0.7 if phantoms <= 50 else 1)
     for axes, name, weights, top, lines in zip(
         all_axes, found.classes, found.weights, largest, captions, strict=True
     ):
