@@ -29,7 +29,7 @@ from torchvision import transforms
 
 # Only what every release has, since this file also runs in TREE.
 import synczsl
-from synczsl.backbones import catalogue
+from synczsl.backbones import torchvision as torchvision_adapter
 from synczsl.backbones.backbone import Backbone
 from synczsl.cli.process import keep_freed_memory
 from synczsl.data.photos import PhotoFiles, find_photos
@@ -158,7 +158,7 @@ def compare(options: argparse.Namespace, scratch: Path) -> None:
     print(f"{processor()}; {len(paths)} photos; random weights", flush=True)
     for name in options.networks:
         torch.manual_seed(0)
-        network, weights = catalogue.headless(name, 224, {})[0].eval(), scratch / f"{name}.pt"
+        network, weights = torchvision_adapter.headless(name, 224, {})[0].eval(), scratch / f"{name}.pt"
         torch.save(network.state_dict(), weights)
         results = {"synczsl": by_synczsl(name, weights, paths), "DataLoader": by_data_loader(network, paths)}
         results["onnxruntime"] = by_onnxruntime(network, scratch / f"{name}.onnx", paths)

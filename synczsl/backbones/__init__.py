@@ -1,1 +1,11 @@
-"""TODO"""
+"""Pretrained networks: which one a name means, where its weights are, and how it is built.
+
+Running one on photos or texts belongs in `synczsl.features`. Read in this order:
+
+1. `adapter`: the fields that describe a network, and the protocol that each library implements.
+2. `backbone`: `Backbone`, which the rest of the package uses, and `ADAPTERS`, the list of libraries.
+3. `lite`, a short adapter; then `torchvision`, `timm`, `open_clip`, `module` or `gradients`.
+4. `weights`: finding, digesting, downloading and loading weights, for all of them.
+
+A new library is a file with a subclass of `Adapter`, and its entry in `ADAPTERS`.
+"""

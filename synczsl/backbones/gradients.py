@@ -6,8 +6,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from synczsl.backbones.adapter import Adapter, Spec, require
+from synczsl.runtime.progress import Report
+
 CELLS = 7
 DIRECTIONS = 8
+
+
+class GradientsAdapter(Adapter):
+    choice = name_pattern = "gradients"
+    needs_float32 = True  # Rounding would move gradients between the histograms' bins.
+    has_local_feature_map = True
+
+    def check(self, spec: Spec) -> None:
+        require(spec.weights is None, "weights", spec.weights, "left out, since gradients have none")
+        require(not spec.args, "args", spec.args, "left out, since gradients have none")
+
+    def load(self, spec: Spec, report: Report) -> nn.Module:
+        return GradientHistograms()
 
 
 class GradientHistograms(nn.Module):

@@ -8,14 +8,50 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from synczsl.backbones.weights import checked_file, load_state, read_state, state_digest
+from synczsl.backbones.adapter import Adapter, Fields, Spec, matches, require
+from synczsl.backbones.weights import BUILTIN, checked_file, load_state, read_state, state_digest
 from synczsl.errors import InputError
+from synczsl.runtime.progress import Report
 
-BUILTIN = "builtin"  # as `weights`: the target loads trained weights by itself
+
+class ModuleAdapter(Adapter):
+    """`pin` and `load` run the target's code: their caller must know that the user wants that."""
+
+    choice = name_pattern = "module"
+    extra_fields = ("target", "method")
+
+    def is_selected_by(self, config: Mapping[str, Any]) -> bool:
+        return "_target_" in config
+
+    def check(self, spec: Spec) -> None:
+        is_dotted = matches(r"\w+([.:]\w+)+", spec.target)
+        require(is_dotted, "_target_", spec.target, "a dotted name, such as package.function")
+        if spec.method is not None:
+            require(matches(r"[^\W_]\w*", spec.method), "method", spec.method, "a public method's name")
+
+    def pin(self, spec: Spec) -> Fields:
+        return {"digest": state_digest(_construct(spec))} if spec.weights == BUILTIN else super().pin(spec)
+
+    def load(self, spec: Spec, report: Report) -> nn.Module:
+        network = _construct(spec)
+        _fill_weights(network, spec.label, spec.weights, spec.digest)
+        _entry_point(network, spec.label, spec.method)  # A wrong method fails here, before any photo is read.
+        return network
+
+    def embed(self, spec: Spec, network: nn.Module, pixels: Tensor) -> Any:
+        return _entry_point(network, spec.label, spec.method)(pixels)
 
 
-def construct(target: str, args: Mapping[str, Any]) -> nn.Module:
-    """Import `target` and call it. This runs its code: the caller must know that the user wants that."""
+def untrusted(spec: Spec) -> InputError:
+    """The refusal to run a target that only a model file names."""
+    return InputError(
+        f"This model's backbone is built by running {_describe_call(spec)}, and a model file cannot authorise "
+        f"that. If you trust this call, arguments included, pass --backbone {spec.target}"
+    )
+
+
+def _construct(spec: Spec) -> nn.Module:
+    target = str(spec.target)
     try:
         factory = pkgutil.resolve_name(target)
     except Exception as error:
@@ -24,21 +60,21 @@ def construct(target: str, args: Mapping[str, Any]) -> nn.Module:
             "PYTHONPATH."
         ) from None
     try:
-        network = factory(**copy.deepcopy(args))
+        network = factory(**copy.deepcopy(spec.args))
     except Exception as error:
-        raise InputError(f"The backbone {describe_call(target, args)} failed: {error!r}.") from None
+        raise InputError(f"The backbone {_describe_call(spec)} failed: {error!r}.") from None
     if not isinstance(network, nn.Module):
         raise InputError(f"The backbone {target} gave a {type(network).__name__}, not a torch.nn.Module.")
     return network
 
 
-def describe_call(target: str, args: Mapping[str, Any]) -> str:
+def _describe_call(spec: Spec) -> str:
     # A model file may have written these, so control characters are escaped.
-    listed = ", ".join(f"{repr(name)[1:-1]}={value!r}" for name, value in args.items())
-    return f"{target}({listed})"
+    listed = ", ".join(f"{repr(name)[1:-1]}={value!r}" for name, value in spec.args.items())
+    return f"{spec.target}({listed})"
 
 
-def fill_weights(network: nn.Module, target: str, weights: str | None, digest: str | None) -> None:
+def _fill_weights(network: nn.Module, target: str, weights: str | None, digest: str | None) -> None:
     if weights is None:
         if next(network.parameters(), None) is not None:
             raise InputError(
@@ -56,7 +92,7 @@ def fill_weights(network: nn.Module, target: str, weights: str | None, digest: s
         load_state(network, read_state(path), path)
 
 
-def entry_point(network: nn.Module, target: str, method: str | None) -> Callable[[Tensor], Any]:
+def _entry_point(network: nn.Module, target: str, method: str | None) -> Callable[[Tensor], Any]:
     """The network, one of its children, or a method of its own; never one such as `apply` or `compile`."""
     if method is None or method == "forward":
         return network

@@ -1,9 +1,13 @@
-"""Weights files: read without running their code, checked against a digest, loaded strictly."""
+"""Weights: found, downloaded, checked against a digest, read without running their code, loaded strictly."""
 
 import hashlib
+import logging
+import math
+import os
 import re
 from collections import OrderedDict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +15,26 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from synczsl.errors import InputError
+from synczsl.errors import InputError, brief
+from synczsl.runtime.progress import Progress, Report
 
+log = logging.getLogger(__name__)
+
+BUILTIN = "builtin"  # as `weights`: those that come with the network's package
+PRETRAINED = "pretrained"  # as `weights`: those that the library fetches for the name
+GIVE_A_FILE = "give features.weights=FILE, or to a trained model --weights FILE."
+TIMEOUT_SECONDS = 5
 # Training scripts save the weights under one of these keys, and wrappers prefix their names.
 WRAPPER_KEYS = ("state_dict", "model_state_dict", "model")
 WRAPPER_PREFIXES = ("module.", "_orig_mod.")
 
 
+def absolute(path: Path | str) -> Path:
+    return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111 (Path's raises on an unknown user.)
+
+
 def file_digest(path: Path) -> str:
+    """The file's SHA-256."""
     try:
         if not path.is_file():
             raise InputError(f"{path}: no such weights file.")
@@ -29,6 +45,7 @@ def file_digest(path: Path) -> str:
 
 
 def state_digest(network: nn.Module) -> str:
+    """The SHA-256 of the network's tensors and their names."""
     digest = hashlib.sha256()
     for name, tensor in network.state_dict().items():
         if isinstance(tensor, Tensor):
@@ -37,9 +54,9 @@ def state_digest(network: nn.Module) -> str:
     return digest.hexdigest()
 
 
-def checked_file(file: str, digest: str | None) -> Path:
+def checked_file(file: Path | str | None, digest: str | None) -> Path:
     """The weights file that a backbone remembers, if it is still the same."""
-    path = Path(file)
+    path = Path(str(file))
     try:
         found = file_digest(path)
     except InputError as error:
@@ -47,6 +64,38 @@ def checked_file(file: str, digest: str | None) -> Path:
     if digest is None or not found.startswith(digest):
         raise InputError(f"{path}: these weights have changed. Pass the original file as --weights FILE.")
     return path
+
+
+def matching_file(files: Iterable[Path], digest: str, place: Path | str) -> Path:
+    """The first of `files`, which are at `place`, whose SHA-256 begins with `digest`."""
+    for file in files:
+        if file_digest(file).startswith(digest):
+            return file
+    raise InputError(
+        f"{place}: not the weights that the model was trained with, whose SHA-256 begins {digest[:16]}."
+    )
+
+
+@contextmanager
+def fetching(what: str, advice: str) -> Iterator[None]:
+    """Around a library's own download, which raises nearly every type."""
+    try:
+        yield
+    except Exception as error:
+        raise InputError(f"Cannot fetch {what} ({brief(error)}). {advice}") from None
+
+
+def download(url: str, path: Path, report: Report) -> None:
+    """PyTorch's own download has no timeout, and so hangs behind a firewall."""
+    import requests
+
+    with requests.get(url, stream=True, timeout=TIMEOUT_SECONDS) as response, path.open("wb") as file:
+        response.raise_for_status()
+        megabytes = math.ceil(int(response.headers.get("Content-Length", 0)) / 10**6)
+        log.info("Downloading %s (%s MB)", url, megabytes or "?")
+        for step, block in enumerate(response.iter_content(10**6), start=1):
+            file.write(block)
+            report(Progress("download", step, megabytes or None))
 
 
 def read_state(path: Path) -> OrderedDict[str, Tensor]:
@@ -68,31 +117,32 @@ def read_state(path: Path) -> OrderedDict[str, Tensor]:
     return state if isinstance(state, OrderedDict) else OrderedDict(state)
 
 
-def strip_wrappers(state: Any, own_names: Collection[str] = ()) -> None:
-    """Take the wrappers' prefixes off the names in `state`, unless the network's `own_names` have them."""
+def strip_wrappers(state: Any, network_names: Collection[str] = ()) -> None:
+    """Take the wrappers' prefixes off the names in `state`, unless the network's `network_names` have them."""
     for prefix in WRAPPER_PREFIXES * 2:  # Either wrapper may be the outer one.
-        if not any(name.startswith(prefix) for name in own_names):
+        if not any(name.startswith(prefix) for name in network_names):
             nn.modules.utils.consume_prefix_in_state_dict_if_present(state, prefix)
 
 
 def load_state(network: nn.Module, state: Any, path: Path, unused: tuple[str, ...] = ()) -> None:
     """Fill every tensor of `network` from `state`, whose only spare names may begin with `unused`."""
-    own = network.state_dict()
-    strip_wrappers(state, own)
+    expected = network.state_dict()
+    strip_wrappers(state, expected)
     for name in list(state):
         # DenseNet's published files predate a renaming of "norm.1" to "norm1".
         renamed = re.sub(r"(denselayer\d+\.(?:norm|conv))\.(\d)", r"\1\2", name)
         # AlexNet and VGG were often trained with only `features` inside a DataParallel.
-        if renamed not in own:
+        if renamed not in expected:
             renamed = renamed.replace("features.module.", "features.")
         state[renamed] = state.pop(name)
     if not hasattr(state, "_metadata"):  # MNASNet refuses weights that do not state their layout's version.
-        state._metadata = getattr(own, "_metadata", None)
+        state._metadata = getattr(expected, "_metadata", None)
 
     try:
         missing, spare = network.load_state_dict(state, strict=False)
     except (RuntimeError, ValueError) as error:
-        cause = " ".join(str(error).split("\n")[:2][-1].split())
+        first_fault = str(error).split("\n")[:2][-1]  # It follows a heading, if there is one.
+        cause = " ".join(first_fault.split())
         raise InputError(f"{path}: these weights are for another network: {cause}") from None
     if faults := mismatch(missing, spare, unused):
         raise InputError(f"{path}: these weights are for another network. Tensors: {faults}.")

@@ -1,8 +1,12 @@
-"""The features that other entries of the cache hold for the same photos, under the same backbone."""
+"""Features on disk, in chunks that any number of processes fill together.
+
+An entry is one set of photos under one backbone. Its index lets other entries reuse single photos' features.
+"""
 
 import hashlib
 import json
 import logging
+import math
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -23,18 +27,15 @@ from synczsl.runtime.files import atomic_path
 
 log = logging.getLogger(__name__)
 
-
-# MERGED:
-# Features on disk, in chunks that any number of processes fill together.
-
-
 VERSION = 1  # Raise it whenever the same images and backbone come to give other features.
 FEWEST_CHUNK_ROWS = 512
 MOST_CHUNKS = 512
 FEWEST_CACHED = 32  # Calls on single photos would fill the cache with entries.
+INDEX_PREFIX = ".keys-"
 
 
 def feature_cache() -> Path:
+    """The folder that holds all entries."""
     return cache_folder() / "features"
 
 
@@ -48,7 +49,7 @@ def cache_for(photo_count: int) -> Path | None:
 
 
 def chunk_rows(row_count: int) -> int:
-    return max(FEWEST_CHUNK_ROWS, -(-row_count // MOST_CHUNKS))
+    return max(FEWEST_CHUNK_ROWS, math.ceil(row_count / MOST_CHUNKS))
 
 
 def key_of(facts: list[Any], backbone: Backbone, precision: str) -> str:
@@ -81,6 +82,11 @@ class ChunkCache:
     def other_entries(self) -> list[Path]:
         """The folders of the other entries that may be of this backbone."""
         return sorted(path for path in self.folder.parent.glob(f"{self.prefix}-*") if path != self.folder)
+
+    def unindexed_chunks(self, rows: range) -> list[Path]:
+        """The files that would hold `rows` in the other entries that have no index, as earlier releases' lack."""
+        name = next(path.name for path, chunk in self.chunks.items() if chunk == rows)
+        return [other / name for other in self.other_entries() if not any(other.glob(f"{INDEX_PREFIX}*"))]
 
     def stored_rows(self) -> int:
         return sum(len(rows) for path, rows in self.chunks.items() if path.exists())
@@ -122,20 +128,16 @@ class ChunkCache:
             lock.release()
 
 
-INDEX_PREFIX = ".keys-"
-MOST_ROUNDING = 1e-4  # of a feature vector's length
-
-
 class CacheIndex:
     """Each entry has an index: a key for each of its photos. An entry that cannot be read is passed over."""
 
-    def __init__(self, photos: PhotoFiles, keys: np.ndarray, backbone: Backbone, own: ChunkCache) -> None:
-        self.photos, self.keys, self.own = photos, keys, own
-        self.index_name = f"{INDEX_PREFIX}{key_of([], backbone, own.precision)}.npy"
+    def __init__(self, photos: PhotoFiles, keys: np.ndarray, backbone: Backbone, entry: ChunkCache) -> None:
+        self.photos, self.keys, self.entry = photos, keys, entry
+        self.index_name = f"{INDEX_PREFIX}{key_of([], backbone, entry.precision)}.npy"
         self._sources: dict[int, tuple[Path, int]] | None = None  # by row: a chunk, and the row there
 
     def write_index(self) -> None:
-        path = self.own.folder / self.index_name
+        path = self.entry.folder / self.index_name
         if not path.exists():
             with suppress(OSError), atomic_path(path) as partial:  # The cache may be read-only.
                 np.save(partial, self.keys)
@@ -152,9 +154,10 @@ class CacheIndex:
         if self._sources is None:
             self._sources = self._find_sources()
         by_chunk: dict[Path, dict[int, int]] = {}
-        for row in filter(self._sources.__contains__, rows):
-            chunk, place = self._sources[row]
-            by_chunk.setdefault(chunk, {})[row] = place
+        for row in rows:
+            if row in self._sources:
+                chunk, place = self._sources[row]
+                by_chunk.setdefault(chunk, {})[row] = place
         found: dict[int, np.ndarray] = {}
         for chunk, places in by_chunk.items():
             with suppress(InputError, IndexError):
@@ -163,31 +166,15 @@ class CacheIndex:
 
     def _find_sources(self) -> dict[int, tuple[Path, int]]:
         sources = {}
-        for entry in self.own.other_entries():
+        for other in self.entry.other_entries():
             with suppress(OSError, ValueError, EOFError):
-                theirs = np.load(entry / self.index_name, allow_pickle=False)
-                chunks, step = set(entry.glob("*.npy")), chunk_rows(len(theirs))
+                theirs = np.load(other / self.index_name, allow_pickle=False)
+                chunks, step = set(other.glob("*.npy")), chunk_rows(len(theirs))
                 places = {key: place for place, key in enumerate(theirs.tolist())}
                 for row, key in enumerate(self.keys.tolist()):  # Copies of one photo share a key.
-                    place = places.get(key)
-                    if place is not None and (chunk := entry / f"{place // step:04d}.npy") in chunks:
-                        sources[row] = chunk, place % step
+                    if key in places:
+                        number, place = divmod(places[key], step)
+                        chunk = other / f"{number:04d}.npy"
+                        if chunk in chunks:
+                            sources[row] = chunk, place
         return sources
-
-
-def as_first_extracted(features: np.ndarray, rows: range, own: ChunkCache) -> np.ndarray:
-    """The chunk of `features` at `rows`; or that of an entry with no index, if they differ only by rounding.
-
-    Earlier releases' keys for photos cannot be trusted, so their photos are extracted again. But a run that
-    one of them began resumes only on the very same numbers, and another batch size rounds otherwise.
-    """
-    name = next(path.name for path, each in own.chunks.items() if each == rows)
-    most_error = MOST_ROUNDING * np.linalg.norm(features, axis=1)
-    for entry in own.other_entries():
-        if not any(entry.glob(f"{INDEX_PREFIX}*")):
-            with suppress(OSError, ValueError, EOFError):
-                earlier = np.load(entry / name, allow_pickle=False)
-                is_alike = (earlier.shape, earlier.dtype) == (features.shape, features.dtype)
-                if is_alike and (np.linalg.norm(earlier - features, axis=1) <= most_error).all():
-                    return earlier
-    return features

@@ -1,18 +1,12 @@
 """A backbone, built: pictures in, feature vectors out."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
-from synczsl.backbones import catalogue, clip_towers, lite, module, timm_digest, timm_models, timm_pooling
 from synczsl.backbones.backbone import Backbone
-from synczsl.backbones.gradients import GradientHistograms
-from synczsl.backbones.weights import checked_file
 from synczsl.data.photos import BOXED
 from synczsl.errors import InputError
 from synczsl.runtime.progress import Report, silent
@@ -26,8 +20,14 @@ class Encoder(nn.Module):
     The network runs at each of the backbone's sizes, the largest last. The features are the signed power
     of its outputs' mean.
 
-    A backbone may come from someone else's model file, so its target is imported only if the caller
-    repeats it as `trusted_target`.
+    Parameters
+    ----------
+    backbone : Backbone
+        The network to build. Its weights are downloaded if need be.
+    trusted_target : str, optional
+        A backbone may come from someone else's model file, so its target is imported only if this repeats it.
+    report : callable, optional
+        Is given the `Progress` of a download.
     """
 
     mean: Tensor
@@ -37,11 +37,10 @@ class Encoder(nn.Module):
         self, backbone: Backbone, trusted_target: str | None = None, report: Report = silent
     ) -> None:
         super().__init__()
-        self.label = backbone.target or backbone.name
-        self.method, self.sizes, self.power = backbone.method, backbone.sizes, backbone.power
+        self.backbone, self.adapter, self.label = backbone, backbone.adapter, backbone.label
+        self.sizes, self.power = backbone.sizes, backbone.power
         self.input_dtype: torch.dtype | None = None  # what to cast the network's input to, if anything
-        self.network = _build(backbone, trusted_target, report)
-        self._entry_point()  # A wrong method fails here, before any image is read.
+        self.network = backbone.load(trusted_target, report)
         for name, values in (("mean", backbone.mean), ("std", backbone.std)):
             self.register_buffer(name, torch.tensor(values, device="cpu").view(3, 1, 1), persistent=False)
         self.eval()
@@ -60,12 +59,11 @@ class Encoder(nn.Module):
 
     def _pooled(self, pixels: Tensor) -> Tensor:
         normalised = (pixels - self.mean) / self.std
-        output = self._entry_point()(normalised.to(self.input_dtype) if self.input_dtype else normalised)
-        if (
-            not isinstance(output, Tensor)
-            or output.ndim not in (2, 3, 4)
-            or output.shape[0] != pixels.shape[0]
-        ):
+        if self.input_dtype:
+            normalised = normalised.to(self.input_dtype)
+        output = self.adapter.embed(self.backbone, self.network, normalised)
+        is_usable = isinstance(output, Tensor) and output.ndim in (2, 3, 4)
+        if not is_usable or output.shape[0] != pixels.shape[0]:
             found = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else type(output).__name__
             raise InputError(
                 f"The backbone {self.label} must give a tensor (images, D), (images, tokens, D) or "
@@ -77,16 +75,13 @@ class Encoder(nn.Module):
             return output.mean(dim=(2, 3))
         return output.mean(dim=1) if output.ndim == 3 else output
 
-    def _entry_point(self) -> Callable[[Tensor], Any]:
-        return module.entry_point(self.network, self.label, self.method)
-
 
 def frame(picture: Image.Image, backbone: Backbone) -> np.ndarray:
     """The uint8 pixels that the network sees: (*input_size, 3), which is nearly always (crop, crop, 3)."""
     resampling = Image.Resampling[backbone.interpolation.upper()]
     resized, corner = _resized_and_corner(picture, backbone)
     height, width = backbone.input_size
-    if backbone.is_clip and resized.max() <= LONGEST_RESIZED:  # open_clip's own steps, for its very pixels
+    if backbone.adapter.resizes_whole_photo and resized.max() <= LONGEST_RESIZED:
         part, start = picture.resize(tuple(resized.tolist()), resampling), np.zeros(2, dtype=int)
     else:  # Resampling only the crop gives the same up to rounding, in little memory at any aspect ratio.
         start, end = np.maximum(corner, 0), np.minimum(corner + np.array([width, height]), resized)
@@ -124,43 +119,4 @@ def _resized_and_corner(picture: Image.Image, backbone: Backbone) -> tuple[np.nd
     else:
         resized = backbone.resize * size // size.min()
     excess = resized - crop
-    return resized, np.where(excess < 0, -(-excess // 2), np.rint(excess / 2)).astype(int)
-
-
-def _build(backbone: Backbone, trusted_target: str | None, report: Report) -> nn.Module:
-    if backbone.name == "gradients":
-        return GradientHistograms()
-    if backbone.name == lite.NAME:
-        return lite.build(str(backbone.weights), backbone.digest)
-    if backbone.is_clip:
-        return clip_towers.image_tower(backbone)
-    if backbone.is_timm:
-        return _build_timm(backbone)
-    if backbone.target is None:
-        weights = str(backbone.weights)
-        return catalogue.build(backbone.name, weights, backbone.digest, backbone.crop, backbone.args, report)
-    if trusted_target != backbone.target:
-        call = module.describe_call(backbone.target, backbone.args)
-        raise InputError(
-            f"This model's backbone is built by running {call}, and a model file cannot authorise that. "
-            f"If you trust this call, arguments included, pass --backbone {backbone.target}"
-        )
-    network = module.construct(backbone.target, backbone.args)
-    module.fill_weights(network, backbone.target, backbone.weights, backbone.digest)
-    return network
-
-
-def _build_timm(backbone: Backbone) -> nn.Module:
-    name = backbone.name
-    if backbone.weights != timm_models.PRETRAINED:
-        file = checked_file(str(backbone.weights), backbone.digest)
-        return timm_models.build(name, file, backbone.input_size, backbone.pooling)
-    network = timm_models.build(name, None, backbone.input_size)
-    if not timm_digest.has_digest(network, name, None, str(backbone.digest), backbone.portable_digest):
-        raise InputError(
-            f"timm now gives {name} other weights than the model was trained with. "
-            "Pass the original file as --weights FILE."
-        )
-    if backbone.pooling:
-        timm_pooling.apply(network, name, backbone.pooling)
-    return network
+    return resized, np.where(excess < 0, np.ceil(excess / 2), np.rint(excess / 2)).astype(int)

@@ -12,17 +12,12 @@ import torch
 from torch import Tensor
 
 from synczsl.backbones.backbone import Backbone
+from synczsl.compat.old_backbones import as_first_extracted
+from synczsl.data import photos
 from synczsl.data.dataset import FeatureRows, Images
-from synczsl.data.photos import (
-    BadPhoto,
-    PhotoFiles,
-    all_faults,
-    at_reduced_size,
-    fingerprint_of,
-    photo_faults,
-)
+from synczsl.data.photos import BadPhoto, PhotoFiles
 from synczsl.errors import InputError
-from synczsl.features.cache import CacheIndex, ChunkCache, as_first_extracted
+from synczsl.features.cache import CacheIndex, ChunkCache
 from synczsl.features.encoder import Encoder, frame
 from synczsl.features.inference import FastEncoder, precision_on
 from synczsl.inputs.feature_files import find_shards
@@ -45,10 +40,30 @@ def extract(
     workers: int = 4,
     report: Report = silent,
 ) -> FeatureRows:
-    """The (N, D) float32 features of `images`: streamed from the folder `cache`, or without one an array.
+    """The features of `images` under `backbone`.
 
-    `workers` threads decode images while the network runs; with 0 this thread does. A backbone with a
-    target is built only if `trusted_target` repeats it.
+    Parameters
+    ----------
+    images : Images
+        N pictures, such as `PhotoFiles`.
+    backbone : Backbone
+    device : torch.device
+        Where the network runs.
+    cache : Path or None
+        The folder that keeps features between runs.
+    trusted_target : str, optional
+        A backbone with a target is built only if this repeats it.
+    batch_size : int, optional
+        By default 4 or 8 on a CPU, and 64 elsewhere.
+    workers : int, default 4
+        Threads that decode images while the network runs. With 0, this thread does.
+    report : callable, optional
+        Is given the `Progress`.
+
+    Returns
+    -------
+    FeatureRows of shape (N, D), float32
+        Streamed from `cache`; or without one, an array.
     """
     if batch_size is None:
         batch_size = CPU_BATCH_SIZES[precision_on(device, backbone)] if device.type == "cpu" else 64
@@ -61,8 +76,8 @@ def extract(
     try:
         return extraction.compute(range(len(images)), done=0) if cache is None else _cached(extraction, cache)
     except BadPhoto as error:  # Name them all, so that the next attempt is the last.
-        faults = photo_faults(images.paths) if isinstance(images, PhotoFiles) else []
-        raise InputError(all_faults(faults or [str(error)])) from None
+        faults = photos.photo_faults(images.paths) if isinstance(images, PhotoFiles) else []
+        raise InputError(photos.all_faults(faults or [str(error)])) from None
 
 
 def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
@@ -71,7 +86,7 @@ def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
     index = None
     if type(images) is PhotoFiles:  # A subclass's pictures may depend on more than their files.
         keys = images.keys()
-        chunks = ChunkCache(cache, fingerprint_of(keys), backbone, len(images), precision)
+        chunks = ChunkCache(cache, photos.fingerprint_of(keys), backbone, len(images), precision)
         index = CacheIndex(images, keys, backbone, chunks)
         index.write_index()
     else:
@@ -81,13 +96,16 @@ def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
     def features_of(rows: range) -> np.ndarray:
         nonlocal computed
         found = index.known(rows) if index else {}
-        if new := [row for row in rows if row not in found]:
+        new = [row for row in rows if row not in found]
+        if new:
             found |= zip(new, extraction.compute(new, done=chunks.stored_rows() + len(found)), strict=True)
             if index:
                 index.check_unchanged(new)
         computed += len(new)
         features = np.stack([found[row] for row in rows])
-        return as_first_extracted(features, rows, chunks) if backbone.precision == "float32" else features
+        if backbone.precision == "float32":
+            return as_first_extracted(features, chunks.unindexed_chunks(rows))
+        return features
 
     chunks.fill(features_of)
     if computed:
@@ -122,9 +140,7 @@ class _Extraction:
     @cached_property
     def encoder(self) -> FastEncoder:
         """Built on first use, so that a full cache needs neither the network nor its weights."""
-        return FastEncoder(
-            Encoder(self.backbone, self.trusted_target, self.report), self.backbone, self.device
-        )
+        return FastEncoder(Encoder(self.backbone, self.trusted_target, self.report), self.device)
 
     def compute(self, rows: Sequence[int], done: int) -> np.ndarray:
         encoder = self.encoder
@@ -139,7 +155,7 @@ class _Extraction:
                 row = batch[finite.argmin()]
                 image = self.images.paths[row] if hasattr(self.images, "paths") else f"Image {row + 1}"
                 raise InputError(
-                    f"{image}: the backbone {encoder.original.label} gave features that are not finite. "
+                    f"{image}: the backbone {self.backbone.label} gave features that are not finite. "
                     "Check its weights, features.mean and features.std."
                 )
             parts.append(features)
@@ -155,7 +171,7 @@ class _Extraction:
         """
         images = self.images
         if self.backbone.precision != "float32":
-            images = at_reduced_size(images, self.backbone.resize)
+            images = photos.at_reduced_size(images, self.backbone.resize)
 
         def read(row: int) -> np.ndarray:
             return frame(images.open(row), self.backbone)

@@ -38,7 +38,27 @@ class Layer(NamedTuple):
 def heatmaps(
     images: Images, backbone: Backbone, encoder: Encoder, score: Score, most_pixels: int, report: Report
 ) -> Iterator[np.ndarray]:
-    """For each image, (height, width) from 0 to 1 over all of it, with no side above `most_pixels`."""
+    """Where in each image the backbone found the evidence for a score.
+
+    Parameters
+    ----------
+    images : Images
+    backbone : Backbone
+        Its input must be a square.
+    encoder : Encoder
+        `backbone`, built, on the device to use.
+    score : callable
+        From some rows of `images` and their features (n, D) to the scores (n,) to explain.
+    most_pixels : int
+        The longest side of a map.
+    report : callable
+        Is given the `Progress`.
+
+    Yields
+    ------
+    ndarray of shape (height, width)
+        From 0 to 1, over the whole of one image.
+    """
     encoder.requires_grad_(False)
     layer = None
     for start in range(0, len(images), BATCH):
@@ -46,9 +66,11 @@ def heatmaps(
         pictures = [images.open(row) for row in rows]
         pixels = _as_pixels(pictures, backbone, encoder.mean.device)
         try:
-            layer = layer if start else _last_grid_layer(encoder, pixels[:1])
-            # A cell of gradient histograms sees only its own place.
-            grids = _maps(encoder, layer, pixels, partial(score, rows), is_local=backbone.name == "gradients")
+            if start == 0:
+                layer = _last_grid_layer(encoder, pixels[:1])
+            grids = _maps(
+                encoder, layer, pixels, partial(score, rows), backbone.adapter.has_local_feature_map
+            )
         except RuntimeError as error:  # The network may be anyone's code.
             raise InputError(f"The backbone {encoder.label} gives no heat maps: {brief(error)}") from None
         for grid, picture in zip(grids, pictures, strict=True):

@@ -4,6 +4,7 @@ import copy
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,55 +19,6 @@ from synczsl.runtime.devices import has_bfloat16
 
 log = logging.getLogger(__name__)
 
-
-# MERGED:
-# Folding batch normalisation into the convolution before it, which spares a pass over each feature map.
-
-
-@contextmanager
-def watching_for_pairs(network: nn.Module) -> Iterator[dict[str, str]]:
-    """While `network` runs, collect the name of each batch norm that takes a convolution's output, and its.
-
-    Watching a pass works for networks that cannot be traced. It does not show whether anything else reads
-    that output, so the caller must check the folded network against the original.
-    """
-    names = {layer: name for name, layer in network.named_modules()}
-    pairs: dict[str, str] = {}
-    latest: dict[str, Tensor] = {}  # the last convolution's name and output
-
-    def after_convolution(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        latest.clear()
-        latest[names[layer]] = output
-
-    def before_norm(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        for name, output in latest.items():
-            if inputs and inputs[0] is output:
-                pairs[names[layer]] = name
-
-    with ExitStack() as hooks:
-        for layer in names:
-            if isinstance(layer, nn.Conv2d):
-                hooks.enter_context(layer.register_forward_hook(after_convolution))
-            elif type(layer) is nn.BatchNorm2d and layer.track_running_stats:  # A subclass may do more.
-                hooks.enter_context(layer.register_forward_pre_hook(before_norm))
-        yield pairs
-
-
-def fold(network: nn.Module, pairs: dict[str, str]) -> None:
-    """Give each pair's convolution new weights that include its batch norm, and remove that."""
-    for norm_name, convolution_name in pairs.items():
-        norm, convolution = network.get_submodule(norm_name), network.get_submodule(convolution_name)
-        assert isinstance(norm, nn.BatchNorm2d)
-        assert isinstance(convolution, nn.Conv2d)
-        assert norm.running_mean is not None
-        assert norm.running_var is not None
-        statistics = norm.running_mean, norm.running_var, norm.eps
-        convolution.weight, convolution.bias = fuse_conv_bn_weights(
-            convolution.weight, convolution.bias, *statistics, norm.weight, norm.bias
-        )
-        network.set_submodule(norm_name, nn.Identity())
-
-
 # Distances from the original's features, as shares of their length. 0.1 is a cosine of 0.995.
 MOST_DRIFT = 0.1
 MOST_FOLDING_ERROR = 1e-3
@@ -77,9 +29,8 @@ def precision_on(device: torch.device, backbone: Backbone) -> str:
     if backbone.precision == "float32":
         return "float32"
     if device.type == "cuda":
-        return (
-            "bfloat16" if backbone.precision == "bfloat16" and torch.cuda.is_bf16_supported() else "float16"
-        )
+        is_bfloat16 = backbone.precision == "bfloat16" and torch.cuda.is_bf16_supported()
+        return "bfloat16" if is_bfloat16 else "float16"
     return "bfloat16" if device.type == "cpu" and has_bfloat16() else "float32"
 
 
@@ -90,7 +41,8 @@ class FastEncoder:
     the choice depends on the backbone, and on no photo. With `precision=float32` only the original runs.
     """
 
-    def __init__(self, encoder: Encoder, backbone: Backbone, device: torch.device) -> None:
+    def __init__(self, encoder: Encoder, device: torch.device) -> None:
+        backbone = encoder.backbone
         self.original, self.precision = encoder.to(device), precision_on(device, backbone)
         self.faster: Encoder | None = None
         self._has_warned = False
@@ -188,3 +140,47 @@ def _encode(encoder: Encoder, pixels: Tensor) -> np.ndarray:
             f"The backbone {encoder.label} failed on pixels of shape {tuple(pixels.shape)}: {error!r}. "
             + advice
         ) from None
+
+
+# Folding batch normalisation into the convolution before it, which spares a pass over each feature map
+
+
+@contextmanager
+def watching_for_pairs(network: nn.Module) -> Iterator[dict[str, str]]:
+    """While `network` runs, collect the name of each batch norm that takes a convolution's output, and its.
+
+    Watching a pass works for networks that cannot be traced. It does not show whether anything else reads
+    that output, so the caller must check the folded network against the original.
+    """
+    names = {layer: name for name, layer in network.named_modules()}
+    pairs: dict[str, str] = {}
+    latest: dict[str, Tensor] = {}  # the last convolution's name and output
+
+    def after_convolution(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        latest.clear()
+        latest[names[layer]] = output
+
+    def before_norm(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        for name, output in latest.items():
+            if inputs and inputs[0] is output:
+                pairs[names[layer]] = name
+
+    with ExitStack() as hooks:
+        for layer in names:
+            if isinstance(layer, nn.Conv2d):
+                hooks.enter_context(layer.register_forward_hook(after_convolution))
+            elif type(layer) is nn.BatchNorm2d and layer.track_running_stats:  # A subclass may do more.
+                hooks.enter_context(layer.register_forward_pre_hook(before_norm))
+        yield pairs
+
+
+def fold(network: nn.Module, pairs: dict[str, str]) -> None:
+    """Give each pair's convolution new weights that include its batch norm, and remove that."""
+    for norm_name, convolution_name in pairs.items():
+        norm: Any = network.get_submodule(norm_name)
+        convolution: Any = network.get_submodule(convolution_name)
+        statistics = norm.running_mean, norm.running_var, norm.eps
+        convolution.weight, convolution.bias = fuse_conv_bn_weights(
+            convolution.weight, convolution.bias, *statistics, norm.weight, norm.bias
+        )
+        network.set_submodule(norm_name, nn.Identity())

@@ -1,4 +1,4 @@
-"""Class vectors from names and prose, by the text tower of an open_clip model."""
+"""Class vectors from names and prose, by a backbone's text tower."""
 
 import hashlib
 import logging
@@ -6,14 +6,13 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 
-from synczsl.backbones import clip_towers
+from synczsl.backbones.adapter import TextTower
 from synczsl.backbones.backbone import Backbone
 from synczsl.data.names import in_words, listed
 from synczsl.errors import InputError, brief
@@ -22,76 +21,6 @@ from synczsl.runtime.files import atomic_path
 from synczsl.runtime.progress import Progress, Report, silent
 
 log = logging.getLogger(__name__)
-
-
-# MERGED:
-# Prose in pieces that a text encoder can take whole.
-
-_CLOSERS = "[\"')\\]”’」』）]*"
-_SENTENCE_END = re.compile(rf"[.!?…؟।]+{_CLOSERS}\s+|[。｡！？]+{_CLOSERS}|．(?!\d)|\n\s*\n")
-# An initial, as in "P. major", or a usual abbreviation.
-_ABBREVIATION = re.compile(r"(?<![\w°])([A-Z]|e\.g|i\.e|approx|ca|cf|vs|spp?|ssp|var|St|Mt|Dr|Mrs?)\. $")
-
-
-def sentences(prose: str) -> list[str]:
-    """The sentences of `prose`. A blank line also ends one; a single line break does not."""
-    ends = [
-        stop.end()
-        for stop in _SENTENCE_END.finditer(prose)
-        if not _ABBREVIATION.search(prose, max(stop.start() - 8, 0), stop.end())
-    ]
-    parts = (prose[start:end] for start, end in zip([0, *ends], [*ends, len(prose)], strict=True))
-    return [" ".join(part.split()) for part in parts if re.search(r"\w", part)]
-
-
-def pieces(text: str, fits: Callable[[str], bool]) -> list[str]:
-    """`text`, halved until each piece fits: between words, if a space is near the middle."""
-    if len(text) < 2 or fits(text):
-        return [text]
-    middle = len(text) // 2
-    spaces = [space.start() for space in re.finditer(" ", text) if abs(space.start() - middle) < middle / 2]
-    cut = min(spaces, key=lambda place: abs(place - middle), default=middle)
-    halves = (text[:cut].strip(), text[cut:].strip())
-    return [piece for half in halves if half for piece in pieces(half, fits)]
-
-
-# MERGED:
-# Embeddings of texts on disk. A cache that cannot be read or written only costs time.
-
-VERSION = 1  # Raise it whenever the same text and network come to give another embedding.
-
-
-class TextCache:
-    """One network's folder, with an `.npz` file for each set of texts that was encoded together."""
-
-    def __init__(self, backbone: Backbone) -> None:
-        network = _key(f"{VERSION} {backbone.digest} {backbone.args['architecture']}")
-        self.folder = cache_folder() / "texts" / network
-
-    def read(self, texts: Sequence[str]) -> tuple[dict[str, np.ndarray], float | None]:
-        """The embeddings of those `texts` that are stored; and, if there are any, the logit scale."""
-        wanted = {_key(text): text for text in texts}
-        found: dict[str, np.ndarray] = {}
-        logit_scale = None
-        with suppress(OSError):
-            for path in sorted(self.folder.glob("[!.]*.npz")):
-                # Damage fails the archive's checksum, or raises nearly any type.
-                with suppress(Exception), path.open("rb") as file, np.load(file) as stored:
-                    keys = stored["keys"].tolist()
-                    if rows := {wanted[key]: row for row, key in enumerate(keys) if key in wanted}:
-                        values, logit_scale = stored["values"], float(stored["logit_scale"])
-                        found |= zip(rows, values[list(rows.values())], strict=True)
-        return found, logit_scale
-
-    def write(self, embeddings: Mapping[str, np.ndarray], logit_scale: float) -> None:
-        keys, values = [_key(text) for text in embeddings], np.stack(list(embeddings.values()))
-        with suppress(OSError), atomic_path(self.folder / f"{_key(''.join(keys))}.npz") as partial:
-            np.savez(partial, keys=np.array(keys), values=values, logit_scale=logit_scale)
-
-
-def _key(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:32]
-
 
 DEFAULT_TEMPLATES = ("a photo of a {}.",)
 BATCH_SIZE = 64
@@ -104,14 +33,22 @@ class TextVectors(NamedTuple):
 
 @dataclass(frozen=True)
 class TextEncoder:
-    """An open_clip model and prompt templates. Making one validates them, and builds no network."""
+    """An image-text model and prompt templates. Making one validates them, and builds no network.
+
+    Parameters
+    ----------
+    backbone : Backbone
+        One that `has_text_tower`.
+    templates : str or sequence of str
+        Prompts, each with one ``{}`` for a class's name.
+    """
 
     backbone: Backbone
     templates: Sequence[str] = DEFAULT_TEMPLATES
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "templates", _checked_templates(self.templates))
-        if not self.backbone.is_clip:
+        if not self.backbone.has_text_tower:
             raise InputError(f"The backbone {self.backbone.name} has no text encoder. Use features=clip.")
 
     @classmethod
@@ -136,10 +73,25 @@ class TextEncoder:
         device: torch.device,
         report: Report = silent,
     ) -> TextVectors:
-        """A vector for each class. `prose`, if given, has a text for each ("" for none).
+        """A vector for each class.
 
         With m(texts) the mean of the texts' unit embeddings, scaled to unit length, a class's vector is
         m(prompts). If it has prose, it is m(prompts) + m(sentences), scaled to unit length.
+
+        Parameters
+        ----------
+        names : sequence of C str
+        prose : sequence of C str, optional
+            A text for each class; "" for none.
+        device : torch.device
+            Where the text tower runs, if the cache lacks a text.
+        report : callable, optional
+            Is given the `Progress`.
+
+        Returns
+        -------
+        TextVectors
+            Unit rows (C, D), and the model's logit scale.
         """
         if isinstance(names, str) or len(names) == 0:
             raise InputError("The text encoder needs a list of at least one class name.")
@@ -158,7 +110,8 @@ class TextEncoder:
         return TextVectors(np.stack(values), logit_scale)
 
     def _prompts(self, name: str) -> list[str]:
-        if not (words := in_words(str(name))):
+        words = in_words(str(name))
+        if not words:
             raise InputError(f"The class {listed([name])} has no name to put into semantic.templates.")
         return [template.replace("{}", words) for template in self.templates]
 
@@ -193,31 +146,24 @@ def _embed(
     backbone: Backbone, texts: list[str], device: torch.device, report: Report
 ) -> tuple[dict[str, np.ndarray], float]:
     """Each text's unit embedding, and the logit scale. A text that is too long gets its pieces' unit mean."""
-    model, tokenizer = clip_towers.text_tower(backbone)
-    model.to(device)
-    split = {text: pieces(text, partial(_fits, tokenizer)) for text in texts}
+    tower = backbone.adapter.text_tower(backbone, device)
+    split = {text: pieces(text, tower.fits) for text in texts}
     if long := [text for text, parts in split.items() if len(parts) > 1]:
         log.info("Too long for the text encoder, and so encoded in pieces: %s", listed(long, 2))
     whole = list(dict.fromkeys(piece for parts in split.values() for piece in parts))
     rows: dict[str, np.ndarray] = {}
     for start in range(0, len(whole), BATCH_SIZE):
         batch = whole[start : start + BATCH_SIZE]
-        rows |= zip(batch, _encode_batch(model, tokenizer(batch).to(device), backbone), strict=True)
+        rows |= zip(batch, _encode_batch(tower, batch, backbone), strict=True)
         report(Progress("text", len(rows), len(whole)))
     means = {text: _unit_mean([rows[piece] for piece in parts]) for text, parts in split.items()}
-    return {text: mean.astype(np.float32) for text, mean in means.items()}, model.logit_scale.exp().item()
+    return {text: mean.astype(np.float32) for text, mean in means.items()}, tower.logit_scale
 
 
-def _fits(tokenizer: Any, text: str) -> bool:
-    """Tokenizers cut in silence. With room for one more token, only a text that fits shows an added word."""
-    tokens = tokenizer([text, f"{text} a"], context_length=tokenizer.context_length + 1)
-    return not torch.equal(tokens[0], tokens[1])
-
-
-def _encode_batch(model: Any, tokens: torch.Tensor, backbone: Backbone) -> np.ndarray:
+def _encode_batch(tower: TextTower, texts: list[str], backbone: Backbone) -> np.ndarray:
     try:
         with torch.inference_mode():
-            embeddings = model.encode_text(tokens).float().cpu().numpy()
+            embeddings = tower.embed(texts).float().cpu().numpy()
     except (RuntimeError, IndexError) as error:  # Such as a tokenizer that is not the model's.
         raise InputError(f"The text encoder of {backbone.name} failed: {brief(error)}") from None
     if not (np.isfinite(embeddings).all() and embeddings.any(axis=1).all()):
@@ -230,3 +176,71 @@ def _unit_mean(vectors: Sequence[np.ndarray]) -> np.ndarray:
     rows = np.array(vectors, dtype=np.float64)
     mean = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).mean(axis=0)
     return mean / np.linalg.norm(mean)
+
+
+# Prose in pieces that a text encoder can take whole.
+
+_CLOSERS = "[\"')\\]”’」』）]*"
+_SENTENCE_END = re.compile(rf"[.!?…؟।]+{_CLOSERS}\s+|[。｡！？]+{_CLOSERS}|．(?!\d)|\n\s*\n")
+# An initial, as in "P. major", or a usual abbreviation.
+_ABBREVIATION = re.compile(r"(?<![\w°])([A-Z]|e\.g|i\.e|approx|ca|cf|vs|spp?|ssp|var|St|Mt|Dr|Mrs?)\. $")
+
+
+def sentences(prose: str) -> list[str]:
+    """The sentences of `prose`. A blank line also ends one; a single line break does not."""
+    ends = [
+        stop.end()
+        for stop in _SENTENCE_END.finditer(prose)
+        if not _ABBREVIATION.search(prose, max(stop.start() - 8, 0), stop.end())
+    ]
+    parts = (prose[start:end] for start, end in zip([0, *ends], [*ends, len(prose)], strict=True))
+    return [" ".join(part.split()) for part in parts if re.search(r"\w", part)]
+
+
+def pieces(text: str, fits: Callable[[str], bool]) -> list[str]:
+    """`text`, halved until each piece fits: between words, if a space is near the middle."""
+    if len(text) < 2 or fits(text):
+        return [text]
+    middle = len(text) // 2
+    spaces = [space.start() for space in re.finditer(" ", text) if abs(space.start() - middle) < middle / 2]
+    cut = min(spaces, key=lambda place: abs(place - middle), default=middle)
+    halves = (text[:cut].strip(), text[cut:].strip())
+    return [piece for half in halves if half for piece in pieces(half, fits)]
+
+
+# Embeddings of texts on disk. A cache that cannot be read or written only costs time.
+
+VERSION = 1  # Raise it whenever the same text and network come to give another embedding.
+
+
+class TextCache:
+    """One network's folder, with an `.npz` file for each set of texts that was encoded together."""
+
+    def __init__(self, backbone: Backbone) -> None:
+        network = _key(f"{VERSION} {backbone.digest} {backbone.adapter.architecture(backbone)}")
+        self.folder = cache_folder() / "texts" / network
+
+    def read(self, texts: Sequence[str]) -> tuple[dict[str, np.ndarray], float | None]:
+        """The embeddings of those `texts` that are stored; and, if there are any, the logit scale."""
+        wanted = {_key(text): text for text in texts}
+        found: dict[str, np.ndarray] = {}
+        logit_scale = None
+        with suppress(OSError):
+            for path in sorted(self.folder.glob("[!.]*.npz")):
+                # Damage fails the archive's checksum, or raises nearly any type.
+                with suppress(Exception), path.open("rb") as file, np.load(file) as stored:
+                    keys = stored["keys"].tolist()
+                    rows = {wanted[key]: row for row, key in enumerate(keys) if key in wanted}
+                    if rows:
+                        values, logit_scale = stored["values"], float(stored["logit_scale"])
+                        found |= zip(rows, values[list(rows.values())], strict=True)
+        return found, logit_scale
+
+    def write(self, embeddings: Mapping[str, np.ndarray], logit_scale: float) -> None:
+        keys, values = [_key(text) for text in embeddings], np.stack(list(embeddings.values()))
+        with suppress(OSError), atomic_path(self.folder / f"{_key(''.join(keys))}.npz") as partial:
+            np.savez(partial, keys=np.array(keys), values=values, logit_scale=logit_scale)
+
+
+def _key(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:32]

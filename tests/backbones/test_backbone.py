@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from synczsl.backbones.backbone import Backbone
+from synczsl.backbones.backbone import Backbone, config_has_text_tower, features_config
 from synczsl.errors import InputError
 from tests.features.helpers import TINY, backbone, tiny_backbone
 
@@ -95,3 +95,10 @@ def test_a_damaged_stored_backbone_is_refused_or_still_valid(name, data, value):
 def test_anything_else_is_not_a_stored_backbone(value):
     with pytest.raises(InputError, match="exactly the keys"):
         Backbone.from_dict(value)
+
+
+def test_a_config_tells_whether_its_model_has_a_text_tower():
+    assert config_has_text_tower(features_config("ViT-B-32"))
+    for name in ("resnet50", "convnext_base", "timm/resnet18", "gradients"):
+        assert not config_has_text_tower(features_config(name))
+    assert not backbone("gradients").has_text_tower

@@ -11,7 +11,6 @@ from PIL import Image
 from safetensors.torch import save_file
 
 from synczsl import ZeroShotClassifier
-from synczsl.backbones import timm_models
 from synczsl.backbones.backbone import Backbone
 from synczsl.backbones.weights import file_digest, state_digest
 from synczsl.data.photos import PhotoFiles
@@ -68,7 +67,7 @@ def test_a_model_that_was_published_with_squashed_pictures_gets_them(photo, tmp_
     ],
 )
 def test_todays_encoders_bring_their_own_preprocessing(name, crop, mean, photo, monkeypatch):
-    monkeypatch.setattr(timm_models, "check", lambda *_: None)  # These are too large to build.
+    monkeypatch.setattr("synczsl.backbones.timm._check_fit", lambda *_: None)  # These are too large to build.
     backbone = Backbone.from_config({"library": "timm", "name": name, "weights": str(photo)})
     assert (backbone.crop, backbone.mean[0], backbone.interpolation) == (crop, mean, "bicubic")
     assert "." in backbone.name  # The tag of the weights is pinned.
@@ -205,7 +204,7 @@ def test_only_timm_takes_a_pooling(other):
 def test_pictures_are_framed_as_timm_frames_them(photo, monkeypatch, mode, size, share):
     facts = {"crop_mode": mode, "input_size": (3, *size), "crop_pct": share, "mean": (0.2, 0.5, 0.7)}
     publish(monkeypatch, "test_resnet", **facts, interpolation="bicubic")
-    monkeypatch.setattr(timm_models, "check", lambda *_: None)
+    monkeypatch.setattr("synczsl.backbones.timm._check_fit", lambda *_: None)
     backbone = Backbone.from_config({"library": "timm", "name": "test_resnet", "weights": str(photo)})
     backbone = Backbone.from_dict(backbone.to_dict())
     transform = timm.data.create_transform(**facts, interpolation="bicubic", normalize=False)

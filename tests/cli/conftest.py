@@ -2,7 +2,7 @@ import pytest
 import torch
 from torchvision import models
 
-from synczsl.backbones import catalogue
+from synczsl.backbones import torchvision as torchvision_adapter
 from synczsl.backbones.weights import file_digest
 from tests.cli.commands import write_folder
 
@@ -34,5 +34,5 @@ def googlenet_file(tmp_path_factory):
 def googlenet(googlenet_file, monkeypatch):
     """Random weights stand in for the published ones, which would be a download."""
     digest = file_digest(googlenet_file)[:8]
-    monkeypatch.setattr(catalogue, "published_digest", lambda *_: digest)
-    monkeypatch.setattr(catalogue, "_fetch", lambda *_: googlenet_file)
+    monkeypatch.setattr(torchvision_adapter, "published_digest", lambda *_: digest)
+    monkeypatch.setattr(torchvision_adapter, "_fetch", lambda *_: googlenet_file)

@@ -77,7 +77,7 @@ def test_the_fast_copy_is_folded_and_leaves_the_original_alone(tmp_path, hardwar
     spec, pixels = awkward(tmp_path), torch.rand(3, 3, 16, 16)
     encoder = Encoder(spec, spec.target)
     expected = encoder(pixels).detach()
-    fast = FastEncoder(encoder, spec, CPU)
+    fast = FastEncoder(encoder, CPU)
     assert isinstance(fast.faster.network.norm, nn.Identity)
     assert fast.faster.network.conv.weight.dtype == (torch.bfloat16 if has_bfloat16 else torch.float32)
     np.testing.assert_allclose(fast(pixels), expected, atol=tolerance)

@@ -13,8 +13,8 @@ import torch
 from safetensors.torch import load_file, save_file
 from torch.nn.functional import normalize
 
-from synczsl.backbones import clip_towers
 from synczsl.backbones.backbone import Backbone
+from synczsl.backbones.open_clip import OpenClipAdapter
 from synczsl.errors import InputError
 from synczsl.features.extract import extract
 from synczsl.features.text_encoder import TextEncoder, sentences
@@ -134,7 +134,7 @@ def test_openais_weights_get_quick_gelu(tiny, named, hub, tmp_path):
     file = tmp_path / "openai.safetensors"
     save_file(load_file(tiny / WEIGHTS) | {"input_resolution": torch.tensor(32)}, file)
     with pytest.raises(InputError, match="need QuickGELU"):
-        clip_towers.image_tower(backbone("clip", name="Tiny", weights=str(file)))
+        backbone("clip", name="Tiny", weights=str(file)).load()
 
 
 def test_templates_and_sentences_are_averaged(tiny):
@@ -167,7 +167,7 @@ def test_text_vectors_are_cached_by_text_and_weights(tiny, tmp_path, monkeypatch
     encoder = TextEncoder(backbone("clip", name=str(tiny)))
     first = encoder.encode(["cat", "dog"], device=CPU)
     with monkeypatch.context() as patch:
-        patch.delattr(clip_towers, "text_tower")
+        patch.delattr(OpenClipAdapter, "text_tower")
         again = encoder.encode(["dog"], device=CPU)
     np.testing.assert_array_equal(again.values[0], first.values[1])
     assert again.logit_scale == first.logit_scale
@@ -185,7 +185,7 @@ def test_no_weight_is_ever_left_random(tiny, tmp_path):
     del state["text_projection"]
     save_file(state, folder / WEIGHTS)
     with pytest.raises(InputError, match="1 missing"):
-        clip_towers.text_tower(backbone("clip", name=str(folder)))
+        OpenClipAdapter().text_tower(backbone("clip", name=str(folder)), CPU)
     (folder / WEIGHTS).unlink()
     with pytest.raises(InputError, match="holds no weights file"):
         backbone("clip", name=str(folder))

@@ -11,7 +11,7 @@ import torch
 from safetensors.torch import save_file
 from torchvision import models
 
-from synczsl.backbones import catalogue
+from synczsl.backbones import torchvision as torchvision_adapter
 from synczsl.errors import InputError
 from synczsl.features.extract import extract
 from tests.features.helpers import CPU, Noise, backbone
@@ -63,7 +63,7 @@ def assert_input_of(head, network, features):
 )
 def test_a_model_without_its_head_gives_the_published_width(name, width):
     with torch.device("meta"):
-        network, _ = catalogue.headless(name, 224, {})
+        network, _ = torchvision_adapter.headless(name, 224, {})
         assert network.eval()(torch.empty(2, 3, 224, 224)).shape == (2, width)
 
 
@@ -154,7 +154,7 @@ def test_a_damaged_download_is_not_kept(tmp_path, served):
 
 
 def test_a_silent_network_gives_the_file_to_fetch_and_its_place(publish, monkeypatch):
-    monkeypatch.setattr(catalogue, "TIMEOUT_SECONDS", 0.1)
+    monkeypatch.setattr("synczsl.backbones.weights.TIMEOUT_SECONDS", 0.1)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         name = publish(silent.getsockname()[1]).name
         advice = rf"Download http\S+{name} and save it as .*checkpoints.{name}.*features=efficientnet_lite0"
