@@ -153,7 +153,7 @@ def matches(pattern: str, value: object) -> bool:
 
 
 def import_extra(module: str, extra: str, user: str = "This backbone") -> Any:
-    """A module that the package's `extra` installs. These take seconds to import, so none is imported early."""
+    """A module that the package's `extra` installs. Each takes seconds, so none is imported early."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -45,8 +45,8 @@ class ModuleAdapter(Adapter):
 def untrusted(spec: Spec) -> InputError:
     """The refusal to run a target that only a model file names."""
     return InputError(
-        f"This model's backbone is built by running {_describe_call(spec)}, and a model file cannot authorise "
-        f"that. If you trust this call, arguments included, pass --backbone {spec.target}"
+        f"This model's backbone is built by running {_describe_call(spec)}, and a model file cannot "
+        f"authorise that. If you trust this call, arguments included, pass --backbone {spec.target}"
     )
 
 

@@ -132,7 +132,7 @@ class ClipTextTower:
         self.logit_scale: float = self.model.logit_scale.exp().item()
 
     def fits(self, text: str) -> bool:
-        """Tokenizers cut in silence. With room for one more token, only a text that fits shows an added word."""
+        """Tokenizers cut in silence. Given one more token, only a text that fits shows an added word."""
         tokens = self.tokenizer([text, f"{text} a"], context_length=self.tokenizer.context_length + 1)
         return not torch.equal(tokens[0], tokens[1])
 

@@ -89,7 +89,7 @@ class TimmAdapter(Adapter):
         return tuple(round(255 * channel) for channel in spec.mean) if spec.pad else (0, 0, 0)
 
     def load(self, spec: Spec, report: Report) -> nn.Module:
-        """A file's tensors are not checked again: a stored model must predict even if `pin` would refuse it."""
+        """A file's tensors are not checked again: a stored model predicts even if `pin` would refuse it."""
         if spec.weights != PRETRAINED:
             file = weights.checked_file(spec.weights, spec.digest)
             return _with_pooling(spec.name, file, spec.input_size, spec.pooling)[0]

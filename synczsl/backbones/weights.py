@@ -118,7 +118,7 @@ def read_state(path: Path) -> OrderedDict[str, Tensor]:
 
 
 def strip_wrappers(state: Any, network_names: Collection[str] = ()) -> None:
-    """Take the wrappers' prefixes off the names in `state`, unless the network's `network_names` have them."""
+    """Take the wrappers' prefixes off the names in `state`, unless `network_names` have them."""
     for prefix in WRAPPER_PREFIXES * 2:  # Either wrapper may be the outer one.
         if not any(name.startswith(prefix) for name in network_names):
             nn.modules.utils.consume_prefix_in_state_dict_if_present(state, prefix)

@@ -84,7 +84,7 @@ class ChunkCache:
         return sorted(path for path in self.folder.parent.glob(f"{self.prefix}-*") if path != self.folder)
 
     def unindexed_chunks(self, rows: range) -> list[Path]:
-        """The files that would hold `rows` in the other entries that have no index, as earlier releases' lack."""
+        """The files that would hold `rows` in earlier releases' entries, which have no index."""
         name = next(path.name for path, chunk in self.chunks.items() if chunk == rows)
         return [other / name for other in self.other_entries() if not any(other.glob(f"{INDEX_PREFIX}*"))]
 
