@@ -1,13 +1,21 @@
-"""How a reader names what it leaves unused: a file, a column, a variable or a value."""
+"""What is found while input is read: notes, warnings and problems.
+
+A reader logs a note or a warning with `say_once` or `name_unused`, and raises a problem as an `InputError`.
+`train` shows the log and stops at the first problem. `check` takes the same steps, and lists all `Findings`.
+"""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Generic, TypeVar, cast
 
 from synczsl.data.names import listed
+from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 MOST_NAMED = 30
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
@@ -27,7 +35,7 @@ def name_unused(where: object, kind: str, names: Iterable[str], advice: str = ""
 
 
 def say_once(message: str, warn: bool = False) -> None:
-    """Log `message`, unless it has been said within `each_once`. A file may be read several times."""
+    """Log `message`, unless it has been said within `each_once`."""
     if _is_muted.get():
         return
     said = _said.get()
@@ -37,6 +45,7 @@ def say_once(message: str, warn: bool = False) -> None:
         said.add(message)
 
 
+# SHIM: no reader needs this; it goes with its call in semantics/objects.py.
 @contextmanager
 def muted() -> Iterator[None]:
     """For a first look at a file that is read in earnest later."""
@@ -55,3 +64,62 @@ def each_once() -> Iterator[None]:
         yield
     finally:
         _said.reset(token)
+
+
+class Outcome(Generic[T]):
+    """What a step gave: its `value`, or else its `fault`. This is where readers' errors are caught.
+
+    A fault is kept so that the other files can still be read, and the faulty one is not read again.
+    """
+
+    def __init__(self, step: Callable[[], T]) -> None:
+        self.value: T | None = None
+        self.fault: InputError | None = None
+        try:
+            self.value = step()
+        except InputError as error:
+            self.fault = error
+
+    def get(self) -> T:
+        """The value, for whoever cannot do without it. The fault is raised."""
+        if self.fault:
+            raise self.fault
+        return cast(T, self.value)
+
+
+class Findings(logging.Handler):
+    """Each message once, in order, with its kind: "Note", "Warning" or "Problem"."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.kinds: dict[str, str] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.kinds.setdefault(record.getMessage(), "Warning" if record.levelno >= logging.WARNING else "Note")
+
+    def add_problem(self, message: str) -> None:
+        self.kinds[message] = "Problem"
+
+    def run(self, step: Callable[[], object]) -> None:
+        """Take a `step`, and list its fault. A step that needs a failed one fails in the same words."""
+        if fault := Outcome(step).fault:
+            self.add_problem(str(fault))
+
+    def of_kind(self, kind: str) -> list[str]:
+        return [message for message in self.kinds if self.kinds[message] == kind]
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Within this, what the package logs is listed here and not shown."""
+        logger = logging.getLogger("synczsl")
+        level = logger.level
+        logger.addHandler(self)
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+        try:
+            with each_once():
+                yield
+        finally:
+            logger.removeHandler(self)
+            logger.setLevel(level)
+            logger.propagate = True

@@ -72,11 +72,15 @@ def has_names(columns: Sequence[str]) -> bool:
 
 def count_known(names: Iterable[str], known: Iterable[str]) -> int:
     """How many different `names` are among the `known`, however they are spelt."""
-    own, others = ({spelling(name) for name in set(each)} for each in (names, known))
-    keys = {key for name in others for key in (name.casefold(), split_camel_case(name).casefold())}
-    return len(
-        {name.casefold() for name in own if keys & {name.casefold(), split_camel_case(name).casefold()}}
-    )
+    known_keys = {key for name in set(known) for key in _keys(name)}
+    found = {keys[0] for keys in map(_keys, set(names)) if not known_keys.isdisjoint(keys)}
+    return len(found)
+
+
+def _keys(name: str) -> tuple[str, str]:
+    """`name_key` and `_words_key`."""
+    spelt = spelling(name)
+    return spelt.casefold(), split_camel_case(spelt).casefold()
 
 
 def listed(names: Iterable[str], limit: int = 8) -> str:
@@ -138,11 +142,7 @@ UNSPACED = re.compile(
     "[\u0e01-\u0e4e\u0e81-\u0ecd\u0f40-\u0fbc\u1000-\u103f\u1780-\u17d3\u3005\u3041-\u309a\u30a1-\u30fa"
     "\u30fc\uff66-\uff9f\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U000323af]+"
 )
-
-
 _WORD = re.compile(r"\w{2,}")
-
-
 _WORD_WITH_MARKS = re.compile(r"[\w\u0900-\u0963\u0966-\u0df3]{2,}")  # India's vowel signs are no `\w`.
 
 

@@ -1,4 +1,4 @@
-"""Photos as a Python caller holds them: paths, paths with a bounding box, or PIL images."""
+"""Photos: finding and decoding files, and holding paths, paths with a bounding box, or PIL images."""
 
 import copy
 import hashlib
@@ -15,9 +15,6 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from synczsl.data.dataset import Images
 from synczsl.errors import InputError
-
-# MERGED:
-# Photos as they come from cameras, scanners and archives.
 
 # Only these decoders ever see a file. Pillow has others, one of which runs Ghostscript.
 FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "JPEG2000", "AVIF", "TGA")

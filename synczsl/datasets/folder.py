@@ -1,6 +1,5 @@
 """A user's own data: class descriptions, the unseen classes, and photos or features with their labels."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -9,18 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
+from synczsl.data.findings import say_once
 from synczsl.data.names import count_known, find_names, listed, match_one_to_one, name_key, spelling
 from synczsl.data.photos import PhotoFiles
 from synczsl.datasets.xlsa17 import holds_xlsa17, load_xlsa17_folder
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import as_numbers, by_name, column_names, in_order, row_names, with_ids
+from synczsl.inputs.attribute_tables import Matrix
+from synczsl.inputs.class_files import as_numbers, by_name, in_order, row_names, with_ids
 from synczsl.inputs.class_matrix import as_descriptions
-from synczsl.inputs.column_roles import TEST_NAMES
-from synczsl.inputs.lists import Listing
+from synczsl.inputs.column_roles import Listing
+from synczsl.inputs.join import Examples
 from synczsl.inputs.read import FolderParts
 from synczsl.io.cell_grid import is_word
-
-log = logging.getLogger(__name__)
+from synczsl.io.headings import TEST_NAMES
 
 
 def load_folder(
@@ -30,51 +30,88 @@ def load_folder(
     names_suffice: bool = False,
     **files: object,
 ) -> Dataset:
-    """The data set in `path`. `files` name its parts, by the keys of `USUAL_NAMES`.
+    """The data set in a folder, as docs/file-formats.md describes it.
 
-    They may also hold `label_column` and `split_column`, each the name of a column or of a variable.
-    `use_images` takes the photos even where there are stored features. `described_in` is `semantic.path`.
-    If `names_suffice`, as with CLIP, the folder needs no labelled sample.
+    Parameters
+    ----------
+    path
+        The folder.
+    use_images
+        Whether to take the photos even where there are stored features.
+    described_in
+        `semantic.path`: another file of descriptions, which may name the classes.
+    names_suffice
+        Whether the folder needs no labelled sample, as with CLIP.
+    **files
+        Parts with unusual names, by the keys of `inputs.discover.USUAL_NAMES`. Also `label_column` and
+        `split_column`, each the name of a column or of a variable, and `variable`, for `semantic.variable`.
+
+    Returns
+    -------
+    Dataset
+        With (N,) labels, and (N, D) stored features or N photos.
     """
-    return Folder(path, use_images, described_in, names_suffice, **files).dataset
+    return Folder(FolderParts(path, use_images, described_in, names_suffice, **files)).dataset
 
 
-class Folder(FolderParts):
-    """The parts, joined by their names. Each property is one step, so that `synczsl check` can try all."""
+class Folder:
+    """The `parts`, joined by their classes' names. Each property is a step, and `dataset` takes them all."""
+
+    def __init__(self, parts: FolderParts) -> None:
+        self.parts, self.files = parts, parts.files
+
+    @property
+    def matrix(self) -> Matrix | None:
+        return self.parts.matrix.get()
+
+    @property
+    def examples(self) -> Examples:
+        return self.parts.examples.get()
+
+    @property
+    def unseen_list(self) -> Listing | None:
+        return self.parts.unseen_list.get()
 
     @cached_property
     def is_xlsa17(self) -> bool:
         return holds_xlsa17(self.files.folder) and not (self.files.given or self.files.find("unseen_file"))
 
+    @property
+    def _all_names(self) -> list[str]:
+        return [*self.parts.described_names, *self.parts.labelled_names, *self.parts.held_out_names]
+
     @cached_property
     def class_list(self) -> Listing | None:
         """With the ids that the other files use for its names."""
-        if self.plain_class_list is None:
+        class_list = self.parts.class_list.get()
+        if class_list is None:
             return None
-        elsewhere = [*self.described_names, *self.labelled_names, *self.held_out_names]
-        class_list = self.plain_class_list.settled(elsewhere)
-        if self.matrix and count_known(self.labelled_names, self.matrix.rows):
+        class_list = class_list.settled(self._all_names)
+        if self.matrix and count_known(self.parts.labelled_names, self.matrix.rows):
             return class_list  # The labels are the table's names, and no places in a list.
         if self.matrix and as_numbers(self.matrix.rows):
             class_list = with_ids(class_list, self.matrix.rows, ())
-        return with_ids(class_list, self.labelled_names, self.held_out_names)
+        return with_ids(class_list, self.parts.labelled_names, self.parts.held_out_names)
 
     @cached_property
     def attributes(self) -> Descriptions | None:
         """Their values count only if `matrix` has no fault."""
         if self.matrix is None:
             return None
-        elsewhere = [*self.labelled_names, *self.held_out_names]
+        elsewhere = [*self.parts.labelled_names, *self.parts.held_out_names]
         classes = row_names(self.class_list, elsewhere)
-        described = as_descriptions(self.matrix, elsewhere, classes, column_names(self.files))
+        described = as_descriptions(self.matrix, elsewhere, classes, self.parts.column_list.get())
         return replace(described, classes=by_name(described.classes, self.class_list))
 
     def _joined(self, listing: Listing | None) -> list[str]:
         """Its names, decoded, and with ids replaced."""
         if listing is None:
             return []
-        known = [*self.described_names, *self.labelled_names, *self.held_out_names]
-        known += [*in_order(self.class_list), *(self.attributes.classes if self.attributes else ())]
+        known = [
+            *self._all_names,
+            *in_order(self.class_list),
+            *(self.attributes.classes if self.attributes else ()),
+        ]
         return by_name(listing.settled(known).names, self.class_list)
 
     @cached_property
@@ -93,7 +130,8 @@ class Folder(FolderParts):
         pictured = list(dict.fromkeys(self.label_names))
         spellings: dict[str, str] = {}
         for name in pictured:
-            if (first := spellings.setdefault(spelling(name), name)) != name:
+            first = spellings.setdefault(spelling(name), name)
+            if first != name:
                 source = self.examples.labels.path
                 raise InputError(f"{source}: {listed([first, name])} are one class; spell it one way.")
         classes = pictured
@@ -108,9 +146,9 @@ class Folder(FolderParts):
         """The lists that add classes with no rows. If names suffice, a class need not be in every list."""
         if self.unseen_names and has_rows:
             return [self.unseen_names]
-        described = by_name(self.otherwise_described, self.class_list)
+        described = by_name(self.parts.otherwise_described.get(), self.class_list)
         listed_names = list(in_order(self.class_list))
-        if self.names_suffice:
+        if self.parts.names_suffice:
             return [listed_names, self.unseen_names, described]
         return [described or listed_names]
 
@@ -138,7 +176,7 @@ class Folder(FolderParts):
     @cached_property
     def unseen(self) -> np.ndarray:
         """Those listed; or with no list, the described classes that have nothing to train on."""
-        if self.names_suffice and not self.label_names:
+        if self.parts.names_suffice and not self.label_names:
             return np.arange(len(self.classes))
         if self.unseen_list:
             if count_known(filter(is_word, self.unseen_list.keys), self.classes):
@@ -147,23 +185,22 @@ class Folder(FolderParts):
         unseen = np.setdiff1d(range(len(self.classes)), self.labels[~self._is_test])
         if len(unseen):
             names = listed(self.classes[index] for index in unseen)
-            log.info("No list names the unseen classes, so they are those with no training rows: %s.", names)
+            say_once(f"No list names the unseen classes, so they are those with no training rows: {names}.")
         else:
             later = "Describe new ones later, with synczsl predict --classes."
-            log.warning("No class is unseen. %s%s", later, self.files.hint("dataset.unseen_file"))
+            say_once(f"No class is unseen. {later}{self.files.hint('dataset.unseen_file')}", warn=True)
         return unseen
 
     @cached_property
     def dataset(self) -> Dataset:
         if self.is_xlsa17:
             return load_xlsa17_folder(self.files.folder)
-        if self.matrix and self.matrix.fault:
-            raise InputError(self.matrix.fault)
+        self.check_attributes()
         self.check_split()
         is_seen_test = self._is_test & ~np.isin(self.labels, self.unseen)
         if is_seen_test.any():
-            log.info(
-                "%d samples of seen classes are marked for testing, and do not train.", is_seen_test.sum()
+            say_once(
+                f"{is_seen_test.sum()} samples of seen classes are marked for testing, and do not train."
             )
         photos = self.examples.photos
         dataset = Dataset(
@@ -193,21 +230,24 @@ class Folder(FolderParts):
         marked = {name_key(name) for name, split in marks if TEST_NAMES.fullmatch(split)}
         if marked and marked != {name_key(self.classes[index]) for index in self.unseen}:
             path = self.class_list.path
-            log.warning(
-                "%s marks other classes as unseen. To use those, set dataset.unseen_file=%s.", path, path.name
-            )
+            advice = f"To use those, set dataset.unseen_file={path.name}."
+            say_once(f"{path} marks other classes as unseen. {advice}", warn=True)
 
     def _ids(self) -> list[str]:
         class_list = self.class_list
         ids = dict(zip(class_list.names, class_list.keys, strict=False)) if class_list else {}
         return [ids[name] for name in self.classes] if ids.keys() >= set(self.classes) else []
 
+    def check_attributes(self) -> None:
+        if self.matrix and self.matrix.fault:
+            raise InputError(self.matrix.fault)
+
     def check_split(self) -> None:
         pictured, unseen = set(self.labels.tolist()), set(self.unseen.tolist())
         source = self.examples.labels.path
         if not pictured:
             return
-        if not (pictured - unseen or self.names_suffice):
+        if not (pictured - unseen or self.parts.names_suffice):
             where = self.unseen_list.path if self.unseen_list else source
             raise InputError(f"{where} holds out every class, which leaves none to train on.")
         if self.unseen_list is None:
@@ -220,10 +260,6 @@ class Folder(FolderParts):
             )
         if absent := [self.classes[index] for index in sorted(unseen - pictured)]:
             # With no table to hold it to, a misspelt name looks just like this, and leaves its class seen.
-            level = logging.INFO if self.attributes and unseen.isdisjoint(pictured) else logging.WARNING
-            log.log(
-                level,
-                "%s has nothing for the unseen classes %s; they are not tested.",
-                source,
-                listed(absent),
-            )
+            is_expected = self.attributes is not None and unseen.isdisjoint(pictured)
+            message = f"{source} has nothing for the unseen classes {listed(absent)}; they are not tested."
+            say_once(message, warn=not is_expected)

@@ -1,6 +1,5 @@
 """Features, labels and descriptions that a Python caller hands over, checked."""
 
-import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,9 +11,6 @@ from scipy import sparse
 from synczsl.data.dataset import Label
 from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows, places_of
-
-log = logging.getLogger(__name__)
-
 
 LARGEST_SPARSE = 2**30  # numbers; every method works on dense rows
 
@@ -31,6 +27,7 @@ def as_array(values: Any) -> np.ndarray:
 
 
 def as_matrix(values: Any, name: str, dtype: type = np.float32, width: int | None = None) -> np.ndarray:
+    """(n, width) finite numbers of `dtype`, from an array, a tensor or a frame that messages call `name`."""
     try:
         with np.errstate(over="ignore"):
             array = as_array(values)
@@ -43,7 +40,8 @@ def as_matrix(values: Any, name: str, dtype: type = np.float32, width: int | Non
         raise InputError(f"{name} must be a matrix with rows and columns, but has shape {matrix.shape}.")
     if width not in (None, matrix.shape[1]):
         raise InputError(f"{name} has {matrix.shape[1]} columns, but the model takes {width}.")
-    if not (finite := np.isfinite(matrix).all(axis=1)).all():
+    finite = np.isfinite(matrix).all(axis=1)
+    if not finite.all():
         raise InputError(f"{name}, row {finite.argmin()}: a value is not finite.")
     return matrix
 

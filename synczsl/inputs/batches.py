@@ -83,7 +83,15 @@ class RowNames(Sequence[str]):
 
 
 def as_batches(X: Any, columns: Columns | None = None) -> list[Batch]:
-    """The inputs in X, in order. With no `columns`, features are taken as they come, for training."""
+    """The inputs in X, in order. Photos that follow each other share a batch.
+
+    Parameters
+    ----------
+    X
+        (n, D) features or a single row; or one or several photos, folders, feature files or PIL images.
+    columns
+        The features that the model takes. With none they are taken as they come, for training.
+    """
     items = as_items(X)
     if not items:
         features = as_model_input(X, columns.names, columns.width) if columns else as_named_rows(X)
@@ -91,11 +99,11 @@ def as_batches(X: Any, columns: Columns | None = None) -> list[Batch]:
     batches = []
     numbered = enumerate(photo for item in items for photo in _expanded(item))
     for are_features, group in groupby(numbered, lambda pair: _holds_features(pair[1])):
-        places, own = zip(*group, strict=True)
+        places, inputs = zip(*group, strict=True)
         if are_features:
-            batches += [_stored(path, columns) for path in own]
+            batches += [_stored(path, columns) for path in inputs]
         else:
-            batches.append(Batch(list(map(_name, own, places)), as_images(own)))
+            batches.append(Batch(list(map(_name, inputs, places)), as_images(inputs)))
     return batches
 
 

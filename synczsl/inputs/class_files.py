@@ -1,14 +1,14 @@
-"""A file of descriptions, read with the lists of names that lie beside it."""
+"""A file of classes: what it holds, and its descriptions, read with the lists of names and ids beside it."""
 
-import logging
+import re
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.findings import muted
+from synczsl.data.findings import Outcome, say_once
 from synczsl.data.names import (
     count_known,
     find_names,
@@ -17,20 +17,131 @@ from synczsl.data.names import (
     spelling,
 )
 from synczsl.errors import InputError
-from synczsl.inputs.class_matrix import as_descriptions, read_matrix
+from synczsl.inputs.class_matrix import as_descriptions, names_in, read_matrix
+from synczsl.inputs.column_roles import Listing
 from synczsl.inputs.discover import FolderFiles
-from synczsl.inputs.lists import Listing, read_listing
-from synczsl.inputs.prose_tables import holds_prose, read_prose_table
-from synczsl.io.cell_grid import counts_up, is_word
-from synczsl.io.containers import Container, file_of, is_container
-from synczsl.io.table_formats import TABLE_SUFFIXES
+from synczsl.inputs.lists import read_listing
+from synczsl.inputs.prose_tables import prose_in
+from synczsl.io.cell_grid import Column, Expect, counts_up, is_unknown, is_value, is_word
+from synczsl.io.containers import Container, file_of, is_container, split_variable
+from synczsl.io.guards import MAX_TABLE_BYTES, reading
+from synczsl.io.headings import heads_bookkeeping
+from synczsl.io.table_formats import TEXT, format_of, is_table, read_grid
 from synczsl.io.text import CODE_PAGES, decoded
+from synczsl.io.word2vec import holds_word_vectors
 
-log = logging.getLogger(__name__)
+_BARE_NUMBERS = re.compile(rb"[-+.,;0-9eE\s]+")
 
 
-# MERGED:
-# Classes that go by ids, and the list that says which name each id stands for.
+def content_of(path: Path) -> Literal["names", "prose", "matrix", "word vectors"]:
+    """What a file of classes holds, by its format and the profile of its columns.
+
+    Parameters
+    ----------
+    path
+        Any file of classes. It may be FILE:VARIABLE.
+
+    Returns
+    -------
+    str
+        Which says what reads it: "matrix" for `read_descriptions`, "prose" for `read_prose`, "word vectors"
+        for `io.word2vec`, and otherwise "names", for `read_listing`. Names may have ids beside them.
+
+    Raises
+    ------
+    InputError
+        If a table or an array file is missing or cannot be parsed.
+    """
+    if is_container(file_of(path)):
+        entries = Container(file_of(path)).entries.values()
+        are_lists = all(entry.is_vector for entry in entries)
+        return "names" if are_lists and any(entry.dtype.kind == "U" for entry in entries) else "matrix"
+    if format_of(path) is TEXT and path.is_file():
+        if holds_word_vectors(path):
+            return "word vectors"
+        if _is_bare_matrix(path):
+            return "matrix"
+    if not is_table(path):
+        return "names"
+    if table := prose_in(path):
+        return "names" if table.lists_names_by_id else "prose"
+    return "matrix" if _has_attributes(path) else "names"
+
+
+def _is_bare_matrix(path: Path) -> bool:
+    """Whether a small text file has only numbers, and several on a line."""
+    with reading(path, "a text file"), path.open("rb") as stream:
+        start = stream.read(2**16)
+    has_columns = re.search(rb"\d[,; \t]+[-+.\d]", start) is not None
+    return has_columns and path.stat().st_size <= MAX_TABLE_BYTES and bool(_BARE_NUMBERS.fullmatch(start))
+
+
+def _has_attributes(path: Path) -> bool:
+    """Whether a column after the first has values or recurring words, and is not just names or ids."""
+    grid = read_grid(path, Expect.NUMBERS)
+    rows = [row for row in grid.filled_rows if any(cell != "" for cell in row.cells[1:])]
+    if 2 * len(rows) <= len(grid.filled_rows):
+        return False
+    grid = replace(grid, rows=rows)
+    if not grid.header and len(rows) > 1 and any(map(is_word, rows[0].cells[1:])):
+        grid = grid.with_header()
+    for column in grid.columns[1:]:
+        known = Column(column.heading, [cell for cell in column.cells if not is_unknown(cell)])
+        is_attribute = any(map(is_value, known.sample)) or known.repeats
+        if is_attribute and not heads_bookkeeping(column.heading):
+            return True
+    return False
+
+
+def holds_matrix(path: Path) -> bool:
+    """Whether its name says that `path` is a table or an array file."""
+    return is_container(file_of(path)) or is_table(path)
+
+
+def classes_in(path: Path) -> Sequence[str]:
+    """The classes that a table of texts or of vectors describes. A file of word vectors names none."""
+    file, variable = split_variable(path)
+    if is_container(file):
+        return names_in(Container(file), variable)
+    if table := prose_in(path):
+        return list(table.texts)
+    return read_matrix(path).rows if is_table(path) else []
+
+
+def read_descriptions(
+    path: Path, known: Sequence[str] = (), columns: Sequence[str] = (), *, as_vectors: bool = False
+) -> Descriptions:
+    """The attributes or class vectors in a file, named by any lists beside it.
+
+    Parameters
+    ----------
+    path
+        A table or an array file. It may be FILE:VARIABLE.
+    known, columns
+        Classes from elsewhere, and the columns that a model expects. They show which way round the file is.
+    as_vectors
+        Whether vectors of words or texts are wanted, and not attributes, of a file that has both.
+
+    Returns
+    -------
+    Descriptions
+        With (classes, columns) values, in the file's order.
+    """
+    file = file_of(path)
+    files = FolderFiles(file.parent)
+    files.entries = [entry for entry in files.entries if entry.name != file.name]
+    class_list = find_list(files, "class_file")
+    matrix = read_matrix(path, class_list, columns, as_vectors=as_vectors)
+    if matrix.fault:
+        raise InputError(matrix.fault)
+    in_rows, in_columns = count_known(matrix.rows, columns), count_known(matrix.columns, columns)
+    if has_names(columns) and in_rows > max(in_columns, len(columns) // 2):
+        matrix = matrix.turned()
+    class_list = class_list and class_list.settled([*known, *matrix.rows])
+    described = as_descriptions(matrix, known, row_names(class_list, known), column_names(files), columns)
+    if count_known(described.classes, known):
+        return described
+    return replace(described, classes=by_name(described.classes, class_list))
 
 
 def as_numbers(names: Sequence[str]) -> list[int]:
@@ -87,82 +198,31 @@ def in_order(class_list: Listing | None) -> Sequence[str]:
     return [name for _, name in sorted(zip(numbers, class_list.names, strict=True))]
 
 
-_CLASS_LISTS = ("classes", "class names", "classnames", "label names", "target names")
-
-
 def find_list(files: FolderFiles, key: str) -> Listing | None:
     """The list of classes or of attributes. One that no key names may be unrelated, so a fault only warns."""
-    try:
-        path = files.find(key)
-        if path is None and (table := files.given.get("attribute_file")):  # as in AwA's own folder
-            path = FolderFiles(table.parent).find(key)
-            files.used |= {path: key} if path else {}
-        listing = read_listing(path) if path else None
-    except InputError as error:
-        if key in files.given:
-            raise
-        log.warning("%s The file is passed over.", error)
+    outcome = Outcome(lambda: _read_list(files, key))
+    if outcome.fault and key not in files.given:
+        say_once(f"{outcome.fault} The file is passed over.", warn=True)
         return None
+    listing = outcome.get()
     return listing if listing and listing.names else None
 
 
-def list_inside(path: Path | None) -> Listing | None:
-    """The class names that an array file holds beside its features and numbered labels."""
-    if path is None or not is_container(file_of(path)):
+def _read_list(files: FolderFiles, key: str) -> Listing | None:
+    path = files.find(key)
+    if path is None and "attribute_file" in files.given:  # as in AwA's own folder
+        path = FolderFiles(files.given["attribute_file"].parent).find(key)
+    if path is None:
         return None
-    path = file_of(path)
-    with suppress(InputError):
-        for heading, cells in Container(path).vectors(only=_CLASS_LISTS):
-            if len(set(cells)) == len(cells) and all(map(is_word, cells)):
-                log.info("%s: the classes' names are those of %r.", path, heading)
-                return Listing(path, cells)
-    return None
-
-
-def row_names(class_list: Listing | None, labels: Sequence[str]) -> Sequence[str]:
-    """For a bare matrix: the listed classes; or the `labels`, if they are numbers that count all classes."""
-    numbers = [str(number) for number in as_numbers(labels)]
-    return in_order(class_list) or (numbers if counts_up(numbers) else ())
+    files.used[path] = key
+    return read_listing(path)
 
 
 def column_names(files: FolderFiles) -> list[str]:
     return decoded(in_order(find_list(files, "column_file")), CODE_PAGES[0])
 
 
-def read_descriptions(
-    path: Path, known: Sequence[str] = (), columns: Sequence[str] = (), *, as_vectors: bool = False
-) -> Descriptions:
-    """`known` classes, and the `columns` that a model expects, show which way round the file is."""
-    file = file_of(path)
-    files = FolderFiles(file.parent)
-    files.entries = [entry for entry in files.entries if entry.name != file.name]
-    class_list = find_list(files, "class_file")
-    matrix = read_matrix(path, class_list, columns, as_vectors=as_vectors)
-    if matrix.fault:
-        raise InputError(matrix.fault)
-    in_rows, in_columns = count_known(matrix.rows, columns), count_known(matrix.columns, columns)
-    if has_names(columns) and in_rows > max(in_columns, len(columns) // 2):
-        matrix = matrix.turned()
-    class_list = class_list and class_list.settled([*known, *matrix.rows])
-    described = as_descriptions(matrix, known, row_names(class_list, known), column_names(files), columns)
-    if count_known(described.classes, known):
-        return described
-    return replace(described, classes=by_name(described.classes, class_list))
-
-
-def classes_in(path: Path) -> list[str]:
-    """The classes that a table of texts or of vectors describes. A file of word vectors names none."""
-    if holds_prose(path):
-        return list(read_prose_table(path, allows_blanks=True).texts)
-    if not holds_matrix(path):
-        return []
-    with muted():  # Whoever reads the values gives the account.
-        try:
-            return list(read_matrix(path).rows)
-        except InputError:
-            return list(read_matrix(path, as_vectors=True).rows)
-
-
-def holds_matrix(path: Path) -> bool:
-    """Whether its name says that `path` is a table or a container."""
-    return is_container(file_of(path)) or path.suffix.lower() in TABLE_SUFFIXES
+def row_names(class_list: Listing | None, labels: Sequence[str]) -> Sequence[str]:
+    """For a bare matrix: the listed classes; or the `labels`, if they are numbers that count all classes."""
+    numbers = [str(number) for number in as_numbers(labels)]
+    return in_order(class_list) or (numbers if counts_up(numbers) else ())

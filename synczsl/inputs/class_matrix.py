@@ -1,6 +1,5 @@
 """Class descriptions from any table or container, either way round, named inside or by lists beside them."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -14,13 +13,12 @@ from synczsl.data.findings import say_once
 from synczsl.data.names import count_known, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.attribute_tables import PER_IMAGE, Matrix, read_attribute_table
-from synczsl.inputs.lists import Listing
+from synczsl.inputs.column_roles import Listing
+from synczsl.io.cell_grid import Column
 from synczsl.io.containers import Container, is_container, split_variable
 from synczsl.io.headings import heads_labels
 from synczsl.io.npy import check_real, finite_float32
 from synczsl.io.text import code_page_of_texts, decoded
-
-log = logging.getLogger(__name__)
 
 _MATRIX_NAMES = ("attributes", "att", "descriptions", "vectors", "embeddings")
 _NAMES_VECTORS = re.compile("w2v|word|glove|fasttext|bert|clip|text|sent|vec|emb", re.IGNORECASE)
@@ -36,7 +34,7 @@ def read_matrix(
     """
     file, variable = split_variable(path)
     if is_container(file):
-        return _read_container(file, variable, as_vectors)
+        return _read_container(Container(file), variable, as_vectors)
     return read_attribute_table(path, [*class_list.names, *class_list.keys] if class_list else (), expected)
 
 
@@ -49,22 +47,32 @@ def as_descriptions(
 ) -> Descriptions:
     """One row for each class. Columns with no names are named 1, 2, …
 
-    `known` are class names from elsewhere, which show the way round and the code page. `classes` and
-    `columns` are lists that name what the file itself does not. `expected` are a trained model's columns.
+    Parameters
+    ----------
+    matrix
+        As its file holds it: (classes, columns), or the other way round.
+    known
+        Class names from elsewhere, which show the way round and the code page.
+    classes, columns
+        Lists that name what the file itself does not.
+    expected
+        A trained model's columns.
     """
     matrix = _with_classes_in_rows(matrix, [*known, *classes], classes)
     width = matrix.values.shape[1]
-    texts = [*matrix.columns, *(value for own in matrix.categories.values() for value in own)]
+    texts = [*matrix.columns, *(value for values in matrix.categories.values() for value in values)]
     page = code_page_of_texts(matrix.path, matrix.rows, [*known, *classes, *columns], texts, expected)
     names = decoded(matrix.rows, page) or list(classes)
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{matrix.path}: the class {listed(repeated)} is named twice.")
     if not matrix.columns and len(columns) not in (0, width):
-        log.warning("%s has %d attributes, so the list of %d is left out.", matrix.path, width, len(columns))
+        say_once(
+            f"{matrix.path} has {width} attributes, so the list of {len(columns)} is left out.", warn=True
+        )
     listed_columns = list(columns) if len(set(columns)) == len(columns) == width else []
     numbers = [str(number) for number in range(1, width + 1)]
     headings = decoded(matrix.columns, page) or listed_columns or numbers
-    categories = {decoded([name], page)[0]: decoded(own, page) for name, own in matrix.categories.items()}
+    categories = {decoded([name], page)[0]: decoded(each, page) for name, each in matrix.categories.items()}
     return Descriptions(names, matrix.values, headings, categories=categories, file=matrix.path)
 
 
@@ -74,7 +82,7 @@ def _with_classes_in_rows(matrix: Matrix, known: Sequence[str], classes: Sequenc
     if in_columns > count_known(matrix.rows, known) and (
         not matrix.rows or 2 * in_columns > min(width, len(set(known)))
     ):
-        log.info("%s has a column for each class.", matrix.path)
+        say_once(f"{matrix.path} has a column for each class.")
         return matrix.turned()
     if matrix.rows:
         return matrix
@@ -102,28 +110,64 @@ def _unnamed(matrix: Matrix, classes: Sequence[str]) -> str:
     )
 
 
-def _read_container(path: Path, variable: str | None, as_vectors: bool) -> Matrix:
-    container = Container(path)
-    entries = list(container.entries.values())
-    is_by_class = len(entries) > 2 and all(x.is_vector and x.shape == entries[0].shape for x in entries)
-    if is_by_class and variable is None:
-        values = np.stack([container.read(name).ravel() for name in container.entries])  # {class: vector}
-        return Matrix(path, _finite(values, path), list(container.entries))
-    name = _chosen(container, as_vectors) if variable is None else container.named(variable)
-    check_real(container.entries[name].dtype, path)
-    matrix, lists = _with_names(container, _finite(container.read(name), path))
+def default_matrix(container: Container) -> Matrix | None:
+    """What the file gives where no variable is named, unless that is in doubt. Nothing is said of it."""
+    if _is_by_class(container):
+        return _by_class(container)
+    names = _candidates(container, as_vectors=False)
+    return _with_names(container, names[0])[0] if len(names) == 1 else None
+
+
+def names_in(container: Container, variable: str | None) -> Sequence[str]:
+    """The classes that the file names for its `variable`, or else for its attributes or its vectors."""
+    if variable is None and (matrix := default_matrix(container)):
+        return matrix.rows
+    matrix, _ = _with_names(container, _chosen(container, variable, as_vectors=True))
+    return matrix.rows
+
+
+def _read_container(container: Container, variable: str | None, as_vectors: bool) -> Matrix:
+    if variable is None and _is_by_class(container):
+        return _by_class(container)
+    name = _chosen(container, variable, as_vectors)
+    matrix, lists = _with_names(container, name)
     if others := [other for other in container.entries if other != name and other not in lists]:
-        has_choice = variable is None and len(_matrices(container)) > 1
-        read = f"{path}: the {'vectors' if as_vectors else 'attributes'} are read from {name!r}"
-        advice = " To read another, name it with semantic.variable, or as FILE:VARIABLE." * has_choice
+        has_choice = variable is None and len(container.matrices) > 1
+        read = f"{container.path}: the {'vectors' if as_vectors else 'attributes'} are read from {name!r}"
+        advice = (
+            " To read another, name it with semantic.variable, or as FILE:VARIABLE." if has_choice else ""
+        )
         is_doubtful = has_choice and as_vectors and not vector_variables([name])
         say_once(f"{read}, and not from {listed(others, 30)}.{advice}", warn=is_doubtful)
     return matrix
 
 
-def _matrices(container: Container) -> list[str]:
-    numeric = {name: entry for name, entry in container.entries.items() if entry.dtype.kind in "biuf"}
-    return [name for name, entry in numeric.items() if len(entry.shape) > 1 and not entry.is_vector]
+def _is_by_class(container: Container) -> bool:
+    """Whether it is {class: vector}."""
+    entries = list(container.entries.values())
+    return len(entries) > 2 and all(entry.is_vector and entry.shape == entries[0].shape for entry in entries)
+
+
+def _by_class(container: Container) -> Matrix:
+    values = np.stack([container.read(name).ravel() for name in container.entries])
+    return Matrix(container.path, _finite(values, container.path), list(container.entries))
+
+
+def _candidates(container: Container, as_vectors: bool) -> list[str]:
+    return container.candidates(_MATRIX_NAMES, vector_variables(container.matrices) if as_vectors else ())
+
+
+def _chosen(container: Container, variable: str | None, as_vectors: bool) -> str:
+    """The `variable`; or else the matrix that is named for what is wanted, or the only one."""
+    names = _candidates(container, as_vectors) if variable is None else [container.named(variable)]
+    if len(names) == 1:
+        return names[0]
+    if not container.matrices:
+        raise InputError(f"{container.path} holds no full matrix of numbers; save one named 'attributes'.")
+    raise InputError(
+        f"{container.path} holds several matrices ({listed(names)}). Name the right one with "
+        f"semantic.variable, or as {container.path.name}:{names[0]}."
+    )
 
 
 def vector_variables(names: Iterable[str]) -> list[str]:
@@ -131,41 +175,26 @@ def vector_variables(names: Iterable[str]) -> list[str]:
     return [name for name in names if _NAMES_VECTORS.search(name)]
 
 
-def _chosen(container: Container, as_vectors: bool) -> str:
-    """The matrix that is named for what is wanted, or else the only one."""
-    names = list(container.entries)
-    numeric = [name for name in names if container.entries[name].dtype.kind in "biuf"]
-    matrices = _matrices(container)
-    if as_vectors and vector_variables(matrices):
-        names = matrices = vector_variables(matrices)
-    usual = [name for wanted in _MATRIX_NAMES for name in names if name.lower() == wanted]
-    found = usual[:1] or matrices or (numeric if len(names) > 1 else names)
-    if len(found) == 1:
-        return found[0]
-    if not matrices:
-        raise InputError(f"{container.path} holds no full matrix of numbers; save one named 'attributes'.")
-    raise InputError(
-        f"{container.path} holds several matrices ({listed(matrices)}). Name the right one with "
-        f"semantic.variable, or as {container.path.name}:{matrices[0]}."
-    )
-
-
-def _with_names(container: Container, values: np.ndarray) -> tuple[Matrix, list[str]]:
-    """The matrix, named by the lists of its lengths, and the variables that those are."""
+def _with_names(container: Container, name: str) -> tuple[Matrix, list[str]]:
+    """The matrix `name`, named by the lists of its lengths, and the variables that those are."""
     path = container.path
+    check_real(container.entries[name].dtype, path)
+    values = _finite(container.read(name), path)
     lists = [each for each in container.vectors() if len(each.cells) in values.shape]
     headed = [each for each in lists if heads_labels(each.heading) or name_key(each.heading) == "names"]
     texts = [each for each in lists if container.entries[each.heading].dtype.kind == "U"]
     unmarked = [each for each in texts if not _NAMES_COLUMNS.search(each.heading)]
-    if not (named := [*(each for each in headed if each in texts), *headed, *unmarked]):
+    classes = next(iter([*(each for each in headed if each in texts), *headed, *unmarked]), None)
+    if classes is None:
         if not texts or len(set(values.shape)) == 1:
             return Matrix(path, values), []
-        heading, cells = texts[0]
-        return Matrix(path, values if len(cells) == values.shape[1] else values.T, (), cells), [heading]
-    matrix = _with_classes_in_rows(Matrix(path, values), (), named[0].cells)
+        columns = texts[0]
+        values = values if len(columns.cells) == values.shape[1] else values.T
+        return Matrix(path, values, (), columns.cells), [columns.heading]
+    matrix = _with_classes_in_rows(Matrix(path, values), (), classes.cells)
     width = matrix.values.shape[1]
-    heading, cells = next((x for x in texts if x != named[0] and len(x.cells) == width), ("", ()))
-    return replace(matrix, rows=named[0].cells, columns=cells), [named[0].heading, heading]
+    columns = next((each for each in texts if each != classes and len(each.cells) == width), Column("", ()))
+    return replace(matrix, rows=classes.cells, columns=columns.cells), [classes.heading, columns.heading]
 
 
 def _finite(values: np.ndarray, path: Path) -> np.ndarray:

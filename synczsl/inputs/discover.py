@@ -1,25 +1,22 @@
 """Which file of a user's folder plays which part."""
 
-import logging
 import re
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatch
 from functools import cached_property
 from pathlib import Path
 
-from synczsl.data.findings import name_unused
+from synczsl.data.findings import name_unused, say_once
 from synczsl.data.names import is_file_name, listed
 from synczsl.errors import InputError
-from synczsl.inputs.column_roles import SPLIT_NAMES
 from synczsl.io.containers import CONTAINER_SUFFIXES, file_of
+from synczsl.io.headings import SPLIT_NAMES
 from synczsl.io.json_files import is_json
 from synczsl.io.table_formats import TABLE_SUFFIXES
 from synczsl.runtime.validators import as_path
 
-log = logging.getLogger(__name__)
-
-_TABLES = (*TABLE_SUFFIXES, ".txt")
-_ANY = (*_TABLES, *CONTAINER_SUFFIXES, ".parquet")
+_ANY = (*TABLE_SUFFIXES, *CONTAINER_SUFFIXES)
+_TABLES = [suffix for suffix in TABLE_SUFFIXES if suffix != ".parquet"]  # That is often a copy of a table.
 
 
 def _named(stems: str, suffixes: Sequence[str]) -> list[str]:
@@ -46,25 +43,15 @@ USUAL_NAMES = {
 }
 # `semantic.path` names these. A run may not need them, so having several is no error.
 SEMANTIC_NAMES = {
-    "prose": [_named("descriptions", TABLE_SUFFIXES)],
+    "prose": [_named("descriptions", [suffix for suffix in _TABLES if suffix != ".txt"])],
     "vectors": [
         ["word_vectors.*", "*.vec", "*.vec.gz", "*.bin", "*.bin.gz", "glove*.txt", "glove*.txt.gz"],
         _named("class?vectors class?embeddings", _ANY),
     ],
 }
-_NOT_DATA = (
-    "readme*",
-    "licen[cs]e*",
-    "note*",
-    "*.md",
-    "*.log",
-    "~$*",
-    "att_splits.mat",
-    "res101.mat",
-    "outputs",
-    "__*",
-)
-_KINDS = {*_ANY, ".json", ".jsonl", ".pkl", ".pickle", ".xls", ".ods", ".dat", ".zip", ".safetensors"}
+_NOTES = ("readme*", "licen[cs]e*", "note*", "*.md", "*.log")
+_NOT_DATA = (*_NOTES, "~$*", "__*", "outputs", "att_splits.mat", "res101.mat")
+_KINDS = {*_ANY, ".pkl", ".pickle", ".xls", ".ods", ".dat", ".zip", ".safetensors"}
 _TELLING_WORDS = {
     "unseen_file": r"unseen|novel|test.?classes",
     "label_file": r"split|label|annotation|metadata|^_classes|(?<![a-z])(train|test)(?!.?(val)?classes)",
@@ -72,7 +59,15 @@ _TELLING_WORDS = {
 
 
 class FolderFiles:
-    """`given` holds the files that keys name: each in `folder`, or else in the working folder."""
+    """A folder's entries, and the part that each is `used` for. No file is opened.
+
+    Parameters
+    ----------
+    folder
+        The user's folder.
+    given
+        The files that keys of `USUAL_NAMES` name: each in `folder`, or else in the working folder.
+    """
 
     def __init__(self, folder: Path, given: Mapping[str, object] | None = None) -> None:
         self.folder = folder
@@ -97,6 +92,7 @@ class FolderFiles:
         return path
 
     def find(self, key: str) -> Path | None:
+        """The file for this key of `USUAL_NAMES`: the one given, or else the one with a usual name."""
         found = [self.given[key]] if key in self.given else self._usual(USUAL_NAMES[key])
         if len(found) > 1:
             raise InputError(
@@ -117,7 +113,7 @@ class FolderFiles:
         found = self._usual(SEMANTIC_NAMES[kind])
         if len(found) > 1:
             names = listed(path.name for path in found)
-            log.warning("%s holds %s; choose one with semantic.path.", self.folder, names)
+            say_once(f"{self.folder} holds {names}; choose one with semantic.path.", warn=True)
             return None
         return self._use(found, kind)
 
@@ -127,7 +123,7 @@ class FolderFiles:
         parts = {*self.used, *self.given.values(), *self._matching([*patterns, *_NOT_DATA])}
         parts = {path.absolute() for path in parts}
         others = [entry for entry in self.entries if entry.absolute() not in parts]
-        return [entry.name for entry in others if entry.suffix.lower() in _KINDS or _is_plain_folder(entry)]
+        return [x.name for x in others if x.suffix.lower() in _KINDS or (x.is_dir() and not _is_run(x))]
 
     def name_unused(self, only_labels: bool = False) -> None:
         """Name each file that was given no part, once all parts have been read.
@@ -167,13 +163,13 @@ class FolderFiles:
         if key is None or key in self.given or path.suffix.lower() not in _KINDS:
             return ""
         if only_labels:
-            return "To use such a file, name it with --labels FILE." * (key == "label_file")
+            return "To use such a file, name it with --labels FILE." if key == "label_file" else ""
         return f"To use such a file, name it with dataset.{key}."
 
     def hint(self, key: str) -> str:
         """The end of a message that a file is missing."""
         others = self.passed_over()
-        return f" These were passed over: {listed(others)}. Name the right one with {key}." * bool(others)
+        return f" These were passed over: {listed(others)}. Name the right one with {key}." if others else ""
 
     def _use(self, found: list[Path], part: str) -> Path | None:
         self.used |= {file_of(path): part for path in found}
@@ -187,11 +183,6 @@ class FolderFiles:
 
     def _matching(self, patterns: Sequence[str]) -> list[Path]:
         return [entry for entry in self.entries if any(fnmatch(entry.name.lower(), x) for x in patterns)]
-
-
-def _is_plain_folder(path: Path) -> bool:
-    """A folder that no run has written."""
-    return path.is_dir() and not _is_run(path)
 
 
 def _is_run(path: Path) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path, PurePath
 from typing import TypeVar
 
@@ -11,26 +12,191 @@ import numpy as np
 from synczsl.data.findings import MOST_NAMED, name_unused, say_once
 from synczsl.data.names import count_known, has_names, listed, name_key
 from synczsl.errors import InputError
-from synczsl.inputs.column_roles import SPLIT_ADVICE
-from synczsl.inputs.feature_tables import read_feature_table
-from synczsl.inputs.lists import Listing, read_listing
+from synczsl.inputs.column_roles import SPLIT_ADVICE, Listing
+from synczsl.inputs.feature_tables import features_of, read_number_table
+from synczsl.inputs.lists import read_listing
 from synczsl.inputs.named_columns import NamedRows
-from synczsl.io.cell_grid import Column, is_word
+from synczsl.io.cell_grid import Column, NumberTable, is_word
 from synczsl.io.containers import CONTAINER_SUFFIXES, Container, is_container, split_variable
 from synczsl.io.headings import heads_labels, hints_at_splits
-from synczsl.io.json_files import JSON_SUFFIXES, KEY_HEADING, is_json
-from synczsl.io.npy import NpyRows, finite_float32, matrix_shape
-
-# MERGED:
-# A folder of .npy shards: their order, and the labels that their names lead to.
+from synczsl.io.json_files import KEY_HEADING, is_json
+from synczsl.io.npy import NpyRows, check_real, finite_float32, matrix_shape
+from synczsl.io.table_formats import TABLE_SUFFIXES
 
 T = TypeVar("T")
 
+FEATURE_SUFFIXES = (*CONTAINER_SUFFIXES, *TABLE_SUFFIXES)
+_MATRIX_NAMES = ("features", "feature", "feats", "embeddings", "x")
+_COLUMN_NAMES = ("feature names", "columns")
+_CLASS_LISTS = ("classes", "class names", "classnames", "label names", "target names")
 _LABEL_WORDS = {"label", "labels", "y", "target", "targets"}
 _FEATURE_WORDS = {"feature", "features", "feats", "x", "embeddings"}
 _SPLIT_WORDS = re.compile(
     r"train|test|(?:un)?seen|(?<![a-z])(?:e?val|dev(?![a-z])|holdout|query|support|novel)"
 )
+
+
+def open_features(
+    path: Path | str, rows: int | None = None, width: int | None = None, aside: Sequence[str] = ()
+) -> NamedRows:
+    """The features in a file, or in a folder of .npy shards.
+
+    Parameters
+    ----------
+    path
+        A table, an array file or a folder. It may be FILE:VARIABLE.
+    rows
+        The N that the labels call for, which is checked.
+    width
+        The D that a model takes. This or `rows` tells MATLAB's D x N from N x D.
+    aside
+        The headings of columns that are no features.
+
+    Returns
+    -------
+    NamedRows
+        (N, D) float32, with what else the file says of each row. Those of .npy files stay on disk.
+    """
+    return FeatureFile(Path(path), width, aside).features(rows)
+
+
+class FeatureFile:
+    """A file that is read once, though how its rows lie may be settled later. See `open_features`."""
+
+    def __init__(self, path: Path, width: int | None = None, aside: Sequence[str] = ()) -> None:
+        self.path, self.width, self.aside = path, width, aside
+        self.file, self.variable = split_variable(path)
+
+    def features(self, rows: int | None = None) -> NamedRows:
+        features = self._as_stored(rows)
+        if features.shape == (self.width, 1) and rows in (None, 1):  # one vector, written as a column
+            names = features.beside[0].cells if features.beside else ()
+            features = NamedRows(features[np.arange(features.shape[0])].T, names)
+        if rows is not None and features.shape[0] != rows:
+            hint = "Transpose it." if features.shape[1] == rows else "Each label needs one row."
+            raise InputError(
+                f"{self.path} has {features.shape[0]:,} rows of {features.shape[1]:,} features, "
+                f"but there are {rows:,} labels. {hint}"
+            )
+        return features
+
+    def class_list(self) -> Listing | None:
+        """The class names that an array file holds beside its features and numbered labels."""
+        if not is_container(self.file):
+            return None
+        for column in self._container.vectors(only=_CLASS_LISTS):
+            if not column.repeats and all(map(is_word, column.cells)):
+                say_once(f"{self.file}: the classes' names are those of {column.heading!r}.")
+                return Listing(self.file, column.cells)
+        return None
+
+    def _as_stored(self, rows: int | None) -> NamedRows:
+        file = self.file
+        if file.is_dir():
+            return _read_shards(file, follows_labels=rows is not None)
+        if not file.exists():
+            raise InputError(f"{file} does not exist; expected a feature file, or a folder of .npy shards.")
+        if file.suffix.lower() == ".npy" and self.variable is None:
+            return NamedRows(NpyRows([file]))
+        if is_container(file):
+            return self._of_container(rows)
+        if file.suffix.lower() not in TABLE_SUFFIXES:
+            raise InputError(
+                f"{file}: features must be {', '.join(FEATURE_SUFFIXES)}, or a folder of .npy shards."
+            )
+        table = features_of(self._table, file, rows, self.aside)
+        if is_json(file):
+            table = _keys_as_given(table, rows, self.width, file)
+        return replace(table, rows=_checked(np.asarray(table.rows), file))
+
+    @cached_property
+    def _table(self) -> NumberTable:
+        return read_number_table(self.file, self.aside)
+
+    @cached_property
+    def _container(self) -> Container:
+        return Container(self.file)
+
+    @cached_property
+    def _arrays(self) -> tuple[str, np.ndarray, list[Column]]:
+        """The name and the values of the features, and the lists beside them."""
+        container = self._container
+        name = container.named(self.variable) if self.variable else _matrix_name(container)
+        return name, container.read(name), container.vectors() if len(container.entries) > 1 else []
+
+    def _of_container(self, rows: int | None) -> NamedRows:
+        name, values, lists = self._arrays
+        if self.file.suffix.lower() == ".mat":
+            counts = (len(x.cells) for x in lists if heads_labels(x.heading) and len(x.cells) in values.shape)
+            values = _rows_first(values, rows or next(counts, None), self.width, self.file)
+        values = _checked(values, self.file)
+        names = (each.cells for each in lists if name_key(each.heading) in _COLUMN_NAMES)
+        columns = next((cells for cells in names if len(cells) == values.shape[1]), ())
+        beside = [each for each in lists if len(each.cells) == len(values) and each.heading != name]
+        _name_other_variables(self._container, name, [each.heading for each in beside], bool(self.variable))
+        return NamedRows(values, columns, beside)
+
+
+def _matrix_name(container: Container) -> str:
+    path, names = container.path, container.candidates(_MATRIX_NAMES)
+    if len(names) == 1:
+        check_real(container.entries[names[0]].dtype, path)
+        return names[0]
+    if not container.matrices:
+        raise InputError(f"{path} holds no full matrix of numbers.")
+    raise InputError(
+        f"{path} holds several matrices ({listed(names)}). Name one, as in {path.name}:{names[0]}."
+    )
+
+
+def _checked(values: np.ndarray, path: Path) -> np.ndarray:
+    return finite_float32(values.reshape(matrix_shape(values.shape, values.dtype, path)), path)
+
+
+def _name_other_variables(container: Container, name: str, beside: Sequence[str], is_named: bool) -> None:
+    path, shape = container.path, set(container.entries[name].shape)
+    others = {other: entry for other, entry in container.entries.items() if other != name}
+    if others:
+        say_once(f"{path}: the features are {name!r}, and not {listed(others, MOST_NAMED)}.")
+    rivals = [other for other, entry in others.items() if not entry.is_vector and shape & set(entry.shape)]
+    if not is_named:
+        name_unused(path, "variable", rivals, f"To use other features, name them: {path.name}:VARIABLE.")
+    splits = [other for other in others if hints_at_splits(other) and other not in (*beside, *rivals)]
+    name_unused(path, "variable", splits, SPLIT_ADVICE)
+
+
+def _keys_as_given(table: NamedRows, rows: int | None, width: int | None, path: Path) -> NamedRows:
+    """In JSON's {key: numbers} the keys may name rows or columns. The expected shape tells which."""
+    if len(table.beside) != 1 or has_names(table.columns) or table.beside[0].heading not in ("", KEY_HEADING):
+        return table
+    (height, length), keys = table.shape, table.beside[0].cells
+    if not (length == rows if rows else height == width):
+        return table
+    if height == length:
+        raise InputError(f"{path}: its keys could name rows or columns. Save it as a list of records.")
+    return NamedRows(np.asarray(table.rows).T, keys)
+
+
+def _rows_first(values: np.ndarray, rows: int | None, width: int | None, path: Path) -> np.ndarray:
+    """MATLAB's users keep images in rows or in columns."""
+    if values.shape in ((rows, rows), (width, width)):
+        raise InputError(
+            f"{path}: the features are square, so the images could be rows or columns. "
+            "Save them as .npy or .csv, with one row per image."
+        )
+    is_turned = values.shape[1:] == (rows,) if rows else values.shape[0] == width
+    return values.T if is_turned else values
+
+
+def _read_shards(folder: Path, follows_labels: bool) -> NamedRows:
+    """A file with a single row gives that row its id."""
+    shards = find_shards(folder)
+    if follows_labels:
+        check_order(shards)
+    say_once(f"{folder}: the shards are joined in the order {listed(shard.name for shard in shards)}.")
+    rows = NpyRows(shards)
+    ids = [Column("id", [shard.stem for shard in shards])] if len(rows) == len(shards) else []
+    return NamedRows(rows, beside=ids)
 
 
 def find_shards(folder: Path) -> list[Path]:
@@ -85,21 +251,20 @@ def labels_of_shards(
         if places.keys() >= set(stems) and len(places) == len(listed_labels.keys) and not are_rows:
             name_unused(listed_labels.path, "label", sorted(places.keys() - set(stems)))
             return listed_labels.at(_repeated([places[stem] for stem in stems], counts))
-        if is_named or (
-            are_numbered(shards) and count_known(stems, set(filter(is_word, known))) < len(stems)
-        ):
+        are_classes = count_known(stems, set(filter(is_word, known))) == len(stems)
+        if is_named or (are_numbered(shards) and not are_classes):
             return None
     files = _label_files(folder)
-    own = [files.get(_subject(shard)) for shard in shards]
-    names: list[str] = []
-    if all(own):
-        for shard, file, count in zip(shards, filter(None, own), counts, strict=True):
+    subjects = [_subject(shard) for shard in shards]
+    if files.keys() >= set(subjects):
+        sources = [files[subject] for subject in subjects]
+        names: list[str] = []
+        for shard, file, count in zip(shards, sources, counts, strict=True):
             labels = read_listing(file, known).settled(known).names
             if len(labels) != count:
                 raise InputError(f"{shard} has {count:,} rows, but {file} has {len(labels):,} labels.")
             names += labels
-        splits = _repeated([_subject(shard) for shard in shards], counts)
-        return Listing(folder, names, splits=splits, sources=[*filter(None, own)])
+        return Listing(folder, names, splits=_repeated(subjects, counts), sources=sources)
     if count_known(stems, known) == len(stems) and not all(stem.isdecimal() for stem in stems):
         return Listing(folder, _repeated(stems, counts))
     return None
@@ -130,115 +295,3 @@ def _words(path: Path) -> list[str]:
 def _subject(path: Path) -> str:
     """What `X_train.npy` and `train_labels.txt` have in common."""
     return " ".join(word for word in _words(path) if word not in _LABEL_WORDS | _FEATURE_WORDS)
-
-
-FEATURE_SUFFIXES = (*CONTAINER_SUFFIXES, ".csv", ".tsv", ".txt", ".xlsx", ".parquet", *JSON_SUFFIXES)
-_MATRIX_NAMES = ("features", "feature", "feats", "embeddings", "x")
-_COLUMN_NAMES = ("feature names", "columns")
-
-
-def open_features(
-    path: Path | str, rows: int | None = None, width: int | None = None, aside: Sequence[str] = ()
-) -> NamedRows:
-    """The (N, D) features in a file, or in a folder of .npy shards. `path` may be FILE:VARIABLE.
-
-    `rows` is the N that the labels call for, which is checked. `width` is the D that a model takes. Either
-    tells MATLAB's D x N from N x D. `aside` names columns that are no features.
-    """
-    path = Path(path)
-    features = _opened(path, rows, width, aside)
-    if features.shape == (width, 1) and rows in (None, 1):  # one vector, written as a column
-        names = features.beside[0].cells if features.beside else ()
-        features = NamedRows(features[np.arange(features.shape[0])].T, names)
-    if rows is not None and features.shape[0] != rows:
-        hint = "Transpose it." if features.shape[1] == rows else "Each label needs one row."
-        raise InputError(
-            f"{path} has {features.shape[0]:,} rows of {features.shape[1]:,} features, "
-            f"but there are {rows:,} labels. {hint}"
-        )
-    return features
-
-
-def _opened(path: Path, rows: int | None, width: int | None, aside: Sequence[str]) -> NamedRows:
-    path, variable = split_variable(path)
-    if path.is_dir():
-        return _read_shards(path, follows_labels=rows is not None)
-    if not path.exists():
-        raise InputError(f"{path} does not exist; expected a feature file, or a folder of .npy shards.")
-    if path.suffix.lower() == ".npy" and variable is None:
-        return NamedRows(NpyRows([path]))
-    if is_container(path):
-        return _read_container(path, variable, rows, width)
-    if path.suffix.lower() in FEATURE_SUFFIXES:
-        table = read_feature_table(path, rows, aside)
-        table = _keys_as_given(table, rows, width, path) if is_json(path) else table
-        return replace(table, rows=_checked(np.asarray(table.rows), path))
-    raise InputError(f"{path}: features must be {', '.join(FEATURE_SUFFIXES)}, or a folder of .npy shards.")
-
-
-def _read_shards(folder: Path, follows_labels: bool) -> NamedRows:
-    """A file with a single row gives that row its id."""
-    shards = find_shards(folder)
-    if follows_labels:
-        check_order(shards)
-    say_once(f"{folder}: the shards are joined in the order {listed(shard.name for shard in shards)}.")
-    rows = NpyRows(shards)
-    ids = [Column("id", [shard.stem for shard in shards])] if len(rows) == len(shards) else []
-    return NamedRows(rows, beside=ids)
-
-
-def _checked(values: np.ndarray, path: Path) -> np.ndarray:
-    return finite_float32(values.reshape(matrix_shape(values.shape, values.dtype, path)), path)
-
-
-def _read_container(path: Path, variable: str | None, rows: int | None, width: int | None) -> NamedRows:
-    container = Container(path)
-    name = container.named(variable) if variable else container.matrix_name(_MATRIX_NAMES)
-    values = container.read(name)
-    lists = container.vectors() if len(container.entries) > 1 else []
-    if path.suffix.lower() == ".mat":
-        counts = (
-            len(cells) for heading, cells in lists if heads_labels(heading) and len(cells) in values.shape
-        )
-        values = _rows_first(values, rows or next(counts, None), width, path)
-    values = _checked(values, path)
-    names = (cells for heading, cells in lists if name_key(heading) in _COLUMN_NAMES)
-    columns = next((cells for cells in names if len(cells) == values.shape[1]), ())
-    beside = [each for each in lists if len(each.cells) == len(values) and each.heading != name]
-    _name_other_variables(container, name, [each.heading for each in beside], is_named=bool(variable))
-    return NamedRows(values, columns, beside)
-
-
-def _name_other_variables(container: Container, name: str, beside: Sequence[str], is_named: bool) -> None:
-    path, shape = container.path, set(container.entries[name].shape)
-    others = {other: entry for other, entry in container.entries.items() if other != name}
-    if others:
-        say_once(f"{path}: the features are {name!r}, and not {listed(others, MOST_NAMED)}.")
-    rivals = [other for other, entry in others.items() if not entry.is_vector and shape & set(entry.shape)]
-    if not is_named:
-        name_unused(path, "variable", rivals, f"To use other features, name them: {path.name}:VARIABLE.")
-    splits = [other for other in others if hints_at_splits(other) and other not in (*beside, *rivals)]
-    name_unused(path, "variable", splits, SPLIT_ADVICE)
-
-
-def _keys_as_given(table: NamedRows, rows: int | None, width: int | None, path: Path) -> NamedRows:
-    """In JSON's {key: numbers} the keys may name rows or columns. The expected shape tells which."""
-    if len(table.beside) != 1 or has_names(table.columns) or table.beside[0].heading not in ("", KEY_HEADING):
-        return table
-    (height, length), keys = table.shape, table.beside[0].cells
-    if not (length == rows if rows else height == width):
-        return table
-    if height == length:
-        raise InputError(f"{path}: its keys could name rows or columns. Save it as a list of records.")
-    return NamedRows(np.asarray(table.rows).T, keys)
-
-
-def _rows_first(values: np.ndarray, rows: int | None, width: int | None, path: Path) -> np.ndarray:
-    """MATLAB's users keep images in rows or in columns."""
-    if values.shape in ((rows, rows), (width, width)):
-        raise InputError(
-            f"{path}: the features are square, so the images could be rows or columns. "
-            "Save them as .npy or .csv, with one row per image."
-        )
-    is_turned = values.shape[1:] == (rows,) if rows else values.shape[0] == width
-    return values.T if is_turned else values

@@ -1,25 +1,25 @@
 """Labelled examples for a trained model: a folder, a feature file, or X with y."""
 
 import difflib
-import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from synczsl.data.dataset import Label
+from synczsl.data.findings import say_once
 from synczsl.data.names import count_known, find_names, is_file_name, listed, match_one_to_one, name_key
 from synczsl.data.photos import PhotoFiles
 from synczsl.errors import InputError
 from synczsl.inputs.arrays import labels_for
 from synczsl.inputs.batches import Batch, Columns, RowNames, as_batches, count_of
 from synczsl.inputs.class_files import by_name, find_list, with_ids
-from synczsl.inputs.column_roles import TEST_NAMES, Chosen
+from synczsl.inputs.column_roles import Chosen
 from synczsl.inputs.discover import FolderFiles
-from synczsl.inputs.feature_files import FEATURE_SUFFIXES
-from synczsl.inputs.join import Examples, find_examples, of_features, of_photos
+from synczsl.inputs.feature_files import FEATURE_SUFFIXES, FeatureFile
+from synczsl.inputs.join import Examples, PhotoLabels, of_features
+from synczsl.inputs.read import FolderSamples
 from synczsl.io.containers import file_of
-
-log = logging.getLogger(__name__)
+from synczsl.io.headings import TEST_NAMES
 
 
 class Labelled(NamedTuple):
@@ -29,9 +29,18 @@ class Labelled(NamedTuple):
 
 
 def as_labelled(X: Any, y: Any, classes: Sequence[Label], columns: Columns | None = None) -> Labelled:
-    """X with the labels y. If X is one path, y may be a file of labels, or None where X holds its own.
+    """Inputs with a label each.
 
-    A label from a file is replaced by the one of `classes` that it names, however it is spelt.
+    Parameters
+    ----------
+    X
+        As for `as_batches`; or the path of a labelled folder or feature file.
+    y
+        (n,) labels. If X is one path, y may be a file of labels, or None where X holds them.
+    classes
+        A label from a file is replaced by the one of these that it names, however it is spelt.
+    columns
+        The features that the model takes, if it is trained.
     """
     is_photo = isinstance(X, str | Path) and is_file_name(str(X)) and not str(X).endswith(".npy")
     if isinstance(X, str | Path) and isinstance(y, str | Path | None) and not (is_photo and y):
@@ -66,9 +75,10 @@ def _read(
     if source.is_dir() and not label_file:
         examples = _in_folder(source, known)
     elif source.is_dir() and not any(source.glob("*.npy")):
-        examples = of_photos([source], source, label_file, known, chosen)
+        examples = PhotoLabels([source], source, known, chosen).examples(label_file)
     elif source.is_dir() or file.suffix.lower() in FEATURE_SUFFIXES:
-        examples = of_features(source, label_file, known, columns.width if columns else None, chosen)
+        stored = FeatureFile(source, columns.width if columns else None)
+        examples = of_features(stored, label_file, known, chosen)
     if examples is None or not (examples.photos or examples.features) or not examples.labels.names:
         raise InputError(
             f"{source} has no class. Put each photo in a folder named after its class, and name the folder "
@@ -87,9 +97,9 @@ def _in_folder(folder: Path, known: Sequence[str]) -> Examples:
     """Photos need no images/ folder."""
     files = FolderFiles(folder)
     if any(map(files.find, ("image_folder", "label_file", "feature_file"))):
-        examples = find_examples(files, known, use_images=not files.find("feature_file"))
+        examples = FolderSamples(files, use_images=not files.find("feature_file")).examples(known)
     else:
-        examples = of_photos([folder], folder, None, known)
+        examples = PhotoLabels([folder], folder, known).examples()
         files.used |= dict.fromkeys(examples.labels.sources, "label_file")
     files.name_unused(only_labels=True)
     return examples
@@ -111,7 +121,6 @@ def _as_classes(names: Sequence[str], classes: Sequence[Label], where: str) -> l
     by_key = {name_key(name): name for name in known}
     for name in new:
         for close in difflib.get_close_matches(name_key(name), by_key, n=1, cutoff=0.85):
-            log.warning(
-                "%s is taken for a new class. Did you mean %s?", listed([name]), listed([by_key[close]])
-            )
+            hint = f"Did you mean {listed([by_key[close]])}?"
+            say_once(f"{listed([name])} is taken for a new class. {hint}", warn=True)
     return [classes[places[name]] if name in places else name for name in names]

@@ -1,6 +1,5 @@
 """Features whose columns have names, and putting those in the order that a model takes."""
 
-import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,8 +12,6 @@ from synczsl.data.names import count_known, find_names, has_names, listed, name_
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import YES_NO, Column
 from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS
-
-log = logging.getLogger(__name__)
 
 _NEVER_FEATURES = CLASS_HEADINGS | INDEX_HEADINGS | {"target"}
 
@@ -57,16 +54,14 @@ def places_of(names: Sequence[str], given: Sequence[str], where: str) -> list[in
     extra = [given[at] for at in sorted(set(range(len(given))).difference(found.values()))]
     if len(set(found.values())) == len(names) and (both_named or all(has_names([x]) for x in extra)):
         if extra:
-            log.info("%s: the model does not use the columns %s.", where, listed(extra, MOST_NAMED))
+            say_once(f"{where}: the model does not use the columns {listed(extra, MOST_NAMED)}.")
         return [found[name] for name in names]
     if both_named and (found or not same_width):
         missing = [name for name in names if name not in found]
         raise InputError(f"{where} lacks the columns {listed(missing)}, which the model was trained with.")
     if both_named:
-        log.warning(
-            "%s has the columns %s, and the model %s. No name is shared, so they are taken in order.",
-            *(where, listed(given, 3), listed(names, 3)),
-        )
+        both = f"{where} has the columns {listed(given, 3)}, and the model {listed(names, 3)}."
+        say_once(f"{both} No name is shared, so they are taken in order.", warn=True)
     return None
 
 
@@ -92,23 +87,20 @@ def _with_columns_of_older_models(
     if not features.headings or (not names and features.shape[1] >= width):
         return features
     restored = {}
-    for heading, cells in features.beside:
-        if count_known([heading], names) if names else name_key(heading) not in _NEVER_FEATURES:
+    for column in features.beside:
+        heading = column.heading
+        is_wanted = count_known([heading], names) if names else name_key(heading) not in _NEVER_FEATURES
+        if is_wanted:
             with suppress(ValueError):  # Text was never a feature.
-                restored[heading] = [_number(cell) for cell in cells]
+                restored[heading] = [_number(cell) for cell in column.cells]
     aside = {column.heading for column in features.beside}.difference(restored)
     headings = [heading for heading in features.headings if heading not in aside]
-    if (
-        not restored
-        or len(headings) != features.shape[1] + len(restored)
-        or not (names or len(headings) == width)
-    ):
+    adds_up = len(headings) == features.shape[1] + len(restored)
+    if not (restored and adds_up and (names or len(headings) == width)):
         return features
     say_once(f"{where}: the model takes the columns {listed(restored)} as features too.", warn=not names)
-    own = iter(features[np.arange(features.shape[0])].T)
-    values = np.column_stack(
-        [restored[heading] if heading in restored else next(own) for heading in headings]
-    )
+    stored = iter(features[np.arange(features.shape[0])].T)
+    values = np.column_stack([restored[name] if name in restored else next(stored) for name in headings])
     return NamedRows(values.astype(np.float32), headings, features.beside)
 
 

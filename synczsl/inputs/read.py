@@ -1,24 +1,39 @@
-"""The files of a user's folder, each read by itself, with names as that file spells them."""
+"""The parts of a user's folder, each read once and by itself, with names as its file spells them."""
 
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any, TypeVar
 
-from synczsl.data.findings import muted, say_once
-from synczsl.data.names import count_known
+from synczsl.data.findings import Outcome, say_once
+from synczsl.data.names import count_known, is_file_name, listed
+from synczsl.data.photos import find_photos
 from synczsl.errors import InputError
 from synczsl.inputs.attribute_tables import Matrix
-from synczsl.inputs.class_files import classes_in, find_list, list_inside
-from synczsl.inputs.class_matrix import read_matrix
-from synczsl.inputs.column_roles import TEST_NAMES, Chosen
+from synczsl.inputs.class_files import classes_in, column_names, find_list
+from synczsl.inputs.class_matrix import default_matrix, read_matrix
+from synczsl.inputs.column_roles import NOTHING_CHOSEN, Chosen, Listing, class_column, one_hot_columns
 from synczsl.inputs.discover import USUAL_NAMES, FolderFiles
-from synczsl.inputs.join import Examples, find_examples, has_no_labels
-from synczsl.inputs.lists import Listing, read_listing
-from synczsl.io.containers import file_of, is_container, split_variable, with_variable
+from synczsl.inputs.feature_files import FeatureFile
+from synczsl.inputs.join import Examples, PhotoLabels, of_features, usual_tables
+from synczsl.inputs.lists import list_columns, read_listing
+from synczsl.io.containers import Container, file_of, is_container, split_variable, with_variable
+from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES
+
+T = TypeVar("T")
+
+
+def _part(read: Callable[[Any], T]) -> "cached_property[Outcome[T]]":
+    """A property that reads a part when it is first needed, and keeps its `Outcome`."""
+    return cached_property(lambda self: Outcome(partial(read, self)))
 
 
 class FolderParts:
-    """Each part is read when it is first needed. A fault in one keeps no other from being read."""
+    """A folder's parts, each as an `Outcome`. The arguments are those of `datasets.folder.load_folder`.
+
+    One part may help to read another, as the described names tell the column of labels. It then gives
+    what `value` it has, so that its fault is reported once, and keeps no other part from being read.
+    """
 
     def __init__(
         self,
@@ -36,10 +51,11 @@ class FolderParts:
         if unknown := files.keys() - USUAL_NAMES.keys():
             raise InputError(f"dataset.{min(unknown)} is not a setting; there are {', '.join(USUAL_NAMES)}.")
         self.files = FolderFiles(Path(str(path)).expanduser(), files)
-        self.use_images, self.names_suffice = use_images, names_suffice
+        self.names_suffice = names_suffice
         self.described_in = None if described_in is None else self._located(Path(str(described_in)))
         self.chosen = Chosen(_heading(label_column, "label_column"), _heading(split_column, "split_column"))
         self.variable = variable  # `semantic.variable`
+        self.samples = FolderSamples(self.files, use_images, self.chosen)
 
     def _located(self, path: Path) -> Path:
         """As `train` finds `semantic.path`: in the working folder, or else in the data's."""
@@ -49,87 +65,192 @@ class FolderParts:
         self.files.used[file_of(path)] = "described_in"
         return path
 
-    @cached_property
+    @_part
     def matrix(self) -> Matrix | None:
+        """The attributes."""
         path = self.files.find("attribute_file")
         if path is None:
             return None
-        named = self.described_in or path
+        class_list, named = self.class_list.get(), self.described_in or path
         if is_container(path) and file_of(named).resolve() == path.resolve():
             named = with_variable(named, self.variable)
             if split_variable(named)[1]:  # The semantic keys choose among this file's matrices.
-                with muted(), suppress(InputError):
-                    return read_matrix(path, self.plain_class_list)
-                path = named
-        return read_matrix(path, self.plain_class_list)
+                return default_matrix(Container(path)) or read_matrix(named)
+        return read_matrix(path, class_list)
 
-    @cached_property
-    def plain_class_list(self) -> Listing | None:
-        class_list = find_list(self.files, "class_file")
-        with suppress(InputError):  # Several feature files are for `examples` to refuse.
-            return class_list or (None if self.use_images else list_inside(self.files.find("feature_file")))
-        return None
+    @_part
+    def class_list(self) -> Listing | None:
+        """In a file of its own, or else in the feature file, whose faults are for `examples` to report."""
+        return find_list(self.files, "class_file") or Outcome(self.samples.class_list).value
 
-    @cached_property
-    def described_names(self) -> list[str]:
-        """All that a label may be. A fault in the descriptions is not the labels' to report."""
-        names: list[str] = []
-        if class_list := self.plain_class_list:
-            names += [*class_list.names, *class_list.keys]
-        with suppress(InputError):
-            names += [*self.matrix.rows, *self.matrix.columns] if self.matrix else self.otherwise_described
-        return names
+    @_part
+    def column_list(self) -> list[str]:
+        return column_names(self.files)
 
-    @cached_property
-    def otherwise_described(self) -> list[str]:
+    @_part
+    def otherwise_described(self) -> Sequence[str]:
         """The classes in a table of texts or of class vectors."""
         path = self.described_in or (None if self.variable else self.files.prose) or self.files.vectors
         return classes_in(with_variable(path, self.variable)) if path else []
 
-    @cached_property
+    @_part
     def examples(self) -> Examples:
-        if self.names_suffice and has_no_labels(self.files):
+        if self.names_suffice and self.samples.has_no_labels:
             return Examples(Listing(self.files.folder, []))
-        examples = find_examples(self.files, self.described_names, self.use_images, self.chosen)
+        examples = self.samples.examples(self.described_names)
         if not examples.labels.names:
             raise InputError(f"{examples.labels.path} names no class; write one name per line.")
         return examples
 
-    @cached_property
-    def labelled_names(self) -> list[str]:
-        with suppress(InputError):
-            return list(dict.fromkeys(self.examples.labels.names))
-        return []
-
-    @cached_property
+    @_part
     def unseen_list(self) -> Listing | None:
+        """A list of all classes, each marked as seen or unseen, holds out only the latter."""
         path = self.files.find("unseen_file")
         listing = read_listing(path, self.described_names or self.labelled_names) if path else None
         if listing is None or not listing.names:
             return None
         if listing.path.suffix == ".csv" and listing.names[0] == "0" and not listing.keys:
             raise InputError(f"{path}: its first line, 0, could be a class or a heading. Head it 'class'.")
-        return self._without_seen(listing)
-
-    def _without_seen(self, listing: Listing) -> Listing:
-        """A list of all classes, each marked as seen or unseen, holds out only the latter."""
         marked = [place for place, split in enumerate(listing.splits) if TEST_NAMES.fullmatch(split)]
         if len(marked) in (0, len(listing.names)):
             return listing
-        labelled = self.labelled_names
-        if count_known(labelled, [*listing.names, *listing.keys]) == len(labelled):
+        if count_known(self.labelled_names, [*listing.names, *listing.keys]) == len(self.labelled_names):
             return listing.at(marked)
         say_once(f"{listing.path}: all its classes are held out, whatever their split.", warn=True)
         return listing
 
     @cached_property
-    def held_out_names(self) -> list[str]:
-        with suppress(InputError):
-            return list(self.unseen_list.names) if self.unseen_list else []
-        return []
+    def described_names(self) -> list[str]:
+        """All that a label may be."""
+        class_list = self.class_list.get()
+        names = [*class_list.names, *class_list.keys] if class_list else []
+        if matrix := self.matrix.value:
+            names += [*matrix.rows, *matrix.columns]
+        elif not self.matrix.fault:
+            names += self.otherwise_described.value or []
+        return names
+
+    @cached_property
+    def labelled_names(self) -> list[str]:
+        return list(dict.fromkeys(self.examples.value.labels.names)) if self.examples.value else []
+
+    @property
+    def held_out_names(self) -> Sequence[str]:
+        return self.unseen_list.value.names if self.unseen_list.value else []
 
 
 def _heading(value: object, key: str) -> str | None:
     if value is not None and (value == "" or not isinstance(value, str | int)):
         raise InputError(f"dataset.{key} must be the name of one column, not {value!r}.")
     return None if value is None else str(value)
+
+
+class FolderSamples:
+    """A folder's labelled rows. Features and photos may differ, so only one is offered.
+
+    That is the stored features, unless the caller wants to `use_images`.
+    """
+
+    def __init__(self, files: FolderFiles, use_images: bool, chosen: Chosen = NOTHING_CHOSEN) -> None:
+        self.files, self.use_images = files, use_images
+        self.chosen = chosen._replace(label_file="label_file" in files.given)
+
+    @cached_property
+    def stored(self) -> FeatureFile | None:
+        path = None if self.use_images else self.files.find("feature_file")
+        return FeatureFile(path, aside=self.chosen.headings) if path else None
+
+    def class_list(self) -> Listing | None:
+        return self.stored.class_list() if self.stored else None
+
+    def examples(self, known: Sequence[str]) -> Examples:
+        """`known` are the classes that other files name."""
+        files, label_file = self.files, self.files.find("label_file")
+        examples = self._joined(label_file, known)
+        if label_file:  # It is used only if the labels came from it.
+            del files.used[label_file]
+            if examples.photos:
+                files.remarked.add(label_file)
+        for source in examples.labels.sources or [examples.labels.path]:
+            if source.is_file():
+                files.used.setdefault(source, "label_file")
+        return examples
+
+    def _joined(self, label_file: Path | None, known: Sequence[str]) -> Examples:
+        files, chosen = self.files, self.chosen
+        root, folders = self._photo_folders(known)
+        stored = self.stored
+        if stored and (examples := of_features(stored, label_file, known, chosen)):
+            if folders:
+                say_once(
+                    f"The rows are those of {stored.path}. To use the photos, name a backbone.", warn=True
+                )
+            return examples
+        hint = files.hint("dataset.label_file")
+        if stored:
+            fault = f"{stored.path} needs labels.txt beside it, or a column or array named 'label' inside it."
+            fault += " Name any other column with dataset.label_column."
+            if not folders or "feature_file" in files.given:
+                raise InputError(fault + hint)
+            say_once(f"{fault} The photos are used instead.", warn=True)
+        if folders:
+            return PhotoLabels(folders, root, known, chosen).examples(label_file, files.folder, hint)
+
+        labels = read_listing(label_file, known, chosen) if label_file else None
+        has_photos = self.use_images or any(
+            is_file_name(x.name) and x.suffix != ".npy" for x in files.entries
+        )
+        if labels and labels.keys and (has_photos or is_file_name(labels.keys[0])):
+            return PhotoLabels([root], root, known, chosen).examples(label_file)
+        if not labels and usual_tables(root, root) and find_photos(root):
+            return PhotoLabels([root], root, known, chosen).examples(hint=hint)
+        if labels and not self.use_images:
+            return Examples(labels)
+        need = (
+            "a backbone needs photos in" if self.use_images else "it needs features.npy with labels.txt, or"
+        )
+        hint = files.hint("dataset.image_folder, dataset.label_file or dataset.feature_file")
+        raise InputError(
+            f"{files.folder} has no images folder; {need} images/<class>/. "
+            f"With semantic=clip, the names in classes.txt are enough.{hint}"
+        )
+
+    def _photo_folders(self, known: Sequence[str]) -> tuple[Path, list[Path]]:
+        """Where the photos' paths begin, and the folders that hold them: images/, or splits, or classes."""
+        files = self.files
+        if images := files.find("image_folder"):
+            return images, [images]
+        folders = [entry for entry in files.entries if entry.is_dir()]
+        splits = [folder for folder in folders if SPLIT_NAMES.fullmatch(folder.name)]
+        classes = [folder for folder in folders if count_known([folder.name], known)]
+        chosen = classes if len(classes) > max(len(splits), 1) else splits
+        files.used |= dict.fromkeys(chosen, "image_folder")
+        others = [folder for folder in folders if chosen and folder.name in files.passed_over()]
+        if pictured := [each.name for each in others if any(is_file_name(x.name) for x in each.rglob("*"))]:
+            left_out = f"{files.folder}: the photos in {listed(pictured)} are left out"
+            say_once(f"{left_out}; it is no split and no class.", warn=True)
+        return files.folder, chosen
+
+    @cached_property
+    def has_no_labels(self) -> bool:
+        """Whether there are no labels, no features, and no photo in a folder that could name its class."""
+        files = self.files
+        if files.find("label_file") or files.find("feature_file"):
+            return False
+        root = files.find("image_folder") or files.folder
+        runs = [entry for entry in files.entries if (entry / ".hydra").exists() or entry.name == "outputs"]
+        photos = [photo for photo in find_photos(root) if not any(map(photo.is_relative_to, runs))]
+        if not photos:
+            return True
+        if (
+            any(photo.parent != root for photo in photos)
+            or Outcome(lambda: self._has_label_table(root)).value
+        ):
+            return False
+        say_once(f"{root}: {len(photos)} photos have no class; synczsl predict can classify them.")
+        return True
+
+    def _has_label_table(self, root: Path) -> bool:
+        """A table of captions is none."""
+        tables = (list_columns(table, ()) for table in usual_tables(root, self.files.folder))
+        return any(class_column(columns, (), root) or one_hot_columns(columns, ()) for columns in tables)

@@ -1,16 +1,15 @@
 """What would spoil training in silence: labels among the features, and columns that drown the others."""
 
-import logging
+import math
 
 import numpy as np
 
 from synczsl.data.dataset import FeatureRows
+from synczsl.data.findings import say_once
 from synczsl.data.names import listed
 from synczsl.data.task import Task
 from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows, names_of
-
-log = logging.getLogger(__name__)
 
 SAMPLE_NUMBERS = 2**23
 SCALE_RATIO = 30  # of the largest column to the lower quartile; a backbone's features stay well under it
@@ -21,7 +20,7 @@ def screened(features: FeatureRows, task: Task, where: str, *, refuse: bool = Tr
 
     A column with no name cannot be left out of later inputs, so it is refused, or else warned of.
     """
-    step = -(-len(task.train_rows) * features.shape[1] // SAMPLE_NUMBERS)
+    step = math.ceil(len(task.train_rows) * features.shape[1] / SAMPLE_NUMBERS)
     rows = task.train_rows[::step]
     sample, names = features[rows], names_of(features)
     shown = names or [str(column + 1) for column in range(features.shape[1])]
@@ -35,11 +34,11 @@ def screened(features: FeatureRows, task: Task, where: str, *, refuse: bool = Tr
         "differs between classes, so it is the label and no feature."
     )
     if names and isinstance(features, NamedRows):
-        log.warning("%s It is left out.", finding)
+        say_once(f"{finding} It is left out.", warn=True)
         return features.select(kept)
     if refuse:
         raise InputError(f"{finding} Remove it.")
-    log.warning("%s Remove it.", finding)
+    say_once(f"{finding} Remove it.", warn=True)
     return features
 
 
@@ -59,9 +58,11 @@ def _warn_of_scales(sample: np.ndarray, names: list[str], where: str) -> None:
     if not scales.any():
         return
     small = np.quantile(scales[scales > 0], 0.25, method="lower")
-    if len(large := np.flatnonzero(scales > SCALE_RATIO * small)):
-        log.warning(
-            "%s: the features are on very different scales. The columns %s are up to %.0f times as large as "
-            "others, and drown them, since each row is scaled to length one. Standardise the columns.",
-            *(where, listed((names[column] for column in large), 3), scales.max() / small),
+    large = [names[column] for column in np.flatnonzero(scales > SCALE_RATIO * small)]
+    if large:
+        say_once(
+            f"{where}: the features are on very different scales. The columns {listed(large, 3)} are up to "
+            f"{scales.max() / small:.0f} times as large as others, and drown them, since each row is scaled "
+            "to length one. Standardise the columns.",
+            warn=True,
         )

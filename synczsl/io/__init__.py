@@ -1,1 +1,11 @@
-"""TODO"""
+"""File formats: from bytes to cells and arrays. What those mean is for `synczsl.inputs` to say.
+
+Read in this order:
+
+1. `cell_grid`: the grid that every table parses to, and the profile of a column.
+2. `table_formats`: the registry of `delimited`, `xlsx`, `parquet` and `json_files`.
+3. `containers`: the registry of files of named arrays, with `npy` and `matlab`.
+
+`text` decodes text files, `headings` knows the usual headings, `numbers` settles the decimal mark,
+`word2vec` streams word vectors, and `guards` refuses files that are missing, damaged or too large.
+"""

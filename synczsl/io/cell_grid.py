@@ -1,34 +1,28 @@
-"""What one cell of a table says."""
+"""The grid of cells that every table format parses to, with a profile of each column."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
+from itertools import zip_longest
+from pathlib import Path
 from typing import NamedTuple
 
-Cell = str | float  # Only a workbook stores numbers as numbers. A blank cell is "".
+import numpy as np
+
+from synczsl.data.names import is_file_name, listed, name_key
+
+Cell = str | float  # Text files do not store numbers as numbers. A blank cell is "".
 
 
-class Row(NamedTuple):
-    number: int  # the line or the sheet's row, from 1
-    cells: Sequence[Cell]
-
-
-class Column(NamedTuple):
-    """Text for each row, such as its label or its file's name: a table's column, or a list in a container."""
-
-    heading: str  # "" if it has none
-    cells: Sequence[str]
-
-    @property
-    def shown(self) -> str:
-        """What a message calls it: its heading, or else its first cell."""
-        return self.heading or "".join(self.cells[:1]) + ", …"
-
-
+SAMPLE_CELLS = 2000  # enough to tell what a column holds
 YES_NO = {
     **dict.fromkeys(("yes", "y", "true", "ja", "wahr", "oui", "vrai", "sí", "verdadero"), 1.0),
     **dict.fromkeys(("no", "n", "false", "nein", "falsch", "non", "faux", "falso"), 0.0),
 }
 NOT_FINITE = frozenset({"nan", "inf", "+inf", "-inf", "infinity", "-infinity"})
+_FLAGS = {**YES_NO, "0": 0.0, "1": 1.0, "0,0": 0.0, "1,0": 1.0}
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-", "?"})
 _UNKNOWN = _MISSING - {"none"} | {"nan", "<na>", "unknown"}  # `none` may be a category, or zero.
 
@@ -65,3 +59,158 @@ def counts_up(cells: Sequence[Cell]) -> bool:
     """Whether `cells` are 0, 1, 2, ... or 1, 2, 3, ..."""
     texts = [text_of(cell) for cell in cells]
     return any(texts == [str(start + step) for step in range(len(texts))] for start in (0, 1))
+
+
+class Expect(Enum):
+    """What a table's cells are expected to be. It settles a separator or a layout that the file does not."""
+
+    NUMBERS = auto()
+    NAMES = auto()
+    PROSE = auto()
+
+
+class Row(NamedTuple):
+    number: int  # the line, the sheet's row or the entry, from 1
+    cells: Sequence[Cell]
+
+
+@dataclass(frozen=True)
+class Column:
+    """Text for each row, from a grid or from a list in an array file. The properties are its profile."""
+
+    heading: str  # "" if it has none
+    cells: Sequence[str]
+
+    @property
+    def shown(self) -> str:
+        """What a message calls it: its heading, or else its first cell."""
+        return self.heading or "".join(self.cells[:1]) + ", …"
+
+    @cached_property
+    def distinct(self) -> list[str]:
+        """Each different cell, in order."""
+        return list(dict.fromkeys(self.cells))
+
+    @cached_property
+    def sample(self) -> set[str]:
+        return set(self.cells[:SAMPLE_CELLS])
+
+    @property
+    def repeats(self) -> bool:
+        return len(self.distinct) < len(self.cells)
+
+    @cached_property
+    def has_words(self) -> bool:
+        return any(map(is_word, self.distinct))
+
+    @cached_property
+    def holds_values(self) -> bool:
+        """Whether its `sample` has only numbers, or yes and no."""
+        return all(map(is_value, self.sample))
+
+    @cached_property
+    def holds_files(self) -> bool:
+        return all(map(is_file_name, self.sample))
+
+    @cached_property
+    def flags(self) -> list[bool] | None:
+        """Each cell as true or false. Nothing, unless every one is 0 or 1, or no or yes."""
+        if not all(name_key(cell) in _FLAGS for cell in self.distinct):
+            return None
+        by_cell = {cell: bool(_FLAGS[name_key(cell)]) for cell in self.distinct}
+        return [by_cell[cell] for cell in self.cells]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of cells that know their places in a file.
+
+    Attributes
+    ----------
+    rows
+        As parsed they may be blank, or differ in length. `table_formats.read_table` evens them out.
+    header
+        The headings. A parser gives them only if its format names its fields; it never guesses.
+    unit
+        What a message calls a row: a "line" of text, a "row" of a sheet, or an "entry" of a format of
+        records, which has no title and in which a header is no row.
+    delimiter
+        Of a text file.
+    is_keyed
+        Whether the first column was the keys of a mapping.
+    positions
+        Where each column is in the file, from 0, once some have been selected.
+    """
+
+    path: Path
+    rows: Sequence[Row]
+    header: Sequence[str] | None = None
+    unit: str = "entry"
+    delimiter: str | None = None
+    is_keyed: bool = False
+    positions: Sequence[int] = ()
+
+    @property
+    def has_records(self) -> bool:
+        return self.unit == "entry"
+
+    @cached_property
+    def width(self) -> int:
+        return max((len(row.cells) for row in self.rows), default=0)
+
+    @property
+    def filled_rows(self) -> list[Row]:
+        return [row for row in self.rows if any(cell != "" for cell in row.cells)]
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        """A short row has blanks at its end."""
+        columns = zip_longest(self.header or (), *(row.cells for row in self.rows), fillvalue="")
+        return [Column(text_of(heading), list(map(text_of, cells))) for heading, *cells in columns]
+
+    def position(self, column: int) -> int:
+        return self.positions[column] if self.positions else column
+
+    def place(self, row: Row, column: int) -> str:
+        """A cell's place, for a message."""
+        heading = f" ({listed([self.header[column]])})" if self.header and self.header[column] else ""
+        position = self.position(column)
+        if self.has_records:
+            return f"{self.path}, entry {row.number}" + (heading or f", value {position + 1}")
+        if self.unit == "row":
+            return f"{self.path}, cell {_column_letters(position)}{row.number}{heading}"
+        return f"{self.path}, line {row.number}, column {position + 1}{heading}"
+
+    def with_header(self) -> "Grid":
+        """The grid with its first row as the header."""
+        return replace(self, header=[text_of(cell) for cell in self.rows[0].cells], rows=self.rows[1:])
+
+    def select(self, columns: Sequence[int]) -> "Grid":
+        return replace(
+            self,
+            header=self.header and [self.header[index] for index in columns],
+            rows=[Row(row.number, [row.cells[index] for index in columns]) for row in self.rows],
+            positions=[self.position(index) for index in columns],
+        )
+
+    def without(self, column: int) -> "Grid":
+        return self.select([index for index in range(self.width) if index != column])
+
+
+def numbered(rows: Iterable[Sequence[Cell]]) -> list[Row]:
+    return [Row(number, cells) for number, cells in enumerate(rows, 1)]
+
+
+def _column_letters(column: int) -> str:
+    """A for 0, AA for 26."""
+    before = _column_letters(column // 26 - 1) if column >= 26 else ""
+    return before + chr(ord("A") + column % 26)
+
+
+class NumberTable(NamedTuple):
+    """A table that is nearly all numbers, which are kept as one array and not as cells."""
+
+    header: Sequence[str] | None  # of the `values`
+    values: np.ndarray  # (N, D) float64
+    others: list[Column]  # the columns that hold no numbers
+    headings: Sequence[str]  # of both, in the file's order

@@ -1,4 +1,7 @@
-"""FILE:VARIABLE, which names one array of a file that holds several."""
+"""The registry of files of named arrays: NumPy's, MATLAB's, HDF5 and PyTorch's. None can run code.
+
+A format is a function that lists a file's arrays, and a line in `_FORMATS`. FILE:VARIABLE names one array.
+"""
 
 import math
 import pickle
@@ -17,10 +20,7 @@ from synczsl.errors import InputError
 from synczsl.io.cell_grid import Column, text_of
 from synczsl.io.guards import check_memory, reading
 from synczsl.io.matlab import mat_variables, read_mat
-from synczsl.io.npy import check_real, read_header
-
-# MERGED:
-# Files of named arrays: NumPy's, MATLAB's, HDF5 and PyTorch's. None can run code by being opened.
+from synczsl.io.npy import read_header
 
 
 @dataclass(frozen=True)
@@ -38,24 +38,31 @@ class Entry:
 
 
 class Container:
+    """The arrays in the file `path`, by name. Each is read only when it is asked for."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.kind, list_entries = _FORMATS[path.suffix.lower()]
         with reading(path, self.kind):
             self.entries = dict(list_entries(path))
 
-    def matrix_name(self, names: Sequence[str]) -> str:
-        """The first of these `names` that an array has, or else that of the only matrix of numbers."""
-        numeric = {name: entry for name, entry in self.entries.items() if entry.dtype.kind in "biuf"}
-        matrices = [name for name, entry in numeric.items() if len(entry.shape) > 1 and not entry.is_vector]
-        named = [name for wanted in names for name in self.entries if name.lower() == wanted]
-        found = named[:1] or matrices or list(numeric if len(self.entries) > 1 else self.entries)
-        if len(found) != 1:
-            holds = f"several matrices ({listed(matrices)})" if matrices else "no full matrix of numbers"
-            advice = f" Name one, as in {self.path.name}:{matrices[0]}." if matrices else ""
-            raise InputError(f"{self.path} holds {holds}.{advice}")
-        check_real(self.entries[found[0]].dtype, self.path)
-        return found[0]
+    @property
+    def matrices(self) -> list[str]:
+        entries = ((name, self.entries[name]) for name in self._numeric)
+        return [name for name, entry in entries if len(entry.shape) > 1 and not entry.is_vector]
+
+    @property
+    def _numeric(self) -> list[str]:
+        return [name for name, entry in self.entries.items() if entry.dtype.kind in "biuf"]
+
+    def candidates(self, usual: Sequence[str], among: Sequence[str] = ()) -> list[str]:
+        """What may be the main array: the first with a `usual` name; or else each matrix, or each array.
+
+        If any matrices are given to choose `among`, only those count.
+        """
+        named = [name for wanted in usual for name in among or self.entries if name.lower() == wanted]
+        arrays = self._numeric if len(self.entries) > 1 else list(self.entries)
+        return named[:1] or list(among) or self.matrices or arrays
 
     def named(self, variable: str) -> str:
         """The entry that a user's `variable` stands for."""
@@ -193,10 +200,10 @@ def file_of(path: Path) -> Path:
 
 def with_variable(path: Path, variable: object) -> Path:
     """FILE:VARIABLE from `semantic.path` and `semantic.variable`, which may be None."""
-    file, own = split_variable(path)
-    if variable is None or own == str(variable):
+    file, named = split_variable(path)
+    if variable is None or named == str(variable):
         return path
-    if own:
+    if named:
         raise InputError(f"{path} and semantic.variable={variable} name different variables. Keep one.")
     if file.suffix.lower() not in CONTAINER_SUFFIXES:
         raise InputError(f"semantic.variable={variable} needs an array file, and {file} has no variables.")

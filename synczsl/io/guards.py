@@ -8,6 +8,7 @@ from synczsl.errors import InputError, brief
 from synczsl.runtime.memory import free_memory
 
 MB = 2**20
+MAX_TABLE_BYTES = 64 * MB  # of a table that is parsed cell by cell
 
 
 @contextmanager

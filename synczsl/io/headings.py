@@ -1,8 +1,10 @@
 """What a column's heading says that it holds. Each function takes the heading as it is written."""
 
 import re
+from collections.abc import Sequence
 
-from synczsl.data.names import name_key
+from synczsl.data.names import is_file_name, name_key
+from synczsl.io.cell_grid import Cell, counts_up, text_of
 
 CLASS_HEADINGS = frozenset(
     {"class", "classes", "class name", "classname", "name", "label", "labels", "category", "species"}
@@ -12,8 +14,11 @@ LABEL_HEADINGS = CLASS_HEADINGS | {
     *("y", "target", "targets", "class id", "class index", "class idx", "class names", "label id"),
     *("label name", "category id", "category name", "allclasses names"),
 }
+TEST_NAMES = re.compile(r"test(ing)?(.(un)?seen)?|eval(uation)?|unseen", re.IGNORECASE)
+SPLIT_NAMES = re.compile(rf"train(ing|val)?|val(id(ation)?)?|dev|seen|{TEST_NAMES.pattern}", re.IGNORECASE)
 _ROW_NUMBERS = re.compile(r"|#|index|idx|unnamed: .*")
 _IDS = re.compile(r"(.* |image|sample|class|row|file|photo|wn)?id|file( ?name)?|(file ?)?path|image( name)?")
+_ID = re.compile(r"[A-Za-z]{0,2}\d+")
 _PARTS = frozenset({"split", "fold", "is train", "is training", "is test", "is valid"})
 _SPLITS = re.compile(r"(.* )?(split|subset|partition)( .*)?|(data ?)?set|usage|phase|train test")
 _FLAG = re.compile(
@@ -55,3 +60,14 @@ def heads_bookkeeping(heading: str) -> bool:
     """Whether its numbers, if it has any, measure nothing. `y` may be a label or a coordinate."""
     is_usual = heads_labels(heading) or heads_row_numbers(heading) or heads_ids(heading)
     return name_key(heading) not in ("", "y") and (is_usual or name_key(heading) in _PARTS)
+
+
+def is_key(cell: str) -> bool:
+    """Whether `cell` is an id or a file's name, and so no heading."""
+    return bool(_ID.fullmatch(cell)) or is_file_name(cell)
+
+
+def is_pandas_header(cells: Sequence[Cell]) -> bool:
+    """Column numbers, after a blank corner above the index or beside a column such as `label`."""
+    numbers = [cell for cell in cells if cell != "" and not heads_bookkeeping(text_of(cell))]
+    return 0 < len(numbers) < len(cells) and counts_up(numbers)

@@ -4,24 +4,23 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from synczsl.data.findings import name_unused
-from synczsl.data.names import listed
+from synczsl.data.names import is_file_name, listed, name_key
 from synczsl.errors import InputError
-from synczsl.io.cell_grid import Cell, Row, counts_up
-from synczsl.io.guards import MB, check_size, reading
-from synczsl.io.headings import heads_bookkeeping
+from synczsl.io.cell_grid import Cell, Expect, Grid, counts_up, numbered, text_of
+from synczsl.io.guards import MAX_TABLE_BYTES, check_size, reading
+from synczsl.io.headings import CLASS_HEADINGS, SPLIT_NAMES, heads_bookkeeping, is_key
 from synczsl.io.text import read_text, visible
 
-# MERGED:
-# JSON and JSON Lines, parsed, with messages that name the place of a fault.
-
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
-MAX_JSON_BYTES = 64 * MB
+KEY_HEADING = "name"  # of the column that the keys of {name: {column: value}} become
+MAX_CELLS = 2**25
 MAX_DEPTH = 16
 _SPACE = re.compile(r"\s*")
 _SURROGATE = re.compile("[\ud800-\udfff]")
@@ -31,10 +30,19 @@ def is_json(path: Path) -> bool:
     return path.suffix.lower() in JSON_SUFFIXES
 
 
+def parse(path: Path, expect: Expect) -> Grid:
+    content = read_json(path)
+    if expect is Expect.PROSE and _are_texts_by_name(content):
+        return _of_texts(content, path)
+    if expect is Expect.NAMES:
+        return _of_splits(content, path) if _are_splits(content) else _of_names(content, path)
+    return _grid(content, path)
+
+
 def read_json(path: Path) -> Any:
     """The file's value. JSON Lines, under any of the suffixes, gives the list of its lines' values."""
     with reading(path, "a JSON file"):
-        check_size(path, path.stat().st_size, MAX_JSON_BYTES, "keep only what is in use")
+        check_size(path, path.stat().st_size, MAX_TABLE_BYTES, "keep only what is in use")
     text = read_text(path)
     try:
         values = list(_values(text, path))
@@ -65,7 +73,8 @@ def _values(text: str, path: Path) -> Iterator[Any]:
 
 def _without_repeats(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """Python would keep the last of two equal keys, in silence."""
-    if len(mapping := dict(pairs)) < len(pairs):
+    mapping = dict(pairs)
+    if len(mapping) < len(pairs):
         repeated = [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]
         raise InputError(f"{path}: the key {listed(repeated)} stands twice in one object. Keep one.")
     return mapping
@@ -90,23 +99,7 @@ def _too_deep(path: Path) -> InputError:
     return InputError(f"{path} is nested more than {MAX_DEPTH} levels deep; expected a table or a list.")
 
 
-KEY_HEADING = "name"  # of the column that the keys of {name: {column: value}} become
-MAX_CELLS = 2**25
-
-
-class JsonTable(NamedTuple):
-    """Rows of equal length, numbered by entry. Only the names of fields make a `header`."""
-
-    header: Sequence[str] | None
-    rows: list[Row]
-    is_keyed: bool = False  # whether the first column was the keys of an object
-
-
-def read_json_table(path: Path) -> JsonTable:
-    return json_table(read_json(path), path)
-
-
-def json_table(content: Any, path: Path) -> JsonTable:
+def _grid(content: Any, path: Path) -> Grid:
     """From records, columns, {name: value or values}, {name: record}, a list, or a list of rows.
 
     A list or an object within a record is spread over columns, such as `embedding.0` and `size.width`.
@@ -124,10 +117,70 @@ def json_table(content: Any, path: Path) -> JsonTable:
     if _are_columns(content):
         return _of_columns(content, path)
     if all(isinstance(value, dict) for value in values):
-        header, rows, _ = _of_list(values, path)
-        named = [Row(row.number, [_cell(key), *row.cells]) for key, row in zip(content, rows, strict=True)]
-        return JsonTable(["" if KEY_HEADING in (header or ()) else KEY_HEADING, *(header or ())], named, True)
-    return _of_list([[key, value] for key, value in content.items()], path)._replace(is_keyed=True)
+        records = _of_list(values, path)
+        header = records.header or ()
+        rows = numbered([_cell(key), *row.cells] for key, row in zip(content, records.rows, strict=True))
+        return Grid(path, rows, ["" if KEY_HEADING in header else KEY_HEADING, *header], is_keyed=True)
+    return replace(_of_list([[key, value] for key, value in content.items()], path), is_keyed=True)
+
+
+def _are_texts_by_name(content: Any) -> bool:
+    """{name: text or texts} is taken first for prose, since a name may be like a heading, as `file` is."""
+    if not isinstance(content, dict):
+        return False
+    lists = [value for value in content.values() if not isinstance(value, str | None)]
+    if not all(isinstance(value, list) and all(isinstance(text, str) for text in value) for value in lists):
+        return False
+    keys = list(map(name_key, content))
+    is_headed = bool(keys) and (keys[0] in CLASS_HEADINGS or "class" in keys[:2])
+    return not (is_headed and len(lists) == len(content))
+
+
+def _of_texts(content: dict[str, Any], path: Path) -> Grid:
+    rows = []
+    for name, value in content.items():
+        texts = [value] if isinstance(value, str) else value or []
+        rows.append([visible(cell).replace("\xa0", " ").strip() for cell in (name, *texts)])
+    return Grid(path, numbered(rows), ["class", "text"])
+
+
+def _of_names(content: Any, path: Path) -> Grid:
+    """Among names, a list of rows may start with a header, or be CoOp's [path, number, class name]."""
+    if content in ([], {}):
+        return Grid(path, [], [""])
+    grid = _grid(content, path)
+    if grid.header:
+        return grid
+    first = list(map(text_of, grid.rows[0].cells))
+    is_header = len(first) > 1 and any(map(heads_bookkeeping, first)) and not any(map(is_key, first))
+    if is_header and len(grid.rows) > 1 and not grid.is_keyed:
+        return grid.with_header()
+    if grid.width == 3:
+        files, numbers, _ = grid.columns
+        if all(map(is_file_name, files.cells)) and all(map(str.isdecimal, numbers.cells)):
+            return replace(grid, header=["file", "class id", "class name"])
+    return grid
+
+
+def _are_splits(content: Any) -> bool:
+    if not isinstance(content, dict):
+        return False
+    lists = {key: value for key, value in content.items() if isinstance(value, list | dict)}
+    return any(lists.values()) and all(map(SPLIT_NAMES.fullmatch, lists))
+
+
+def _of_splits(content: dict[str, Any], path: Path) -> Grid:
+    """{split: entries}, end to end, with a column that names each row's split."""
+    name_unused(path, "key", (key for key, value in content.items() if not isinstance(value, list | dict)))
+    splits = [key for key, value in content.items() if isinstance(value, list | dict) and value]
+    headers, rows = set(), []
+    for split in splits:
+        columns = sorted(_of_names(content[split], path).columns, key=lambda column: column.heading)
+        headers.add(tuple(column.heading for column in columns))
+        rows += [[*cells, split] for cells in zip(*(column.cells for column in columns), strict=True)]
+    if len(headers) > 1:
+        raise InputError(f"{path}: the entries of {', '.join(splits)} must all have the same fields.")
+    return Grid(path, numbered(rows), [*headers.pop(), "split"])
 
 
 def _wrapped(content: dict[str, Any]) -> str | None:
@@ -149,20 +202,21 @@ def _are_columns(content: dict[str, Any]) -> bool:
     return is_headed and all(isinstance(value, list) for value in values)
 
 
-def _of_columns(content: dict[str, Any], path: Path) -> JsonTable:
+def _of_columns(content: dict[str, Any], path: Path) -> Grid:
     (first, cells), *_ = content.items()
     if isinstance(cells, dict):
         keys = list(dict.fromkeys(key for column in content.values() for key in column))
         index = {} if counts_up(keys) else {"": keys}
-        return _of_columns(index | {name: list(map(own.get, keys)) for name, own in content.items()}, path)
-    for name, own in content.items():
-        if len(own) != len(cells):
-            raise InputError(f"{path}: {first!r} has {len(cells):,} entries, but {name!r} has {len(own):,}.")
+        columns = {name: list(map(column.get, keys)) for name, column in content.items()}
+        return _of_columns(index | columns, path)
+    for name, rest in content.items():
+        if len(rest) != len(cells):
+            raise InputError(f"{path}: {first!r} has {len(cells):,} entries, but {name!r} has {len(rest):,}.")
     rows = zip(*content.values(), strict=True)
-    return json_table([dict(zip(content, row, strict=True)) for row in rows], path)
+    return _grid([dict(zip(content, row, strict=True)) for row in rows], path)
 
 
-def _of_pandas_split(content: dict[str, Any], path: Path) -> JsonTable:
+def _of_pandas_split(content: dict[str, Any], path: Path) -> Grid:
     names, rows = content["columns"], content["data"]
     are_lists = all(isinstance(part, list) for part in content.values())
     if not (
@@ -173,7 +227,7 @@ def _of_pandas_split(content: dict[str, Any], path: Path) -> JsonTable:
     return _of_columns(index | {str(name): [row[at] for row in rows] for at, name in enumerate(names)}, path)
 
 
-def _of_list(entries: list[Any], path: Path) -> JsonTable:
+def _of_list(entries: list[Any], path: Path) -> Grid:
     are_records = isinstance(entries[0], dict)
     for number, entry in enumerate(entries, 1):
         if isinstance(entry, dict) != are_records or (not are_records and _holds_object(entry)):
@@ -181,11 +235,11 @@ def _of_list(entries: list[Any], path: Path) -> JsonTable:
     if not are_records:
         rows = [[cell for _, cell in _fields("", entry)] for entry in entries]
         width = _checked_width(max(map(len, rows)), len(rows), path)
-        return JsonTable(None, [Row(at, row + [""] * (width - len(row))) for at, row in enumerate(rows, 1)])
+        return Grid(path, numbered(row + [""] * (width - len(row)) for row in rows))
     records = [_record(entry, f"{path}, entry {at}") for at, entry in enumerate(entries, 1)]
     header = list(dict.fromkeys(name for record in records for name in record))
     _checked_width(len(header), len(records), path)
-    return JsonTable(header, [Row(at, [own.get(x, "") for x in header]) for at, own in enumerate(records, 1)])
+    return Grid(path, numbered([record.get(name, "") for name in header] for record in records), header)
 
 
 def _holds_object(value: Any) -> bool:
@@ -200,7 +254,8 @@ def _checked_width(width: int, height: int, path: Path) -> int:
 
 def _record(entry: dict[str, Any], place: str) -> dict[str, Cell]:
     fields = [field for name, value in entry.items() for field in _fields(str(_cell(name)), value)]
-    if len(record := dict(fields)) < len(fields):
+    record = dict(fields)
+    if len(record) < len(fields):
         raise InputError(f"{place}: two fields have the same name, but for spaces or nesting. Rename one.")
     return record
 
@@ -215,8 +270,10 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Cell]]:
 
 def _cell(value: Any) -> Cell:
     """Whole numbers stay text, so that long ids keep their digits. NaN marks a missing value."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
     if isinstance(value, float):
-        return value if math.isfinite(value) else "" if math.isnan(value) else str(value)
+        return value if math.isfinite(value) else str(value)
     if isinstance(value, bool):
         return str(value).lower()
-    return "" if value is None else " ".join(visible(str(value)).split())
+    return " ".join(visible(str(value)).split())

@@ -7,8 +7,7 @@ import numpy as np
 
 from synczsl.data.names import listed
 from synczsl.errors import InputError
-from synczsl.io.cell_grid import NOT_FINITE, NOTATIONS, YES_NO, Cell, Row, is_value
-from synczsl.io.table_formats import Table
+from synczsl.io.cell_grid import NOT_FINITE, NOTATIONS, YES_NO, Cell, Grid, Row, is_value
 
 MOST_NAMED = 5  # faulty cells in one message
 _AMBIGUOUS = re.compile(r"[+\-−]?[1-9][0-9]{0,2}([.,])[0-9]{3} ?%?")  # about 1, or about 1000?
@@ -18,7 +17,7 @@ _TO_PYTHON = {
 }
 
 
-def read_numbers(table: Table) -> np.ndarray:
+def read_numbers(table: Grid) -> np.ndarray:
     """Every cell as a number that float32 can hold: (rows, columns) float64."""
     mark = _decimal_mark(table)
     values = np.array([[_number(cell, mark) for cell in row.cells] for row in table.rows])
@@ -53,14 +52,14 @@ def _fault(cell: Cell) -> str:
     return f"{listed([str(cell)])} is not a number, nor yes or no."
 
 
-def _marked_cells(table: Table) -> Iterator[tuple[Row, int, str]]:
+def _marked_cells(table: Grid) -> Iterator[tuple[Row, int, str]]:
     for row in table.rows:
         for column, cell in enumerate(row.cells):
             if isinstance(cell, str) and ("." in cell or "," in cell) and not cell.endswith(","):
                 yield row, column, cell
 
 
-def _decimal_mark(table: Table) -> str:
+def _decimal_mark(table: Grid) -> str:
     proofs: dict[str, str] = {}  # the first cell that only this mark can explain
     doubts: dict[str, tuple[str, str]] = {}  # the place and text of the first cell like 1.234, by its mark
     grouped = False

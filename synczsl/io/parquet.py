@@ -6,37 +6,34 @@ from typing import Any
 import numpy as np
 
 from synczsl.errors import InputError
-from synczsl.io.cell_grid import Column, text_of
+from synczsl.io.cell_grid import Cell, Column, Expect, Grid, NumberTable, numbered, text_of
 from synczsl.io.guards import check_memory, reading
 
 _KIND = "a Parquet file"
 _UNNAMED_INDEX = "__index_level_0__"
 
 
-def is_parquet(path: Path) -> bool:
-    return path.suffix.lower() == ".parquet"
+def parse(path: Path, expect: Expect) -> Grid:
+    columns, _ = _arrays(path)
+    cells = [map(_cell, array.tolist()) for array in columns.values()]
+    return Grid(path, numbered(zip(*cells, strict=True)), list(columns))
 
 
-def read_parquet(path: Path) -> tuple[list[str] | None, np.ndarray, list[Column], list[str]]:
-    """The headings and the (N, D) values of the columns of numbers, the other columns, and all headings.
-
-    Where one column holds a vector on each row, those are the values, and they have no headings.
-    """
+def parse_numbers(path: Path) -> NumberTable:
+    """Where one column holds a vector on each row, those are the values, and they have no headings."""
     columns, index = _arrays(path)
-    vectors = [name for name, own in columns.items() if isinstance(own[0], np.ndarray)]
-    numeric = vectors or [x for x, own in columns.items() if own.dtype.kind in "biuf" and x not in index]
+    vectors = [name for name, array in columns.items() if isinstance(array[0], np.ndarray)]
+    scalars = [name for name, array in columns.items() if array.dtype.kind in "biuf" and name not in index]
+    numeric = vectors or scalars
     if len(vectors) > 1 or not numeric:
         raise InputError(f"{path} must have columns of numbers, or one column of vectors.")
-    others = [_as_text(name, own) for name, own in columns.items() if name not in numeric]
+    texts = {name: array.tolist() for name, array in columns.items() if name not in numeric}
+    others = [Column(name, [text_of(_cell(value)) for value in values]) for name, values in texts.items()]
     with reading(path, f"{_KIND} whose vectors are numbers, all of one length"):
         if vectors:
-            return None, np.stack(list(columns[vectors[0]])).astype(np.float64), others, []
+            return NumberTable(None, np.stack(list(columns[vectors[0]])).astype(np.float64), others, [])
         values = np.column_stack([columns[name] for name in numeric]).astype(np.float64)
-    return numeric, values, others, list(columns)
-
-
-def read_parquet_lists(path: Path) -> list[Column]:
-    return [_as_text(name, own) for name, own in _arrays(path)[0].items()]
+    return NumberTable(numeric, values, others, list(columns))
 
 
 def _arrays(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -63,13 +60,12 @@ def _arrays(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
                     columns.setdefault(str(level["name"]), np.array(numbers))
         index = [name for name in columns if name in levels or name not in table.column_names]
     if _UNNAMED_INDEX in columns and "index" not in columns:
-        columns = {"index" if name == _UNNAMED_INDEX else name: own for name, own in columns.items()}
+        columns = {"index" if name == _UNNAMED_INDEX else name: array for name, array in columns.items()}
         index.append("index")
     return columns, index
 
 
-def _as_text(name: str, values: np.ndarray) -> Column:
-    def text(value: Any) -> str:
-        return "" if value is None or value != value else text_of(value)
-
-    return Column(name, [text(value) for value in values.tolist()])
+def _cell(value: Any) -> Cell:
+    if isinstance(value, float):
+        return "" if np.isnan(value) else value
+    return "" if value is None else text_of(value)

@@ -1,7 +1,9 @@
-"""Text files, as editors and spreadsheets save them."""
+"""Text files, as editors and spreadsheets save them.
+
+No file names its legacy code page, so such bytes stay undecoded until known names settle the page.
+"""
 
 import codecs
-import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -11,13 +13,6 @@ from synczsl.data.findings import say_once
 from synczsl.data.names import listed, name_key, words_of
 from synczsl.errors import InputError
 from synczsl.io.guards import MB, check_size, reading
-
-log = logging.getLogger(__name__)
-
-
-# MERGED:
-# Text in a legacy code page, which no file names. Its bytes stay undecoded until known names settle it.
-
 
 # What Excel writes on Windows, on a Mac and for DOS. Among equals the first wins.
 CODE_PAGES = (
@@ -64,7 +59,7 @@ def code_page(path: Path, names: Iterable[str], known: Iterable[str], others: It
         if any(_decoded(name, page) != _decoded(name, best) for page in as_good)
     ]
     if unsettled:
-        log.warning("%s: check the spelling of %s, or save the file as UTF-8.", path, listed(unsettled))
+        say_once(f"{path}: check the spelling of {listed(unsettled)}, or save the file as UTF-8.", warn=True)
     return best
 
 
@@ -151,7 +146,7 @@ def visible(text: str) -> str:
 def read_text(path: Path | str, legacy: bool = False) -> str:
     """The file's text, with `\\n` line ends.
 
-    A legacy code page is refused, unless the caller allows it and then decodes by `code_pages`.
+    A legacy code page is refused, unless the caller allows it and then decodes by `code_page`.
     """
     path = Path(path)
     with reading(path, "a text file"):

@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import io
-import logging
 import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, takewhile
@@ -11,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
+from synczsl.data.findings import say_once
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
+from synczsl.io.cell_grid import counts_up
 from synczsl.io.guards import MB, reading
 from synczsl.io.text import encoding_of, read_text
-
-log = logging.getLogger(__name__)
 
 MAX_ENTRY_BYTES = MB
 _OTHER_FORMATS = {
@@ -24,6 +23,8 @@ _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive; unpack it",
     b"\x80": "a pickle, which is never opened; export it with gensim's save_word2vec_format",
 }
+_GZIP = b"\x1f\x8b"
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _HEADER = re.compile(rb"\s*(\d+)[ \t]+(\d+)\s*")
 _NUMBER = re.compile(rb"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _INITIAL_LETTERS = re.compile(rb"[A-Za-z]*+(?![\x80-\xff])|")
@@ -47,7 +48,7 @@ def read_word_vectors(path: Path | str, words: Iterable[str]) -> dict[str, np.nd
             if not np.isfinite(vector).all():
                 raise InputError(f"{path}: the vector of {listed([word])} is not finite in float32.")
             if not np.array_equal(vectors.setdefault(word, vector), vector):
-                log.warning("%s has two vectors for %s; the first is used.", path, listed([word]))
+                say_once(f"{path} has two vectors for {listed([word])}; the first is used.", warn=True)
     return vectors
 
 
@@ -67,7 +68,7 @@ def _open(path: Path) -> io.BufferedIOBase:
     for mark, description in _OTHER_FORMATS.items():
         if start.startswith(mark):
             raise InputError(f"{path} is {description}.")
-    if start.startswith(b"\x1f\x8b"):
+    if start.startswith(_GZIP):
         return io.BufferedReader(gzip.GzipFile(path), MB)
     if encoding_of(start) != "utf-8" or (b"\r" in start and b"\n" not in start):  # saved by an editor
         return io.BytesIO(read_text(path).encode())
@@ -81,7 +82,8 @@ def _entries(stream: io.BufferedIOBase, path: Path, may_be_wanted: Wanted, wante
     if header := _HEADER.fullmatch(line):
         count, width = map(int, header.groups())
         body = stream.tell()
-        is_binary = re.search(rb"[\x00-\x08\x0e-\x19]", sample := stream.read(4096)) or not _is_text(sample)
+        sample = stream.read(4096)
+        is_binary = _CONTROL.search(sample) or not _is_text(sample)
         stream.seek(body)
         if not 0 < 4 * width < MAX_ENTRY_BYTES:
             raise InputError(f"{path}, line {number}: vectors cannot have {width:,} dimensions.")
@@ -90,7 +92,7 @@ def _entries(stream: io.BufferedIOBase, path: Path, may_be_wanted: Wanted, wante
                 stream, path, count, width, lambda word: may_be_wanted(word) and wanted(word)
             )
     else:
-        width = len(list(takewhile(_NUMBER.fullmatch, reversed(line.split()[1:]))))
+        width = _width_of(line)
         if not width:
             raise InputError(
                 f"{path}, line {number or 1}: expected a word and then numbers with decimal points, "
@@ -98,6 +100,28 @@ def _entries(stream: io.BufferedIOBase, path: Path, may_be_wanted: Wanted, wante
             )
         lines = chain([(number, line)], lines)
     return _text_entries(lines, path, count, width, may_be_wanted, wanted)
+
+
+def _width_of(line: bytes) -> int:
+    """How many numbers end the line, after its word."""
+    return len(list(takewhile(_NUMBER.fullmatch, reversed(line.split()[1:]))))
+
+
+def holds_word_vectors(path: Path) -> bool:
+    """By its start: packed or binary; word2vec's header; or lines of a word and then several numbers."""
+    with reading(path, "a file of classes"), path.open("rb") as stream:
+        start = stream.read(MAX_ENTRY_BYTES)
+    if start.startswith((_GZIP, *_OTHER_FORMATS)):
+        return path.suffix.lower() not in (".csv", ".tsv")  # Such a zip archive is a workbook.
+    text = start.decode(encoding_of(start), "replace")
+    lines = [line.encode() for line in re.split("[\r\n]+", text.strip(), maxsplit=2)[:2]]
+    header = _HEADER.fullmatch(lines[0])
+    if header and len(lines) > 1:
+        width = _width_of(lines[1])
+        return width >= int(header[2]) > 1 or _CONTROL.search(start) is not None
+    has_words = any(not _NUMBER.fullmatch(line.split()[0]) for line in lines if line.strip())
+    is_headed = counts_up(lines[0].decode().split()[1:])  # as pandas numbers the columns
+    return has_words and not is_headed and min(map(_width_of, lines)) > 1
 
 
 def _is_text(sample: bytes) -> bool:

@@ -9,17 +9,22 @@ from typing import Any
 from synczsl.data.findings import name_unused
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
-from synczsl.io.cell_grid import Cell, Row, is_value
-from synczsl.io.guards import check_size, reading
+from synczsl.io.cell_grid import Cell, Expect, Grid, Row, is_value
+from synczsl.io.guards import MAX_TABLE_BYTES, check_size, reading
 from synczsl.io.text import visible
 
 
-def column_letters(column: int) -> str:
-    """A for 0, AA for 26."""
-    return (column_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
+def is_workbook(path: Path) -> bool:
+    """By its content, not its name. A file that is too large for a table is refused."""
+    with reading(path, "a CSV, TSV or xlsx table"), path.open("rb") as stream:
+        check_size(path, path.stat().st_size, MAX_TABLE_BYTES, "keep only the rows and columns in use")
+        start = stream.read(4)
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an old .xls workbook, or has a password; save it as .xlsx or CSV.")
+    return start == b"PK\x03\x04"
 
 
-def read_sheet(path: Path, max_bytes: int) -> list[Row]:
+def parse(path: Path, expect: Expect) -> Grid:
     """The rows of the sheet that is named like the file, or else of the only visible sheet with numbers."""
     import openpyxl
 
@@ -27,7 +32,7 @@ def read_sheet(path: Path, max_bytes: int) -> list[Row]:
         warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions, which do not matter here.
         archive = zipfile.ZipFile(stream)
         unpacked = sum(member.file_size for member in archive.infolist())
-        check_size(path, unpacked, max_bytes, "save the sheet as CSV, which is smaller once unpacked")
+        check_size(path, unpacked, MAX_TABLE_BYTES, "save the sheet as CSV, which is smaller once unpacked")
         results = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         sheets = {sheet.title: _rows(sheet) for sheet in results.worksheets if sheet.sheet_state == "visible"}
         title = _choose(sheets, path)
@@ -35,7 +40,7 @@ def read_sheet(path: Path, max_bytes: int) -> list[Row]:
         formulas = openpyxl.load_workbook(stream, read_only=True)[title]
         stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
         _check_formulas(formulas, dict(sheets[title]), stale, path)
-        return sheets[title]
+        return Grid(path, sheets[title], unit="row")
 
 
 def _rows(sheet: Any) -> list[Row]:

@@ -1,23 +1,22 @@
-"""What `synczsl check` does: every step of reading a folder, whether or not the others fail. No torch."""
+"""What `synczsl check` does: each step that `train` takes to read a folder, though others fail. No torch."""
 
-import logging
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from synczsl.data.dataset import Dataset, FeatureRows, is_prose
-from synczsl.data.findings import each_once
+from synczsl.data.findings import Findings, Outcome, say_once
 from synczsl.data.names import listed
 from synczsl.data.photos import photo_faults
 from synczsl.data.task import Task
 from synczsl.datasets.folder import Folder
 from synczsl.errors import InputError
 from synczsl.inputs.class_files import holds_matrix
-from synczsl.inputs.join import has_no_labels
 from synczsl.inputs.named_columns import names_of
+from synczsl.inputs.read import FolderParts
 from synczsl.inputs.screening import screened
 from synczsl.reporting.tables import printable, render, show
 from synczsl.semantics.attributes import warn_of_scales
@@ -43,71 +42,56 @@ ROLES = {
 }
 
 
-class FolderReport(logging.Handler):
-    """What was understood, and what is wrong. A step that needs a failed one fails in the same words."""
+class FolderReport(Findings):
+    """The findings, and the `facts` that were understood."""
 
     def __init__(self) -> None:
         super().__init__()
         self.facts: list[list[str]] = []
-        self.remarks: dict[str, str] = {}  # each once, with its kind
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.remarks.setdefault(
-            record.getMessage(), "Warning" if record.levelno >= logging.WARNING else "Note"
-        )
-
-    def problem(self, message: str) -> None:
-        self.remarks[message] = "Problem"
-
-    @contextmanager
-    def step(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            self.problem(str(error))
-
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        logger = logging.getLogger("synczsl")
-        logger.addHandler(self)
-        logger.propagate = False
-        try:
-            yield
-        finally:
-            logger.removeHandler(self)
-            logger.propagate = True
 
 
 def check(
     path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None = None, standardize: bool = False
 ) -> None:
-    """`clip_kinds` are the sources of `semantic=clip` or `combined_clip`, if the run is to use one."""
-    folder, report = Folder(path, **files), FolderReport()
-    with report.listening(), each_once():
-        if not clip_kinds and _has_names_alone(folder):
+    """Print what was understood of a folder, and every finding. Any problem ends in an `InputError`.
+
+    Parameters
+    ----------
+    path, files
+        As for `load_folder`.
+    clip_kinds
+        The sources of `semantic=clip` or `combined_clip`, if the run is to use one.
+    standardize
+        `semantic.standardize`, with which the attributes' scales need no warning.
+    """
+    folder, report = Folder(FolderParts(path, **files)), FolderReport()
+    with report.collecting():
+        # If that cannot be told, a later step reports why.
+        if not clip_kinds and Outcome(lambda: _has_names_alone(folder)).value:
             clip_kinds = ["clip"]
-            advice = "The classes have only names, so train with features=clip semantic=clip."
-            report.remarks[advice] = "Note"
-        if clip_kinds:
-            folder = Folder(path, names_suffice=True, **files)
+            say_once("The classes have only names, so train with features=clip semantic=clip.")
+        folder.parts.names_suffice = bool(clip_kinds)
         if not folder.is_xlsa17:
             _check_parts(folder, report)
-        with report.step():
-            _check_whole(folder, clip_kinds, standardize, report)
+        report.run(lambda: _check_whole(folder, clip_kinds, standardize, report))
 
     used = [[ROLES[role], _within(file, folder.files.folder)] for file, role in folder.files.used.items()]
     if others := folder.files.passed_over():
         used.append(["passed over", ", ".join(others)])
     show(render(["folder", str(path)], used + report.facts, "text"))
     for kind in ("Note", "Warning", "Problem"):
-        lines = [f"{kind}: {printable(text)}\n" for text, own in report.remarks.items() if own == kind]
-        show("\n" * bool(lines) + "".join(lines))
-    if problems := list(report.remarks.values()).count("Problem"):
-        raise InputError(f"{path} has {problems} problem{'s' * (problems > 1)}.")
-    if warnings := list(report.remarks.values()).count("Warning"):
-        show(f"\nThe folder can be read, with {warnings} warning{'s' * (warnings > 1)}.\n")
+        if messages := report.of_kind(kind):
+            show("\n" + "".join(f"{kind}: {printable(message)}\n" for message in messages))
+    if problems := report.of_kind("Problem"):
+        raise InputError(f"{path} has {_counted(problems, 'problem')}.")
+    if warnings := report.of_kind("Warning"):
+        show(f"\nThe folder can be read, with {_counted(warnings, 'warning')}.\n")
     else:
         show("\nNo problem was found.\n")
+
+
+def _counted(messages: Sequence[str], noun: str) -> str:
+    return f"1 {noun}" if len(messages) == 1 else f"{len(messages)} {noun}s"
 
 
 def _within(file: Path, folder: Path) -> str:
@@ -116,47 +100,41 @@ def _within(file: Path, folder: Path) -> str:
 
 def _has_names_alone(folder: Folder) -> bool:
     """Whether nothing describes the classes, not even a file that was passed over, and CLIP could."""
-    files = folder.files
-    if folder.described_in or files.prose or files.vectors or folder.is_xlsa17:
+    parts, files = folder.parts, folder.files
+    if parts.described_in or files.prose or files.vectors or folder.is_xlsa17 or files.find("attribute_file"):
         return False
-    try:
-        if files.find("attribute_file"):
-            return False
-        has_names = folder.plain_class_list if has_no_labels(files) else folder.examples.photos
-    except InputError:  # A later step reports it.
-        return False
+    has_names = parts.class_list.get() if parts.samples.has_no_labels else folder.examples.photos
     return bool(has_names) and not files.passed_over()
 
 
 def _check_parts(folder: Folder, report: FolderReport) -> None:
-    with report.step():
-        if folder.matrix and folder.matrix.fault:
-            raise InputError(folder.matrix.fault)
-    for part in ("examples", "unseen_list", "attributes", "labels", "unseen"):
-        with report.step():
-            getattr(folder, part)
-    with report.step():
-        folder.check_split()
-    with report.step():
-        if folder.examples.photos:
-            _check_photos(folder.examples.photos, report)
-    with report.step():
-        if folder.examples.features:
-            _check_features(folder.examples.features(), report)
+    report.run(folder.check_attributes)
+    report.run(lambda: folder.examples)
+    report.run(lambda: folder.unseen_list)
+    report.run(lambda: folder.attributes)
+    report.run(lambda: folder.labels)
+    report.run(lambda: folder.unseen)
+    report.run(folder.check_split)
+    examples = folder.parts.examples.value
+    if examples and examples.photos:
+        _check_photos(examples.photos, report)
+    if examples and (features := examples.features):
+        report.run(lambda: _check_features(features(), report))
 
 
 def _check_photos(photos: Sequence[Path], report: FolderReport) -> None:
     is_large = sum(photo.stat().st_size for photo in photos if photo.exists()) > MOST_BYTES
-    report.facts.append(["rows", f"{len(photos):,} photos" + "; only their headers were read" * is_large])
+    part = "; only their headers were read" if is_large else ""
+    report.facts.append(["rows", f"{len(photos):,} photos{part}"])
     for fault in photo_faults(photos, headers_only=is_large):
-        report.problem(fault)
+        report.add_problem(fault)
 
 
 def _check_features(features: FeatureRows, report: FolderReport) -> None:
     count, width = features.shape
     rows = np.arange(min(count, MOST_NUMBERS // width))
     names = _first(names_of(features))
-    part = f"; only the first {len(rows):,} were read" * (len(rows) < count)
+    part = f"; only the first {len(rows):,} were read" if len(rows) < count else ""
     report.facts += [["rows", f"{count:,}{part}"], ["columns", f"{width:,} features{names}"]]
     for block in np.array_split(rows, len(rows) * width // 2**22 + 1):
         features[block]  # Reading refuses what is not finite.
@@ -170,11 +148,11 @@ def _check_whole(
         report.facts.append(["form", "xlsa17"])
         _check_features(dataset.stored_features(), report)
     if len(dataset.labels) and not (dataset.stored_features or dataset.images):
-        report.problem(
+        report.add_problem(
             f"{folder.files.folder} has no features or photos.{folder.files.hint('features.path')}"
         )
     if clip_kinds:
-        path = described_in(dataset, clip_kinds, folder.described_in, folder.variable)
+        path = described_in(dataset, clip_kinds, folder.parts.described_in, folder.parts.variable)
         task = make_task(dataset, describe_for_clip(dataset, clip_kinds, path))
     else:
         _check_other_descriptions(dataset, report)
@@ -188,22 +166,18 @@ def _check_whole(
 
 def _check_other_descriptions(dataset: Dataset, report: FolderReport) -> None:
     for kind, file in (("text", dataset.prose), ("word_vectors", dataset.word_vectors)):
-        if (
-            file
-            and dataset.attributes
-            and file != dataset.attributes.file
-            and (kind == "text" or file.stat().st_size < MOST_BYTES)
-        ):
-            with report.step():
-                describe(dataset, [kind])
+        if not (file and dataset.attributes and file != dataset.attributes.file):
+            continue
+        if kind == "text" or file.stat().st_size < MOST_BYTES:
+            report.run(partial(describe, dataset, [kind]))
 
 
 def _descriptions(folder: Folder, dataset: Dataset) -> Mapping[str, Any]:
     """As the default `semantic` would take them; or where that leaves semantic.path unused, as `combined`."""
-    path = folder.described_in
+    path = folder.parts.described_in
     is_second = path and dataset.attributes and not holds_matrix(path)
     kinds = ["attributes", "word_vectors"] if is_second else ["attributes"]
-    return describe(dataset, kinds, described_in(dataset, kinds, path, folder.variable))
+    return describe(dataset, kinds, described_in(dataset, kinds, path, folder.parts.variable))
 
 
 def _tell_of(task: Task, report: FolderReport) -> None:
@@ -219,12 +193,12 @@ def _tell_of(task: Task, report: FolderReport) -> None:
         )
     if "clip" in task.descriptions:
         if len(seen) < 2:
-            report.remarks["Fewer than two classes have training rows, so the model is plain CLIP."] = "Note"
+            say_once("Fewer than two classes have training rows, so the model is plain CLIP.")
     elif len(seen) < 2:
-        report.problem(f"Training needs 2 seen classes or more, not {len(seen)}.")
+        report.add_problem(f"Training needs 2 seen classes or more, not {len(seen)}.")
     elif len(seen) < FEWEST_SEEN:
         way = f"tune.folds={len(seen) // 2}" if len(seen) > 3 else "tune=samplewise"
-        report.remarks[f"{len(seen)} seen classes are too few for five folds; train with {way}."] = "Warning"
+        say_once(f"{len(seen)} seen classes are too few for five folds; train with {way}.", warn=True)
 
 
 def _first(names: Sequence[str]) -> str:

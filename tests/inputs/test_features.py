@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from synczsl.errors import InputError
-from synczsl.inputs import feature_tables as feature_table
 from synczsl.inputs.feature_files import open_features
-from synczsl.io import npy
+from synczsl.io import delimited, npy
 
 X = np.random.default_rng(0).normal(size=(12, 3)).astype(np.float32)
 SAVERS = {
@@ -120,8 +119,8 @@ def test_a_cut_off_file_is_named(tmp_path, name, kept):
 @pytest.fixture(params=["small", "large"])
 def table(request, tmp_path, monkeypatch):
     if request.param == "large":
-        monkeypatch.setattr(feature_table, "_SMALL_BYTES", 0)
-        monkeypatch.setattr(feature_table, "MAX_TABLE_BYTES", 0)
+        monkeypatch.setattr(delimited, "_SMALL_BYTES", 0)
+        monkeypatch.setattr(delimited, "MAX_TABLE_BYTES", 0)
 
     def table(header, first="{}", rows=None):
         body = [first.format(index, "") + f"{index}.5,2.5,0.25" for index in range(3)]
@@ -169,7 +168,7 @@ def test_a_column_of_file_names_is_left_out(tmp_path):
 
 
 def test_the_fast_reader_leaves_doubtful_numbers_to_the_careful_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(feature_table, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(delimited, "_SMALL_BYTES", 0)
     (tmp_path / "a.csv").write_text("0,5;1,5\n2,5;3,5")
     assert everything(open_features(tmp_path / "a.csv")).tolist() == [[0.5, 1.5], [2.5, 3.5]]
     (tmp_path / "a.csv").write_text("1.234;567\n2.345;678")
