@@ -17,11 +17,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # Workers whose threads outnumber the c
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 REPO = Path(__file__).parent.parent
-RELEASES = ("fd54a89", "88e37d8")
+RELEASES = ("fd54a89", "88e37d8", "250e190")
 # The page that each test takes its examples from. A test that is not listed runs on every manual.
 EXAMPLE_PAGES = {
     "test_the_manuals_new_loss_data_set_and_method_run": "docs/architecture.md",
     "test_the_manual_leads_from_photos_to_predictions": "docs/own-data.md",
+    "test_the_manuals_example_runs_without_hydra": "docs/python.md",
 }
 
 

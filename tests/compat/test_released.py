@@ -3,6 +3,8 @@
 The manuals' examples run in the tests that take the `manual` fixture. test_released_files.py has the second.
 """
 
+import ast
+import inspect
 import pkgutil
 import re
 import shlex
@@ -23,8 +25,7 @@ from synczsl.model.scorer import Bilinear
 from synczsl.training.method import Fit
 from tests.cli.commands import QUICK, code_blocks, synczsl, train
 
-TARGETS = {"fd54a89": 24, "88e37d8": 25}
-SYNC = {"fd54a89": "synczsl.training.sync.SynC", "88e37d8": "synczsl.methods.SynC"}
+TARGETS = {"fd54a89": 24, "88e37d8": 25, "250e190": 28}
 
 
 def commands_in(tree):
@@ -46,8 +47,41 @@ def test_every_import_in_the_released_manual_resolves(released):
     imports = re.findall(r"^from (synczsl\S*) import (.+)$", manual, re.MULTILINE)
     names = [f"{module}:{name}" for module, listed in imports for name in listed.split(", ")]
     names += re.findall(r"`(synczsl\.(?!json)[\w.]+)", manual)  # synczsl.json is a file in an export.
+    names += re.findall(r"^::: (\S+)", manual, re.MULTILINE)
     assert len(names) > 15
     assert all(pkgutil.resolve_name(name) for name in names)
+
+
+def assert_takes_its_arguments(function, definition):
+    """`definition` is the function's released syntax tree."""
+    parameters = inspect.signature(function).parameters
+    positional = [name for name, own in parameters.items() if own.kind is own.POSITIONAL_OR_KEYWORD]
+    released = [argument.arg for argument in definition.args.args if argument.arg != "cls"]
+    assert positional[: len(released)] == released, definition.name
+    assert {argument.arg for argument in definition.args.kwonlyargs} <= parameters.keys(), definition.name
+
+
+@pytest.mark.parametrize("commit", ["250e190"])  # The earlier releases have no API reference.
+def test_the_released_api_reference_keeps_its_arguments_methods_and_fields(tree_of, commit):
+    reference = (tree_of(commit) / "docs/api.md").read_text(encoding="utf-8")
+    entries = re.findall(r"^::: (\S+)\.(\w+)\n(.*)", reference, re.MULTILINE)
+    assert len(entries) == 18
+    for module, name, options in entries:
+        source = (tree_of(commit) / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
+        (definition,) = (node for node in ast.parse(source).body if getattr(node, "name", "") == name)
+        today = pkgutil.resolve_name(f"{module}:{name}")
+        if isinstance(definition, ast.FunctionDef):
+            assert_takes_its_arguments(today, definition)
+            continue
+        for node in definition.body:
+            if isinstance(node, ast.FunctionDef):
+                is_public = node.name == "__init__" or not node.name.startswith("_")
+                if node.name in options if "members" in options else is_public:
+                    assert_takes_its_arguments(getattr(today, node.name), node)
+            elif isinstance(node, ast.AnnAssign):
+                field = node.target.id
+                if re.search(rf"^{field}\b", ast.get_docstring(definition), re.MULTILINE):
+                    assert field in {*dir(today), *today.__annotations__}, field
 
 
 @cache
@@ -68,7 +102,8 @@ def test_every_released_choice_builds_and_keeps_its_keys(released):
 @pytest.mark.usefixtures("no_figures")
 def test_the_released_configs_still_run(released, small, tmp_path):
     results = train(tmp_path, "--config-path", released / "configs", *small, *QUICK)
-    assert results["config"]["method"]["_target_"] == SYNC[released.name]
+    target = OmegaConf.load(released / "configs/method/sync.yaml")["_target_"]
+    assert results["config"]["method"]["_target_"] == target
     assert results["accuracy"] > 50
 
 
@@ -80,13 +115,15 @@ def test_every_command_of_the_released_manual_composes(released):
     assert len(lines) > 15
     for line in lines:
         words = [word for word in shlex.split(line.replace("$", ""), comments=True) if word != "-m"]
+        # Any other word is a folder of the user's, or a flag.
+        words = [word for word in words if "=" in word]
         first_of_sweeps = [word if "[" in word else word.split(",")[0] for word in words]
         assert settings.build_trainer(composed(CONFIGS, *first_of_sweeps))
 
 
 def test_every_released_command_keeps_its_flags(released, capsys):
     sources = "".join(file.read_text(encoding="utf-8") for file in (released / "synczsl/cli").glob("*.py"))
-    declared = set(re.findall(r'\(\s*(?:"-\w", )?"(--[\w-]+)",', sources))
+    declared = set(re.findall(r'\w\(\s*(?:"-\w", )?"(--[\w-]+)",', sources))
     lines = re.findall(r"^synczsl (?!train)(\w+) (.*)", commands_in(released), re.M)
     flags = {}
     for command in dict(lines):

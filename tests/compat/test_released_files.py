@@ -1,6 +1,7 @@
 """The second promise: the models, checkpoints and results that each released commit wrote still open."""
 
 import json
+import pickle
 import shutil
 from functools import cache
 from pathlib import Path
@@ -14,14 +15,26 @@ from synczsl import InputError, ZeroShotClassifier
 from synczsl.model.file import load_model
 from synczsl.runtime.checkpoint import CheckpointFolder
 from tests.backbones.test_timm import publish, saved
-from tests.cli.commands import QUICK, python, refusal, results_in, synczsl, train, write_folder
+from tests.cli.commands import (
+    FEW_CANDIDATES,
+    QUICK,
+    python,
+    refusal,
+    results_in,
+    synczsl,
+    train,
+    write_clip_folder,
+    write_folder,
+)
 from tests.compat import released_writer
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
 
-FIRST, SECOND = "fd54a89", "88e37d8"
+FIRST, SECOND, THIRD = "fd54a89", "88e37d8", "250e190"
 BILEVEL = ["method=sync_plus", "phantom=bilevel", "phantom.ratio=0.3", "phantom.rounds=2", "tune.repeats=1"]
 MANY_SCORES = ["dataset.path={folder}/large", "loss=struct", "tune.folds=0", "calibrate=false"]
+CLIP = ["dataset.path={folder}/clip", "semantic=combined_clip", "semantic.path=text.npy", "calibrate=false"]
+CLIP += ["method=exemplar", "tune.repeats=1", *FEW_CANDIDATES, "semantic.weight=0.5", "method.seen_ridge=0.3"]
 # Each run stops after the first save whose key, or the name of one of whose tensors, matches the pattern.
 STOPS = {
     FIRST: {
@@ -42,6 +55,14 @@ STOPS = {
         "stacking": ("/calibrate/1$", ["generalized=true"]),
         "finished": ("never", []),
     },
+    THIRD: {
+        "tuning": ("/tune/0/1", []),
+        "post_hoc": ("/post hoc/", ["tune.folds=0"]),
+        "clip": ("/tune/0/1", CLIP),
+        "solving": ("/train/solve", ["loss=struct", "semantic.standardize=true"]),
+        "refit": ("/refit ", ["generalized=true", "refit=true"]),
+        "finished": ("never", []),
+    },
 }
 
 
@@ -54,6 +75,7 @@ def written_by(tree_of, tmp_path_factory):
         folder = tmp_path_factory.mktemp("old")
         data = [*write_folder(folder / "data"), *QUICK]
         write_folder(folder / "large", classes=130, per_class=9, noise=0.2)
+        write_clip_folder(folder / "clip", classes=14, unseen=4)
         header, *rows = (folder / "data" / "attributes.csv").read_text().splitlines()
         (folder / "data" / "attributes.csv").write_text("\n".join([header, *rows[7:], *rows[:7]]))
         overrides, jobs = {}, {}
@@ -69,7 +91,7 @@ def written_by(tree_of, tmp_path_factory):
     return write
 
 
-@pytest.mark.parametrize(("commit", "count"), [(FIRST, 20), (SECOND, 36)])
+@pytest.mark.parametrize(("commit", "count"), [(FIRST, 20), (SECOND, 36), (THIRD, 25)])
 def test_released_models_predict_as_before(written_by, commit, count):
     folder, _ = written_by(commit)
     files, features = list(folder.glob("*.safetensors")), np.load(folder / "features.npy")
@@ -78,13 +100,40 @@ def test_released_models_predict_as_before(written_by, commit, count):
         model, outputs = ZeroShotClassifier.load(file), np.load(file.with_suffix(".npz"))
         assert len(outputs) >= (1 if commit == FIRST else 4)
         found = {"scores": model.decision_function(features)}
-        if commit == SECOND:
+        if commit != FIRST:
             found = released_writer.outputs_of(model, features, file.stem)
         for name, expected in outputs.items():
             if expected.dtype.kind == "f":
                 np.testing.assert_allclose(found[name], expected, rtol=1e-5, atol=1e-6, err_msg=file.stem)
             else:
                 np.testing.assert_array_equal(found[name], expected, err_msg=file.stem)
+
+
+@pytest.mark.parametrize("name", ["clip", "timm"])
+def test_a_released_model_of_photos_predicts_as_before(written_by, tmp_path, monkeypatch, name):
+    folder = written_by(THIRD)[0] / "photos"
+    monkeypatch.setenv("SYNCZSL_CACHE", str(tmp_path))  # Today's encoders must run.
+    model = ZeroShotClassifier.load(folder / f"{name}.safetensors")
+    found = released_writer.outputs_on_photos(model, folder, name)
+    for key, expected in np.load(folder / f"{name}.npz").items():
+        np.testing.assert_allclose(found[key], expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_released_cache_of_features_and_texts_is_hit(written_by, tmp_path, monkeypatch):
+    folder = written_by(THIRD)[0] / "photos"
+    cache_folder = shutil.copytree(folder / "cache", tmp_path / "cache")
+    monkeypatch.setenv("SYNCZSL_CACHE", str(cache_folder))
+    before = set(cache_folder.rglob("*"))
+    released_writer.fitted_on_photos(folder)
+    assert {cache_folder / "features", cache_folder / "texts"} <= before == set(cache_folder.rglob("*"))
+
+
+def test_a_released_pickle_predicts_as_before(written_by):
+    folder, _ = written_by(THIRD)
+    model = pickle.loads((folder / "clip exemplar taught.pickle").read_bytes())
+    scores = model.decision_function(np.load(folder / "features.npy"))
+    expected = np.load(folder / "clip exemplar taught.npz")["scores"]
+    np.testing.assert_allclose(scores, expected, rtol=1e-5, atol=1e-6)
 
 
 def test_a_version_1_model_saves_and_exports_and_says_what_it_lacks(written_by, tmp_path):
@@ -114,9 +163,14 @@ def test_a_version_1_checkpoint_opens_with_a_note_and_ends_as_a_fresh_run_does(w
     assert not (run / "checkpoint").exists()
 
 
-@pytest.mark.parametrize("name", [name for name in STOPS[SECOND] if name != "finished"])
-def test_a_version_2_checkpoint_resumes_without_redoing_its_work(written_by, tmp_path, monkeypatch, name):
-    folder, overrides = written_by(SECOND)
+@pytest.mark.parametrize(
+    ("commit", "name"),
+    [(commit, name) for commit in (SECOND, THIRD) for name in STOPS[commit] if name != "finished"],
+)
+def test_a_version_2_checkpoint_resumes_without_redoing_its_work(
+    written_by, tmp_path, monkeypatch, commit, name
+):
+    folder, overrides = written_by(commit)
     run, saves, save = shutil.copytree(folder / name, tmp_path / "run"), [], CheckpointFolder.save
 
     def noted_save(self, key, state):
@@ -133,8 +187,8 @@ def test_a_version_2_checkpoint_resumes_without_redoing_its_work(written_by, tmp
     before_the_stop = json.loads((folder / f"{name}.json").read_text())
     # No checkpoint holds the solve from which a graph's rounds start, so that one alone is repeated.
     after_the_stop = [key for key in after_the_stop if not key.endswith("/train/start/solve")]
-    # That release fitted the temperature in another way, so today's post-hoc fits are always made.
-    before_the_stop = [key for key in before_the_stop if "/rehearse" not in key]
+    if commit == SECOND:  # It fitted the temperature in another way, so today's post-hoc fits are made.
+        before_the_stop = [key for key in before_the_stop if "/rehearse" not in key]
     assert sorted(before_the_stop + after_the_stop) == sorted(saves)  # Every step was taken once.
     assert "Resuming" in (run / "train.log").read_text(encoding="utf-8")
     assert resumed | {"seconds": None} == fresh | {"seconds": None}
@@ -170,8 +224,7 @@ def stop_on_glyphs(tree, folder, features, preamble=""):
     """Leave a stopped run of the release in `tree` at `folder/run`, and return its overrides."""
     overrides = ["dataset.classes=12", "dataset.images_per_class=3", *features, *QUICK, "calibrate=false"]
     script = Path(released_writer.__file__).read_text(encoding="utf-8").partition("def write_all")[0]
-    script += f"{preamble}\nfrom synczsl.runtime.checkpoint_folder import CheckpointFolder\n"
-    script += f"write_runs(Path(sys.argv[1]), {{'run': ('/train/finished', {overrides})}}, CheckpointFolder)"
+    script += f"{preamble}\nwrite_runs(Path(sys.argv[1]), {{'run': ('/train/finished', {overrides})}})"
     done = python("-c", script, folder, cwd=tree)
     assert done.returncode == 0, done.stderr
     return overrides
