@@ -5,7 +5,6 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,10 +20,10 @@ from synczsl.io.cell_grid import (
     Grid,
     Row,
     counts_up,
+    grid_of_frame,
     is_unknown,
     is_value,
     is_word,
-    numbered,
     text_of,
 )
 from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping, heads_ids
@@ -350,12 +349,5 @@ def holds_traits(frame: Any, expected: Sequence[str]) -> bool:
 
 def frame_traits(frame: Any, expected: Sequence[str]) -> Traits:
     """A pandas `frame` with a row for each class, read as the same table in a CSV file would be."""
-    columns = [str(column) for column in frame.columns]
-    cells = np.where(frame.isna(), "NA", frame.to_numpy(dtype=object))
-    rows = numbered(list(map(_cell, row)) for row in cells)
-    return read_traits(Grid(Path("descriptions"), rows, columns, "line", ","), columns, expected)
-
-
-def _cell(value: object) -> Cell:
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    return float(value) if is_number else " ".join(str(value).split())  # type: ignore[arg-type]
+    grid = grid_of_frame(frame, "descriptions")
+    return read_traits(grid, grid.header or (), expected)

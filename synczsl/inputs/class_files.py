@@ -33,13 +33,15 @@ from synczsl.io.word2vec import holds_word_vectors
 _BARE_NUMBERS = re.compile(rb"[-+.,;0-9eE\s]+")
 
 
-def content_of(path: Path) -> Literal["names", "prose", "matrix", "word vectors"]:
+def content_of(path: Path, known: Sequence[str] = ()) -> Literal["names", "prose", "matrix", "word vectors"]:
     """What a file of classes holds, by its format and the profile of its columns.
 
     Parameters
     ----------
     path
         Any file of classes. It may be FILE:VARIABLE.
+    known
+        A model's classes. If they go by ids, the words beside those ids are prose, and not names.
 
     Returns
     -------
@@ -56,7 +58,7 @@ def content_of(path: Path) -> Literal["names", "prose", "matrix", "word vectors"
         entries = Container(file_of(path)).entries.values()
         are_lists = all(entry.is_vector for entry in entries)
         return "names" if are_lists and any(entry.dtype.kind == "U" for entry in entries) else "matrix"
-    if format_of(path) is TEXT and path.is_file():
+    if format_of(path) is TEXT and path.is_file() and path.stat().st_size:
         if holds_word_vectors(path):
             return "word vectors"
         if _is_bare_matrix(path):
@@ -64,7 +66,7 @@ def content_of(path: Path) -> Literal["names", "prose", "matrix", "word vectors"
     if not is_table(path):
         return "names"
     if table := prose_in(path):
-        return "names" if table.lists_names_by_id else "prose"
+        return "names" if table.may_be_ids and not count_known(table.texts, known) else "prose"
     return "matrix" if _has_attributes(path) else "names"
 
 
@@ -78,6 +80,8 @@ def _is_bare_matrix(path: Path) -> bool:
 
 def _has_attributes(path: Path) -> bool:
     """Whether a column after the first has values or recurring words, and is not just names or ids."""
+    if path.is_file() and not path.stat().st_size:
+        return False
     grid = read_grid(path, Expect.NUMBERS)
     rows = [row for row in grid.filled_rows if any(cell != "" for cell in row.cells[1:])]
     if 2 * len(rows) <= len(grid.filled_rows):
@@ -85,12 +89,9 @@ def _has_attributes(path: Path) -> bool:
     grid = replace(grid, rows=rows)
     if not grid.header and len(rows) > 1 and any(map(is_word, rows[0].cells[1:])):
         grid = grid.with_header()
-    for column in grid.columns[1:]:
-        known = Column(column.heading, [cell for cell in column.cells if not is_unknown(cell)])
-        is_attribute = any(map(is_value, known.sample)) or known.repeats
-        if is_attribute and not heads_bookkeeping(column.heading):
-            return True
-    return False
+    columns = [column for column in grid.columns[1:] if not heads_bookkeeping(column.heading)]
+    filled = [Column("", [cell for cell in column.cells if not is_unknown(cell)]) for column in columns]
+    return any(column.repeats or any(map(is_value, column.sample)) for column in filled)
 
 
 def holds_matrix(path: Path) -> bool:

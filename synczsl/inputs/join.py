@@ -244,11 +244,7 @@ class PhotoLabels:
         if table.keys and (is_named or table.splits or has_other_classes):
             return tables.get()
         message = f"{label_file} is passed over; the photos' classes are those of their folders."
-        found = (
-            [place for place in self._places(table.keys, label_file) if place is not None]
-            if table.keys
-            else []
-        )
+        found = [place for place in self._places(table.keys, label_file) if place is not None]
         differing = 0
         if found and len(found) == len(table.keys):  # Otherwise it may list other things than these photos.
             differing = _count_differing(table.names, self.by_folder.at(found).names)
@@ -293,6 +289,8 @@ class PhotoLabels:
 
     def _places(self, keys: Sequence[str], table: Path) -> list[int | None]:
         """Each key's place among the photos. Splits may reuse names, so the table's split comes first."""
+        if not keys:
+            return []
         folders = _split_folders(self.root)
         inside = [folder.name for folder in folders if table.parent.samefile(folder)]
         splits = inside or [x.name for x in folders if x.name.lower() == split_named_by(table).lower()]

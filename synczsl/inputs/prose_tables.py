@@ -12,7 +12,7 @@ from synczsl.data.findings import Outcome, name_unused, say_once
 from synczsl.data.names import UNSPACED, count_known, find_names, listed, loose_key, name_key
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Column, Expect, Grid, Row, is_unknown, is_value, text_of
-from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping, is_key
+from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping, heads_labels, is_key
 from synczsl.io.table_formats import is_table, read_grid
 from synczsl.io.text import code_page_of_texts, decoded
 
@@ -39,13 +39,7 @@ class ProseTable:
     may_be_attributes: bool = False  # Numbers or single words stand under headings that name no text.
     name_column: int = 0
     fault: str = ""  # why it is no table of prose
-
-    @property
-    def lists_names_by_id(self) -> bool:
-        """Whether what looks like classes with texts is ids with names, as in `1,zebra`."""
-        is_headed = any(_TEXT.fullmatch(key) for key in _keys(self.header))
-        have_one_text = all(len(texts) == 1 for texts in self.texts.values())
-        return not is_headed and have_one_text and all(map(is_key, self.texts))
+    may_be_ids: bool = False  # The classes may be ids, and their texts names, as in `1,zebra`.
 
 
 def read_prose(
@@ -129,6 +123,10 @@ def _prose_table(
             return replace(table, fault=f"{grid.path}, {grid.unit} {row.number}: {fault}")
     if not table.texts:
         table.fault = f"{grid.path} describes no class. Expected a class name and its text on each row."
+    is_headed = bool(table.header) and not grid.is_keyed and heads_labels(table.header[table.name_column])
+    table.may_be_ids = not is_headed and all(
+        is_key(x) and len(texts) == 1 for x, texts in table.texts.items()
+    )
     return table
 
 

@@ -242,10 +242,9 @@ class FolderSamples:
         photos = [photo for photo in find_photos(root) if not any(map(photo.is_relative_to, runs))]
         if not photos:
             return True
-        if (
-            any(photo.parent != root for photo in photos)
-            or Outcome(lambda: self._has_label_table(root)).value
-        ):
+        if any(photo.parent != root for photo in photos):
+            return False
+        if Outcome(lambda: self._has_label_table(root)).value:  # A table with a fault may be unrelated.
             return False
         say_once(f"{root}: {len(photos)} photos have no class; synczsl predict can classify them.")
         return True

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from itertools import zip_longest
+from numbers import Real
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from synczsl.data.names import is_file_name, listed, name_key
+from synczsl.io.text import visible
 
 Cell = str | float  # Text files do not store numbers as numbers. A blank cell is "".
 
@@ -199,6 +201,20 @@ class Grid:
 
 def numbered(rows: Iterable[Sequence[Cell]]) -> list[Row]:
     return [Row(number, cells) for number, cells in enumerate(rows, 1)]
+
+
+def cell_of(value: object) -> Cell:
+    """From a sheet or a data frame, which store numbers as numbers."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else " ".join(visible(str(value)).split())
+
+
+def grid_of_frame(frame: Any, name: str) -> Grid:
+    """A pandas `frame` without its index, as a CSV file called `name` would hold it."""
+    cells = np.where(frame.isna(), "NA", frame.to_numpy(dtype=object))
+    rows = numbered(list(map(cell_of, row)) for row in cells)
+    return Grid(Path(name), rows, [str(column) for column in frame.columns], "line", ",")
 
 
 def _column_letters(column: int) -> str:

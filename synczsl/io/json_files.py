@@ -141,7 +141,7 @@ def _of_texts(content: dict[str, Any], path: Path) -> Grid:
     for name, value in content.items():
         texts = [value] if isinstance(value, str) else value or []
         rows.append([visible(cell).replace("\xa0", " ").strip() for cell in (name, *texts)])
-    return Grid(path, numbered(rows), ["class", "text"])
+    return Grid(path, numbered(rows), ["class", "text"], is_keyed=True)
 
 
 def _of_names(content: Any, path: Path) -> Grid:

@@ -15,7 +15,7 @@ from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import counts_up
 from synczsl.io.guards import MB, reading
-from synczsl.io.text import encoding_of, read_text
+from synczsl.io.text import encoding_of, read_text, visible
 
 MAX_ENTRY_BYTES = MB
 _OTHER_FORMATS = {
@@ -113,7 +113,7 @@ def holds_word_vectors(path: Path) -> bool:
         start = stream.read(MAX_ENTRY_BYTES)
     if start.startswith((_GZIP, *_OTHER_FORMATS)):
         return path.suffix.lower() not in (".csv", ".tsv")  # Such a zip archive is a workbook.
-    text = start.decode(encoding_of(start), "replace")
+    text = visible(start.decode(encoding_of(start), "replace"))
     lines = [line.encode() for line in re.split("[\r\n]+", text.strip(), maxsplit=2)[:2]]
     header = _HEADER.fullmatch(lines[0])
     if header and len(lines) > 1:

@@ -9,9 +9,8 @@ from typing import Any
 from synczsl.data.findings import name_unused
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
-from synczsl.io.cell_grid import Cell, Expect, Grid, Row, is_value
+from synczsl.io.cell_grid import Cell, Expect, Grid, Row, cell_of, is_value
 from synczsl.io.guards import MAX_TABLE_BYTES, check_size, reading
-from synczsl.io.text import visible
 
 
 def is_workbook(path: Path) -> bool:
@@ -46,13 +45,7 @@ def parse(path: Path, expect: Expect) -> Grid:
 def _rows(sheet: Any) -> list[Row]:
     sheet.reset_dimensions()  # Some writers state a wrong extent, which would hide rows.
     rows = enumerate(sheet.iter_rows(values_only=True), start=1)
-    return [Row(number, [_cell(value) for value in values]) for number, values in rows if values]
-
-
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else " ".join(visible(str(value)).split())
+    return [Row(number, [cell_of(value) for value in values]) for number, values in rows if values]
 
 
 def _choose(sheets: dict[str, list[Row]], path: Path) -> str:

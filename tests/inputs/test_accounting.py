@@ -67,7 +67,7 @@ def for_each_split(name, frame, save=csv):
 
 
 def by_split(entries):
-    return as_json({x: [e for e, own in zip(entries, SPLITS, strict=True) if own == x] for x in set(SPLITS)})
+    return as_json({x: [e for e, at in zip(entries, SPLITS, strict=True) if at == x] for x in set(SPLITS)})
 
 
 def coop(paths):

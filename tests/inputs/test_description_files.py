@@ -88,7 +88,7 @@ def test_a_variable_may_lie_in_a_group(folder):
 
 
 @pytest.mark.parametrize(
-    "form", [dict, lambda pairs: [{"class": name, "vector": own} for name, own in pairs]]
+    "form", [dict, lambda pairs: [{"class": name, "vector": row} for name, row in pairs]]
 )
 def test_class_vectors_may_be_json(folder, form):
     content = form(zip(NAMES, MATRICES["att"].tolist(), strict=True))

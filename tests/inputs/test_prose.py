@@ -84,15 +84,15 @@ def test_a_description_with_no_known_word_is_named():
 
 
 SENTENCES = {"file": ["it is flat, and rough", "it is of steel"], "saw": ["it has many teeth"]}
-PAIRS = [(name, sentence) for name, own in SENTENCES.items() for sentence in own]
+PAIRS = [(name, sentence) for name, texts in SENTENCES.items() for sentence in texts]
 
 
 @pytest.mark.parametrize(
     ("name", "content"),
     [
         ("a.json", json.dumps(SENTENCES, indent=1)),
-        ("a.json", json.dumps({name: "\n\n".join(own) for name, own in SENTENCES.items()})),
-        ("a.json", json.dumps([{"class": name, "sentences": own} for name, own in SENTENCES.items()])),
+        ("a.json", json.dumps({name: "\n\n".join(texts) for name, texts in SENTENCES.items()})),
+        ("a.json", json.dumps([{"class": name, "sentences": texts} for name, texts in SENTENCES.items()])),
         ("a.json", json.dumps({"class": list(SENTENCES), "text": list(SENTENCES.values())})),
         ("a.json", json.dumps(PAIRS)),
         ("a.jsonl", "\n".join(json.dumps({"id": 7, "tool": name, "looks": text}) for name, text in PAIRS)),
