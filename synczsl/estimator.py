@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
+from synczsl.backbones.choice import features_config
 from synczsl.errors import InputError, naming_arguments
 from synczsl.inputs.arrays import as_matrix, label_array
 from synczsl.methods import named_method
@@ -21,11 +23,12 @@ from synczsl.model.evidence import Explanation
 from synczsl.model.file import model_bytes, model_from_bytes, save_model
 from synczsl.model.losses import LossFunction
 from synczsl.model.transductive import choosing_among
-from synczsl.pipeline.train import PythonRun
-from synczsl.pipeline.trainer import Trainer
+from synczsl.pipeline.from_python import GivenData
+from synczsl.pipeline.steps import prepare, train
+from synczsl.pipeline.trainer import Stopwatch, Trainer
 from synczsl.predictor import Predictor
 from synczsl.reporting.progress_bars import ProgressBars
-from synczsl.runtime.configs import choices, read_choice
+from synczsl.runtime.configs import Settings, choices, read_choice
 from synczsl.runtime.devices import choose_device, choose_feature_device, default_numerics
 from synczsl.runtime.files import write_text
 from synczsl.runtime.run_files import MODEL
@@ -34,13 +37,12 @@ from synczsl.training.grid import Setting
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Tuner
 
-# MERGED:
-# Letting scikit-learn's searches reach the keys of an argument that is a mapping.
-
 NESTED = ("options", "features")
 
 
 class NestedParams(BaseEstimator):
+    """Lets the searches of scikit-learn reach the keys of an argument that is a mapping."""
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """With `deep`, also each key of `options` and `features`, as `options__shrinkage`."""
         params = super().get_params(deep)
@@ -51,16 +53,14 @@ class NestedParams(BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """Also takes one key of `options` or `features`, as `options__shrinkage=1`."""
-        nested = {
-            key: params.pop(key) for key in list(params) if key.startswith(tuple(f"{x}__" for x in NESTED))
-        }
+        prefixes = tuple(f"{name}__" for name in NESTED)
+        nested = {key: params.pop(key) for key in list(params) if key.startswith(prefixes)}
         super().set_params(**params)
         for full_key, value in nested.items():
             name, _, key = full_key.partition("__")
             before = getattr(self, name) or {}
-            setattr(
-                self, name, ({"name": before} if isinstance(before, str) else dict(before)) | {key: value}
-            )
+            keys = {"name": before} if isinstance(before, str) else dict(before)
+            setattr(self, name, keys | {key: value})
         return self
 
 
@@ -202,21 +202,19 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
             )
         one_of("semantic", self.semantic, choices("semantic"))
         one_of("standardize", self.standardize, (False, True))
-        kinds, seed = read_choice("semantic", self.semantic)["sources"], whole_number("seed", self.seed, 0)
-        feature_device = choose_feature_device(self.device)
+        seed = whole_number("seed", self.seed, 0)
+        device, feature_device = choose_device(self.device), choose_feature_device(self.device)
+        trainer = self._trainer()
+        given = GivenData(X, y, descriptions, self._settings())
         with closing(ProgressBars()) as bars:
-            device, context = choose_device(self.device), Context(seed, report=bars.report)
-            run = PythonRun(
-                self._trainer(),
-                kinds,
-                self.features,
-                self.templates,
-                device,
-                context,
-                feature_device,
-                self.standardize,
+            task = given.task(device, bars.report)
+            plan, features = prepare(
+                trainer, task, partial(given.features, task, feature_device, bars.report), device
             )
-            model, trained = run.train(X, y, descriptions, self.method)
+            model, trained = train(
+                plan, features, self.method, Context(seed, report=bars.report), Stopwatch()
+            )
+        model = replace(model, classes=given.labels_of(task))
         self.cv_score_ = self.cv_error_ = self.cv_chance_ = None
         if validation := trained.selection.validation:
             self.cv_score_ = validation.accuracy / 100
@@ -347,7 +345,9 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         """
         predictor = self._fitted()
         candidates = predictor.candidates(descriptions)
-        return list(predictor.explanations(predictor.batches(X), candidates, HEATMAP_PIXELS * heatmaps))
+        return list(
+            predictor.explanations(predictor.batches(X), candidates, HEATMAP_PIXELS if heatmaps else 0)
+        )
 
     @public_call()
     def is_unfamiliar(self, X: Any) -> np.ndarray:
@@ -391,11 +391,10 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         candidates = predictor.candidates(descriptions)
         batches, labels, _ = predictor.labelled(X, y, candidates)
         if others := set(labels).difference(candidates.labels):
-            hint = " To cross-validate, hold whole classes out: cv=synczsl.ClasswiseKFold()."
-            raise InputError(
-                f"y has the labels {sorted(others, key=str)[:8]}, which are not among the candidates."
-                + hint * bool(others.intersection(predictor.model.classes))
-            )
+            fault = f"y has the labels {sorted(others, key=str)[:8]}, which are not among the candidates."
+            if others.intersection(predictor.model.classes):
+                fault += " To cross-validate, hold whole classes out: cv=synczsl.ClasswiseKFold()."
+            raise InputError(fault)
         place_of = {label: place for place, label in enumerate(candidates.labels)}
         truth = np.array([place_of[label] for label in labels])
         right = predictor.all_top_k(batches, candidates, top=1).places[:, 0] == truth
@@ -498,9 +497,8 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         predictor = Predictor.load(Path(path), device, backbone, weights)
         model = predictor.model
         generalized, standardize = model.seen_offset is not None, bool(model.space.sources[0].mean)
-        return cls(model.method, standardize=standardize, generalized=generalized, device=device)._adopt(
-            predictor
-        )
+        estimator = cls(model.method, standardize=standardize, generalized=generalized, device=device)
+        return estimator._adopt(predictor)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -521,11 +519,19 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
             content, trusted_target, weights = stored
             gpus = torch.backends.mps if str(self.device) == "mps" else torch.cuda
             name = self.device if gpus.is_available() else "cpu"
-            model, feature_device = (
-                model_from_bytes(content, choose_device(name)),
-                choose_feature_device(name),
-            )
+            model = model_from_bytes(content, choose_device(name))
+            feature_device = choose_feature_device(name)
             self._predictor = Predictor(model, trusted_target, weights, feature_device=feature_device)
+
+    def _settings(self) -> Settings:
+        """The config's groups `features` and `semantic`, as the command would compose them."""
+        semantic = read_choice("semantic", self.semantic) | {"standardize": self.standardize}
+        if self.templates is not None:
+            semantic["templates"] = self.templates
+        features = (
+            read_choice("features", "auto") if self.features is None else features_config(self.features)
+        )
+        return {"features": features, "semantic": semantic}
 
     def _trainer(self) -> Trainer:
         given = {

@@ -17,7 +17,7 @@ from synczsl.pipeline.sources import build_dataset, with_located_paths
 from synczsl.runtime.configs import Settings, choices, data_folder, read_choice
 from synczsl.runtime.memory import free_memory
 from synczsl.runtime.validators import one_of, whole_number
-from synczsl.semantics.kinds import describe, describe_for_clip
+from synczsl.semantics.kinds import describe
 from synczsl.semantics.make import make_task
 
 
@@ -102,17 +102,19 @@ def load_dataset(
     """
     one_of("semantic", semantic, choices("semantic"))
     config = _dataset_config(name, data_root, whole_number("seed", seed, 0), keys)
-    described_by = read_choice("semantic", semantic) | {"path": semantic_path and str(semantic_path)}
+    described_by = read_choice("semantic", semantic) | {"path": str(semantic_path) if semantic_path else None}
     features = {"name": "photos" if use_images else "auto"}
     settings = with_located_paths({"dataset": config, "features": features, "semantic": described_by})
     dataset = build_dataset(settings)
-    sources = _sources(dataset, settings["semantic"])
+    sources = describe(
+        dataset, described_by["sources"], settings["semantic"]["path"]
+    )  # Names stay unencoded.
     task = make_task(dataset, sources, generalized=generalized, seed=seed)
 
     parts = task.train_rows, np.sort(np.concatenate([task.test_rows, task.test_seen_rows]))
     X_train, X_test = _samples(dataset, task, parts, use_images)
     y_train, y_test = (np.array(task.classes)[task.labels[rows]] for rows in parts)
-    encoded = (task.descriptions[kind] if needs_encoding(own) else own for kind, own in sources.items())
+    encoded = (task.descriptions[kind] if needs_encoding(given) else given for kind, given in sources.items())
     described = tuple(_by_class(source, set(task.classes)) for source in encoded)
     return ZeroShotData(X_train, y_train, X_test, y_test, described if len(described) > 1 else described[0])
 
@@ -129,12 +131,6 @@ def _dataset_config(name: str | Path, data_root: str | Path | None, seed: int, k
     references = {"${data_root}": str(data_root or data_folder()), "${seed}": seed}
     config = {key: references.get(str(value), value) for key, value in config.items()}
     return config | {key: str(value) if isinstance(value, Path) else value for key, value in keys.items()}
-
-
-def _sources(dataset: Dataset, semantic: Settings) -> dict[str, Descriptions]:
-    """CLIP's names and prose are left for the estimator to encode."""
-    read = describe_for_clip if "clip" in semantic["sources"] else describe
-    return read(dataset, semantic["sources"], semantic["path"])
 
 
 def _samples(dataset: Dataset, task: Task, parts: Sequence[np.ndarray], use_images: bool) -> list[np.ndarray]:

@@ -180,7 +180,7 @@ class Predictor:
                 yield from found
                 continue
             maps = self._heatmaps(batch.photos, candidates, best.places[:, 0], heatmap_pixels)
-            yield from (replace(own, heatmap=heatmap) for own, heatmap in zip(found, maps, strict=True))
+            yield from (replace(each, heatmap=heatmap) for each, heatmap in zip(found, maps, strict=True))
 
     def page(
         self, batches: Sequence[Batch], candidates: Candidates, top: int = 5, with_heatmaps: bool = False
@@ -192,7 +192,7 @@ class Predictor:
             log.warning("Heat maps need photos, and these inputs are features.")
         batches = [batch._replace(features=self.features(batch)) for batch in batches]
         best = self.all_top_k(batches, candidates, max(top, 2))
-        explanations = self.explanations(batches, candidates, page.HEATMAP_PIXELS * with_heatmaps)
+        explanations = self.explanations(batches, candidates, page.HEATMAP_PIXELS if with_heatmaps else 0)
         return page.prediction_page(self.model, candidates, batches, best, explanations)
 
     def export(self, path: Path, candidates: Candidates, from_features: bool) -> dict[str, Any]:

@@ -1,4 +1,7 @@
-"""Opening a run's checkpoint, checking that it matches the run, and reusing one of format version 1."""
+"""Resuming a run: the digests that identify it, and the checkpoint or the results that match them.
+
+The digests hash the data as stored, so they are the same on every device.
+"""
 
 import hashlib
 import json
@@ -6,6 +9,7 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +18,8 @@ import numpy as np
 from synczsl import __version__
 from synczsl.backbones import timm_models
 from synczsl.backbones.backbone import SQUARE_CROP
-from synczsl.cli import settings as configured
 from synczsl.cli.settings import Settings, identity
-from synczsl.compat.moved_modules import with_current_targets
+from synczsl.compat.old_checkpoints import version_1_fit, version_1_identity
 from synczsl.data.dataset import Dataset, FeatureRows
 from synczsl.data.task import Task
 from synczsl.errors import InputError
@@ -24,17 +27,16 @@ from synczsl.inputs.named_columns import names_of
 from synczsl.model.graph import GraphScorer
 from synczsl.pipeline.plan import Plan
 from synczsl.reporting.results import read_results
+from synczsl.reporting.run_folder import RunFolder
 from synczsl.runtime import ranks
-from synczsl.runtime.checkpoint import AnotherRun, Checkpoint, CheckpointFolder, State
+from synczsl.runtime.checkpoint import AnotherRun, CheckpointFolder
 from synczsl.runtime.run_files import MODEL, RESULTS
 from synczsl.semantics.space import SemanticSpace
+from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
 
-
-# MERGED:
-# Digests that identify a run. They hash the data as stored, so they are the same on every device.
 
 BLOCK_NUMBERS = 2**22
 MOST_TEST_ROWS = 100_000  # Past this they are sampled: ImageNet's would take minutes to read.
@@ -64,9 +66,9 @@ def run_digest(settings: Settings, dataset: Dataset, task: Task, features: Featu
     columns = [list(source.columns) for source in task.descriptions.values()]
     names = [dataset.name, list(task.classes), columns, names_of(features)]
     tests = [_of_arrays(tested, task.labels), _of_rows(features, sample)]
-    protocol = [list(dataset.hierarchy), {name: list(own) for name, own in dataset.scenarios.items()}]
-    own_settings = identity(settings) | {key: settings.get(key) for key in ("shots", "transductive")}
-    return digest_of([__version__, own_settings, training, described, names, tests, protocol])
+    protocol = [list(dataset.hierarchy), {name: list(classes) for name, classes in dataset.scenarios.items()}]
+    measured = identity(settings) | {key: settings.get(key) for key in ("shots", "transductive")}
+    return digest_of([__version__, measured, training, described, names, tests, protocol])
 
 
 def _of_arrays(*arrays: np.ndarray) -> str:
@@ -79,42 +81,52 @@ def _of_arrays(*arrays: np.ndarray) -> str:
 
 def _of_rows(features: FeatureRows, rows: np.ndarray) -> list[str]:
     """Digests of the features at `rows`: one for each rank, of its own share."""
-    digest, own, step = hashlib.sha256(), ranks.share(rows), BLOCK_NUMBERS // features.shape[1] + 1
-    for start in range(0, len(own), step):
-        digest.update(np.ascontiguousarray(features[own[start : start + step]], dtype=np.float32).data)
+    digest, share, step = hashlib.sha256(), ranks.share(rows), BLOCK_NUMBERS // features.shape[1] + 1
+    for start in range(0, len(share), step):
+        digest.update(np.ascontiguousarray(features[share[start : start + step]], dtype=np.float32).data)
     return ranks.gather(digest.hexdigest())
 
 
-def open_checkpoint(
-    folder: Path, settings: configured.Settings, plan: Plan, seen: TrainingSet, data: str, sets_aside: bool
-) -> CheckpointFolder:
-    """`data` is the training data's digest. Another run's checkpoint is refused, unless `sets_aside`."""
+class RunCheckpoint:
+    """The checkpoint in a run's folder. `data` is the training data's digest."""
 
-    def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
-        """A version 1 identity, as this release would have written it."""
-        current = with_current_targets(stored)
-        current.pop("tune.repeats", None)  # Its default has changed, and the tuning is redone anyway.
+    store: CheckpointFolder  # once `resume` has opened it
+
+    def __init__(self, output: RunFolder, settings: Settings, plan: Plan, data: str) -> None:
+        self.output, self.settings, self.plan, self.data = output, settings, plan, data
+
+    def resume(self, seen: TrainingSet, context: Context) -> Context:
+        """`context`, with this run's checkpoint, and as its warm start what format version 1 had reached."""
+        self.store = self._open(seen)
+        self.output.resumed = self.store.resumed
+        graph, weights = version_1_fit(self.store.version_1_root, seen.listed_numbers)
+        if graph:
+            weights = GraphScorer(**graph).synthesize(seen.embeddings)[0]
+        warm = {} if weights is None else {"weights": weights}
+        return replace(context, checkpoint=self.store.root, warm=warm)
+
+    def _open(self, seen: TrainingSet) -> CheckpointFolder:
+        """Another run's checkpoint is refused; or set aside, where a finished run is being replaced."""
+        keys, place = _identity(self.settings, self.data), self.output.home / "checkpoint"
+        set_aside = place.with_name(_name_aside(keys | {"ranks": ranks.count()}))
+        if ranks.agreed(set_aside.exists()):
+            _exchange(place, set_aside)
+        try:
+            return CheckpointFolder(place, keys, self.plan.device, partial(self._upgraded, seen))
+        except AnotherRun:
+            if not self.output.replaces_a_run:
+                raise
+        _exchange(place, None)
+        return CheckpointFolder(place, keys, self.plan.device)
+
+    def _upgraded(self, seen: TrainingSet, stored: Mapping[str, Any]) -> dict[str, Any]:
         # Version 1 drew classes by their place in the table, so it may have had others of the same data.
-        is_drawn = any(settings["classes"].values())
-        if is_drawn or stored.get("data") == _version_1_digest(plan, seen):
-            current["data"] = data
-        return current
-
-    identity = _identity(settings, data)
-    place = folder / "checkpoint"
-    set_aside = folder / _name_aside(identity | {"ranks": ranks.count()})
-    if ranks.agreed(set_aside.exists()):
-        _exchange(place, set_aside)
-    try:
-        return CheckpointFolder(place, identity, plan.device, upgraded)
-    except AnotherRun:
-        if not sets_aside:
-            raise
-    _exchange(place, None)
-    return CheckpointFolder(place, identity, plan.device)
+        is_drawn = any(self.settings["classes"].values())
+        has_same_data = is_drawn or stored.get("data") == _version_1_digest(self.plan, seen)
+        return version_1_identity(stored, self.data if has_same_data else None)
 
 
-def features_as_begun(folder: Path, features: configured.Settings) -> configured.Settings:
+def features_as_begun(folder: Path, features: Settings) -> Settings:
     """The config `features`, as version 0.2 read it if that version began the run in `folder`.
 
     A run resumes only on the same features: in float32, and with that version's framing for timm.
@@ -132,8 +144,8 @@ def features_as_begun(folder: Path, features: configured.Settings) -> configured
     return features
 
 
-def _identity(settings: configured.Settings, data: str) -> dict[str, Any]:
-    return configured.identity(settings) | {"data": data}
+def _identity(settings: Settings, data: str) -> dict[str, Any]:
+    return identity(settings) | {"data": data}
 
 
 def _name_of(checkpoint: Path) -> str | None:
@@ -147,47 +159,27 @@ def _name_aside(identity: Mapping[str, Any]) -> str:
     return "checkpoint-" + digest_of({**identity, "format_version": None})[:8]
 
 
-def _exchange(place: Path, own: Path | None) -> None:
-    """Set the checkpoint at `place` aside, under a name by which its run finds it, and put `own` there."""
+def _exchange(place: Path, wanted: Path | None) -> None:
+    """Set the checkpoint at `place` aside, under a name by which its run finds it, and put `wanted` there."""
     ranks.wait()
     if ranks.index() == 0:
         if name := _name_of(place):
             aside = place.with_name(name)
             place.rename(aside)
             log.warning("Another run's checkpoint is now %s. Its command resumes it; or delete it.", aside)
-        if own and not place.exists():
-            own.rename(place)
+        if wanted and not place.exists():
+            wanted.rename(place)
     ranks.wait()
 
 
-def finished_results(
-    folder: Path, settings: configured.Settings, data: str, digest: str
-) -> dict[str, Any] | None:
+def finished_results(folder: Path, settings: Settings, data: str, digest: str) -> dict[str, Any] | None:
     """The results in `folder`, if their digest is this run's and its checkpoint is gone."""
-    own_name = _name_aside(_identity(settings, data) | {"ranks": ranks.count()})
-    if (folder / MODEL).exists() and _name_of(folder / "checkpoint") != own_name:
+    name = _name_aside(_identity(settings, data) | {"ranks": ranks.count()})
+    if (folder / MODEL).exists() and _name_of(folder / "checkpoint") != name:
         with suppress(InputError, OSError):
             results = read_results(folder / RESULTS)
             return results if results.get("digest") == digest else None
     return None
-
-
-def version_1_weights(old: Checkpoint, seen: TrainingSet) -> State:
-    """The classifiers that version 1's final fit had reached, as a warm start; nothing if it had not begun.
-
-    That is always safe, since the new fit proves its own gap. The folds' scores are of no use: they are
-    accuracies, on folds that were split in the table's order.
-    """
-    if finished := (old / "train" / "finished").load():
-        graph = {key.removeprefix("graph/"): x for key, x in finished.items() if key.startswith("graph/")}
-        if graph:
-            return {"weights": GraphScorer(**graph).synthesize(seen.embeddings)[0]}
-        weights = finished.get("conse/weights", finished.get("iap/weights"))
-    else:
-        weights = ((old / "train" / "solve").load() or {}).get("3")  # It numbered a solve's tensors.
-    if weights is None or len(weights) != seen.class_count:
-        return {}
-    return {"weights": weights[seen.listed_numbers.tolist()]}
 
 
 def _version_1_digest(plan: Plan, seen: TrainingSet) -> str:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,12 @@ from omegaconf import DictConfig
 
 from synczsl.cli import settings as configured
 from synczsl.cli.resuming import (
+    RunCheckpoint,
     features_as_begun,
     finished_results,
-    open_checkpoint,
     refit_digest,
     run_digest,
     training_digest,
-    version_1_weights,
 )
 from synczsl.cli.settings import Settings
 from synczsl.data.findings import each_once
@@ -25,16 +25,14 @@ from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.evaluation.metrics import components_for
 from synczsl.model.classifier import Model
-from synczsl.pipeline.plan import Plan, held_out_rows, refit
 from synczsl.pipeline.sources import (
     Features,
     build_dataset,
     load_features,
     load_task,
     name_unused_descriptions,
-    with_settled_space,
 )
-from synczsl.pipeline.train import cosine_results
+from synczsl.pipeline.steps import cosine_results, held_out_rows, prepare, refit, train
 from synczsl.pipeline.trainer import Stopwatch, Trained
 from synczsl.reporting.figures import Outcome
 from synczsl.reporting.run_folder import RunFolder
@@ -57,6 +55,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
     if device.type == "cuda":
         torch.cuda.set_device(device)
     trainer, context = configured.build_trainer(settings), configured.build_context(settings)
+    context = replace(context, report=output.report)
     trainer.method.stages(2, len(settings["semantic"]["sources"]))  # A bad value fails before any download.
     after_training = configured.build_update_evaluation(settings, trainer)
     refits = configured.wants_refit(settings)
@@ -66,39 +65,28 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
 
     with seconds.stage("data"):
         dataset = build_dataset(settings)
-        task = load_task(dataset, settings, trainer.generalized, context.seed, device, output.report)
+        task = load_task(dataset, settings, device, output.report)
         name_unused_descriptions(dataset, task, settings)
-        plan = None if task.text else Plan(trainer, task, device)  # That refuses a task before extraction.
         held_out = held_out_rows(dataset, task)
         if refits and not len(held_out):
             log.warning("refit=true has no effect: no image of a seen class is held out of training.")
             refits = False
     with seconds.stage("features"):
-        as_begun = ranks.agreed(features_as_begun(output.home, settings["features"]))
+        as_begun = settings | {"features": ranks.agreed(features_as_begun(output.home, settings["features"]))}
         feature_device = choose_feature_device(settings["device"])
-        features = load_features(
-            dataset, task, settings | {"features": as_begun}, feature_device, output.report
-        )
-        if features.backbone:
-            settings = settings | {"features": as_begun}
-        task = with_settled_space(task, features.backbone, features.rows.shape[1])
-        plan = plan or Plan(trainer, task, device)
+        load = partial(load_features, dataset, task, as_begun, feature_device, output.report)
+        plan, features = prepare(trainer, task, load, device)
+        task, settings = plan.task, as_begun if features.backbone else settings
         data = training_digest(plan, features.rows)
         added_data = refit_digest(task, features.rows, held_out) if refits else ""
         digest = run_digest(settings, dataset, task, features.rows, data + added_data)
-        if in_sweep and (earlier := ranks.agreed(finished_results(output.home, settings, data, digest))):
-            log.info("%s has finished, with the same settings and data, and is not run again.", output.home)
-            output.withdraw()
-            return earlier
-        seen = plan.training_set(features.rows)
+    if in_sweep and (earlier := ranks.agreed(finished_results(output.home, settings, data, digest))):
+        log.info("%s has finished, with the same settings and data, and is not run again.", output.home)
+        output.withdraw()
+        return earlier
 
-    store = open_checkpoint(output.home, settings, plan, seen, data, sets_aside=output.replaces_a_run)
-    output.resumed = store.resumed
-    warm = version_1_weights(store.version_1_root, seen)
-    context = replace(context, report=output.report, checkpoint=store.root, warm=warm)
-    trained = plan.trainer.train(seen, context, seconds)
-    del seen
-    model = _model(plan, trained, features, labels["method"])
+    checkpoint = RunCheckpoint(output, settings, plan, data)
+    model, trained = train(plan, features, labels["method"], context, seconds, checkpoint.resume)
     if not refits:
         output.save_model(model)
 
@@ -111,8 +99,9 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
     refit_results = None
     if refits:
         with seconds.stage("refit"):
-            refitted = refit(plan, trained, features.rows, held_out, context.at(f"refit {added_data}"))
-        output.save_model(_model(plan, refitted, features, labels["method"]))
+            elsewhere = replace(context, checkpoint=checkpoint.store.root).at(f"refit {added_data}")
+            final_model, refitted = refit(plan, trained, features, labels["method"], held_out, elsewhere)
+        output.save_model(final_model)
         refit_results = refitted.fit.metrics
 
     labels = {"dataset": dataset.name, **_task_labels(task, features), **labels, "method": model.method}
@@ -126,26 +115,23 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         "device": str(device),
         "digest": digest,
         "name": output.name or None,
+        "run": labels,
+        "config": settings,
     }
-    results |= {"run": labels, "config": settings}
     trials, criterion = trained.selection.trials, trainer.tuner.criterion
     output.finish(Outcome(results, task, model, trials, evaluation, features.images, criterion))
     ranks.wait()
-    store.remove()
+    checkpoint.store.remove()
     return results
 
 
-def _model(plan: Plan, trained: Trained, features: Features, method: str) -> Model:
-    model = plan.model(trained, features.rows, method)
-    model.backbone = features.backbone.to_dict() if features.backbone else None
-    return model
-
-
 def _task_labels(task: Task, features: Features) -> dict[str, Any]:
-    kinds = list(task.descriptions)
+    (semantic, *second) = task.descriptions
+    if second:
+        semantic = "combined_clip" if task.text else "combined"
     return {
         "features": features.name,
-        "semantic": kinds[0] if len(kinds) == 1 else "combined_clip" if task.text else "combined",
+        "semantic": semantic,
         "seen_classes": task.seen_count,
         "unseen_classes": len(task.classes) - task.seen_count,
     }
@@ -156,13 +142,13 @@ def _training_results(trained: Trained, model: Model, task: Task) -> dict[str, A
     certificate: dict[str, Any] = {name: terms.pop(name) for name in ("objective", "gap") if name in terms}
     if trained.fit.gap_covers:
         certificate["gap_covers"] = trained.fit.gap_covers
-    validation = trained.selection.validation
+    validation = None
+    if trained.selection.validation:
+        validation = trained.selection.validation._asdict() | {"among_seen": trained.selection.among_seen}
     seen_weights = model.classifier(model.descriptions[: max(task.seen_count, 1)]).weight
     return {
         "cross_validation": trained.selection.score,
-        "validation": validation._asdict() | {"among_seen": trained.selection.among_seen}
-        if validation
-        else None,
+        "validation": validation,
         "hyperparameters": trained.selection.hyperparameters,
         **certificate,
         "training": terms,

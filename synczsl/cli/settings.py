@@ -8,14 +8,14 @@ from omegaconf import DictConfig, OmegaConf
 
 from synczsl.cli.arguments import PATH_KEYS
 from synczsl.cli.configs import flattened
-from synczsl.compat.moved_modules import with_current_targets
+from synczsl.compat.old_checkpoints import with_stored_targets
 from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import UpdateEvaluation
 from synczsl.pipeline.sources import with_located_paths
 from synczsl.pipeline.trainer import Trainer
 from synczsl.runtime.configs import Settings, build, cache_folder
 from synczsl.runtime.validators import number, one_of, whole_number
-from synczsl.semantics.space import KINDS
+from synczsl.semantics.kinds import KINDS
 from synczsl.training.method import Context, PrototypeMethod
 from synczsl.tuning.tuner import Tuner
 
@@ -106,21 +106,22 @@ def identity(settings: Settings) -> dict[str, Any]:
         "dataset.split_column",
         "features.batch_size",
         "features.workers",
-        *("semantic.standardize", "semantic.variable"),  # The data's digest covers these.
+        "semantic.standardize",  # So is what these two do.
+        "semantic.variable",
         *PATH_KEYS,
     )
-    return with_current_targets({key: value for key, value in flattened(settings) if key not in incidental})
+    return with_stored_targets({key: value for key, value in flattened(settings) if key not in incidental})
 
 
 def labels(settings: Settings, choices: Mapping[str, str]) -> dict[str, Any]:
     """Flat, plain values that tell runs apart in a table. Every run has the same keys."""
     is_sync, phantom = "phantom" in settings["method"], settings["phantom"]
-    own = {"loss": choices.get("loss"), "phantom": choices.get("phantom"), "ratio": phantom["ratio"]}
-    own["bilevel"] = phantom.get("bilevel", False)
+    of_sync = {"loss": choices.get("loss"), "phantom": choices.get("phantom"), "ratio": phantom["ratio"]}
+    of_sync["bilevel"] = phantom.get("bilevel", False)
     return {
         "experiment": choices.get("experiment"),
         "method": ALIASES.get(choices.get("method"), choices.get("method")),
-        **(own if is_sync else dict.fromkeys(own)),
+        **(of_sync if is_sync else dict.fromkeys(of_sync)),
         "tune": settings["tune"]["scheme"],
         "generalized": settings["generalized"],
         "split": settings["dataset"].get("split"),

@@ -107,8 +107,12 @@ class Dataset:
     passed_over: Sequence[str] = ()  # the files that have no part, for a message that one is missing
 
 
-def as_prose(classes: Sequence[str], texts: Sequence[str]) -> Descriptions:
-    """Texts as one column, which is selected and ordered like any descriptions until it becomes vectors."""
+def as_prose(classes: Sequence[str], texts: Sequence[str] | None = None) -> Descriptions:
+    """Texts as one column, which is selected and ordered like any descriptions until it becomes vectors.
+
+    With no `texts`, each is "": the classes have only their names.
+    """
+    texts = [""] * len(classes) if texts is None else texts
     return Descriptions(classes, np.array(texts, dtype=object)[:, None])
 
 

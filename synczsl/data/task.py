@@ -1,4 +1,4 @@
-"""Orders of classes that do not depend on how a table or a caller happened to list them."""
+"""The task: which classes are seen, how each is described, and which rows train or test."""
 
 import logging
 from collections import defaultdict
@@ -16,10 +16,6 @@ from synczsl.data.names import (
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)
-
-
-# MERGED:
-# The task: which classes are seen, how each is described, and which rows train or test.
 
 
 @dataclass(frozen=True)
@@ -54,18 +50,21 @@ def select_descriptions(descriptions: Descriptions, classes: Sequence[str], wher
     return replace(descriptions, classes=list(classes), values=descriptions.values[rows])
 
 
-def check_descriptions(classes: Sequence[str], values: np.ndarray, where: str) -> None:
-    """Refuse classes whose rows of `values` (classes, width) are all zeros, and warn of equal ones."""
+def check_descriptions(classes: Sequence[str], values: np.ndarray, where: str, refuse: bool = True) -> None:
+    """Refuse classes whose rows of `values` (C, A) are all zeros, or else warn. Warn of equal rows too."""
     if blank := [name for name, row in zip(classes, values, strict=True) if not row.astype(np.float32).any()]:
-        raise InputError(
-            f"{where}: the description of {listed(blank)} is all zeros, which describes nothing."
-        )
-    if groups := [listed(names) for names in ties(classes, values)]:
+        fault = f"{where}: the description of {listed(blank)} is all zeros, which describes nothing."
+        if refuse:
+            raise InputError(fault)
+        log.warning("%s", fault)
+    elif groups := [listed(names) for names in ties(classes, values)]:
         more = f"; and {len(groups) - 5} more groups" if len(groups) > 5 else ""
         log.warning(
             "%s: these classes have equal descriptions, so they tie: %s%s. "
             "Describe what differs, or merge them.",
-            *(where, "; ".join(groups[:5]), more),
+            where,
+            "; ".join(groups[:5]),
+            more,
         )
 
 

@@ -1,13 +1,13 @@
-"""Refitting: once a model has been measured, training it on the seen classes' test images too."""
+"""From a task to the training set that a trainer takes, and from what it gives to a model."""
 
 import logging
-from dataclasses import replace
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from synczsl.data.dataset import Dataset, FeatureRows
+from synczsl.data.dataset import FeatureRows
 from synczsl.data.task import Task, by_description
 from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import evaluation_bytes
@@ -16,19 +16,14 @@ from synczsl.model.classifier import Model, unit_rows
 from synczsl.pipeline.trainer import Trained, Trainer
 from synczsl.runtime import ranks
 from synczsl.runtime.devices import bytes_available
-from synczsl.runtime.progress import Progress
 from synczsl.semantics.attributes import warn_of_scales
-from synczsl.semantics.space import SemanticSpace, fit_space
+from synczsl.semantics.space import fit_space
 from synczsl.solvers.objective import MOST_KEPT_SCORES
 from synczsl.solvers.rows import COPY_BELOW_BYTES, ROUNDED_SIZES, Rows, block_rows, stream
-from synczsl.training.method import Context, Method, TextMethod
+from synczsl.training.method import Method, TextMethod
 from synczsl.training.training_set import TrainingSet
 
 log = logging.getLogger(__name__)
-
-
-# MERGED:
-# From stored feature rows to the rows that a method trains on, with no second copy on the way.
 
 
 def load_rows(features: FeatureRows, rows: np.ndarray, labels: np.ndarray, device: torch.device) -> Rows:
@@ -39,10 +34,6 @@ def load_rows(features: FeatureRows, rows: np.ndarray, labels: np.ndarray, devic
         loaded[done : done + len(block)] = unit_rows(block)
         done += len(block)
     return Rows(loaded, labels, owned)
-
-
-# MERGED:
-# How much memory training needs, said before any of it is taken.
 
 
 GB = 1e9
@@ -57,15 +48,15 @@ class Size(NamedTuple):
 
 def training_bytes(method: Method, size: Size, folds: int) -> float:
     """On each rank: the features, the method's own needs, and for each fold its copies, starts and memos."""
-    own, width, classes = -(-size.rows // ranks.count()), size.width, size.seen_classes
-    features = 4 * own * width
+    rows, width, classes = math.ceil(size.rows / ranks.count()), size.width, size.seen_classes
+    features = 4 * rows * width
     rounded = features // 2 if size.rows * width in ROUNDED_SIZES else 0
     each_fold = min(features, 2 * COPY_BELOW_BYTES) + rounded + 200 * classes**2
-    held_out_scores = 4 * own * classes // 2 if folds else 0  # at most, with two sample-wise folds
-    kept_scores = 16 * own * classes if size.rows * classes <= MOST_KEPT_SCORES else 0
+    held_out_scores = 4 * rows * classes // 2 if folds else 0  # at most, with two sample-wise folds
+    kept_scores = 16 * rows * classes if size.rows * classes <= MOST_KEPT_SCORES else 0
     solver = 4 * 40 * classes * width + rounded + kept_scores
-    own_needs = 4 * method.working_numbers(own, width, classes, folds)
-    return features + own_needs + folds * each_fold + held_out_scores + solver
+    method_needs = 4 * method.working_numbers(rows, width, classes, folds)
+    return features + method_needs + folds * each_fold + held_out_scores + solver
 
 
 def check_memory(method: Method, size: Size, folds: int, device: torch.device) -> None:
@@ -83,10 +74,6 @@ def check_memory(method: Method, size: Size, folds: int, device: torch.device) -
         log.info("%s on %s.", need, device)
 
 
-# MERGED:
-# The steps around a trainer that the command line and the Python API share.
-
-
 class Plan:
     """Builds a task's training set and model. An untrainable task raises at once, before any features."""
 
@@ -98,14 +85,10 @@ class Plan:
         number_in_training = np.argsort(self.order)
         self.labels = number_in_training[task.labels[task.train_rows]]
         trainer.check(self.labels, len(task.descriptions))
-        binary = trainer.method.needs_binary_descriptions
         warn_of_scales(task)
         self.space, self.descriptions = fit_space(
-            task.descriptions, task.seen_count, device, binary=binary, standardize=task.standardize
+            task, device, binary=trainer.method.needs_binary_descriptions
         )
-        if task.text:
-            *others, last = self.space.sources
-            self.space = SemanticSpace([*others, replace(last, encoder=task.text.encoder)])
 
     def training_set(self, features: FeatureRows) -> TrainingSet:
         """Check that there is enough memory, then load the training samples' features, and no others."""
@@ -143,30 +126,3 @@ class Plan:
             prototype_space=trained.prototype_space,
             update_settings=trained.update_settings,
         )
-
-
-def held_out_rows(dataset: Dataset, task: Task) -> np.ndarray:
-    """The seen classes' test images, which training leaves out whether or not the task tests them."""
-    rows = task.test_seen_rows
-    if dataset.test_seen_rows is not None:
-        rows = np.union1d(rows, dataset.test_seen_rows)
-    is_seen = (task.labels[rows] >= 0) & (task.labels[rows] < task.seen_count)
-    return np.setdiff1d(rows[is_seen], task.train_rows)
-
-
-def refit(
-    plan: Plan, trained: Trained, features: FeatureRows, held_out: np.ndarray, context: Context
-) -> Trained:
-    """Repeat the final fit on the plan's training images and `held_out`. Nothing is tuned again.
-
-    `context.checkpoint` must be another place than that of the first fit.
-    """
-
-    def report(progress: Progress) -> None:
-        """Under a name of its own, so that the curves of the measured fit stay as they are."""
-        context.report(replace(progress, stage=f"refit {progress.stage}"))
-
-    rows = np.union1d(plan.task.train_rows, held_out)
-    task = replace(plan.task, train_rows=rows, test_seen_rows=rows[:0])
-    seen = Plan(plan.trainer, task, plan.device).training_set(features)
-    return plan.trainer.refit(trained, seen, replace(context, report=report, warm={}))

@@ -1,20 +1,91 @@
-"""Warnings of what scaling each class's attributes to unit length would lose."""
+"""Attributes: a table of numbers or categories, with a row for each class.
 
+A category becomes a column of zeros and ones, and an unknown cell takes the seen classes' mean.
+"""
+
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.dataset import Descriptions, category_columns, category_stem, needs_encoding
+from synczsl.data.dataset import (
+    Dataset,
+    Descriptions,
+    category_columns,
+    category_stem,
+    is_prose,
+    needs_encoding,
+)
 from synczsl.data.findings import name_unused, say_once
-from synczsl.data.names import listed, loose_key
+from synczsl.data.names import find_names, has_names, listed, loose_key, match_one_to_one
 from synczsl.data.task import Task
 from synczsl.errors import InputError
+from synczsl.inputs.arrays import as_matrix
+from synczsl.inputs.class_files import read_descriptions
+from synczsl.semantics.source import ClassFiles, Kind, Source, select_from_file
 
-# MERGED:
-# Attributes as plain numbers: a column for each category, and the seen classes' mean for an unknown cell.
+log = logging.getLogger(__name__)
 
 MANY_UNKNOWN = 0.2  # as a share of the cells
+FEWEST_CLASSES = 6  # Fewer vary together by chance.
+SIZE_SHARE = 0.6
+_ADVICE = "Add semantic.standardize=true (in Python, standardize=True)"
+
+
+class Numbers(Kind):
+    """Any kind that is given as a table of numbers. Named columns are matched by name, others by position."""
+
+    def read(self, dataset: Dataset, file: Path | None) -> Descriptions:
+        if file is None:
+            raise undescribed(dataset, "attributes (attributes.csv, in a folder)")
+        return select_from_file(read_descriptions(file, dataset.classes), dataset.classes, file)
+
+    def fit(self, given: Descriptions, seen_count: int, where: str) -> Descriptions:
+        return fit_traits(given, seen_count, str(given.file or where))
+
+    def read_classes(self, files: ClassFiles, known: Sequence[str], source: Source) -> Descriptions:
+        return read_descriptions(files.classes, known, source.columns)
+
+    def encode(self, given: Descriptions, source: Source, seen: np.ndarray, where: str) -> np.ndarray:
+        if is_prose(given):
+            raise InputError(f"{where} must be numbers for this model.")
+        if source.columns and given.columns:
+            given = with_category_columns(given, source.columns, where)
+            given = align_columns(given, source.columns, where)
+            given = filled(given, seen, where)
+        elif given.categories:
+            raise InputError(
+                f"{where} has words under {listed(given.categories)}, and the model takes numbers."
+            )
+        return as_matrix(given.values, where, np.float64, source.width)
+
+
+class Attributes(Numbers):
+    has_own_file = False
+
+    def read(self, dataset: Dataset, file: Path | None) -> Descriptions:
+        if file is None and dataset.attributes:
+            return dataset.attributes
+        return super().read(dataset, file)
+
+    def column_names(self, source: Source) -> list[str]:
+        columns = source.columns or [str(number + 1) for number in range(source.width)]
+        return [f"attribute {name}" if name.isdecimal() else name for name in columns]
+
+
+class BinaryAttributes(Attributes):
+    is_binary = True
+
+
+def undescribed(dataset: Dataset, missing: str) -> InputError:
+    """The error for a data set that lacks the kind of description which is asked for."""
+    return InputError(
+        f"{dataset.name} has no {missing}. "
+        "Name a file of attributes, vectors or texts with semantic.path=FILE, or use the names alone, with "
+        "semantic=clip."
+    )
 
 
 def fit_traits(given: Descriptions, seen_count: int, where: str) -> Descriptions:
@@ -23,8 +94,8 @@ def fit_traits(given: Descriptions, seen_count: int, where: str) -> Descriptions
         return given
     seen = given.values[: seen_count or None]  # CLIP needs no seen class.
     columns = []
-    for heading, own in zip(given.columns, seen.T, strict=True):
-        known = own[~np.isnan(own)]
+    for heading, column in zip(given.columns, seen.T, strict=True):
+        known = column[~np.isnan(column)]
         if heading in given.categories:
             categories = sorted({loose_key(given.categories[heading][int(place)]) for place in known})
             columns += [f"{category_stem(heading)}={value}" for value in categories]
@@ -35,7 +106,7 @@ def fit_traits(given: Descriptions, seen_count: int, where: str) -> Descriptions
     if len(set(columns)) < len(columns):
         repeated = sorted({name for name in columns if columns.count(name) > 1})
         raise InputError(f"{where}: {listed(repeated)} is both a column and a category. Keep one.")
-    empty = [name for name, own in zip(given.columns, seen.T, strict=True) if np.isnan(own).all()]
+    empty = [name for name, column in zip(given.columns, seen.T, strict=True) if np.isnan(column).all()]
     name_unused(where, "column", empty, "No seen class has a value there.")
     if found := [name for name in given.categories if name not in empty]:
         made = listed((column for name in found for column in category_columns(name, columns)), 30)
@@ -51,14 +122,13 @@ def with_category_columns(given: Descriptions, columns: Sequence[str], where: st
     if not given.categories:
         return given
     encoded: list[tuple[str, np.ndarray]] = []
-    for heading, own in zip(given.columns, given.values.T, strict=True):
+    for heading, column in zip(given.columns, given.values.T, strict=True):
         if heading not in given.categories:
-            encoded.append((heading, own))
+            encoded.append((heading, column))
         elif wanted := category_columns(heading, columns):
-            cells = ["" if np.isnan(place) else given.categories[heading][int(place)] for place in own]
-            encoded += zip(
-                wanted, _one_hot(cells, list(wanted.values()), f"{where}, column {heading!r}").T, strict=True
-            )
+            cells = ["" if np.isnan(place) else given.categories[heading][int(place)] for place in column]
+            one_hot = _one_hot(cells, list(wanted.values()), f"{where}, column {heading!r}")
+            encoded += zip(wanted, one_hot.T, strict=True)
         else:
             name_unused(where, "column", [heading])
     if not encoded:
@@ -85,33 +155,53 @@ def filled(given: Descriptions, seen: np.ndarray, where: str) -> Descriptions:
     stems = [name.partition("=")[0] for name in given.columns]
     cells = list(dict.fromkeys(f"{given.classes[row]}: {stems[at]}" for row, at in np.argwhere(unknown)))
     are_many = bool(unknown.mean() > MANY_UNKNOWN)
-    advice = " If a blank means that a class lacks the attribute, write 0." * are_many
+    advice = " If a blank means that a class lacks the attribute, write 0." if are_many else ""
     say_once(f"{where}: an unknown cell takes the seen classes' mean ({listed(cells)}).{advice}", are_many)
     return replace(given, values=np.where(unknown, means, given.values))
 
 
-FEWEST_CLASSES = 6  # Fewer vary together by chance.
-SIZE_SHARE = 0.6
-_ADVICE = "Add semantic.standardize=true (in Python, standardize=True)"
+def align_columns(descriptions: Descriptions, columns: Sequence[str], where: str) -> Descriptions:
+    """The attributes `columns`, in their order and spelling. Others are left out."""
+    found = find_names(columns, descriptions.columns, where)
+    missing = [name for name in columns if name not in found]
+    if missing and not has_names(columns) and len(columns) == len(descriptions.columns):
+        log.info("%s: the model's attributes have no names, so the columns are taken in order.", where)
+        return replace(descriptions, columns=list(columns))
+    if missing:
+        raise InputError(
+            f"{where} lacks the columns {listed(missing)}, and has {listed(descriptions.columns, 4)}. "
+            "Its header must name every attribute that the model was trained with."
+        )
+    order = match_one_to_one(columns, descriptions.columns, where, "column")
+    if extra := [descriptions.columns[i] for i in np.setdiff1d(range(len(descriptions.columns)), order)]:
+        if all(name.isdecimal() for name in descriptions.columns):  # Which one is extra is anyone's guess.
+            raise InputError(
+                f"{where} has {len(descriptions.columns)} unnamed attributes; the model has {len(columns)}."
+            )
+        log.info("%s: the model does not use the columns %s.", where, listed(extra))
+    return Descriptions(descriptions.classes, descriptions.values[:, order], list(columns))
 
 
 def warn_of_scales(task: Task) -> None:
-    """Only the seen classes are looked at."""
-    for kind in () if task.standardize or not task.seen_count else ("attributes", "binary"):
-        if source := task.descriptions.get(kind):
-            seen = source.values[: task.seen_count].astype(np.float64)
-            lengths = np.square(seen).sum(axis=1, keepdims=True)
-            shares = (np.square(seen) / lengths.clip(min=1e-300)).mean(axis=0)  # of a row's squared length
-            if len(source.columns) > 2 and shares.max() > 0.9:
-                name = listed([source.columns[shares.argmax()]])
-                fault = f"The attribute {name} is on a far larger scale than the others, and drowns them."
-                say_once(f"{fault} {_ADVICE}, or rescale it.", warn=True)
-            elif kind == "attributes" and _measures_size(seen, shares):
-                say_once(
-                    "The attributes rise and fall together, as measurements of size do. Each class's row is "
-                    f"scaled to length one, so a large and a small class of one shape look alike. {_ADVICE}.",
-                    warn=True,
-                )
+    """Warn of what scaling each class's attributes to unit length would lose. Only seen classes count."""
+    if task.standardize or not task.seen_count:
+        return
+    for kind, source in task.descriptions.items():
+        if kind not in ("attributes", "binary"):
+            continue
+        seen = source.values[: task.seen_count].astype(np.float64)
+        lengths = np.square(seen).sum(axis=1, keepdims=True)
+        shares = (np.square(seen) / lengths.clip(min=1e-300)).mean(axis=0)  # of a row's squared length
+        if len(source.columns) > 2 and shares.max() > 0.9:
+            name = listed([source.columns[shares.argmax()]])
+            fault = f"The attribute {name} is on a far larger scale than the others, and drowns them."
+            say_once(f"{fault} {_ADVICE}, or rescale it.", warn=True)
+        elif kind == "attributes" and _measures_size(seen, shares):
+            say_once(
+                "The attributes rise and fall together, as measurements of size do. Each class's row is "
+                f"scaled to length one, so a large and a small class of one shape look alike. {_ADVICE}.",
+                warn=True,
+            )
 
 
 def _measures_size(seen: np.ndarray, shares: np.ndarray) -> bool:

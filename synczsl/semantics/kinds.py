@@ -1,117 +1,111 @@
-"""What a data set or a file gives `semantic=clip`: stored text vectors, or else names and prose to encode."""
+"""The registry of kinds of description, and which file each of them reads."""
 
 import logging
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from synczsl.data.dataset import Dataset, Descriptions, as_prose, needs_encoding
+from synczsl.data.dataset import Dataset, Descriptions, as_prose
 from synczsl.data.names import listed
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import as_numbers, holds_matrix, read_descriptions
-from synczsl.inputs.lists import is_key, read_listing
-from synczsl.inputs.prose_tables import holds_prose, prose_for, read_prose
+from synczsl.inputs.class_files import as_numbers, holds_matrix
+from synczsl.inputs.prose_tables import holds_prose
 from synczsl.io.containers import is_container, with_variable
-from synczsl.semantics.word_vectors import describe_by_vectors, select_from_file
+from synczsl.semantics.attributes import Attributes, BinaryAttributes
+from synczsl.semantics.prose import Prose
+from synczsl.semantics.source import ClassFiles, Kind, Source
+from synczsl.semantics.text_vectors import TextVectors
+from synczsl.semantics.word_vectors import WordVectors
 
 log = logging.getLogger(__name__)
 
+# By the names that `semantic.sources` lists, and that model files store.
+KINDS: dict[str, Kind] = {
+    "attributes": Attributes(),
+    "binary": BinaryAttributes(),
+    "word_vectors": WordVectors(),
+    "text": Prose(),
+    "clip": TextVectors(),
+}
 
-def holds_vectors(path: Path | str | None) -> bool:
-    """Whether `path`, which is `semantic.path`, names stored vectors, and not prose."""
-    return path is not None and not holds_prose(Path(str(path)).expanduser())
 
-
-def describe_for_clip(
-    dataset: Dataset, kinds: Sequence[str], path: Path | str | None, use_prose: bool = True
+def describe(
+    dataset: Dataset, kinds: Sequence[str], path: str | None = None, use_prose: bool = True
 ) -> dict[str, Descriptions]:
-    """The descriptions by kind. The last, `clip`, is stored vectors, or else each class's prose or ""."""
-    others = [kind for kind in kinds if kind != "clip"]
-    sources = describe(dataset, others) if others else {}
-    if holds_vectors(path):
-        return sources | {"clip": describe(dataset, ["word_vectors"], str(path))["word_vectors"]}
-    file = dataset.prose if path is None else Path(str(path)).expanduser()
-    texts = prose_for(dataset.classes, file) if file and use_prose else [""] * len(dataset.classes)
-    return sources | {"clip": as_prose(dataset.classes, texts)}
+    """Read a data set's descriptions.
 
+    Parameters
+    ----------
+    dataset : Dataset
+        Its C classes are to be described.
+    kinds : list of str
+        Keys of `KINDS`. The default, and the second half of `combined`, take whatever the data set has.
+    path : str, optional
+        A file of attributes, vectors or texts, in place of the data set's own.
+    use_prose : bool
+        False leaves a text model the classes' names alone.
 
-def read_for_clip(file: Path, known: Sequence[str], width: int) -> Descriptions:
-    """The classes in `file`, with vectors of this `width`; or else with their prose, or with "".
-
-    `known` are the classes of a model, which help to read the file.
+    Returns
+    -------
+    dict of Descriptions
+        By kind, with any text vectors last. They are not encoded yet.
     """
-    if holds_prose(file):
-        texts = read_prose(file, known, allows_blanks=True)
-        if not _lists_names_by_id(file, known, list(texts.values())):
-            return as_prose(list(texts), list(texts.values()))
-    elif holds_matrix(file):
-        with suppress(InputError):
-            table = read_descriptions(file, known, as_vectors=True)
-            if table.values.shape[1] == width and not needs_encoding(table):
-                return table
-            log.warning("%s: its columns are no text vectors, so only the classes' names are used.", file)
-            return as_prose(table.classes, [""] * len(table.classes))
-    # Any name can be a class, so an unknown first name must not be taken for a heading.
-    names = read_listing(file).settled(known).names
-    if not names:
-        raise InputError(f"{file} names no class; write one name per line.")
-    return as_prose(names, [""] * len(names))
+    files = {name: kind.default_file(dataset) for name, kind in KINDS.items()}
+    named = None if path is None else Path(str(path)).expanduser()
+    takers = _takers(named, kinds) if named else []
+    if {"text", "word_vectors"}.intersection(takers) and not {"text", "word_vectors"} <= set(kinds):
+        files |= {"text": None, "word_vectors": None}  # The named file is the only one at hand.
+    files |= dict.fromkeys(takers, named)
+    if not use_prose and (named is None or holds_prose(named)):
+        files["clip"] = None
 
-
-def _lists_names_by_id(file: Path, known: Sequence[str], texts: Sequence[str]) -> bool:
-    """Whether what looks like classes with `texts` is ids with names, as in `1,zebra`."""
-    try:
-        listing = read_listing(file, known).settled(known)
-    except InputError:
-        return False
-    return bool(listing.keys) and all(map(is_key, listing.keys)) and set(listing.names) <= set(texts)
-
-
-def describe(dataset: Dataset, kinds: Sequence[str], path: str | None = None) -> dict[str, Descriptions]:
-    """The data set's classes by each kind of source. `path` names a file of vectors, texts or attributes."""
-    files = {"word_vectors": dataset.word_vectors, "text": dataset.prose}
-    if path is None:
-        kinds = _available(dataset, kinds, files)
-        return {kind: _by_name_or_id(dataset, kind, files.get(kind)) for kind in kinds}
-
-    file = Path(str(path)).expanduser()
-    is_text = holds_prose(file) or ("text" in kinds and "word_vectors" not in kinds)
-    if not is_text and holds_matrix(file) and files.keys().isdisjoint(kinds):
-        return {kind: _by_name_or_id(dataset, kind, file) for kind in kinds}
-    choice = "text" if is_text else "word_vectors"
-    others = files if files.keys() <= set(kinds) else dict.fromkeys(files)
-    files = others | {choice: file}
-    kinds = _available(dataset, kinds, files)
-    if choice not in kinds:
-        raise InputError(f"semantic.path={path} would go unused; add semantic={choice} or semantic=combined.")
-    return {kind: _by_name_or_id(dataset, kind, files.get(kind)) for kind in kinds}
-
-
-def described_in(dataset: Dataset, kinds: Sequence[str], path: object, variable: object) -> str | None:
-    """`semantic.path` and `semantic.variable` as one FILE:VARIABLE. By default it is the data set's file."""
-    if variable is None:
-        return None if path is None else str(path)
-    own = [dataset.attributes and dataset.attributes.file, dataset.word_vectors]
-    own = own if {"word_vectors", "clip"}.isdisjoint(kinds) else own[::-1]
-    file = path or next((file for file in own if file and is_container(file)), None)
-    if file is None:
+    chosen = _available(dataset, [kind for kind in kinds if kind != "clip"], files)
+    if "clip" in kinds:
+        chosen.append("clip")
+    if takers and takers[0] not in chosen:
         raise InputError(
-            f"semantic.variable={variable} needs an array file. Name it with semantic.path=FILE."
+            f"semantic.path={path} would go unused; add semantic={takers[0]} or semantic=combined."
         )
-    return str(with_variable(Path(str(file)).expanduser(), variable))
+    return {kind: _by_name_or_id(dataset, KINDS[kind], files[kind]) for kind in chosen}
 
 
-def _by_name_or_id(dataset: Dataset, kind: str, file: Path | None) -> Descriptions:
+def describe_for_clip(dataset: Dataset, kinds: Sequence[str], path: str | None) -> dict[str, Descriptions]:
+    return describe(dataset, kinds, path)  # SHIM
+
+
+def _takers(file: Path, kinds: Sequence[str]) -> list[str]:
+    """The kinds that read the `file` which `semantic.path` names. They may not be among `kinds`."""
+    wanting = [kind for kind in kinds if KINDS[kind].has_own_file]
+    if "clip" in wanting:
+        return ["clip"]
+    if wanting and "word_vectors" not in wanting:
+        return wanting[-1:]
+    if holds_prose(file):
+        return ["text"]
+    return ["word_vectors"] if wanting or not holds_matrix(file) else list(kinds)
+
+
+def _available(dataset: Dataset, kinds: list[str], files: Mapping[str, Path | None]) -> list[str]:
+    at_hand = [kind for kind in ("word_vectors", "text") if files[kind]]
+    if kinds == ["attributes"] and at_hand and not (dataset.attributes or files["attributes"]):
+        log.info("%s has no attributes, so its classes are described by %s.", dataset.name, files[at_hand[0]])
+        return at_hand[:1]
+    if kinds == ["attributes", "word_vectors"] and at_hand == ["text"]:
+        log.info("The attributes are combined with the texts in %s.", files["text"])
+        return ["attributes", "text"]
+    return kinds
+
+
+def _by_name_or_id(dataset: Dataset, kind: Kind, file: Path | None) -> Descriptions:
     try:
-        return _source(dataset, kind, file)
+        return kind.read(dataset, file)
     except InputError as error:
         # Word vectors have words for 1, 2, 3, and those are not the classes.
         if file and dataset.ids and (holds_matrix(file) or not as_numbers(dataset.ids)):
             with suppress(InputError):
-                by_id = _source(replace(dataset, classes=dataset.ids), kind, file)
+                by_id = kind.read(replace(dataset, classes=dataset.ids), file)
                 return replace(by_id, classes=dataset.classes)
         if dataset.passed_over:
             raise InputError(
@@ -120,36 +114,49 @@ def _by_name_or_id(dataset: Dataset, kind: str, file: Path | None) -> Descriptio
         raise
 
 
-def _available(dataset: Dataset, kinds: Sequence[str], files: Mapping[str, Path | None]) -> Sequence[str]:
-    """The default, and the second half of `combined`, take whatever the data set has."""
-    at_hand = [kind for kind, file in files.items() if file]
-    if list(kinds) == ["attributes"] and dataset.attributes is None and at_hand:
-        log.info("%s has no attributes, so its classes are described by %s.", dataset.name, files[at_hand[0]])
-        return at_hand[:1]
-    if list(kinds) == ["attributes", "word_vectors"] and at_hand == ["text"]:
-        log.info("The attributes are combined with the texts in %s.", files["text"])
-        return ["attributes", "text"]
-    return kinds
-
-
-def _source(dataset: Dataset, kind: str, file: Path | None) -> Descriptions:
-    if kind == "word_vectors" and file:
-        return describe_by_vectors(file, dataset.classes, dataset.terms, dataset.drop_undescribed)
-    if kind == "text" and file:
-        with_rows = [dataset.classes[label] for label in np.unique(dataset.labels)]
-        texts = read_prose(file, dataset.classes, certain=with_rows)
-        return select_from_file(as_prose(list(texts), list(texts.values())), dataset.classes, file)
-    if kind == "text":
+def described_in(dataset: Dataset, kinds: Sequence[str], path: object, variable: object) -> str | None:
+    """`semantic.path` and `semantic.variable` as one FILE:VARIABLE. By default it is the data set's file."""
+    if variable is None:
+        return None if path is None else str(path)
+    files = [dataset.attributes.file if dataset.attributes else None, dataset.word_vectors]
+    if "word_vectors" in kinds or "clip" in kinds:
+        files.reverse()
+    file = path or next((file for file in files if file and is_container(file)), None)
+    if file is None:
         raise InputError(
-            f"{dataset.name} has no descriptions.csv. Name a table of texts with semantic.path=FILE."
+            f"semantic.variable={variable} needs an array file. Name it with semantic.path=FILE."
         )
-    if file:
-        return select_from_file(read_descriptions(file, dataset.classes), dataset.classes, file)
-    if kind != "word_vectors" and dataset.attributes:
-        return dataset.attributes
-    missing = "word vectors" if kind == "word_vectors" else "attributes (attributes.csv, in a folder)"
-    raise InputError(
-        f"{dataset.name} has no {missing}. "
-        "Name a file of attributes, vectors or texts with semantic.path=FILE, or use the names alone, with "
-        "semantic=clip."
-    )
+    return str(with_variable(Path(str(file)).expanduser(), variable))
+
+
+def describe_new(files: ClassFiles, known: Sequence[str], sources: Sequence[Source]) -> list[Descriptions]:
+    """The classes in `files`, by each of a model's `sources`. `known` are the model's own classes."""
+    _check_files(files, sources)
+    # `files.classes` holds the attributes, if the model takes any; or else the prose; or else only names.
+    precedence = ("classes", "prose", "word_vectors")
+    first = min(sources, key=lambda source: precedence.index(KINDS[source.kind].class_file))
+    classes = KINDS[first.kind].read_classes(files, known, first)
+    if repeated := [name for name, count in Counter(classes.classes).items() if count > 1]:
+        raise InputError(f"{files.classes} names {listed(repeated)} twice. Keep one.")
+    names = as_prose(classes.classes)
+    return [
+        KINDS[source.kind].read_new(files, classes if source is first else names, source)
+        for source in sources
+    ]
+
+
+def _check_files(files: ClassFiles, sources: Sequence[Source]) -> None:
+    kinds = {source.kind for source in sources}
+    needed = {KINDS[kind].class_file for kind in kinds}
+    if "word_vectors" in needed and not files.word_vectors:
+        raise InputError(
+            "The model describes classes by word vectors: name the classes in --classes FILE, and give the "
+            "vectors that it was trained with by --word-vectors FILE."
+        )
+    if {"prose", "classes"} <= needed and not files.prose:
+        raise InputError("The model describes classes in prose too: give their texts by --descriptions FILE.")
+    for role, file in (("word_vectors", files.word_vectors), ("prose", files.prose)):
+        if file and role not in needed and "clip" not in kinds:
+            raise InputError(
+                f"{file} is of no use: the model describes classes by {' and '.join(sorted(kinds))} alone."
+            )

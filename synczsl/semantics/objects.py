@@ -1,34 +1,77 @@
-"""Noticing labels that count from 1, beside a matrix of descriptions that counts from 0."""
+"""Descriptions as a Python caller holds them: mappings, data frames, matrices and lists of names."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence, Set
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from synczsl.data.dataset import Descriptions, FeatureRows, Label, as_prose, category_columns, is_prose
-from synczsl.data.findings import muted
 from synczsl.data.names import listed
-from synczsl.data.task import Task, by_label, check_descriptions, select_descriptions
+from synczsl.data.task import Task, select_descriptions
 from synczsl.errors import InputError
 from synczsl.inputs.arrays import as_array, as_labels, as_matrix
 from synczsl.inputs.attribute_tables import frame_traits, holds_traits
-from synczsl.semantics.attributes import fit_traits
-from synczsl.semantics.prose import fit_prose
 
 log = logging.getLogger(__name__)
-
-
-# MERGED:
-# TODO
-
 
 OFF_BY_ONE = (
     "No label is 0, but row 0 of descriptions describes the label 0. "
     "If y counts from 1, as MATLAB does, it is off by one: pass y - 1."
 )
+
+
+FEWEST_CLASSES, MOST_CLASSES, MOST_ROWS_PER_CLASS = 4, 200, 20
+
+
+def as_sources(
+    given: Any, kinds: Sequence[str], expected: Sequence[str] = ()
+) -> tuple[list[Label], list[Descriptions]]:
+    """Read the `descriptions` that the estimator takes.
+
+    Parameters
+    ----------
+    given : mapping, data frame, (C, A) matrix or list of names; or a pair of them, for two kinds
+        A text model takes names, {name: prose}, or vectors. Beside it, the attributes may come alone.
+    kinds : list of str
+        The one or two kinds of description.
+    expected : list of str
+        A trained model's attributes, which tell a frame's categories from its texts.
+
+    Returns
+    -------
+    labels : list
+        The C classes.
+    sources : list of Descriptions
+        One for each kind, in the order of `labels`. They are not encoded yet.
+    """
+    takes_names = kinds[-1] == "clip"
+    if len(kinds) == 1:
+        texts = _as_texts(given) if takes_names else None
+        labels, source = _as_descriptions(texts or given, expected)
+        return labels, [source]
+
+    is_sequence = isinstance(given, list | tuple)
+    if takes_names and is_sequence and _are_texts(given):
+        raise InputError(
+            "With combined_clip, descriptions must give each class's attributes, not only its name."
+        )
+    is_pair = is_sequence and len(given) == 2
+    if not (is_pair or takes_names):
+        raise InputError("descriptions must be a pair: the attributes, and the word vectors or texts.")
+    labels, first = _as_descriptions(given[0] if is_pair else given, expected)
+    second = given[1] if is_pair else {}
+    if takes_names:
+        texts = _as_texts(second)
+        if texts or not is_pair:
+            second = dict.fromkeys(labels, "") | (texts or {})
+    return labels, [
+        first,
+        select_descriptions(_as_descriptions(second, expected)[1], first.classes, "descriptions"),
+    ]
 
 
 def _as_descriptions(given: Any, expected: Sequence[str] = ()) -> tuple[list[Label], Descriptions]:
@@ -49,10 +92,8 @@ def _as_descriptions(given: Any, expected: Sequence[str] = ()) -> tuple[list[Lab
             return labels, as_prose(_distinct_names(labels), rows)
         values = as_matrix([as_array(vector) for vector in rows], "descriptions", np.float64)
     elif holds_traits(given, expected):
-        labels, (values, columns, categories) = (
-            as_labels(given.index, "The index"),
-            frame_traits(given, expected),
-        )
+        labels = as_labels(given.index, "The index")
+        values, columns, categories = frame_traits(given, expected)
         return labels, Descriptions(_distinct_names(labels), values, columns, categories=categories)
     else:
         values = as_matrix(given, "descriptions", np.float64)
@@ -63,67 +104,60 @@ def _as_descriptions(given: Any, expected: Sequence[str] = ()) -> tuple[list[Lab
 
 def _distinct_names(labels: Sequence[Label]) -> list[str]:
     names = list(map(str, labels))
-    if len(set(names)) < len(names):
-        raise InputError(
-            f"descriptions names {listed({name for name in names if names.count(name) > 1})} twice."
-        )
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"descriptions names {listed(repeated)} twice.")
     return names
 
 
-def as_sources(
-    given: Any, count: int, expected: Sequence[str] = ()
-) -> tuple[list[Label], list[Descriptions]]:
-    """The classes, and their descriptions by each of `count` sources. `expected` are a model's attributes."""
-    if count > 1 and not (isinstance(given, list | tuple) and len(given) == count):
-        raise InputError("descriptions must be a pair: the attributes, and the word vectors or texts.")
-    (labels, first), *others = (
-        _as_descriptions(each, expected) for each in (given if count > 1 else [given])
-    )
-    return labels, [
-        first,
-        *(select_descriptions(other, first.classes, "descriptions") for _, other in others),
-    ]
+def _as_texts(source: Any) -> dict[Label, str] | None:
+    """{class: prose or ""}, unless `source` holds numbers."""
+    if isinstance(source, str | Path):
+        raise InputError(
+            f"descriptions must be a list of names, or {{name: prose}}, not the one text {source}."
+        )
+    if hasattr(source, "to_dict"):  # pandas: a column of names, or one of texts that is indexed by name
+        source = source.squeeze(axis=1) if source.ndim == 2 else source
+        if source.ndim == 1 and all(isinstance(label, str) for label in source.index):
+            source = source.to_dict()
+    if isinstance(source, Mapping):
+        texts = ["" if _is_missing(text) else text for text in source.values()]
+        labels = as_labels(list(source), "The keys of descriptions")
+        return dict(zip(labels, texts, strict=True)) if _are_texts(texts) else None
+    is_list = isinstance(source, list | tuple | Set) or getattr(source, "ndim", 0) == 1
+    if not (is_list and _are_texts(source)):
+        return None
+    names = sorted(source) if isinstance(source, set | frozenset) else list(source)
+    return dict.fromkeys(_distinct_names(names), "")
 
 
-def described_labels(given: Any, count: int) -> list[Label]:
-    """The classes that `given` describes by each of `count` sources."""
-    if count == 1 and holds_traits(given, ()):  # Only the model can say which columns are categories.
-        return as_labels(given.index, "The index")
-    with muted():
-        return as_sources(given, count)[0]
+def _is_missing(value: object) -> bool:
+    return value is None or (isinstance(value, float) and np.isnan(value))
 
 
-def as_task(labels: Sequence[Label], descriptions: Any, kinds: Sequence[str]) -> tuple[list[Label], Task]:
-    """The classes, the seen ones first, and the task in which every row trains."""
-    (classes, sources), seen = as_sources(descriptions, len(kinds)), set(labels)
-    hint = _matrix_hint(seen, sources[0].values) if is_matrix(descriptions, len(kinds)) else ""
-    if undescribed := seen.difference(classes):
-        missing = listed(sorted(map(str, undescribed)))
-        raise InputError(f"descriptions has nothing for the labels {missing}. {hint}".strip())
-    taken = f"{len(classes) - len(seen)} of the {len(classes)} described classes are taken as unseen."
-    log.log(logging.WARNING if hint else logging.INFO, "%s", f"{hint} {taken}".strip())
-
-    order = sorted(by_label(range(len(classes)), classes), key=lambda place: classes[place] not in seen)
-    places = {classes[old]: new for new, old in enumerate(order)}
-    names, rows = list(map(str, places)), np.arange(len(labels))
-    ordered = [replace(source, classes=names, values=source.values[order]) for source in sources]
-    ordered = [fit_traits(each, len(seen), "descriptions") for each in ordered]
-    kinds = _checked_kinds(kinds, ordered)
-    ordered = [fit_prose(each, len(seen), "descriptions") if is_prose(each) else each for each in ordered]
-    values = np.hstack([source.values for source in ordered])
-    check_descriptions(names[len(seen) :], values[len(seen) :], "descriptions, unseen classes")
-    numbered = np.array([places[label] for label in labels], dtype=np.int64)
-    by_kind, no_rows = dict(zip(kinds, ordered, strict=True)), rows[:0]
-    return list(places), Task(names, len(seen), by_kind, numbered, rows, no_rows, no_rows, np.array(order))
+def _are_texts(values: Collection[Any]) -> bool:
+    return len(values) > 0 and all(isinstance(value, str) for value in values)
 
 
-def is_matrix(descriptions: Any, sources: int) -> bool:
-    """Whether the classes go by position."""
-    first = descriptions[0] if sources > 1 and isinstance(descriptions, list | tuple) else descriptions
-    return not (isinstance(first, Mapping) or hasattr(first, "to_dict"))
+def by_kind(kinds: Sequence[str], sources: Sequence[Descriptions]) -> dict[str, Descriptions]:
+    """The sources under their kinds. The second of a `combined` pair may be word vectors or texts."""
+    if list(kinds[1:]) == ["word_vectors"] and is_prose(sources[1]):
+        kinds = [kinds[0], "text"]
+    for kind, source in zip(kinds, sources, strict=True):
+        if is_prose(source) and kind not in ("text", "clip"):
+            raise InputError('descriptions holds texts. Give semantic="text", or put them second in a pair.')
+        if kind == "text" and not is_prose(source):
+            raise InputError('With semantic="text", descriptions must be {label: text}.')
+    return dict(zip(kinds, sources, strict=True))
 
 
-def _matrix_hint(seen: set[Label], values: np.ndarray) -> str:
+def is_matrix(descriptions: Any, sources: Sequence[Descriptions]) -> bool:
+    """Whether the classes go by position in `descriptions`, which were read as `sources`."""
+    is_pair = len(sources) > 1 and isinstance(descriptions, list | tuple) and len(descriptions) == 2
+    first = descriptions[0] if is_pair else descriptions
+    return not (isinstance(first, Mapping) or hasattr(first, "to_dict") or is_prose(sources[0]))
+
+
+def matrix_hint(seen: set[Label], values: np.ndarray) -> str:
     """What looks wrong with labels that are places in the matrix `values`, if anything does."""
     numbers = [label for label in seen if isinstance(label, int)]
     if not numbers:
@@ -137,20 +171,6 @@ def _matrix_hint(seen: set[Label], values: np.ndarray) -> str:
             "round. It needs a row for each class; if it has a column for each, pass its transpose."
         )
     return " ".join(hints)
-
-
-def _checked_kinds(kinds: Sequence[str], sources: Sequence[Descriptions]) -> list[str]:
-    """The second of a pair may be word vectors or texts."""
-    kinds = [*kinds[:-1], "text"] if len(kinds) > 1 and is_prose(sources[-1]) else list(kinds)
-    for kind, source in zip(kinds, sources, strict=True):
-        if is_prose(source) and kind != "text":
-            raise InputError('descriptions holds texts. Give semantic="text", or put them second in a pair.')
-        if kind == "text" and not is_prose(source):
-            raise InputError('With semantic="text", descriptions must be {label: text}.')
-    return kinds
-
-
-FEWEST_CLASSES, MOST_CLASSES, MOST_ROWS_PER_CLASS = 4, 200, 20
 
 
 def warn_if_off_by_one(features: FeatureRows, task: Task, classes: Sequence[Label]) -> None:
@@ -169,7 +189,7 @@ def _fit_as_given(features: FeatureRows, task: Task, classes: Sequence[Label], s
     if len(seen) < FEWEST_CLASSES:
         return False
     rows = [np.flatnonzero(task.labels == place)[:MOST_ROWS_PER_CLASS] for place in range(len(seen))]
-    distances = pdist(np.stack([features[own].mean(0) for own in rows]), "cosine")
+    distances = pdist(np.stack([features[of_class].mean(0) for of_class in rows]), "cosine")
     values = next(iter(task.descriptions.values())).values
     place_of = {label: place for place, label in enumerate(classes)}
 

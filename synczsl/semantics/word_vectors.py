@@ -1,34 +1,67 @@
-"""Class descriptions: made from word vectors, joined by name, and checked."""
+"""Word vectors: a class is the mean vector of its name's words, from a file such as word2vec's or GloVe's."""
 
 import logging
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.dataset import Descriptions, needs_encoding
-from synczsl.data.findings import name_unused
+from synczsl.data.dataset import Dataset, Descriptions, as_prose, needs_encoding
 from synczsl.data.names import (
     find_names,
-    has_names,
     listed,
-    match_one_to_one,
     name_key,
     spelling,
     split_camel_case,
 )
-from synczsl.data.task import select_descriptions
 from synczsl.errors import InputError
 from synczsl.inputs.class_files import holds_matrix, read_descriptions
+from synczsl.inputs.lists import read_name_list
 from synczsl.io.containers import file_of, is_container
 from synczsl.io.json_files import is_json
 from synczsl.io.table_formats import MAX_TABLE_BYTES
 from synczsl.io.word2vec import read_word_vectors
+from synczsl.semantics.attributes import Numbers, undescribed
+from synczsl.semantics.source import ClassFiles, Source, select_from_file
 
 log = logging.getLogger(__name__)
+
+
+class WordVectors(Numbers):
+    class_file = "word_vectors"
+    vector_name = "(word vectors)"
+
+    def default_file(self, dataset: Dataset) -> Path | None:
+        return dataset.word_vectors
+
+    def read(self, dataset: Dataset, file: Path | None) -> Descriptions:
+        if file is None:
+            raise undescribed(dataset, "word vectors")
+        return describe_by_vectors(file, dataset.classes, dataset.terms, dataset.drop_undescribed)
+
+    def read_classes(self, files: ClassFiles, known: Sequence[str], source: Source) -> Descriptions:
+        return read_names(files.classes, known)
+
+    def read_new(self, files: ClassFiles, classes: Descriptions, source: Source) -> Descriptions:
+        assert files.word_vectors is not None
+        vectors = describe_by_vectors(files.word_vectors, classes.classes)
+        if (width := vectors.values.shape[1]) != source.width:
+            raise InputError(
+                f"{files.word_vectors} has {width} dimensions, but the model takes {source.width}."
+            )
+        return vectors
+
+
+def read_names(file: Path, known: Sequence[str]) -> Descriptions:
+    """The classes in a list of names or in a table, whose other columns are left aside."""
+    if holds_matrix(file):
+        with suppress(InputError):
+            return as_prose(read_descriptions(file, known).classes)
+    return as_prose(read_name_list(file, known))
 
 
 def describe_by_vectors(
@@ -81,12 +114,12 @@ def describe_by_word_vectors(
     if not drop_missing:
         vectors |= _averaged_phrases(phrases, vectors, path)
         # CamelCase comes last, so that `YouTube` keeps a vector of its own.
-        terms = [own if vectors.keys() & set(own) else [split[term] for term in own] for own in terms]
+        terms = [names if vectors.keys() & set(names) else [split[term] for term in names] for names in terms]
         phrases = list(dict.fromkeys(term for synonyms in terms for term in synonyms))
         vectors |= _averaged_phrases(phrases, vectors, path)
 
     found = [[vectors[term] for term in synonyms if term in vectors] for synonyms in terms]
-    missing = [name for name, own in zip(classes, found, strict=True) if not own]
+    missing = [name for name, rows in zip(classes, found, strict=True) if not rows]
     if not any(found) or (missing and not drop_missing):
         raise InputError(
             f"{path} has no vector for {listed(missing)}. "
@@ -98,8 +131,8 @@ def describe_by_word_vectors(
     elif not drop_missing and (unused := [phrase for phrase in phrases if phrase not in vectors]):
         log.info("%s has no vector for %s; the other synonyms are used.", path, listed(unused))
     return Descriptions(
-        [name for name, own in zip(classes, found, strict=True) if own],
-        np.array([np.mean(own, axis=0, dtype=np.float64) for own in found if own]),
+        [name for name, rows in zip(classes, found, strict=True) if rows],
+        np.array([np.mean(rows, axis=0, dtype=np.float64) for rows in found if rows]),
     )
 
 
@@ -123,33 +156,3 @@ def _averaged_phrases(
     if averaged:
         log.info("%s lacks the phrases %s; each is the mean of its words.", path, listed(averaged))
     return averaged
-
-
-def select_from_file(descriptions: Descriptions, classes: Sequence[str], file: Path) -> Descriptions:
-    """As `select_descriptions`, and the file's other rows are named."""
-    selected = select_descriptions(descriptions, classes, str(file))
-    used = set(find_names(classes, descriptions.classes, str(file)).values())
-    name_unused(file, "row", (name for row, name in enumerate(descriptions.classes) if row not in used))
-    return selected
-
-
-def align_columns(descriptions: Descriptions, columns: Sequence[str], where: str) -> Descriptions:
-    """The attributes `columns`, in their order and spelling. Others are left out."""
-    found = find_names(columns, descriptions.columns, where)
-    missing = [name for name in columns if name not in found]
-    if missing and not has_names(columns) and len(columns) == len(descriptions.columns):
-        log.info("%s: the model's attributes have no names, so the columns are taken in order.", where)
-        return replace(descriptions, columns=list(columns))
-    if missing:
-        raise InputError(
-            f"{where} lacks the columns {listed(missing)}, and has {listed(descriptions.columns, 4)}. "
-            "Its header must name every attribute that the model was trained with."
-        )
-    order = match_one_to_one(columns, descriptions.columns, where, "column")
-    if extra := [descriptions.columns[i] for i in np.setdiff1d(range(len(descriptions.columns)), order)]:
-        if all(name.isdecimal() for name in descriptions.columns):  # Which one is extra is anyone's guess.
-            raise InputError(
-                f"{where} has {len(descriptions.columns)} unnamed attributes; the model has {len(columns)}."
-            )
-        log.info("%s: the model does not use the columns %s.", where, listed(extra))
-    return Descriptions(descriptions.classes, descriptions.values[:, order], list(columns))

@@ -1,0 +1,135 @@
+"""The training path: task → features → plan → tune, fit and calibrate → model; and what is measured after."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from synczsl.backbones.backbone import Backbone
+from synczsl.data.dataset import Dataset, FeatureRows
+from synczsl.data.task import Task, TextSource
+from synczsl.evaluation.evaluate import evaluate
+from synczsl.features.text_encoder import TextEncoder
+from synczsl.methods.clip_baselines import cosine_scorer
+from synczsl.model.classifier import Model
+from synczsl.pipeline.plan import Plan
+from synczsl.pipeline.sources import Features
+from synczsl.pipeline.trainer import Stopwatch, Trained, Trainer
+from synczsl.runtime.progress import Progress
+from synczsl.training.method import Context
+from synczsl.training.training_set import TrainingSet
+
+log = logging.getLogger(__name__)
+
+
+def prepare(
+    trainer: Trainer, task: Task, load_features: Callable[[], Features], device: torch.device
+) -> tuple[Plan, Features]:
+    """Plan a task's training, and get its features. An untrainable task is refused before any are extracted.
+
+    With text vectors the plan must wait, since the method depends on whether they lie in the features' space.
+    """
+    if task.text is None:
+        return Plan(trainer, task, device), load_features()
+    features = load_features()
+    text_width = task.descriptions["clip"].values.shape[1]
+    reason = _why_apart(task.text, text_width, features.backbone, features.rows.shape[1])
+    if reason:
+        log.warning("The text vectors are plain descriptions, and no classifiers: %s", reason)
+    task = replace(task, text=replace(task.text, same_space=not reason))
+    return Plan(trainer, task, device), features
+
+
+def train(
+    plan: Plan,
+    features: Features,
+    method: str,
+    context: Context,
+    seconds: Stopwatch,
+    resume: Callable[[TrainingSet, Context], Context] | None = None,
+) -> tuple[Model, Trained]:
+    """Tune, fit and calibrate on the seen classes' training rows.
+
+    Parameters
+    ----------
+    plan, features : Plan, Features
+        As `prepare` gives them.
+    method : str
+        The method's name, for the model file.
+    context : Context
+        The seed, the solver's tolerance, and the progress callback.
+    seconds : Stopwatch
+        Gains the time of each stage.
+    resume : callable, optional
+        Gives `context` a checkpoint, which it may have to compare with the training set.
+
+    Returns
+    -------
+    model : Model
+        Ready to be saved, or to predict.
+    trained : Trained
+        The fit's figures and the search's trials.
+    """
+    with seconds.stage("features"):
+        seen = plan.training_set(features.rows)
+    if resume:
+        context = resume(seen, context)
+    trained = plan.trainer.train(seen, context, seconds)
+    return _model(plan, trained, features, method), trained
+
+
+def held_out_rows(dataset: Dataset, task: Task) -> np.ndarray:
+    """The seen classes' test images, which training leaves out whether or not the task tests them."""
+    rows = task.test_seen_rows
+    if dataset.test_seen_rows is not None:
+        rows = np.union1d(rows, dataset.test_seen_rows)
+    is_seen = (task.labels[rows] >= 0) & (task.labels[rows] < task.seen_count)
+    return np.setdiff1d(rows[is_seen], task.train_rows)
+
+
+def refit(
+    plan: Plan, trained: Trained, features: Features, method: str, held_out: np.ndarray, context: Context
+) -> tuple[Model, Trained]:
+    """Repeat the final fit on the plan's training images and `held_out`. Nothing is tuned again.
+
+    `context.checkpoint` must be another place than that of the first fit.
+    """
+
+    def report(progress: Progress) -> None:
+        """Under a name of its own, so that the curves of the measured fit stay as they are."""
+        context.report(replace(progress, stage=f"refit {progress.stage}"))
+
+    rows = np.union1d(plan.task.train_rows, held_out)
+    task = replace(plan.task, train_rows=rows, test_seen_rows=rows[:0])
+    seen = Plan(plan.trainer, task, plan.device).training_set(features.rows)
+    refitted = plan.trainer.refit(trained, seen, replace(context, report=report, warm={}))
+    return _model(plan, refitted, features, method), refitted
+
+
+def cosine_results(model: Model, task: Task, features: FeatureRows) -> dict[str, float | None]:
+    """The text classifier's `accuracy`; in the generalized setting, `base_accuracy` and `harmonic_mean`."""
+    assert task.text is not None
+    scorer = cosine_scorer(task.text.logit_scale, model.feature_width, model.seen.device)
+    results = evaluate(replace(model, scorer=scorer, seen_offset=0.0), task, features).results
+    return {name: results[name] for name in ("accuracy", "base_accuracy", "harmonic_mean") if name in results}
+
+
+def _model(plan: Plan, trained: Trained, features: Features, method: str) -> Model:
+    model = plan.model(trained, features.rows, method)
+    return replace(model, backbone=features.backbone.to_dict() if features.backbone else None)
+
+
+def _why_apart(text: TextSource, text_width: int, backbone: Backbone | None, width: int) -> str:
+    """Empty if the vectors lie in the features' space. Equal widths prove nothing."""
+    if text_width != width:
+        return f"they have {text_width:,} dimensions, and the features {width:,}."
+    if text.same_space is not None:
+        return "" if text.same_space else "semantic.same_space=false says so."
+    way_out = "If one model made both, add semantic.same_space=true."
+    if backbone is None:
+        return "" if text.is_stored else f"nothing says which model made the stored features. {way_out}"
+    if text.encoder and TextEncoder.from_dict(text.encoder).backbone.is_same_network(backbone):
+        return ""
+    return f"the backbone {backbone.target or backbone.name} is not their CLIP model. {way_out}"

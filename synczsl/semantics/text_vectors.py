@@ -1,0 +1,88 @@
+"""Text vectors (`semantic=clip`): an image-text model's embedding of each class's name, and of any prose.
+
+They are read as stored vectors, or else as each class's prose, which is "" for a name alone. Encoding that
+takes a network, so `pipeline/` does it for training, and `model/new_classes.py` for a trained model.
+"""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from synczsl.data.dataset import Dataset, Descriptions, Label, as_prose, is_prose, needs_encoding
+from synczsl.errors import InputError
+from synczsl.inputs.class_files import holds_matrix, read_descriptions
+from synczsl.inputs.lists import is_key, read_listing
+from synczsl.inputs.prose_tables import holds_prose, prose_for, read_prose
+from synczsl.semantics.source import ClassFiles, Source
+from synczsl.semantics.word_vectors import WordVectors
+
+log = logging.getLogger(__name__)
+
+
+class TextVectors(WordVectors):
+    class_file = "classes"
+    can_be_standardized = False
+    vector_name = "(learned from the text vectors)"
+
+    def default_file(self, dataset: Dataset) -> Path | None:
+        return dataset.prose
+
+    def read(self, dataset: Dataset, file: Path | None) -> Descriptions:
+        if file is None:
+            return as_prose(dataset.classes)
+        if file == dataset.prose or holds_prose(file):
+            return as_prose(dataset.classes, prose_for(dataset.classes, file))
+        return super().read(dataset, file)
+
+    def read_classes(self, files: ClassFiles, known: Sequence[str], source: Source) -> Descriptions:
+        return read_for_clip(files.classes, known, source.width)
+
+    def read_new(self, files: ClassFiles, classes: Descriptions, source: Source) -> Descriptions:
+        """`classes` hold prose, text vectors or no more than names. `files.prose` wins over their prose."""
+        if files.word_vectors:
+            return super().read_new(files, classes, source)
+        if not (files.prose and is_prose(classes)):
+            return classes
+        texts = zip(prose_for(classes.classes, files.prose), classes.values[:, 0], strict=True)
+        return as_prose(classes.classes, [text or fallback for text, fallback in texts])
+
+
+def check_named(labels: Sequence[Label]) -> None:
+    """Refuse to encode a class that has a number for a label."""
+    if numbered := [label for label in labels if not isinstance(label, str)]:
+        raise InputError(
+            f"CLIP describes a class by its name, but {numbered[0]!r} is a number. Name the classes."
+        )
+
+
+def read_for_clip(file: Path, known: Sequence[str], width: int) -> Descriptions:
+    """The classes in `file`, with vectors of this `width`; or else with their prose, or with "".
+
+    `known` are the classes of a model, which help to read the file.
+    """
+    if holds_prose(file):
+        texts = read_prose(file, known, allows_blanks=True)
+        if not _lists_names_by_id(file, known, list(texts.values())):
+            return as_prose(list(texts), list(texts.values()))
+    elif holds_matrix(file):
+        with suppress(InputError):
+            table = read_descriptions(file, known, as_vectors=True)
+            if table.values.shape[1] == width and not needs_encoding(table):
+                return table
+            log.warning("%s: its columns are no text vectors, so only the classes' names are used.", file)
+            return as_prose(table.classes)
+    # Any name can be a class, so an unknown first name must not be taken for a heading.
+    names = read_listing(file).settled(known).names
+    if not names:
+        raise InputError(f"{file} names no class; write one name per line.")
+    return as_prose(names)
+
+
+def _lists_names_by_id(file: Path, known: Sequence[str], texts: Sequence[str]) -> bool:
+    """Whether what looks like classes with `texts` is ids with names, as in `1,zebra`."""
+    try:
+        listing = read_listing(file, known).settled(known)
+    except InputError:
+        return False
+    return bool(listing.keys) and all(map(is_key, listing.keys)) and set(listing.names) <= set(texts)
