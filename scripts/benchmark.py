@@ -30,16 +30,16 @@ from hydra import compose, initialize_config_dir
 from peers import Problem, Timing, choose_routes, time_lbfgs, time_linear_svc
 
 from synczsl.cli import settings as configured
-from synczsl.cli.configs import CONFIGS
 from synczsl.cli.process import keep_freed_memory
 from synczsl.cli.run import run
 from synczsl.methods import LOSSES
 from synczsl.methods.sync.plain import SynC
+from synczsl.pipeline.loading import build_dataset
 from synczsl.pipeline.plan import Plan
-from synczsl.pipeline.sources import build_dataset
 from synczsl.pipeline.trainer import Trainer
 from synczsl.reporting.tables import render
 from synczsl.runtime import devices
+from synczsl.runtime.configs import CONFIGS
 from synczsl.semantics.kinds import describe
 from synczsl.semantics.make import make_task
 from synczsl.solvers.rows import Rows

@@ -33,7 +33,8 @@ from synczsl.model.classifier import Model
 from synczsl.model.scorer import Bilinear
 from synczsl.pipeline.plan import Size, load_rows, training_bytes
 from synczsl.reporting.tables import render
-from synczsl.semantics.space import SemanticSpace, Source
+from synczsl.semantics.source import Source
+from synczsl.semantics.space import SemanticSpace
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
 

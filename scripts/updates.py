@@ -16,7 +16,7 @@ from sklearn.metrics import recall_score
 from synczsl import ZeroShotClassifier
 from synczsl.evaluation.evaluate import UpdateEvaluation
 from synczsl.model.file import load_model
-from synczsl.pipeline.sources import build_dataset, load_features
+from synczsl.pipeline.loading import build_dataset, load_features
 from synczsl.reporting.tables import Cell, render
 from synczsl.runtime.progress import silent
 from synczsl.semantics.kinds import describe

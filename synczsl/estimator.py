@@ -14,7 +14,7 @@ from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from synczsl.backbones.choice import features_config
+from synczsl.backbones.backbone import features_config
 from synczsl.errors import InputError, naming_arguments
 from synczsl.inputs.arrays import as_matrix, label_array
 from synczsl.methods import named_method
@@ -22,7 +22,7 @@ from synczsl.model.classifier import SynthesizedClassifier
 from synczsl.model.evidence import Explanation
 from synczsl.model.file import model_bytes, model_from_bytes, save_model
 from synczsl.model.losses import LossFunction
-from synczsl.model.transductive import choosing_among
+from synczsl.model.updates import choosing_among
 from synczsl.pipeline.from_python import GivenData
 from synczsl.pipeline.steps import prepare, train
 from synczsl.pipeline.trainer import Stopwatch, Trainer
@@ -30,8 +30,7 @@ from synczsl.predictor import Predictor
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.configs import Settings, choices, read_choice
 from synczsl.runtime.devices import choose_device, choose_feature_device, default_numerics
-from synczsl.runtime.files import write_text
-from synczsl.runtime.run_files import MODEL
+from synczsl.runtime.files import MODEL, write_text
 from synczsl.runtime.validators import one_of, whole_number
 from synczsl.training.grid import Setting
 from synczsl.training.method import Context

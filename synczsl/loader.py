@@ -13,7 +13,7 @@ from synczsl.data.photos import as_photos
 from synczsl.data.task import Task
 from synczsl.errors import InputError, naming_arguments
 from synczsl.inputs.screening import screened
-from synczsl.pipeline.sources import build_dataset, with_located_paths
+from synczsl.pipeline.loading import build_dataset, with_located_paths
 from synczsl.runtime.configs import Settings, choices, data_folder, read_choice
 from synczsl.runtime.memory import free_memory
 from synczsl.runtime.validators import one_of, whole_number
@@ -106,9 +106,7 @@ def load_dataset(
     features = {"name": "photos" if use_images else "auto"}
     settings = with_located_paths({"dataset": config, "features": features, "semantic": described_by})
     dataset = build_dataset(settings)
-    sources = describe(
-        dataset, described_by["sources"], settings["semantic"]["path"]
-    )  # Names stay unencoded.
+    sources = describe(dataset, settings["semantic"]["sources"], settings["semantic"]["path"])
     task = make_task(dataset, sources, generalized=generalized, seed=seed)
 
     parts = task.train_rows, np.sort(np.concatenate([task.test_rows, task.test_seen_rows]))

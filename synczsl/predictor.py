@@ -27,10 +27,9 @@ from synczsl.inputs.labelled import Labelled, as_labelled
 from synczsl.model.classifier import Block, Candidates, Model, TopK, top_k_blocks
 from synczsl.model.evidence import Evidence, Explanation
 from synczsl.model.export import export
-from synczsl.model.few_shot import few_shot_update, including
 from synczsl.model.file import load_model
 from synczsl.model.new_classes import are_for_text_alone, new_classes, numbered_as
-from synczsl.model.transductive import adapt, check_batch
+from synczsl.model.updates import adapt, check_batch, few_shot_update, including
 from synczsl.reporting import page
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.devices import choose_device, choose_feature_device

@@ -18,7 +18,7 @@ from sklearn.pipeline import Pipeline
 
 import synczsl
 from synczsl import ClasswiseKFold, InputError, ZeroShotClassifier, load_dataset
-from synczsl.backbones.choice import features_config
+from synczsl.backbones.backbone import features_config
 from synczsl.data.photos import PhotoFiles, as_images, as_photos
 from tests.cli.commands import train, write_folder
 

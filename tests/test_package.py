@@ -43,7 +43,7 @@ def test_imports_point_one_way_and_only_the_commands_know_hydra():
 def test_the_wheel_trains_away_from_the_checkout(tmp_path):
     (wheel,) = WheelBuilder(str(REPO)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
-    code = "from synczsl.cli import configs, main; print(configs.CONFIGS); main.main()"
+    code = "import synczsl.cli.main as m, synczsl.runtime.configs as c; print(c.CONFIGS); m.main()"
     small = ["dataset.classes=20", "dataset.images_per_class=4", "hydra.run.dir=run"]
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     done = subprocess.run(

@@ -10,8 +10,7 @@ from torch import nn
 
 from synczsl.backbones import gradients, lite, module, open_clip, timm, torchvision
 from synczsl.backbones.adapter import NAME_OR_PATH, PREPROCESSING, Adapter, Spec, matches, require
-from synczsl.compat.old_backbones import LATER_KEYS
-from synczsl.compat.old_backbones import SQUARE_CROP as SQUARE_CROP  # SHIM: the `as`
+from synczsl.compat.old_backbones import LATER_KEYS, SQUARE_CROP
 from synczsl.errors import InputError
 from synczsl.runtime.configs import Settings, choices, read_choice
 from synczsl.runtime.progress import Report, silent

@@ -86,7 +86,7 @@ def _extract_dataset(options: Namespace) -> list[Path]:
     from synczsl.cli.arguments import for_hydra, with_folders_as_overrides
     from synczsl.cli.hydra_configs import composed
     from synczsl.cli.settings import plain_settings
-    from synczsl.pipeline.sources import build_dataset, load_features, load_task
+    from synczsl.pipeline.loading import build_dataset, load_features, load_task
     from synczsl.reporting.feature_export import write_npy, write_xlsa17
     from synczsl.reporting.progress_bars import ProgressBars
     from synczsl.runtime.devices import choose_device, choose_feature_device
@@ -95,7 +95,7 @@ def _extract_dataset(options: Namespace) -> list[Path]:
         raise InputError("--backbone and --weights go with a model. For a data set, set features=… instead.")
     settings = plain_settings(composed(for_hydra(with_folders_as_overrides(options.sources))))
     device, dataset = choose_feature_device(options.device or settings["device"]), build_dataset(settings)
-    task = load_task(dataset, settings, settings["generalized"], settings["seed"], choose_device(device))
+    task = load_task(dataset, settings, choose_device(device))
     with closing(ProgressBars(lines=True)) as bars:
         features = load_features(dataset, task, settings, device, bars.report)
     files = list(map(str, getattr(features.images, "paths", ())))

@@ -17,8 +17,8 @@ from synczsl.runtime.files import MODEL, RESULTS
 
 if TYPE_CHECKING:
     from synczsl.model.classifier import Candidates
-    from synczsl.model.new_classes import ClassFiles
     from synczsl.predictor import Predictor
+    from synczsl.semantics.source import ClassFiles
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def predict(arguments: Sequence[str]) -> None:
     from synczsl.data.photos import all_faults
     from synczsl.inputs.batches import count_of, ids_of
     from synczsl.io.containers import file_of
-    from synczsl.model.transductive import check_batch
+    from synczsl.model.updates import check_batch
     from synczsl.reporting.page import check_size
     from synczsl.reporting.predictions import formatted, naming_unfamiliar
 
@@ -257,7 +257,7 @@ def load_predictor(options: Namespace) -> "Predictor":
 
 
 def _class_files(options: Namespace) -> "ClassFiles | None":
-    from synczsl.model.new_classes import ClassFiles
+    from synczsl.semantics.source import ClassFiles
 
     if options.classes is None:
         return None

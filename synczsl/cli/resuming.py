@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from synczsl import __version__
-from synczsl.backbones import timm_models
-from synczsl.backbones.backbone import SQUARE_CROP
+from synczsl.backbones import timm
 from synczsl.cli.settings import Settings, identity
+from synczsl.compat.old_backbones import SQUARE_CROP
 from synczsl.compat.old_checkpoints import version_1_fit, version_1_identity
 from synczsl.data.dataset import Dataset, FeatureRows
 from synczsl.data.task import Task
@@ -30,7 +30,7 @@ from synczsl.reporting.results import read_results
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import AnotherRun, CheckpointFolder
-from synczsl.runtime.run_files import MODEL, RESULTS
+from synczsl.runtime.files import MODEL, RESULTS
 from synczsl.semantics.space import SemanticSpace
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
@@ -139,7 +139,7 @@ def features_as_begun(folder: Path, features: Settings) -> Settings:
         return features
     if features.get("precision") == "auto":
         features = {key: x for key, x in features.items() if key != "precision"}
-    if features.get("library") == "timm" and not timm_models.is_square_crop(features["name"]):
+    if features.get("library") == "timm" and not timm.is_square_crop(features["name"]):
         features = features | {SQUARE_CROP: True}
     return features
 

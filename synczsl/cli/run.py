@@ -25,7 +25,7 @@ from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.evaluation.metrics import components_for
 from synczsl.model.classifier import Model
-from synczsl.pipeline.sources import (
+from synczsl.pipeline.loading import (
     Features,
     build_dataset,
     load_features,
@@ -34,7 +34,7 @@ from synczsl.pipeline.sources import (
 )
 from synczsl.pipeline.steps import cosine_results, held_out_rows, prepare, refit, train
 from synczsl.pipeline.trainer import Stopwatch, Trained
-from synczsl.reporting.figures import Outcome
+from synczsl.reporting.results import Outcome
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.runtime import ranks
 from synczsl.runtime.devices import choose_device, choose_feature_device

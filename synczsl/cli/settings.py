@@ -7,13 +7,12 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from synczsl.cli.arguments import PATH_KEYS
-from synczsl.cli.configs import flattened
 from synczsl.compat.old_checkpoints import with_stored_targets
 from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import UpdateEvaluation
-from synczsl.pipeline.sources import with_located_paths
+from synczsl.pipeline.loading import with_located_paths
 from synczsl.pipeline.trainer import Trainer
-from synczsl.runtime.configs import Settings, build, cache_folder
+from synczsl.runtime.configs import Settings, build, cache_folder, flattened
 from synczsl.runtime.validators import number, one_of, whole_number
 from synczsl.semantics.kinds import KINDS
 from synczsl.training.method import Context, PrototypeMethod

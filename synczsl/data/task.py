@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.names import (
-    listed,
-    match_one_to_one,
-)
+from synczsl.data.names import listed, match_one_to_one
 from synczsl.errors import InputError
 
 log = logging.getLogger(__name__)

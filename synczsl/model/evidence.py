@@ -21,6 +21,7 @@ from synczsl.data.dataset import FeatureRows
 from synczsl.model.classifier import Candidates, Model, TopK, unit_rows
 from synczsl.model.graph import AlongGraph
 from synczsl.model.text_classifier import TextClassifier
+from synczsl.semantics.kinds import KINDS
 from synczsl.semantics.space import squared_distances
 from synczsl.solvers.rows import stream
 
@@ -83,7 +84,9 @@ class Evidence:
         self.scorer, self.space, self.labels = model.scorer, model.space, candidates.labels
         self.names: list[str] = []
         for source in model.space.sources:  # A standardised source's constant has no share, and no name.
-            self.names += source.column_names() + [""] * (source.embedded_width - source.width)
+            self.names += KINDS[source.kind].column_names(source) + [""] * (
+                source.embedded_width - source.width
+            )
         self.values = model.space.values(candidates.descriptions)
         self.is_described = candidates.descriptions.any(1)
         self.described = _as_linear(*self.scorer.from_descriptions(self.space.to_unit(self.values)))
@@ -241,8 +244,8 @@ class Contrasts:
         named = []
         parts = model.space.embed(candidates.descriptions).split(model.space.embedded_widths, dim=1)
         for source, part in zip(model.space.sources, parts, strict=True):
-            if source.has_named_columns:
-                self.names += source.column_names()
+            if not KINDS[source.kind].vector_name:
+                self.names += KINDS[source.kind].column_names(source)
                 named.append(part[:, : source.width])
         self.values = torch.cat([parts[0][:, :0], *named], dim=1).cpu().numpy()
         self.is_described = candidates.descriptions.any(1).tolist()

@@ -23,9 +23,10 @@ from synczsl.model.ood import OODDetector
 from synczsl.model.prototypes import PrototypeSpace, PrototypeUpdates, UpdateSettings
 from synczsl.model.scorer import Scorer
 from synczsl.runtime.checkpoint import nested, part
-from synczsl.runtime.files import atomic_path
-from synczsl.runtime.run_files import MODEL
-from synczsl.semantics.space import KINDS, SemanticSpace, Source
+from synczsl.runtime.files import MODEL, atomic_path
+from synczsl.semantics.kinds import KINDS
+from synczsl.semantics.source import Source
+from synczsl.semantics.space import SemanticSpace
 
 FORMAT_VERSION = 3
 # The header's keys that hold the `Model` field of the same name.

@@ -16,7 +16,7 @@ from synczsl.errors import InputError
 from synczsl.inputs.batches import Batch
 from synczsl.inputs.labelled import training_batch
 from synczsl.inputs.screening import screened
-from synczsl.pipeline.sources import Features, load_features, with_text_vectors
+from synczsl.pipeline.loading import Features, load_features, with_text_vectors
 from synczsl.runtime.configs import Settings
 from synczsl.runtime.progress import Report
 from synczsl.semantics.make import make_task

@@ -14,8 +14,8 @@ from synczsl.evaluation.evaluate import evaluate
 from synczsl.features.text_encoder import TextEncoder
 from synczsl.methods.clip_baselines import cosine_scorer
 from synczsl.model.classifier import Model
+from synczsl.pipeline.loading import Features
 from synczsl.pipeline.plan import Plan
-from synczsl.pipeline.sources import Features
 from synczsl.pipeline.trainer import Stopwatch, Trained, Trainer
 from synczsl.runtime.progress import Progress
 from synczsl.training.method import Context
@@ -132,4 +132,4 @@ def _why_apart(text: TextSource, text_width: int, backbone: Backbone | None, wid
         return "" if text.is_stored else f"nothing says which model made the stored features. {way_out}"
     if text.encoder and TextEncoder.from_dict(text.encoder).backbone.is_same_network(backbone):
         return ""
-    return f"the backbone {backbone.target or backbone.name} is not their CLIP model. {way_out}"
+    return f"the backbone {backbone.label} is not their CLIP model. {way_out}"

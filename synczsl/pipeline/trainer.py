@@ -20,12 +20,14 @@ from synczsl.runtime.validators import one_of
 from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Fit, Method, PrototypeMethod, TextMethod
 from synczsl.training.training_set import TrainingSet
-from synczsl.tuning.calibrated_stacking import FOLDS, class_folds_like, tune_calibrated_stacking
 from synczsl.tuning.calibration import (
+    FOLDS,
     PostHoc,
+    class_folds_like,
     fit_ood_detector,
     inverse_temperature_on_training_set,
     on_held_out_classes,
+    tune_calibrated_stacking,
 )
 from synczsl.tuning.tuner import Selection, Tuner, compare_with_cosine
 

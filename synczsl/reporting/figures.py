@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import MOST_DETAILED_CLASSES, Predictions
-from synczsl.evaluation.generalized import SeenUnseenCurve
+from synczsl.evaluation.metrics import SeenUnseenCurve
 from synczsl.model.classifier import Model
 from synczsl.model.graph import AlongGraph
 from synczsl.reporting import canvas

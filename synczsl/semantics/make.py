@@ -1,7 +1,7 @@
 """From a data set and its descriptions to a task: the split, and the descriptions as numbers."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,6 @@ from synczsl.data.dataset import Dataset, Descriptions, Label, is_prose
 from synczsl.data.task import Task, by_label, check_descriptions, select_descriptions
 from synczsl.errors import InputError
 from synczsl.semantics.kinds import KINDS
-from collections.abc import Sequence
 
 log = logging.getLogger(__name__)
 

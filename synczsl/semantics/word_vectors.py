@@ -11,13 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions, as_prose, needs_encoding
-from synczsl.data.names import (
-    find_names,
-    listed,
-    name_key,
-    spelling,
-    split_camel_case,
-)
+from synczsl.data.names import find_names, listed, name_key, spelling, split_camel_case
 from synczsl.errors import InputError
 from synczsl.inputs.class_files import holds_matrix, read_descriptions
 from synczsl.inputs.lists import read_name_list

@@ -7,7 +7,8 @@ import torch
 
 from synczsl.data.dataset import Dataset
 from synczsl.model.file import load_model
-from synczsl.pipeline.plan import held_out_rows, refit
+from synczsl.pipeline.loading import Features
+from synczsl.pipeline.steps import held_out_rows, refit
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.training.method import Context
 from tests.cli.commands import QUICK, refusal, train
@@ -64,7 +65,9 @@ def test_a_refit_reads_no_image_of_an_unseen_class():
     problem = zero_shot(generalized=True)
     trained, features = problem.train(METHODS["eszsl"]), problem.features.copy()
     features[problem.task.test_rows] = np.nan
-    refitted = refit(problem.plan, trained, features, problem.task.test_seen_rows, Context())
+    _, refitted = refit(
+        problem.plan, trained, Features("", features), "", problem.task.test_seen_rows, Context()
+    )
     assert weights(problem.model(refitted)).isfinite().all()
 
 

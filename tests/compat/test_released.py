@@ -19,9 +19,9 @@ from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 from synczsl.cli import settings
-from synczsl.cli.configs import CONFIGS
 from synczsl.compat.moved_modules import current_target
 from synczsl.model.scorer import Bilinear
+from synczsl.runtime.configs import CONFIGS
 from synczsl.training.method import Fit
 from tests.cli.commands import QUICK, code_blocks, synczsl, train
 

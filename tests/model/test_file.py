@@ -9,7 +9,7 @@ from safetensors.torch import load, save
 from synczsl.errors import InputError
 from synczsl.model.file import load_model, save_model
 from synczsl.pipeline.trainer import Trained
-from synczsl.runtime.run_files import MODEL
+from synczsl.runtime.files import MODEL
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Selection
 from tests.problems import CPU, METHODS, default_values, zero_shot

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from torch import nn
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.task import by_description
+from synczsl.data.task import Task, by_description
 from synczsl.methods.sync.phantoms import STARTS, starting_weights
 from synczsl.model.classifier import unit_rows
 from synczsl.model.graph import Graph
@@ -18,7 +18,8 @@ EMBEDDINGS = seen_classes(classes=10, attributes=5).embeddings
 
 def space_of(seen_count, **values):
     sources = {kind: Descriptions("abcd"[: len(v)], np.array(v, dtype=float)) for kind, v in values.items()}
-    return fit_space(sources, seen_count, CPU)
+    classes = next(iter(sources.values())).classes
+    return fit_space(Task(classes, seen_count, sources, None, None, None, None), CPU)
 
 
 def test_similarities_are_a_convex_mix_of_each_sources_softmax():

@@ -6,13 +6,13 @@ import torch
 
 from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import evaluate
-from synczsl.evaluation.generalized import SeenUnseenCurve
+from synczsl.evaluation.metrics import SeenUnseenCurve
 from synczsl.methods.sync.plain import SynC
 from synczsl.model.scorer import Bilinear
 from synczsl.pipeline import plan as memory
 from synczsl.pipeline.trainer import Trainer
 from synczsl.training.method import Context, Fit, Method
-from synczsl.tuning.calibrated_stacking import tune_calibrated_stacking
+from synczsl.tuning.calibration import tune_calibrated_stacking
 from synczsl.tuning.tuner import Tuner
 from tests.problems import CPU, LOSSES, METHODS, training_set, zero_shot
 

@@ -13,7 +13,8 @@ from synczsl.model.classifier import Model
 from synczsl.model.graph import GraphScorer
 from synczsl.reporting.results import Outcome, write_results
 from synczsl.runtime.configs import CONFIGS
-from synczsl.semantics.space import SemanticSpace, Source
+from synczsl.semantics.source import Source
+from synczsl.semantics.space import SemanticSpace
 from synczsl.tuning.search import Trial
 
 CLASSES = ["ant", "bee", "cat", "dog\tfox", "$\\frac{$", "熊猫", "x" * 200]

@@ -4,7 +4,8 @@ import pytest
 from synczsl.data.dataset import Descriptions
 from synczsl.data.task import check_descriptions, select_descriptions
 from synczsl.errors import InputError
-from synczsl.semantics.word_vectors import align_columns, describe_by_word_vectors
+from synczsl.semantics.attributes import align_columns
+from synczsl.semantics.word_vectors import describe_by_word_vectors
 
 TABLE = Descriptions(["Blue Whale", "cat"], np.array([[1.0, 2, 3], [4, 5, 6]]), ["Big Ears", "fur", "tail"])
 

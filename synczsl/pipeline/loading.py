@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from synczsl.backbones.backbone import OPTIONS, Backbone
-from synczsl.backbones.choice import features_config
+from synczsl.backbones.backbone import OPTIONS, Backbone, config_has_text_tower, features_config
 from synczsl.compat.moved_modules import current_target
 from synczsl.data.dataset import Dataset, Descriptions, FeatureRows, Images, is_prose
 from synczsl.data.findings import say_once
@@ -111,7 +110,9 @@ def with_text_vectors(
         return descriptions, None
     semantic = settings["semantic"]
     text = TextSource(is_stored=not is_prose(descriptions["clip"]), same_space=semantic.get("same_space"))
-    names_a_model = _has_text_tower(settings["features"]) or semantic.get("model") or semantic.get("weights")
+    names_a_model = (
+        config_has_text_tower(settings["features"]) or semantic.get("model") or semantic.get("weights")
+    )
     if text.is_stored and not names_a_model:
         return descriptions, text
     backbone = Backbone.from_config(_text_model_config(settings))
@@ -125,16 +126,12 @@ def with_text_vectors(
     return encoded, replace(text, logit_scale=vectors.logit_scale)
 
 
-def _has_text_tower(features: Settings) -> bool:
-    return features.get("library") == "open_clip"
-
-
 def _text_model_config(settings: Settings) -> Settings:
     """The `features` config of the model that encodes the texts."""
     named = {"name": settings["semantic"].get("model"), "weights": settings["semantic"].get("weights")}
     if named := {key: value for key, value in named.items() if value is not None}:
         return features_config({"library": "open_clip", **named})
-    return settings["features"] if _has_text_tower(settings["features"]) else features_config("clip")
+    return settings["features"] if config_has_text_tower(settings["features"]) else features_config("clip")
 
 
 def load_features(
@@ -179,7 +176,7 @@ def load_features(
         workers=config["workers"],
         report=report,
     )
-    return Features(backbone.target or backbone.name, extracted, backbone, images)
+    return Features(backbone.label, extracted, backbone, images)
 
 
 def _no_features(task: Task) -> np.ndarray:

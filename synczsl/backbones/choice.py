@@ -1,2 +1,0 @@
-# SHIM
-from synczsl.backbones.backbone import features_config as features_config
