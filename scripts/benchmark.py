@@ -35,13 +35,13 @@ from synczsl.cli.run import run
 from synczsl.methods import LOSSES
 from synczsl.methods.sync.plain import SynC
 from synczsl.pipeline.loading import build_dataset
+from synczsl.pipeline.make_task import make_task
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Trainer
 from synczsl.reporting.tables import render
 from synczsl.runtime import devices
 from synczsl.runtime.configs import CONFIGS
 from synczsl.semantics.kinds import describe
-from synczsl.semantics.make import make_task
 from synczsl.solvers.rows import Rows
 from synczsl.training.linear import LAMS, fit_linear
 from synczsl.training.method import Context

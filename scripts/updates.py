@@ -17,10 +17,10 @@ from synczsl import ZeroShotClassifier
 from synczsl.evaluation.evaluate import UpdateEvaluation
 from synczsl.model.file import load_model
 from synczsl.pipeline.loading import build_dataset, load_features
+from synczsl.pipeline.make_task import make_task
 from synczsl.reporting.tables import Cell, render
 from synczsl.runtime.progress import silent
 from synczsl.semantics.kinds import describe
-from synczsl.semantics.make import make_task
 
 CPU = torch.device("cpu")
 DRAWS = 20

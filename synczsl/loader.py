@@ -14,11 +14,11 @@ from synczsl.data.task import Task
 from synczsl.errors import InputError, naming_arguments
 from synczsl.inputs.screening import screened
 from synczsl.pipeline.loading import build_dataset, with_located_paths
+from synczsl.pipeline.make_task import make_task
 from synczsl.runtime.configs import Settings, choices, data_folder, read_choice
 from synczsl.runtime.memory import free_memory
 from synczsl.runtime.validators import one_of, whole_number
 from synczsl.semantics.kinds import describe
-from synczsl.semantics.make import make_task
 
 
 class NamedVectors(dict[str, np.ndarray]):

@@ -13,9 +13,9 @@ from synczsl.methods.clip_baselines import Cosine, LinearProbe, TipAdapter
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.methods.sync.plain import SynC
 from synczsl.model.losses import CrammerSinger, OneVersusOther, StructuredCrammerSinger
+from synczsl.pipeline.make_task import make_task
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Stopwatch, Trainer
-from synczsl.semantics.make import make_task
 from synczsl.solvers.rows import Rows
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet

@@ -19,7 +19,7 @@ from synczsl import __version__
 from synczsl.backbones import timm
 from synczsl.cli.settings import Settings, identity
 from synczsl.compat.old_backbones import SQUARE_CROP
-from synczsl.compat.old_checkpoints import version_1_fit, version_1_identity
+from synczsl.compat.old_files import version_1_fit, version_1_identity
 from synczsl.data.dataset import Dataset, FeatureRows
 from synczsl.data.task import Task
 from synczsl.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from synczsl.cli.arguments import PATH_KEYS
-from synczsl.compat.old_checkpoints import with_stored_targets
+from synczsl.compat.old_files import with_stored_targets
 from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import UpdateEvaluation
 from synczsl.pipeline.loading import with_located_paths

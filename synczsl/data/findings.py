@@ -19,7 +19,6 @@ T = TypeVar("T")
 
 MOST_NAMED = 30
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
-_is_muted: ContextVar[bool] = ContextVar("is_muted", default=False)
 
 
 def name_unused(where: object, kind: str, names: Iterable[str], advice: str = "") -> None:
@@ -36,24 +35,11 @@ def name_unused(where: object, kind: str, names: Iterable[str], advice: str = ""
 
 def say_once(message: str, warn: bool = False) -> None:
     """Log `message`, unless it has been said within `each_once`."""
-    if _is_muted.get():
-        return
     said = _said.get()
     if said is None or message not in said:
         log.log(logging.WARNING if warn else logging.INFO, "%s", message)
     if said is not None:
         said.add(message)
-
-
-# SHIM: no reader needs this; it goes with its call in semantics/objects.py.
-@contextmanager
-def muted() -> Iterator[None]:
-    """For a first look at a file that is read in earnest later."""
-    token = _is_muted.set(True)
-    try:
-        yield
-    finally:
-        _is_muted.reset(token)
 
 
 @contextmanager

@@ -11,8 +11,8 @@ import torch
 from synczsl.data.names import listed
 from synczsl.errors import InputError
 from synczsl.evaluation.metrics import ExpectedCalibrationError, harmonic_mean, tie_leaders
-from synczsl.inputs.column_roles import TEST_NAMES
 from synczsl.inputs.labelled import Labelled
+from synczsl.io.headings import TEST_NAMES
 from synczsl.model.classifier import Candidates, Model, TopK
 
 log = logging.getLogger(__name__)

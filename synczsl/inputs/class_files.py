@@ -9,13 +9,7 @@ from typing import Literal
 
 from synczsl.data.dataset import Descriptions
 from synczsl.data.findings import Outcome, say_once
-from synczsl.data.names import (
-    count_known,
-    find_names,
-    has_names,
-    name_key,
-    spelling,
-)
+from synczsl.data.names import count_known, find_names, has_names, name_key, spelling
 from synczsl.errors import InputError
 from synczsl.inputs.class_matrix import as_descriptions, names_in, read_matrix
 from synczsl.inputs.column_roles import Listing

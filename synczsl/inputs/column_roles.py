@@ -22,7 +22,6 @@ from synczsl.io.headings import (
     heads_splits,
     hints_at_splits,
 )
-from synczsl.io.headings import TEST_NAMES as TEST_NAMES  # SHIM
 from synczsl.io.text import code_page, decoded
 
 SPLIT_ADVICE = "To hold out test rows, name a column of 'train' and 'test' with dataset.split_column."

@@ -12,8 +12,7 @@ from synczsl.errors import InputError
 from synczsl.inputs.column_roles import NOTHING_CHOSEN, Chosen, Listing, Roles, class_names, key_column
 from synczsl.io.cell_grid import Column, Expect, is_value, text_of
 from synczsl.io.containers import Container, is_container
-from synczsl.io.headings import LABEL_HEADINGS, heads_bookkeeping
-from synczsl.io.headings import is_key as is_key  # SHIM
+from synczsl.io.headings import LABEL_HEADINGS, heads_bookkeeping, is_key
 from synczsl.io.table_formats import TEXT, format_of, is_table, read_grid
 from synczsl.io.text import read_lines
 

@@ -11,7 +11,6 @@ from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 from synczsl.io import delimited, json_files, parquet, xlsx
 from synczsl.io.cell_grid import Cell, Expect, Grid, NumberTable, Row, counts_up, is_value, is_word, text_of
-from synczsl.io.guards import MAX_TABLE_BYTES as MAX_TABLE_BYTES  # SHIM
 from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS
 
 

@@ -1,6 +1,6 @@
 """model.safetensors: tensors, and a JSON header that names no code.
 
-This is the present format version. compat/old_models.py translates the headers of earlier ones.
+This is the present format version. compat/old_files.py translates the headers of earlier ones.
 """
 
 import json
@@ -16,7 +16,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import load, save
 from torch import Tensor
 
-from synczsl.compat.old_models import with_current_fields
+from synczsl.compat.old_files import with_current_fields
 from synczsl.errors import InputError
 from synczsl.model.classifier import Model
 from synczsl.model.ood import OODDetector

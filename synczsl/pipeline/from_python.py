@@ -17,9 +17,9 @@ from synczsl.inputs.batches import Batch
 from synczsl.inputs.labelled import training_batch
 from synczsl.inputs.screening import screened
 from synczsl.pipeline.loading import Features, load_features, with_text_vectors
+from synczsl.pipeline.make_task import make_task
 from synczsl.runtime.configs import Settings
 from synczsl.runtime.progress import Report
-from synczsl.semantics.make import make_task
 from synczsl.semantics.objects import as_sources, by_kind, is_matrix, matrix_hint, warn_if_off_by_one
 from synczsl.semantics.text_vectors import check_named
 

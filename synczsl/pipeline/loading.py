@@ -20,11 +20,11 @@ from synczsl.features.text_encoder import DEFAULT_TEMPLATES, TextEncoder
 from synczsl.inputs.feature_files import open_features
 from synczsl.inputs.screening import screened
 from synczsl.io.containers import file_of
+from synczsl.pipeline.make_task import make_task
 from synczsl.runtime.configs import Settings, build, read_choice
 from synczsl.runtime.progress import Report, silent
 from synczsl.runtime.validators import one_of
 from synczsl.semantics.kinds import describe, described_in
-from synczsl.semantics.make import make_task
 
 log = logging.getLogger(__name__)
 

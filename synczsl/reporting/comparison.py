@@ -11,7 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from synczsl.compat.old_runs import current_settings, earlier_defaults
+from synczsl.compat.old_files import current_settings, earlier_defaults
 from synczsl.errors import InputError
 from synczsl.reporting.results import metrics, ranking_metrics, read_results
 from synczsl.runtime.configs import flattened

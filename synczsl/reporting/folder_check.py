@@ -18,10 +18,10 @@ from synczsl.inputs.class_files import holds_matrix
 from synczsl.inputs.named_columns import names_of
 from synczsl.inputs.read import FolderParts
 from synczsl.inputs.screening import screened
+from synczsl.pipeline.make_task import make_task
 from synczsl.reporting.tables import printable, render, show
 from synczsl.semantics.attributes import warn_of_scales
-from synczsl.semantics.kinds import describe, describe_for_clip, described_in
-from synczsl.semantics.make import make_task
+from synczsl.semantics.kinds import describe, described_in
 
 # Past these, only a part is looked at, to stay quick.
 MOST_BYTES = 100e6
@@ -153,7 +153,7 @@ def _check_whole(
         )
     if clip_kinds:
         path = described_in(dataset, clip_kinds, folder.parts.described_in, folder.parts.variable)
-        task = make_task(dataset, describe_for_clip(dataset, clip_kinds, path))
+        task = make_task(dataset, describe(dataset, clip_kinds, path))
     else:
         _check_other_descriptions(dataset, report)
         task = make_task(dataset, _descriptions(folder, dataset))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from synczsl.compat.old_runs import is_among_seen
+from synczsl.compat.old_files import is_among_seen
 from synczsl.reporting.comparison import Group, all_keys, setting_text
 from synczsl.reporting.report_plots import draw_plots
 from synczsl.reporting.tables import Cell, render

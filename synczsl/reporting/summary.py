@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from synczsl.compat.old_runs import is_among_seen
+from synczsl.compat.old_files import is_among_seen
 from synczsl.data.names import listed
 from synczsl.model.classifier import Model
 from synczsl.reporting.results import ranking_metrics

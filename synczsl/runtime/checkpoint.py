@@ -20,7 +20,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from synczsl.compat.old_runs import VERSION_1_CHECKPOINT
+from synczsl.compat.old_files import VERSION_1_CHECKPOINT
 from synczsl.errors import InputError
 from synczsl.runtime import ranks
 from synczsl.runtime.files import atomic_path, write_text

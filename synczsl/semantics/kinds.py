@@ -71,10 +71,6 @@ def describe(
     return {kind: _by_name_or_id(dataset, KINDS[kind], files[kind]) for kind in chosen}
 
 
-def describe_for_clip(dataset: Dataset, kinds: Sequence[str], path: str | None) -> dict[str, Descriptions]:
-    return describe(dataset, kinds, path)  # SHIM
-
-
 def _takers(file: Path, kinds: Sequence[str]) -> list[str]:
     """The kinds that read the `file` which `semantic.path` names. They may not be among `kinds`."""
     wanting = [kind for kind in kinds if KINDS[kind].has_own_file]

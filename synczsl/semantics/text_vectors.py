@@ -6,13 +6,12 @@ takes a network, so `pipeline/` does it for training, and `model/new_classes.py`
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from synczsl.data.dataset import Dataset, Descriptions, Label, as_prose, is_prose, needs_encoding
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import holds_matrix, read_descriptions
-from synczsl.inputs.lists import is_key, read_listing
+from synczsl.inputs.class_files import content_of, holds_matrix, read_descriptions
+from synczsl.inputs.lists import read_listing
 from synczsl.inputs.prose_tables import holds_prose, prose_for, read_prose
 from synczsl.semantics.source import ClassFiles, Source
 from synczsl.semantics.word_vectors import WordVectors
@@ -61,28 +60,18 @@ def read_for_clip(file: Path, known: Sequence[str], width: int) -> Descriptions:
 
     `known` are the classes of a model, which help to read the file.
     """
-    if holds_prose(file):
+    content = content_of(file, known)
+    if content == "prose":
         texts = read_prose(file, known, allows_blanks=True)
-        if not _lists_names_by_id(file, known, list(texts.values())):
-            return as_prose(list(texts), list(texts.values()))
-    elif holds_matrix(file):
-        with suppress(InputError):
-            table = read_descriptions(file, known, as_vectors=True)
-            if table.values.shape[1] == width and not needs_encoding(table):
-                return table
-            log.warning("%s: its columns are no text vectors, so only the classes' names are used.", file)
-            return as_prose(table.classes)
+        return as_prose(list(texts), list(texts.values()))
+    if content == "matrix" and holds_matrix(file):
+        table = read_descriptions(file, known, as_vectors=True)
+        if table.values.shape[1] == width and not needs_encoding(table):
+            return table
+        log.warning("%s: its columns are no text vectors, so only the classes' names are used.", file)
+        return as_prose(table.classes)
     # Any name can be a class, so an unknown first name must not be taken for a heading.
     names = read_listing(file).settled(known).names
     if not names:
         raise InputError(f"{file} names no class; write one name per line.")
     return as_prose(names)
-
-
-def _lists_names_by_id(file: Path, known: Sequence[str], texts: Sequence[str]) -> bool:
-    """Whether what looks like classes with `texts` is ids with names, as in `1,zebra`."""
-    try:
-        listing = read_listing(file, known).settled(known)
-    except InputError:
-        return False
-    return bool(listing.keys) and all(map(is_key, listing.keys)) and set(listing.names) <= set(texts)

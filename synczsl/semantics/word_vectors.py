@@ -1,10 +1,8 @@
 """Word vectors: a class is the mean vector of its name's words, from a file such as word2vec's or GloVe's."""
 
 import logging
-import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,11 +11,8 @@ import numpy as np
 from synczsl.data.dataset import Dataset, Descriptions, as_prose, needs_encoding
 from synczsl.data.names import find_names, listed, name_key, spelling, split_camel_case
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import holds_matrix, read_descriptions
+from synczsl.inputs.class_files import content_of, holds_matrix, read_descriptions
 from synczsl.inputs.lists import read_name_list
-from synczsl.io.containers import file_of, is_container
-from synczsl.io.json_files import is_json
-from synczsl.io.table_formats import MAX_TABLE_BYTES
 from synczsl.io.word2vec import read_word_vectors
 from synczsl.semantics.attributes import Numbers, undescribed
 from synczsl.semantics.source import ClassFiles, Source, select_from_file
@@ -52,9 +47,8 @@ class WordVectors(Numbers):
 
 def read_names(file: Path, known: Sequence[str]) -> Descriptions:
     """The classes in a list of names or in a table, whose other columns are left aside."""
-    if holds_matrix(file):
-        with suppress(InputError):
-            return as_prose(read_descriptions(file, known).classes)
+    if holds_matrix(file) and content_of(file, known) == "matrix":
+        return as_prose(read_descriptions(file, known).classes)
     return as_prose(read_name_list(file, known))
 
 
@@ -65,26 +59,15 @@ def describe_by_vectors(
     drop_missing: bool = False,
 ) -> Descriptions:
     """By a file of word vectors, or by a matrix with a vector for each class."""
-    if not (is_container(file_of(path)) or is_json(path) or path.suffix.lower() == ".xlsx"):
-        try:
-            return describe_by_word_vectors(path, classes, terms, drop_missing)
-        except InputError:
-            if not (holds_matrix(path) or _is_bare_matrix(path)):
-                raise
+    content = content_of(path)
+    if content == "word vectors" or (content != "matrix" and not holds_matrix(path)):
+        return describe_by_word_vectors(path, classes, terms, drop_missing)
     described = read_descriptions(path, classes, as_vectors=True)
     if needs_encoding(described):
         raise InputError(f"{path} has words or unknown cells among its numbers; class vectors may have none.")
     if drop_missing:
         classes = list(find_names(classes, described.classes, str(path)))
     return replace(select_from_file(described, classes, path), columns=())
-
-
-def _is_bare_matrix(path: Path) -> bool:
-    """Whether a small text file has only numbers."""
-    if not path.is_file() or not 0 < path.stat().st_size <= MAX_TABLE_BYTES:
-        return False
-    with path.open("rb") as stream:
-        return bool(re.fullmatch(rb"[-+.,;0-9eE\s]+", stream.read(2**16)))
 
 
 def describe_by_word_vectors(

@@ -6,8 +6,8 @@ from scipy.io import loadmat, savemat
 
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.errors import InputError
+from synczsl.pipeline.make_task import make_task
 from synczsl.semantics.kinds import describe
-from synczsl.semantics.make import make_task
 from tests.datasets.miniature import load
 from tests.datasets.test_xlsa17 import COUNTS
 

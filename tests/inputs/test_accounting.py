@@ -15,11 +15,11 @@ from synczsl.errors import InputError
 from synczsl.inputs.batches import Columns, as_batches, ids_of
 from synczsl.inputs.feature_files import open_features
 from synczsl.inputs.labelled import as_labelled
-from synczsl.pipeline.sources import name_unused_descriptions
+from synczsl.pipeline.loading import name_unused_descriptions
+from synczsl.pipeline.make_task import make_task
 from synczsl.reporting.folder_check import check
 from synczsl.runtime.configs import read_choice
 from synczsl.semantics.kinds import describe
-from synczsl.semantics.make import make_task
 from tests.inputs.test_layouts import (
     CLASSES,
     FILES,

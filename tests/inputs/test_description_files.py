@@ -12,7 +12,7 @@ from scipy.io import savemat
 from synczsl.errors import InputError
 from synczsl.inputs.class_files import read_descriptions
 from synczsl.inputs.prose_tables import read_prose
-from synczsl.pipeline.sources import build_dataset, load_task, with_located_paths
+from synczsl.pipeline.loading import build_dataset, load_task, with_located_paths
 from synczsl.runtime.configs import read_choice
 from synczsl.semantics.attributes import fit_traits
 from synczsl.semantics.word_vectors import describe_by_vectors
@@ -32,7 +32,7 @@ def described(folder, choice="attributes", keys=None, **semantic):
         "classes": {"seen": None, "unseen": None},
     }
     settings = with_located_paths(settings)
-    task = load_task(build_dataset(settings), settings, False, 0, None)
+    task = load_task(build_dataset(settings), settings | {"generalized": False, "seed": 0}, None)
     return np.hstack([source.values for source in task.descriptions.values()])
 
 

@@ -11,9 +11,9 @@ import pytest
 from synczsl import ZeroShotClassifier, load_dataset
 from synczsl.errors import InputError
 from synczsl.inputs.class_files import read_descriptions
+from synczsl.pipeline.make_task import make_task
 from synczsl.semantics.attributes import fit_traits, warn_of_scales
 from synczsl.semantics.kinds import describe
-from synczsl.semantics.make import make_task
 from tests.cli.commands import synczsl, train
 from tests.datasets.miniature import load
 

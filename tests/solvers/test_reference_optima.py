@@ -5,8 +5,8 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist, pdist
 
+from synczsl.pipeline.make_task import make_task
 from synczsl.semantics.kinds import describe
-from synczsl.semantics.make import make_task
 from synczsl.training.linear import fit_linear
 from synczsl.training.method import Context
 from tests.datasets.miniature import load
