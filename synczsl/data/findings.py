@@ -52,7 +52,7 @@ def each_once() -> Iterator[None]:
         _said.reset(token)
 
 
-class Outcome(Generic[T]):
+class Attempt(Generic[T]):
     """What a step gave: its `value`, or else its `fault`. This is where readers' errors are caught.
 
     A fault is kept so that the other files can still be read, and the faulty one is not read again.
@@ -74,11 +74,15 @@ class Outcome(Generic[T]):
 
 
 class Findings(logging.Handler):
-    """Each message once, in order, with its kind: "Note", "Warning" or "Problem"."""
+    """Each message once, in order, with its kind: "Note", "Warning" or "Problem".
+
+    The `facts` are what was understood, each as a topic and its text.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.kinds: dict[str, str] = {}
+        self.facts: list[list[str]] = []
 
     def emit(self, record: logging.LogRecord) -> None:
         self.kinds.setdefault(record.getMessage(), "Warning" if record.levelno >= logging.WARNING else "Note")
@@ -88,7 +92,7 @@ class Findings(logging.Handler):
 
     def run(self, step: Callable[[], object]) -> None:
         """Take a `step`, and list its fault. A step that needs a failed one fails in the same words."""
-        if fault := Outcome(step).fault:
+        if fault := Attempt(step).fault:
             self.add_problem(str(fault))
 
     def of_kind(self, kind: str) -> list[str]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from synczsl.data.dataset import category_columns
-from synczsl.data.findings import Outcome, name_unused
+from synczsl.data.findings import Attempt, name_unused
 from synczsl.data.names import count_known, is_file_name, listed, loose_key, name_key, spelling
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import (
@@ -111,7 +111,7 @@ def read_attribute_table(
         )
     classes, body = _class_names(table), _without_ids(table.without(0))
     columns = _column_names(body)
-    traits = Outcome(lambda: read_traits(body, columns, expected))
+    traits = Attempt(lambda: read_traits(body, columns, expected))
     if traits.fault:
         return Matrix(path, np.zeros((len(classes), body.width)), classes, columns, str(traits.fault))
     values, columns, categories = traits.get()

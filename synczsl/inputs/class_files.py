@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.findings import Outcome, say_once
+from synczsl.data.findings import Attempt, say_once
 from synczsl.data.names import count_known, find_names, has_names, name_key, spelling
 from synczsl.errors import InputError
 from synczsl.inputs.class_matrix import as_descriptions, names_in, read_matrix
@@ -195,11 +195,11 @@ def in_order(class_list: Listing | None) -> Sequence[str]:
 
 def find_list(files: FolderFiles, key: str) -> Listing | None:
     """The list of classes or of attributes. One that no key names may be unrelated, so a fault only warns."""
-    outcome = Outcome(lambda: _read_list(files, key))
-    if outcome.fault and key not in files.given:
-        say_once(f"{outcome.fault} The file is passed over.", warn=True)
+    attempt = Attempt(lambda: _read_list(files, key))
+    if attempt.fault and key not in files.given:
+        say_once(f"{attempt.fault} The file is passed over.", warn=True)
         return None
-    listing = outcome.get()
+    listing = attempt.get()
     return listing if listing and listing.names else None
 
 

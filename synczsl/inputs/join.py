@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path, PurePosixPath
 
-from synczsl.data.findings import Outcome, name_unused, say_once
+from synczsl.data.findings import Attempt, name_unused, say_once
 from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling
 from synczsl.data.photos import find_photos
 from synczsl.errors import InputError
@@ -107,7 +107,7 @@ def of_features(
 
     if labels.keys and not counts_up(labels.keys):  # The keys say how many of the labels have a row.
         labels = _in_order_of(stored.features(), labels, path)
-    features = Outcome(partial(stored.features, len(labels.names)))
+    features = Attempt(partial(stored.features, len(labels.names)))
     if features.fault:
         return Examples(labels, features=features.get)
     if labels.keys and counts_up(labels.keys):
@@ -235,7 +235,7 @@ class PhotoLabels:
     def _given_tables(self, label_file: Path) -> list[Listing]:
         """Nothing, if it names no files, or if the user did not name it and it adds nothing to folders."""
         is_named, folders = self.chosen.label_file or bool(self.chosen.headings), set(self.by_folder.names)
-        tables = Outcome(lambda: self._read_tables(self._with_namesakes(label_file)))
+        tables = Attempt(lambda: self._read_tables(self._with_namesakes(label_file)))
         if tables.fault and not is_named and self._are_classes(self.by_folder.names):
             table = Listing(label_file, ())
         else:
@@ -269,14 +269,14 @@ class PhotoLabels:
         has_test_table = any(TEST_NAMES.fullmatch(split_named_by(file) or file.parent.name) for file in files)
         if self._are_classes(folders if has_test_table else training) and not self.chosen.headings:
             return []
-        outcome = Outcome(lambda: [table for table in self._read_tables(files) if table.keys])
+        attempt = Attempt(lambda: [table for table in self._read_tables(files) if table.keys])
         if all(training) and not self.chosen.headings:  # The tables may be unrelated, and hold captions, say.
             classes = [*self.known, *training]
-            if not any(count_known(table.names, classes) for table in outcome.value or ()):
+            if not any(count_known(table.names, classes) for table in attempt.value or ()):
                 return []
         if self.by_folder.splits:
-            return outcome.get()
-        return [replace(x, splits=x.splits or [split_named_by(x.path)] * len(x.names)) for x in outcome.get()]
+            return attempt.get()
+        return [replace(x, splits=x.splits or [split_named_by(x.path)] * len(x.names)) for x in attempt.get()]
 
     def _read_tables(self, files: Sequence[Path]) -> list[Listing]:
         """A table may lack classes: it may only give splits, or list unlabelled test photos."""

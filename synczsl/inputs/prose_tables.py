@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median
 
-from synczsl.data.findings import Outcome, name_unused, say_once
+from synczsl.data.findings import Attempt, name_unused, say_once
 from synczsl.data.names import UNSPACED, count_known, find_names, listed, loose_key, name_key
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Column, Expect, Grid, Row, is_unknown, is_value, text_of
@@ -103,7 +103,7 @@ def holds_prose(path: Path) -> bool:
 
 def prose_in(path: Path) -> ProseTable | None:
     """The texts, if it `holds_prose`. A file that does not parse is left for another reader to refuse."""
-    grid = Outcome(lambda: read_grid(path, Expect.PROSE)).value if is_table(path) else None
+    grid = Attempt(lambda: read_grid(path, Expect.PROSE)).value if is_table(path) else None
     table = _prose_table(grid, allows_blanks=True) if grid else None
     if table is None or table.fault or table.may_be_attributes or not any(table.texts.values()):
         return None

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from synczsl.data.findings import Outcome, say_once
+from synczsl.data.findings import Attempt, say_once
 from synczsl.data.names import count_known, is_file_name, listed
 from synczsl.data.photos import find_photos
 from synczsl.errors import InputError
@@ -23,13 +23,13 @@ from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES
 T = TypeVar("T")
 
 
-def _part(read: Callable[[Any], T]) -> "cached_property[Outcome[T]]":
-    """A property that reads a part when it is first needed, and keeps its `Outcome`."""
-    return cached_property(lambda self: Outcome(partial(read, self)))
+def _part(read: Callable[[Any], T]) -> "cached_property[Attempt[T]]":
+    """A property that reads a part when it is first needed, and keeps its `Attempt`."""
+    return cached_property(lambda self: Attempt(partial(read, self)))
 
 
 class FolderParts:
-    """A folder's parts, each as an `Outcome`. The arguments are those of `datasets.folder.load_folder`.
+    """A folder's parts, each as an `Attempt`. The arguments are those of `datasets.folder.load_folder`.
 
     One part may help to read another, as the described names tell the column of labels. It then gives
     what `value` it has, so that its fault is reported once, and keeps no other part from being read.
@@ -81,7 +81,7 @@ class FolderParts:
     @_part
     def class_list(self) -> Listing | None:
         """In a file of its own, or else in the feature file, whose faults are for `examples` to report."""
-        return find_list(self.files, "class_file") or Outcome(self.samples.class_list).value
+        return find_list(self.files, "class_file") or Attempt(self.samples.class_list).value
 
     @_part
     def column_list(self) -> list[str]:
@@ -244,7 +244,7 @@ class FolderSamples:
             return True
         if any(photo.parent != root for photo in photos):
             return False
-        if Outcome(lambda: self._has_label_table(root)).value:  # A table with a fault may be unrelated.
+        if Attempt(lambda: self._has_label_table(root)).value:  # A table with a fault may be unrelated.
             return False
         say_once(f"{root}: {len(photos)} photos have no class; synczsl predict can classify them.")
         return True

@@ -1,4 +1,9 @@
-"""The table that a JSON or JSON Lines file holds, in any of the usual arrangements."""
+"""JSON and JSON Lines: reading a file strictly, and finding the table in it.
+
+`read_json` gives a file's value. It refuses repeated keys, broken characters and deep nesting.
+`parse` makes a grid of that value. It may be records, columns, rows, a mapping by name or one of pandas'
+layouts; or, where such are expected, texts by class, or entries by split.
+"""
 
 import json
 import math

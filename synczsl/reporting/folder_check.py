@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from synczsl.data.dataset import Dataset, FeatureRows, is_prose
-from synczsl.data.findings import Findings, Outcome, say_once
+from synczsl.data.findings import Attempt, Findings, say_once
 from synczsl.data.names import listed
 from synczsl.data.photos import photo_faults
 from synczsl.data.task import Task
@@ -42,14 +42,6 @@ ROLES = {
 }
 
 
-class FolderReport(Findings):
-    """The findings, and the `facts` that were understood."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.facts: list[list[str]] = []
-
-
 def check(
     path: Path, files: Mapping[str, Any], clip_kinds: Sequence[str] | None = None, standardize: bool = False
 ) -> None:
@@ -64,10 +56,10 @@ def check(
     standardize
         `semantic.standardize`, with which the attributes' scales need no warning.
     """
-    folder, report = Folder(FolderParts(path, **files)), FolderReport()
+    folder, report = Folder(FolderParts(path, **files)), Findings()
     with report.collecting():
         # If that cannot be told, a later step reports why.
-        if not clip_kinds and Outcome(lambda: _has_names_alone(folder)).value:
+        if not clip_kinds and Attempt(lambda: _has_names_alone(folder)).value:
             clip_kinds = ["clip"]
             say_once("The classes have only names, so train with features=clip semantic=clip.")
         folder.parts.names_suffice = bool(clip_kinds)
@@ -107,7 +99,7 @@ def _has_names_alone(folder: Folder) -> bool:
     return bool(has_names) and not files.passed_over()
 
 
-def _check_parts(folder: Folder, report: FolderReport) -> None:
+def _check_parts(folder: Folder, report: Findings) -> None:
     report.run(folder.check_attributes)
     report.run(lambda: folder.examples)
     report.run(lambda: folder.unseen_list)
@@ -122,7 +114,7 @@ def _check_parts(folder: Folder, report: FolderReport) -> None:
         report.run(lambda: _check_features(features(), report))
 
 
-def _check_photos(photos: Sequence[Path], report: FolderReport) -> None:
+def _check_photos(photos: Sequence[Path], report: Findings) -> None:
     is_large = sum(photo.stat().st_size for photo in photos if photo.exists()) > MOST_BYTES
     part = "; only their headers were read" if is_large else ""
     report.facts.append(["rows", f"{len(photos):,} photos{part}"])
@@ -130,7 +122,7 @@ def _check_photos(photos: Sequence[Path], report: FolderReport) -> None:
         report.add_problem(fault)
 
 
-def _check_features(features: FeatureRows, report: FolderReport) -> None:
+def _check_features(features: FeatureRows, report: Findings) -> None:
     count, width = features.shape
     rows = np.arange(min(count, MOST_NUMBERS // width))
     names = _first(names_of(features))
@@ -141,7 +133,7 @@ def _check_features(features: FeatureRows, report: FolderReport) -> None:
 
 
 def _check_whole(
-    folder: Folder, clip_kinds: Sequence[str] | None, standardize: bool, report: FolderReport
+    folder: Folder, clip_kinds: Sequence[str] | None, standardize: bool, report: Findings
 ) -> None:
     dataset = folder.dataset
     if folder.is_xlsa17 and dataset.stored_features:
@@ -164,7 +156,7 @@ def _check_whole(
         screened(dataset.stored_features(), task, f"{dataset.name}'s features")
 
 
-def _check_other_descriptions(dataset: Dataset, report: FolderReport) -> None:
+def _check_other_descriptions(dataset: Dataset, report: Findings) -> None:
     for kind, file in (("text", dataset.prose), ("word_vectors", dataset.word_vectors)):
         if not (file and dataset.attributes and file != dataset.attributes.file):
             continue
@@ -180,7 +172,7 @@ def _descriptions(folder: Folder, dataset: Dataset) -> Mapping[str, Any]:
     return describe(dataset, kinds, described_in(dataset, kinds, path, folder.parts.variable))
 
 
-def _tell_of(task: Task, report: FolderReport) -> None:
+def _tell_of(task: Task, report: Findings) -> None:
     seen, unseen = task.classes[: task.seen_count], task.classes[task.seen_count :]
     report.facts += [
         ["seen", f"{len(seen):,} classes with {len(task.train_rows):,} training rows{_first(seen)}"],
