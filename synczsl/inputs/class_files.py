@@ -53,7 +53,7 @@ def content_of(path: Path, known: Sequence[str] = ()) -> Literal["names", "prose
         are_lists = all(entry.is_vector for entry in entries)
         return "names" if are_lists and any(entry.dtype.kind == "U" for entry in entries) else "matrix"
     if format_of(path) is TEXT and path.is_file() and path.stat().st_size:
-        if holds_word_vectors(path):
+        if not is_table(path) and holds_word_vectors(path):
             return "word vectors"
         if _is_bare_matrix(path):
             return "matrix"
@@ -91,6 +91,13 @@ def _has_attributes(path: Path) -> bool:
 def holds_matrix(path: Path) -> bool:
     """Whether its name says that `path` is a table or an array file."""
     return is_container(file_of(path)) or is_table(path)
+
+
+def holds_words(path: Path) -> bool:
+    """Whether a file of vectors has them for words, and not for classes. A .tsv file may be GloVe's text."""
+    if holds_matrix(path):
+        return is_table(path) and format_of(path) is TEXT and holds_word_vectors(path)
+    return content_of(path) != "matrix"
 
 
 def classes_in(path: Path) -> Sequence[str]:

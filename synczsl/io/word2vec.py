@@ -119,9 +119,10 @@ def holds_word_vectors(path: Path) -> bool:
     if header and len(lines) > 1:
         width = _width_of(lines[1])
         return width >= int(header[2]) > 1 or _CONTROL.search(start) is not None
-    has_words = any(not _NUMBER.fullmatch(line.split()[0]) for line in lines if line.strip())
+    are_words = [not _NUMBER.fullmatch(line.split()[0]) for line in lines if line.strip()]
     is_headed = counts_up(lines[0].decode().split()[1:])  # as pandas numbers the columns
-    return has_words and not is_headed and min(map(_width_of, lines)) > 1
+    has_words = all(are_words) if is_headed else any(are_words)
+    return has_words and min(map(_width_of, lines)) > 1
 
 
 def _is_text(sample: bytes) -> bool:

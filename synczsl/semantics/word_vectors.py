@@ -11,7 +11,7 @@ import numpy as np
 from synczsl.data.dataset import Dataset, Descriptions, as_prose, needs_encoding
 from synczsl.data.names import find_names, listed, name_key, spelling, split_camel_case
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import content_of, holds_matrix, read_descriptions
+from synczsl.inputs.class_files import content_of, holds_matrix, holds_words, read_descriptions
 from synczsl.inputs.lists import read_name_list
 from synczsl.io.word2vec import read_word_vectors
 from synczsl.semantics.attributes import Numbers, undescribed
@@ -59,8 +59,7 @@ def describe_by_vectors(
     drop_missing: bool = False,
 ) -> Descriptions:
     """By a file of word vectors, or by a matrix with a vector for each class."""
-    content = content_of(path)
-    if content == "word vectors" or (content != "matrix" and not holds_matrix(path)):
+    if holds_words(path):
         return describe_by_word_vectors(path, classes, terms, drop_missing)
     described = read_descriptions(path, classes, as_vectors=True)
     if needs_encoding(described):
@@ -87,7 +86,8 @@ def describe_by_word_vectors(
     words = [] if drop_missing else [word for phrase in phrases for word in spelling(phrase).split()]
     split = {} if drop_missing else {phrase: split_camel_case(phrase) for phrase in phrases}
     words += [word for phrase in split.values() for word in (phrase, *spelling(phrase).split())]
-    vectors = _look_up(phrases + words, read_word_vectors(path, phrases + words))
+    wanted = phrases + words if drop_missing else [*phrases, *words, *classes]
+    vectors = _look_up(wanted, read_word_vectors(path, wanted))
     if not drop_missing:
         vectors |= _averaged_phrases(phrases, vectors, path)
         # CamelCase comes last, so that `YouTube` keeps a vector of its own.
@@ -96,6 +96,9 @@ def describe_by_word_vectors(
         vectors |= _averaged_phrases(phrases, vectors, path)
 
     found = [[vectors[term] for term in synonyms if term in vectors] for synonyms in terms]
+    for name, rows in zip(classes, found, strict=True):
+        if not rows and name in vectors:  # A table spells out the whole name, as in `puma, cougar`.
+            rows.append(vectors[name])
     missing = [name for name, rows in zip(classes, found, strict=True) if not rows]
     if not any(found) or (missing and not drop_missing):
         raise InputError(

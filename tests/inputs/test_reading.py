@@ -2,12 +2,14 @@
 
 from collections import Counter
 
+import numpy as np
 import pytest
 
 from synczsl.errors import InputError
 from synczsl.inputs.class_files import content_of
 from synczsl.io import delimited
 from synczsl.reporting.folder_check import check
+from synczsl.semantics.word_vectors import describe_by_vectors
 
 
 @pytest.mark.parametrize(
@@ -64,3 +66,12 @@ def test_check_parses_each_table_once_even_if_it_is_faulty(tmp_path, monkeypatch
         check(tmp_path, {})
     assert "2 features" in capsys.readouterr().out
     assert parsed == dict.fromkeys(files, 1)
+
+
+@pytest.mark.parametrize("header", ["", "class\t1\t2\n"])
+def test_a_tsv_of_names_and_numbers_serves_as_word_vectors_and_as_a_table(tmp_path, header):
+    path = tmp_path / "a.tsv"
+    path.write_text(header + "blue\t0.5\t1\nwhale\t1.5\t0\npuma, cougar\t0.1\t2\n", encoding="utf-8")
+    described = describe_by_vectors(path, ["blue whale", "puma, cougar"])
+    assert described.values.tolist() == [[1, 0.5], [np.float32(0.1), 2]]
+    assert content_of(path) == "matrix"
