@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -42,13 +42,7 @@ _ADVICE = {  # for the kinds of columns that are left out
 }
 _LIST_ITEM = re.compile(r".*\.\d+")
 
-
-class Traits(NamedTuple):
-    """As in `Descriptions`: NaN where unknown, and a category as its place in its column's list."""
-
-    values: np.ndarray  # (classes, columns)
-    columns: list[str]
-    categories: dict[str, list[str]]
+Categories = Mapping[str, Sequence[str]]  # as in `Descriptions`
 
 
 @dataclass(frozen=True)
@@ -56,11 +50,11 @@ class Matrix:
     """Descriptions as a file holds them: perhaps without names, and perhaps with the classes in columns."""
 
     path: Path
-    values: np.ndarray  # float64
+    values: np.ndarray  # float64: NaN where unknown, and a category as its place in its column's list
     rows: Sequence[str] = ()
     columns: Sequence[str] = ()
     fault: str = ""  # why the values are of no use. The names may still be, to check other files by.
-    categories: Mapping[str, Sequence[str]] = field(default_factory=dict)  # as in `Descriptions`
+    categories: Categories = field(default_factory=dict)
 
     def turned(self) -> "Matrix":
         if self.categories:
@@ -109,17 +103,16 @@ def read_attribute_table(
             f"{table.place(first, 0)}: this row could be a class, or a header that numbers the columns. "
             "Start the table with a header whose first cell is 'class'."
         )
-    classes, body = _class_names(table), _without_ids(table.without(0))
+    classes, body = _class_names(table), _without_ids(table.without([0]))
     columns = _column_names(body)
-    traits = Attempt(lambda: read_traits(body, columns, expected))
+    traits = Attempt(lambda: _read_traits(body, columns, expected))
     if traits.fault:
         return Matrix(path, np.zeros((len(classes), body.width)), classes, columns, str(traits.fault))
-    values, columns, categories = traits.get()
-    if _ends_in_summary(classes, values):
+    if _ends_in_summary(classes, traits.get().values):
         raise InputError(
             f"{table.place(table.rows[-1], 0)}: {classes[-1]!r} sums up the other rows; remove it."
         )
-    return Matrix(path, values, classes, columns, categories=categories)
+    return replace(traits.get(), rows=classes)
 
 
 def _with_header_over_words(table: Grid, expected: Sequence[str]) -> Grid:
@@ -140,12 +133,11 @@ def _is_numbered_from_zero(cells: Sequence[Cell]) -> bool:
 
 def _without_ids(body: Grid) -> Grid:
     """A column such as `class_id`, with another whole number for each class, describes nothing."""
-    for index, column in reversed(list(enumerate(body.columns))):
-        are_ids = len(column.cells) > 2 and not column.repeats and all(map(str.isdecimal, column.cells))
-        if are_ids and heads_bookkeeping(column.heading) and body.width > 1:
-            name_unused(body.path, "column", [column.heading])
-            body = body.without(index)
-    return body
+    if len(body.rows) < 3:
+        return body
+    headed = [(at, column) for at, column in enumerate(body.columns) if heads_bookkeeping(column.heading)]
+    ids = [at for at, column in headed if not column.repeats and all(map(str.isdecimal, column.cells))]
+    return body.without_unused(ids if len(ids) < body.width else ids[1:])
 
 
 def _lacks_names(table: Grid, listed_classes: Sequence[str]) -> bool:
@@ -194,15 +186,10 @@ def _without_row_numbers(table: Grid) -> Grid:
     if table.header and len(table.columns[1].distinct) < len(table.columns[0].distinct):
         names_come_second = False  # Those words are categories.
     if names_come_second or (first in INDEX_HEADINGS and second in CLASS_HEADINGS):
-        column = 0
-    elif second and second in INDEX_HEADINGS:
-        column = 1
-    else:
-        return table
-    name_unused(
-        table.path, "column", [table.columns[column].heading or f"column {table.position(column) + 1}"]
-    )
-    return table.without(column)
+        return table.without_unused([0])
+    if second and second in INDEX_HEADINGS:
+        return table.without_unused([1])
+    return table
 
 
 def _class_names(table: Grid) -> list[str]:
@@ -242,13 +229,13 @@ def _column_names(table: Grid) -> list[str]:
     return list(places)
 
 
-def read_traits(body: Grid, columns: Sequence[str], expected: Sequence[str] = ()) -> Traits:
+def _read_traits(body: Grid, columns: Sequence[str], expected: Sequence[str]) -> Matrix:
     """`body` has a row for each class, and the headings `columns`, if it has any.
 
     The `expected` columns of a trained model say which hold categories, since a few new rows cannot.
     """
     if not columns:  # A short row has lost a cell, and no heading says which.
-        return Traits(read_numbers(body), [], {})
+        return Matrix(body.path, read_numbers(body))
     by_kind: dict[str, list[int]] = {"numbers": [], "categories": [], "text": [], "splits": []}
     for index, name in enumerate(columns):
         by_kind[_kind(name, body.columns[index].cells, expected)].append(index)
@@ -281,7 +268,7 @@ def read_traits(body: Grid, columns: Sequence[str], expected: Sequence[str] = ()
     if is_blank.any():
         place = body.place(body.rows[is_blank.argmax()], 0)
         raise InputError(f"{place}: no attribute of this class is known. Fill the row in.")
-    return Traits(values[:, kept], [columns[index] for index in kept], categories)
+    return Matrix(body.path, values[:, kept], (), [columns[index] for index in kept], categories=categories)
 
 
 def _known(cells: Sequence[str]) -> list[str]:
@@ -347,7 +334,8 @@ def holds_traits(frame: Any, expected: Sequence[str]) -> bool:
     return has_categories or not is_numeric or bool(frame.isna().any(axis=None))
 
 
-def frame_traits(frame: Any, expected: Sequence[str]) -> Traits:
-    """A pandas `frame` with a row for each class, read as the same table in a CSV file would be."""
+def frame_traits(frame: Any, expected: Sequence[str]) -> tuple[np.ndarray, Sequence[str], Categories]:
+    """The values, columns and categories of a pandas `frame`, read as the same table in a CSV file is."""
     grid = grid_of_frame(frame, "descriptions")
-    return read_traits(grid, grid.header or (), expected)
+    matrix = _read_traits(grid, grid.header or (), expected)
+    return matrix.values, matrix.columns, matrix.categories

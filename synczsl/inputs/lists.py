@@ -95,18 +95,13 @@ def _of_table(path: Path, keys: set[str], headings: Sequence[str]) -> list[Colum
     if grid.has_records:
         return grid.columns
     rows = [row for row in grid.filled_rows if not text_of(row.cells[0]).startswith("# ")]
-    top = [list(map(text_of, row.cells)) for row in rows[:_SAMPLE]]
-    start = _first_row(top, keys, headings)
-    grid = replace(grid, rows=rows[start:])
-    if start:
-        *titles, header = top[:start]
-        name_unused(path, "title", (" ".join(filter(None, title)) for title in titles))
-        grid = replace(grid, header=header)
-        for number, cells in grid.rows:
-            if any(cells[len(header) :]):
-                raise InputError(
-                    f"{path}, line {number}: more cells than headings. Quote a name with a comma."
-                )
+    grid = replace(grid, rows=rows)
+    if start := _first_row([list(map(text_of, row.cells)) for row in rows[:_SAMPLE]], keys, headings):
+        grid = grid.with_header(start - 1)
+        name_unused(path, "title", grid.titles)
+    for number, cells in grid.rows:
+        if grid.header and any(cells[len(grid.header) :]):
+            raise InputError(f"{path}, line {number}: more cells than headings. Quote a name with a comma.")
     return [column for column in grid.columns if column.heading or any(column.cells)] or [Column("", [])]
 
 

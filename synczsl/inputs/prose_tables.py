@@ -26,18 +26,18 @@ _LIST_ITEM = re.compile(r"(\.\d+)+$")
 
 @dataclass
 class ProseTable:
-    """Each class's texts. In a legacy code page they are not decoded yet."""
+    """Each class's `texts`, and where they were found. In a legacy code page they are not decoded yet."""
 
-    texts: dict[str, list[str]] = field(default_factory=dict)
     header: Sequence[str] = ()
+    titles: Sequence[str] = ()  # the rows above the header
+    name_column: int = 0
     read: Sequence[int] = ()  # the header's columns that hold the texts
     unused: Sequence[int] = ()
     unused_prose: Sequence[int] = ()  # those of the unused that might describe the classes
-    titles: Sequence[str] = ()  # the rows above the header
-    repeated: list[str] = field(default_factory=list)  # the classes with several rows
-    lacks_header: bool = False
     may_be_attributes: bool = False  # Numbers or single words stand under headings that name no text.
-    name_column: int = 0
+    lacks_header: bool = False
+    texts: dict[str, list[str]] = field(default_factory=dict)
+    repeated: list[str] = field(default_factory=list)  # the classes with several rows
     fault: str = ""  # why it is no table of prose
     may_be_ids: bool = False  # The classes may be ids, and their texts names, as in `1,zebra`.
 
@@ -124,9 +124,8 @@ def _prose_table(
     if not table.texts:
         table.fault = f"{grid.path} describes no class. Expected a class name and its text on each row."
     is_headed = bool(table.header) and not grid.is_keyed and heads_labels(table.header[table.name_column])
-    table.may_be_ids = not is_headed and all(
-        is_key(x) and len(texts) == 1 for x, texts in table.texts.items()
-    )
+    are_keyed = all(is_key(name) and len(texts) == 1 for name, texts in table.texts.items())
+    table.may_be_ids = are_keyed and not is_headed
     return table
 
 
@@ -162,21 +161,18 @@ def _with_one_column(table: ProseTable) -> ProseTable:
     return replace(table, read=headed, unused=[at for at in columns if at not in headed], unused_prose=())
 
 
-def _layout(grid: Grid, known: Sequence[str]) -> tuple[ProseTable, list[Row]]:
+def _layout(grid: Grid, known: Sequence[str]) -> tuple[ProseTable, Sequence[Row]]:
     """A table with no texts yet, and the rows under any title and header."""
-    rows = grid.filled_rows
-    if grid.has_records:  # Only the names of fields are headings.
-        if grid.header and _headed_columns(grid.header, are_fields=True):
-            return _under_headings(replace(grid, rows=rows), known), rows
-    else:
-        top = [list(map(text_of, row.cells)) for row in rows[:5]]
-        for place, header in enumerate(top):
-            if _headed_columns(header, are_fields=False):
-                body = replace(grid, header=header, rows=rows[place + 1 :])
-                titles = [" ".join(title).strip() for title in top[:place]]
-                return replace(_under_headings(body, known), titles=titles), rows[place + 1 :]
-    first = min((next(at for at, cell in enumerate(row.cells) if cell != "") for row in rows), default=0)
-    return ProseTable(lacks_header=not grid.has_records, name_column=first), rows
+    grid = replace(grid, rows=grid.filled_rows)
+    top = [] if grid.has_records else grid.rows[:5]  # Of records, only the names of fields are headings.
+    for place, row in enumerate(top):
+        if _headed_columns(list(map(text_of, row.cells)), are_fields=False):
+            grid = grid.with_header(place)
+            break
+    if grid.header and _headed_columns(grid.header, grid.has_records):
+        return _under_headings(grid, known), grid.rows
+    starts = (next(at for at, cell in enumerate(row.cells) if cell != "") for row in grid.rows)
+    return ProseTable(lacks_header=not grid.has_records, name_column=min(starts, default=0)), grid.rows
 
 
 def _keys(header: Sequence[str]) -> list[str]:
@@ -223,24 +219,17 @@ def _under_headings(body: Grid, known: Sequence[str]) -> ProseTable:
     end = len(keys) if any(header[read[-1] + 1 :]) else read[-1]  # The last text runs on to the row's end.
     unused = [at for at in range(end) if at != name and at not in read and columns[at].cells]
     may_be_attributes = len(others) > 1 and not headed and (worded != meaningful or not prose)
-    return ProseTable(
-        {}, header, read, unused, unused_prose, may_be_attributes=may_be_attributes, name_column=name
-    )
+    return ProseTable(header, body.titles, name, read, unused, unused_prose, may_be_attributes)
 
 
 def _name_column(columns: Sequence[Column], filled: list[int], known: Sequence[str]) -> int:
     """The column with the most known classes; or else one headed as names are; or else the first."""
 
     def merit(at: int) -> tuple[int, ...]:
-        column = columns[at]
+        column, known_count = columns[at], count_known(columns[at].cells, known)
         if column.heading not in CLASS_HEADINGS:
-            return (count_known(column.cells, known) if column.has_words else 0,)
-        return (
-            count_known(column.cells, known),
-            column.has_words,
-            len(column.distinct),
-            column.heading == "class",
-        )
+            return (known_count if column.has_words else 0,)
+        return known_count, column.has_words, len(column.distinct), column.heading == "class"
 
     index = [0] if not columns[0].heading and columns[0].has_words else []  # as pandas writes one of names
     candidates = [at for at in (*index, *filled) if not _TEXT.fullmatch(columns[at].heading)]

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from synczsl.data.findings import name_unused
 from synczsl.data.names import is_file_name, listed, name_key
 from synczsl.io.text import visible
 
@@ -74,6 +75,10 @@ class Expect(Enum):
 class Row(NamedTuple):
     number: int  # the line, the sheet's row or the entry, from 1
     cells: Sequence[Cell]
+
+    @property
+    def text(self) -> str:
+        return " ".join(text_of(cell) for cell in self.cells if cell != "")
 
 
 @dataclass(frozen=True)
@@ -142,6 +147,8 @@ class Grid:
         Whether the first column was the keys of a mapping.
     positions
         Where each column is in the file, from 0, once some have been selected.
+    titles
+        The rows above the header, each as one text.
     """
 
     path: Path
@@ -151,6 +158,7 @@ class Grid:
     delimiter: str | None = None
     is_keyed: bool = False
     positions: Sequence[int] = ()
+    titles: Sequence[str] = ()
 
     @property
     def has_records(self) -> bool:
@@ -183,9 +191,10 @@ class Grid:
             return f"{self.path}, cell {_column_letters(position)}{row.number}{heading}"
         return f"{self.path}, line {row.number}, column {position + 1}{heading}"
 
-    def with_header(self) -> "Grid":
-        """The grid with its first row as the header."""
-        return replace(self, header=[text_of(cell) for cell in self.rows[0].cells], rows=self.rows[1:])
+    def with_header(self, place: int = 0) -> "Grid":
+        """The grid with the row at `place` as its header, and any rows above that as its `titles`."""
+        header, titles = list(map(text_of, self.rows[place].cells)), [row.text for row in self.rows[:place]]
+        return replace(self, header=header, titles=titles, rows=self.rows[place + 1 :])
 
     def select(self, columns: Sequence[int]) -> "Grid":
         return replace(
@@ -195,8 +204,14 @@ class Grid:
             positions=[self.position(index) for index in columns],
         )
 
-    def without(self, column: int) -> "Grid":
-        return self.select([index for index in range(self.width) if index != column])
+    def without(self, columns: Sequence[int]) -> "Grid":
+        return self.select([index for index in range(self.width) if index not in columns])
+
+    def without_unused(self, columns: Sequence[int]) -> "Grid":
+        """As `without`, and the user is told."""
+        names = (self.columns[at].heading or f"column {self.position(at) + 1}" for at in columns)
+        name_unused(self.path, "column", names)
+        return self.without(columns) if columns else self
 
 
 def numbered(rows: Iterable[Sequence[Cell]]) -> list[Row]:

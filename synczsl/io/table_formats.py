@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from synczsl.data.findings import name_unused, say_once
-from synczsl.data.names import listed, name_key
+from synczsl.data.findings import name_unused
+from synczsl.data.names import name_key
 from synczsl.errors import InputError
 from synczsl.io import delimited, json_files, parquet, xlsx
 from synczsl.io.cell_grid import Cell, Expect, Grid, NumberTable, Row, counts_up, is_value, is_word, text_of
@@ -68,7 +68,8 @@ def read_table(path: Path) -> Grid:
     grid = read_grid(path, Expect.NUMBERS)
     if not (grid.header or grid.is_keyed):
         grid = _arranged(grid)
-    return _without_notes(grid)
+    notes = [at for at, heading in enumerate(grid.header or ()) if at and name_key(heading) in _NOTE_HEADINGS]
+    return grid.without_unused([at for at in notes if not any(map(is_value, grid.columns[at].cells))])
 
 
 def _trimmed(cells: Sequence[Cell]) -> Sequence[Cell]:
@@ -93,10 +94,8 @@ def _arranged(grid: Grid) -> Grid:
         first = next(
             i for i, row in enumerate(rows) if i == first or _filled(row) > 1 or is_value(row.cells[-1])
         )
-    titles, rows = rows[:first], rows[first:]
-    if titles:
-        shown = listed(" ".join(map(text_of, title.cells)) for title in titles)
-        say_once(f"{path}: skipped the title {shown}.")
+    name_unused(path, "title", (row.text for row in rows[:first]))
+    rows = rows[first:]
     if has_header:
         width = len(rows[0].cells)
         if len(rows) == 1:
@@ -112,15 +111,6 @@ def _arranged(grid: Grid) -> Grid:
     columns = [column for column in range(width) if any(row.cells[column] != "" for row in padded)]
     table = replace(grid, rows=padded).select(columns)
     return table.with_header() if has_header else table
-
-
-def _without_notes(table: Grid) -> Grid:
-    for column, heading in reversed(list(enumerate(table.header or ()))):
-        is_headed = column > 0 and name_key(heading) in _NOTE_HEADINGS
-        if is_headed and not any(is_value(row.cells[column]) for row in table.rows):
-            name_unused(table.path, "column", [heading])
-            table = table.without(column)
-    return table
 
 
 def _filled(row: Row) -> int:
