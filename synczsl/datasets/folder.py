@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,6 @@ from synczsl.inputs.column_roles import Listing
 from synczsl.inputs.join import Examples
 from synczsl.inputs.read import FolderParts
 from synczsl.io.cell_grid import is_word
-from synczsl.io.headings import TEST_NAMES
 
 
 def load_folder(
@@ -107,11 +107,8 @@ class Folder:
         """Its names, decoded, and with ids replaced."""
         if listing is None:
             return []
-        known = [
-            *self._all_names,
-            *in_order(self.class_list),
-            *(self.attributes.classes if self.attributes else ()),
-        ]
+        described = self.attributes.classes if self.attributes else ()
+        known = [*self._all_names, *in_order(self.class_list), *described]
         return by_name(listing.settled(known).names, self.class_list)
 
     @cached_property
@@ -170,8 +167,7 @@ class Folder:
 
     @cached_property
     def _is_test(self) -> np.ndarray:
-        splits = self.examples.labels.splits or [""] * len(self.labels)
-        return np.array([bool(TEST_NAMES.fullmatch(split)) for split in splits], dtype=bool)
+        return np.array(self.examples.labels.is_test, dtype=bool)
 
     @cached_property
     def unseen(self) -> np.ndarray:
@@ -226,8 +222,7 @@ class Folder:
         """The list of classes may mark the unseen ones, but only `unseen_file` holds them out."""
         if self.class_list is None:
             return
-        marks = zip(self.class_list.names, self.class_list.splits, strict=False)
-        marked = {name_key(name) for name, split in marks if TEST_NAMES.fullmatch(split)}
+        marked = set(map(name_key, compress(self.class_list.names, self.class_list.is_test)))
         if marked and marked != {name_key(self.classes[index]) for index in self.unseen}:
             path = self.class_list.path
             advice = f"To use those, set dataset.unseen_file={path.name}."

@@ -334,8 +334,8 @@ def holds_traits(frame: Any, expected: Sequence[str]) -> bool:
     return has_categories or not is_numeric or bool(frame.isna().any(axis=None))
 
 
-def frame_traits(frame: Any, expected: Sequence[str]) -> tuple[np.ndarray, Sequence[str], Categories]:
+def frame_traits(frame: Any, expected: Sequence[str]) -> tuple[np.ndarray, list[str], Categories]:
     """The values, columns and categories of a pandas `frame`, read as the same table in a CSV file is."""
     grid = grid_of_frame(frame, "descriptions")
     matrix = _read_traits(grid, grid.header or (), expected)
-    return matrix.values, matrix.columns, matrix.categories
+    return matrix.values, list(matrix.columns), matrix.categories

@@ -21,7 +21,7 @@ from synczsl.inputs.feature_files import FEATURE_SUFFIXES, open_features
 from synczsl.inputs.named_columns import NamedRows, fitted_to
 from synczsl.io.containers import file_of
 from synczsl.io.headings import heads_ids, heads_labels
-from synczsl.io.text import CODE_PAGES, decoded
+from synczsl.io.text import decoded
 
 
 class Columns(NamedTuple):
@@ -149,7 +149,7 @@ def _ids(features: NamedRows) -> Sequence[str]:
     columns = [x for x in features.beside if not heads_labels(x.heading) or name_key(x.heading) == "name"]
     headed = [column for column in columns if heads_ids(column.heading)]
     best = key_column(headed) or next(iter(headed), None) or key_column(columns)
-    return decoded(best.cells, CODE_PAGES[0]) if best else ()
+    return decoded(best.cells) if best else ()
 
 
 def ids_of(names: Sequence[str]) -> Sequence[str]:

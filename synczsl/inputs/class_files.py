@@ -21,7 +21,7 @@ from synczsl.io.containers import Container, file_of, is_container, split_variab
 from synczsl.io.guards import MAX_TABLE_BYTES, reading
 from synczsl.io.headings import heads_bookkeeping
 from synczsl.io.table_formats import TEXT, format_of, is_table, read_grid
-from synczsl.io.text import CODE_PAGES, decoded
+from synczsl.io.text import decoded
 from synczsl.io.word2vec import holds_word_vectors
 
 _BARE_NUMBERS = re.compile(rb"[-+.,;0-9eE\s]+")
@@ -221,7 +221,7 @@ def _read_list(files: FolderFiles, key: str) -> Listing | None:
 
 
 def column_names(files: FolderFiles) -> list[str]:
-    return decoded(in_order(find_list(files, "column_file")), CODE_PAGES[0])
+    return decoded(in_order(find_list(files, "column_file")))
 
 
 def row_names(class_list: Listing | None, labels: Sequence[str]) -> Sequence[str]:

@@ -114,7 +114,7 @@ def default_matrix(container: Container) -> Matrix | None:
     """What the file gives where no variable is named, unless that is in doubt. Nothing is said of it."""
     if _is_by_class(container):
         return _by_class(container)
-    names = _candidates(container, as_vectors=False)
+    names = container.candidates(_MATRIX_NAMES)
     return _with_names(container, names[0])[0] if len(names) == 1 else None
 
 
@@ -134,11 +134,11 @@ def _read_container(container: Container, variable: str | None, as_vectors: bool
     if others := [other for other in container.entries if other != name and other not in lists]:
         has_choice = variable is None and len(container.matrices) > 1
         read = f"{container.path}: the {'vectors' if as_vectors else 'attributes'} are read from {name!r}"
-        advice = (
-            " To read another, name it with semantic.variable, or as FILE:VARIABLE." if has_choice else ""
-        )
+        advice = " To read another, name it with semantic.variable, or as FILE:VARIABLE."
         is_doubtful = has_choice and as_vectors and not vector_variables([name])
-        say_once(f"{read}, and not from {listed(others, 30)}.{advice}", warn=is_doubtful)
+        say_once(
+            f"{read}, and not from {listed(others, 30)}.{advice if has_choice else ''}", warn=is_doubtful
+        )
     return matrix
 
 
@@ -153,21 +153,11 @@ def _by_class(container: Container) -> Matrix:
     return Matrix(container.path, _finite(values, container.path), list(container.entries))
 
 
-def _candidates(container: Container, as_vectors: bool) -> list[str]:
-    return container.candidates(_MATRIX_NAMES, vector_variables(container.matrices) if as_vectors else ())
-
-
 def _chosen(container: Container, variable: str | None, as_vectors: bool) -> str:
     """The `variable`; or else the matrix that is named for what is wanted, or the only one."""
-    names = _candidates(container, as_vectors) if variable is None else [container.named(variable)]
-    if len(names) == 1:
-        return names[0]
-    if not container.matrices:
-        raise InputError(f"{container.path} holds no full matrix of numbers; save one named 'attributes'.")
-    raise InputError(
-        f"{container.path} holds several matrices ({listed(names)}). Name the right one with "
-        f"semantic.variable, or as {container.path.name}:{names[0]}."
-    )
+    among = vector_variables(container.matrices) if as_vectors else ()
+    how = "Name the right one with semantic.variable, or as"
+    return container.main_array(variable, _MATRIX_NAMES, among, how)
 
 
 def vector_variables(names: Iterable[str]) -> list[str]:

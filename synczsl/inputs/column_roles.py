@@ -15,6 +15,7 @@ from synczsl.errors import InputError
 from synczsl.io.cell_grid import Column, is_word
 from synczsl.io.headings import (
     SPLIT_NAMES,
+    TEST_NAMES,
     flagged_split,
     heads_ids,
     heads_labels,
@@ -37,6 +38,10 @@ class Listing:
     keys: Sequence[str] = ()  # the file or the id that each name belongs to
     splits: Sequence[str] = ()  # each one's part of the data, such as `train` or `test`
     sources: Sequence[Path] = ()  # the files that it was joined from, if it is not `path` alone
+
+    @property
+    def is_test(self) -> list[bool]:
+        return [bool(TEST_NAMES.fullmatch(split)) for split in self.splits or [""] * len(self.names)]
 
     def settled(self, known: Sequence[str]) -> "Listing":
         page = code_page(self.path, self.names, known, self.keys)

@@ -132,7 +132,9 @@ class FolderFiles:
         """
         used = {path.resolve() for path in (*self.used, *self.remarked)}
         used |= {folder for path in used for folder in path.parents}
-        inner = [path for folder in self._data_folders() for path in sorted(folder.glob("[!.]*"))]
+        folders = [path for path in self.used if path.is_dir() and path != self.folder]  # photos or shards
+        folders += [split for folder in folders for split in split_folders(folder)]
+        inner = [path for folder in folders for path in sorted(folder.glob("[!.]*"))]
         inner = [path for path in inner if path.suffix.lower() in _KINDS - {".npy"}]
         others = sorted(set(self.entries).difference(self._matching(_NOT_DATA)))
         others = [path for path in others if not _is_run(path)]
@@ -149,12 +151,6 @@ class FolderFiles:
                 by_advice.setdefault(self._advice(path, only_labels), []).append(name.as_posix())
         for advice, names in by_advice.items():
             name_unused(self.folder, "file", names, advice)
-
-    def _data_folders(self) -> list[Path]:
-        """The folders of photos or shards, and the splits within them."""
-        folders = [path for path in self.used if path.is_dir() and path != self.folder]
-        splits = [x for folder in folders for x in sorted(folder.iterdir()) if SPLIT_NAMES.fullmatch(x.name)]
-        return [*folders, *splits]
 
     def _advice(self, path: Path, only_labels: bool) -> str:
         """For a file whose name suggests that it could change the result, unless the user chose another."""
@@ -187,3 +183,8 @@ class FolderFiles:
 
 def _is_run(path: Path) -> bool:
     return any((path / name).exists() for name in (".hydra", "multirun.yaml"))
+
+
+def split_folders(root: Path) -> list[Path]:
+    """Such as train/ and test/."""
+    return sorted(path for path in root.iterdir() if path.is_dir() and SPLIT_NAMES.fullmatch(path.name))

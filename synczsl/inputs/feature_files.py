@@ -20,7 +20,7 @@ from synczsl.io.cell_grid import Column, NumberTable, is_word
 from synczsl.io.containers import CONTAINER_SUFFIXES, Container, is_container, split_variable
 from synczsl.io.headings import heads_labels, hints_at_splits
 from synczsl.io.json_files import KEY_HEADING, is_json
-from synczsl.io.npy import NpyRows, check_real, finite_float32, matrix_shape
+from synczsl.io.npy import NpyRows, finite_float32, matrix_shape
 from synczsl.io.table_formats import TABLE_SUFFIXES
 
 T = TypeVar("T")
@@ -121,7 +121,7 @@ class FeatureFile:
     def _arrays(self) -> tuple[str, np.ndarray, list[Column]]:
         """The name and the values of the features, and the lists beside them."""
         container = self._container
-        name = container.named(self.variable) if self.variable else _matrix_name(container)
+        name = container.main_array(self.variable, _MATRIX_NAMES, (), "Name one, as in")
         return name, container.read(name), container.vectors() if len(container.entries) > 1 else []
 
     def _of_container(self, rows: int | None) -> NamedRows:
@@ -135,18 +135,6 @@ class FeatureFile:
         beside = [each for each in lists if len(each.cells) == len(values) and each.heading != name]
         _name_other_variables(self._container, name, [each.heading for each in beside], bool(self.variable))
         return NamedRows(values, columns, beside)
-
-
-def _matrix_name(container: Container) -> str:
-    path, names = container.path, container.candidates(_MATRIX_NAMES)
-    if len(names) == 1:
-        check_real(container.entries[names[0]].dtype, path)
-        return names[0]
-    if not container.matrices:
-        raise InputError(f"{path} holds no full matrix of numbers.")
-    raise InputError(
-        f"{path} holds several matrices ({listed(names)}). Name one, as in {path.name}:{names[0]}."
-    )
 
 
 def _checked(values: np.ndarray, path: Path) -> np.ndarray:

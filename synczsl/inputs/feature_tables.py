@@ -14,7 +14,7 @@ from synczsl.io.delimited import MOST_TEXTS, is_text
 from synczsl.io.headings import flagged_split, heads_bookkeeping, is_pandas_header
 from synczsl.io.numbers import read_numbers
 from synczsl.io.table_formats import format_of, read_table
-from synczsl.io.text import CODE_PAGES, decoded
+from synczsl.io.text import decoded
 
 
 def read_number_table(path: Path, aside: Sequence[str]) -> NumberTable:
@@ -48,7 +48,7 @@ def _text_columns(table: Grid, aside: Sequence[str]) -> set[int]:
 def features_of(table: NumberTable, path: Path, rows: int | None, aside: Sequence[str]) -> NamedRows:
     """(N, D) float64. `rows`, the expected N, tells whether a first row such as 0, 1, 2 is a header."""
     values, beside = table.values, list(table.others)
-    names = decoded(table.header or [], CODE_PAGES[0])
+    names = decoded(table.header or [])
     if table.header is None and not beside and _starts_with_column_numbers(path, values, rows):
         say_once(f"{path}: the first row numbers the columns, and is left out.")
         names, values = [text_of(number) for number in values[0].tolist()], values[1:]

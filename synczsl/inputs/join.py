@@ -23,6 +23,7 @@ from synczsl.inputs.column_roles import (
     holds_splits,
     key_column,
 )
+from synczsl.inputs.discover import split_folders
 from synczsl.inputs.feature_files import FeatureFile, labels_of_shards
 from synczsl.inputs.lists import list_columns, listing_of, no_class_column
 from synczsl.inputs.named_columns import NamedRows
@@ -194,8 +195,7 @@ class PhotoLabels:
             raise InputError(f"{root} holds no photos; put each class's photos in {root.name}/<class>/.")
         self.paths = [unicodedata.normalize("NFC", x.relative_to(root).as_posix()) for x in self.photos]
         self.by_folder = self._by_folder()
-        splits = self.by_folder.splits or [""] * len(self.photos)
-        self.is_test = [bool(TEST_NAMES.fullmatch(split)) for split in splits]
+        self.is_test = self.by_folder.is_test
 
     def examples(self, label_file: Path | None = None, home: Path | None = None, hint: str = "") -> Examples:
         """Without a `label_file`, tables are looked for in the root, its splits, and the data's `home`.
@@ -257,7 +257,7 @@ class PhotoLabels:
 
     def _with_namesakes(self, table: Path) -> list[Path]:
         """A table in one split's folder stands for those of its name in the other splits too."""
-        folders = _split_folders(self.root)
+        folders = split_folders(self.root)
         if not (table.exists() and any(map(table.parent.samefile, folders))):
             return [table]
         return [folder / table.name for folder in folders if (folder / table.name).is_file()]
@@ -291,7 +291,7 @@ class PhotoLabels:
         """Each key's place among the photos. Splits may reuse names, so the table's split comes first."""
         if not keys:
             return []
-        folders = _split_folders(self.root)
+        folders = split_folders(self.root)
         inside = [folder.name for folder in folders if table.parent.samefile(folder)]
         splits = inside or [x.name for x in folders if x.name.lower() == split_named_by(table).lower()]
         places = places_among(keys, self.paths)
@@ -359,7 +359,7 @@ def _count_differing(names: Sequence[str], folders: Sequence[str]) -> int:
 
 def usual_tables(root: Path, home: Path) -> list[Path]:
     """Those in each split's folder; or else one in `root` or `home`; or else `train.csv` and its like."""
-    in_splits = [table for folder in _split_folders(root) for table in _usual_in(folder)]
+    in_splits = [table for folder in split_folders(root) for table in _usual_in(folder)]
     of_splits = [path for path in _tables_in(home) if SPLIT_NAMES.fullmatch(path.stem)]
     return in_splits or _usual_in(root) or _usual_in(home) or of_splits
 
@@ -368,10 +368,6 @@ def split_named_by(table: Path) -> str:
     """`train`, for train.csv and train_labels.csv."""
     words = [word for word in re.findall(r"[^\W\d_]+", table.stem) if SPLIT_NAMES.fullmatch(word)]
     return words[0] if len(words) == 1 else ""
-
-
-def _split_folders(root: Path) -> list[Path]:
-    return sorted(path for path in root.iterdir() if path.is_dir() and SPLIT_NAMES.fullmatch(path.name))
 
 
 def _tables_in(folder: Path) -> list[Path]:

@@ -13,12 +13,11 @@ from synczsl.inputs.attribute_tables import Matrix
 from synczsl.inputs.class_files import classes_in, column_names, find_list
 from synczsl.inputs.class_matrix import default_matrix, read_matrix
 from synczsl.inputs.column_roles import NOTHING_CHOSEN, Chosen, Listing, class_column, one_hot_columns
-from synczsl.inputs.discover import USUAL_NAMES, FolderFiles
+from synczsl.inputs.discover import USUAL_NAMES, FolderFiles, split_folders
 from synczsl.inputs.feature_files import FeatureFile
 from synczsl.inputs.join import Examples, PhotoLabels, of_features, usual_tables
 from synczsl.inputs.lists import list_columns, read_listing
 from synczsl.io.containers import Container, file_of, is_container, split_variable, with_variable
-from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES
 
 T = TypeVar("T")
 
@@ -111,7 +110,7 @@ class FolderParts:
             return None
         if listing.path.suffix == ".csv" and listing.names[0] == "0" and not listing.keys:
             raise InputError(f"{path}: its first line, 0, could be a class or a heading. Head it 'class'.")
-        marked = [place for place, split in enumerate(listing.splits) if TEST_NAMES.fullmatch(split)]
+        marked = [place for place, is_test in enumerate(listing.is_test) if is_test]
         if len(marked) in (0, len(listing.names)):
             return listing
         if count_known(self.labelled_names, [*listing.names, *listing.keys]) == len(self.labelled_names):
@@ -221,7 +220,7 @@ class FolderSamples:
         if images := files.find("image_folder"):
             return images, [images]
         folders = [entry for entry in files.entries if entry.is_dir()]
-        splits = [folder for folder in folders if SPLIT_NAMES.fullmatch(folder.name)]
+        splits = split_folders(files.folder)
         classes = [folder for folder in folders if count_known([folder.name], known)]
         chosen = classes if len(classes) > max(len(splits), 1) else splits
         files.used |= dict.fromkeys(chosen, "image_folder")

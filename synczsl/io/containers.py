@@ -20,7 +20,7 @@ from synczsl.errors import InputError
 from synczsl.io.cell_grid import Column, text_of
 from synczsl.io.guards import check_memory, reading
 from synczsl.io.matlab import mat_variables, read_mat
-from synczsl.io.npy import read_header
+from synczsl.io.npy import check_real, read_header
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,23 @@ class Container:
         arrays = self._numeric if len(self.entries) > 1 else list(self.entries)
         return named[:1] or list(among) or self.matrices or arrays
 
-    def named(self, variable: str) -> str:
-        """The entry that a user's `variable` stands for."""
-        if variable.lstrip("/") not in self.entries:
+    def main_array(self, variable: str | None, usual: Sequence[str], among: Sequence[str], how: str) -> str:
+        """The name of the array of numbers that the user's `variable` names, or of the only candidate.
+
+        `how` begins the advice to choose among several, which ends in an example of FILE:VARIABLE.
+        """
+        path = self.path
+        names = self.candidates(usual, among) if variable is None else [variable.lstrip("/")]
+        if len(names) != 1 and not self.matrices:
+            raise InputError(f"{path} holds no full matrix of numbers; save one named {usual[0]!r}.")
+        if len(names) != 1:
+            example = f"{path.name}:{names[0]}"
+            raise InputError(f"{path} holds several matrices ({listed(names)}). {how} {example}.")
+        if names[0] not in self.entries:
             others = listed(filter(None, self.entries), 30) or "none"
-            raise InputError(f"{self.path} has no variable {variable!r}; it has {others}.")
-        return variable.lstrip("/")
+            raise InputError(f"{path} has no variable {variable!r}; it has {others}.")
+        check_real(self.entries[names[0]].dtype, path)
+        return names[0]
 
     def vectors(self, only: Sequence[str] = ()) -> list[Column]:
         """Every list of numbers or of text, as text; or `only` those with these names."""

@@ -63,19 +63,17 @@ def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], bool]]:
 
 def _check_whole(path: Path) -> None:
     """Versions 5 to 7 give each variable's length. SciPy would list those before a cut, and say nothing."""
-    size = path.stat().st_size
+    size, advice = path.stat().st_size, "Download or copy it again."
     with path.open("rb") as stream:
         mark = stream.read(128)[124:]
         if mark == b"\x00\x02IM":  # Version 7.3, of which the HDF5 part is gone.
-            raise InputError(f"{path} is cut short. Download or copy it again.")
+            raise InputError(f"{path} is cut short. {advice}")
         order = {b"IM": "<", b"MI": ">"}.get(mark[2:])
         while order and len(tag := stream.read(8)) == 8:
             _, length = struct.unpack(f"{order}II", tag)
             if stream.seek(length, os.SEEK_CUR) > size:
-                raise InputError(
-                    f"{path} is cut short: it has {size:,} bytes, and needs {stream.tell():,} or more. "
-                    "Download or copy it again."
-                )
+                sizes = f"it has {size:,} bytes, and needs {stream.tell():,} or more"
+                raise InputError(f"{path} is cut short: {sizes}. {advice}")
 
 
 def _is_hdf5(path: Path) -> bool:

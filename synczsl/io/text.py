@@ -19,6 +19,7 @@ CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258", "cp874"),
     *("mac_roman", "cp850", "cp437", "cp852", "cp866", "cp932", "gbk", "cp949", "cp950"),
 )
+_ADVICE = "Save it as UTF-8 (in Excel, 'CSV UTF-8')."
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _UNDECODED_RUN = re.compile("[\udc80-\udcff]{3,}")  # Accents seldom come three in a row.
 _SPACE_IN_A_NUMBER = re.compile("(?<=[0-9])\udca0(?=[0-9%])")
@@ -29,7 +30,7 @@ def undecoded(content: bytes) -> str:
     return _SPACE_IN_A_NUMBER.sub(" ", content.decode("ascii", "surrogateescape"))
 
 
-def decoded(texts: Sequence[str], page: str) -> list[str]:
+def decoded(texts: Sequence[str], page: str = CODE_PAGES[0]) -> list[str]:
     by_text = {text: _decoded(text, page) for text in set(texts)}
     return [by_text[text] for text in texts]
 
@@ -50,7 +51,7 @@ def code_page(path: Path, names: Iterable[str], known: Iterable[str], others: It
         shown = listed([_UNDECODED.sub("?", name) for name in doubtful_names], 3)
         raise InputError(
             f"{path}: {shown} is not UTF-8, and no class name in another file shows which code page it "
-            "uses. Save it as UTF-8 (in Excel, 'CSV UTF-8')."
+            f"uses. {_ADVICE}"
         )
     say_once(f"{path} is not UTF-8, and is read as {best}.")
     unsettled = [
@@ -100,10 +101,7 @@ def _detected(text: str, path: Path) -> str:
     matches = list(from_bytes(text.encode("utf-8", "surrogateescape"), cp_isolation=list(CODE_PAGES)))
     merits = [(match.chaos, match.coherence) for match in matches]
     if not matches or merits.count(merits[0]) > 1:
-        raise InputError(
-            f"{path} is not UTF-8, and its words do not show which code page it uses. "
-            "Save it as UTF-8 (in Excel, 'CSV UTF-8')."
-        )
+        raise InputError(f"{path} is not UTF-8, and its words do not show which code page it uses. {_ADVICE}")
     return matches[0].encoding
 
 
@@ -164,7 +162,7 @@ def read_text(path: Path | str, legacy: bool = False) -> str:
         raise InputError(
             f"{path}, line {len(before)}: byte 0x{content[error.start]:02X} after {before[-1][-30:]!r} "
             f"is not {encoding.upper()}, and the file does not say which encoding or code page it uses. "
-            "Save it as UTF-8 (in Excel, 'CSV UTF-8')."
+            f"{_ADVICE}"
         ) from error
     return _unix_line_ends(visible(text))
 
