@@ -5,10 +5,10 @@ A reader logs a note or a warning with `say_once` or `name_unused`, and raises a
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 from synczsl.data.names import listed
 from synczsl.errors import InputError
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 MOST_NAMED = 30
-_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_done: ContextVar["dict[Hashable, Attempt[Any]] | None"] = ContextVar("done", default=None)
 
 
 def name_unused(where: object, kind: str, names: Iterable[str], advice: str = "") -> None:
@@ -35,21 +35,27 @@ def name_unused(where: object, kind: str, names: Iterable[str], advice: str = ""
 
 def say_once(message: str, warn: bool = False) -> None:
     """Log `message`, unless it has been said within `each_once`."""
-    said = _said.get()
-    if said is None or message not in said:
-        log.log(logging.WARNING if warn else logging.INFO, "%s", message)
-    if said is not None:
-        said.add(message)
+    once(message, lambda: log.log(logging.WARNING if warn else logging.INFO, "%s", message))
+
+
+def once(key: Hashable, step: Callable[[], T]) -> T:
+    """What `step` gives or raises. Within `each_once`, only the first step with this `key` is taken."""
+    done = _done.get()
+    if done is None:
+        return step()
+    if key not in done:
+        done[key] = Attempt(step)
+    return cast(T, done[key].get())
 
 
 @contextmanager
 def each_once() -> Iterator[None]:
     """The span of one command or one run."""
-    token = _said.set(set())
+    token = _done.set({})
     try:
         yield
     finally:
-        _said.reset(token)
+        _done.reset(token)
 
 
 class Attempt(Generic[T]):

@@ -6,11 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from synczsl.data.findings import name_unused
+from synczsl.data.findings import name_unused, once
 from synczsl.data.names import name_key
 from synczsl.errors import InputError
 from synczsl.io import delimited, json_files, parquet, xlsx
 from synczsl.io.cell_grid import Cell, Expect, Grid, NumberTable, Row, counts_up, is_value, is_word, text_of
+from synczsl.io.guards import MB
 from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS
 
 
@@ -31,6 +32,7 @@ FORMATS = (
     TableFormat(json_files.JSON_SUFFIXES, json_files.parse),
 )
 TABLE_SUFFIXES = tuple(suffix for table_format in FORMATS for suffix in table_format.suffixes)
+MAX_KEPT_BYTES = 4 * MB  # A grid takes many times its file's size.
 _NOTE_HEADINGS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
 
 
@@ -47,6 +49,8 @@ def is_table(path: Path) -> bool:
 def read_grid(path: Path, expect: Expect) -> Grid:
     """Every row of a table in any format, as it stands in the file.
 
+    Several readers may ask for one table, so a run keeps the grid of any that is not large.
+
     Parameters
     ----------
     path
@@ -57,6 +61,8 @@ def read_grid(path: Path, expect: Expect) -> Grid:
     table_format = format_of(path)
     if table_format in (TEXT, WORKBOOK):
         table_format = WORKBOOK if xlsx.is_workbook(path) else TEXT
+    if path.is_file() and path.stat().st_size <= MAX_KEPT_BYTES:
+        return once((path, expect), lambda: table_format.parse(path, expect))
     return table_format.parse(path, expect)
 
 

@@ -1,9 +1,11 @@
 """What a file holds is told from its profile, and a folder's files are parsed once."""
 
 from collections import Counter
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from synczsl.errors import InputError
 from synczsl.inputs.class_files import content_of
@@ -75,3 +77,18 @@ def test_a_tsv_of_names_and_numbers_serves_as_word_vectors_and_as_a_table(tmp_pa
     described = describe_by_vectors(path, ["blue whale", "puma, cougar"])
     assert described.values.tolist() == [[1, 0.5], [np.float32(0.1), 2]]
     assert content_of(path) == "matrix"
+
+
+def test_check_parses_prose_and_the_labels_of_loose_photos_once(tmp_path, monkeypatch):
+    files = {
+        "descriptions.csv": "class,text\nox,a large beast\nemu,a large bird\nyak,a shaggy beast\n",
+        "labels.csv": "file,label\nb.png,emu\na.png,ox\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    for name in ("a.png", "b.png"):
+        Image.new("RGB", (8, 8)).save(tmp_path / name)
+    read_text = Mock(wraps=delimited.read_text)
+    monkeypatch.setattr(delimited, "read_text", read_text)
+    check(tmp_path, {})
+    assert sorted(call.args[0].name for call in read_text.call_args_list) == list(files)
