@@ -24,10 +24,10 @@ from synczsl.io.cell_grid import (
     is_unknown,
     is_value,
     is_word,
+    read_numbers,
     text_of,
 )
 from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping, heads_ids
-from synczsl.io.numbers import read_numbers
 from synczsl.io.table_formats import read_table
 
 PER_IMAGE = "Attributes are needed per class, not per image; the mean over a class's images serves."

@@ -9,10 +9,9 @@ from synczsl.data.findings import MOST_NAMED, say_once
 from synczsl.data.names import count_known, find_names, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows
-from synczsl.io.cell_grid import Column, Grid, NumberTable, counts_up, is_value, text_of
+from synczsl.io.cell_grid import Column, Grid, NumberTable, counts_up, is_value, read_numbers, text_of
 from synczsl.io.delimited import MOST_TEXTS, is_text
 from synczsl.io.headings import flagged_split, heads_bookkeeping, is_pandas_header
-from synczsl.io.numbers import read_numbers
 from synczsl.io.table_formats import format_of, read_table
 from synczsl.io.text import decoded
 

@@ -2,10 +2,10 @@
 
 Read in this order:
 
-1. `cell_grid`: the grid that every table parses to, and the profile of a column.
+1. `cell_grid`: the grid that every table parses to, the profile of a column, and cells as numbers.
 2. `table_formats`: the registry of `delimited`, `xlsx`, `parquet` and `json_files`.
 3. `containers`: the registry of files of named arrays, with `npy` and `matlab`.
 
-`text` decodes text files, `headings` knows the usual headings, `numbers` settles the decimal mark,
-`word2vec` streams word vectors, and `guards` refuses files that are missing, damaged or too large.
+`text` decodes text files, `headings` knows the usual headings, `word2vec` streams word vectors,
+and `guards` refuses files that are missing, damaged or too large.
 """
