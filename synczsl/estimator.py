@@ -219,7 +219,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
             self.cv_score_ = validation.accuracy / 100
             self.cv_error_ = validation.standard_error / 100
             self.cv_chance_ = validation.chance / 100
-        target = (model.backbone or {}).get("target")
+        target = next((backbone.target for backbone in features.backbones if backbone.target), None)
         return self._adopt(Predictor(model, trusted_target=target, feature_device=feature_device))
 
     @public_call()

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -28,11 +29,12 @@ from synczsl.model.classifier import Block, Candidates, Model, TopK, top_k_block
 from synczsl.model.evidence import Evidence, Explanation
 from synczsl.model.export import export
 from synczsl.model.file import load_model
-from synczsl.model.new_classes import are_for_text_alone, new_classes, numbered_as
+from synczsl.model.new_classes import networks_of, new_classes, numbered_as
 from synczsl.model.updates import adapt, check_batch, few_shot_update, including
 from synczsl.reporting import page
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.devices import choose_device, choose_feature_device
+from synczsl.runtime.progress import silent
 from synczsl.solvers.rows import block_rows, stream
 
 log = logging.getLogger(__name__)
@@ -70,13 +72,9 @@ class Predictor:
     def columns(self) -> Columns:
         return Columns(self.model.feature_width, self.model.feature_names)
 
-    def backbone(self) -> Backbone | None:
-        if self.model.backbone is None:
-            return None
-        backbone = Backbone.from_dict(self.model.backbone)
-        if not self.weights or are_for_text_alone(self.model, self.weights):
-            return backbone
-        return backbone.with_weights(self.weights)
+    def backbones(self) -> list[Backbone]:
+        """One for each block of the features; none if the model was trained on stored ones."""
+        return networks_of(self.model, self.weights)[0]
 
     def candidates(self, descriptions: Any = None, among: str | None = None) -> Candidates:
         """The model's own classes, or those in `descriptions`. `among` is "unseen" or "all" of its own."""
@@ -178,7 +176,7 @@ class Predictor:
             if not heatmap_pixels or batch.photos is None:
                 yield from found
                 continue
-            maps = self._heatmaps(batch.photos, candidates, best.places[:, 0], heatmap_pixels)
+            maps = self._heatmaps(batch.photos, features, candidates, best.places[:, 0], heatmap_pixels)
             yield from (replace(each, heatmap=heatmap) for each, heatmap in zip(found, maps, strict=True))
 
     def page(
@@ -196,8 +194,8 @@ class Predictor:
 
     def export(self, path: Path, candidates: Candidates, from_features: bool) -> dict[str, Any]:
         """Write an .onnx or .pt2 file, and return the facts that are stored in it."""
-        backbone = None if from_features else self.backbone()
-        return export(self.model, candidates, path, backbone, self.trusted_target)
+        backbones = [] if from_features else self.backbones()
+        return export(self.model, candidates, path, backbones, self.trusted_target)
 
     def _knowing_by_name(self, labels: Sequence[Label]) -> Model:
         """The model, with each new name in `labels` described by its text encoder, if that suffices."""
@@ -209,29 +207,44 @@ class Predictor:
         return including(self.model, new_classes(self.model, names, self.weights))[0]
 
     def _heatmaps(
-        self, photos: Images, candidates: Candidates, winners: np.ndarray, most_pixels: int
+        self,
+        photos: Images,
+        features: FeatureRows,
+        candidates: Candidates,
+        winners: np.ndarray,
+        most_pixels: int,
     ) -> Iterator[np.ndarray]:
-        """Of each winner's score less the candidates' mean score."""
-        backbone, classifier = self.backbone(), self.model.classifier_for(candidates)
-        assert backbone is not None
-        if backbone.crop_width:
-            raise InputError(f"Heat maps need a square input, which {backbone.name} does not take.")
+        """Of each winner's score less the candidates' mean score. Several backbones' maps are averaged."""
+        backbones, classifier = self.backbones(), self.model.classifier_for(candidates)
+        if oblong := [backbone.name for backbone in backbones if backbone.crop_width]:
+            raise InputError(f"Heat maps need a square input, which {oblong[0]} does not take.")
 
-        def lead(rows: range, features: Tensor) -> Tensor:
-            scores = classifier(features)
+        def lead(block: int, rows: range, of_block: Tensor) -> Tensor:
+            known = of_block.new_tensor(features[np.array(rows)])
+            parts = list(known.split(list(self.model.blocks or known.shape[1:]), dim=1))
+            parts[block] = of_block
+            scores = classifier(torch.cat(parts, dim=1))
             rivals = scores.mean(1) if scores.shape[1] > 1 else 0
             return scores[range(len(rows)), winners[rows].tolist()] - rivals
 
-        encoder = Encoder(backbone, self.trusted_target).to(self.device)
         with closing(ProgressBars(self.prints_lines)) as bars:
-            yield from heatmaps(photos, backbone, encoder, lead, most_pixels, bars.report)
+            by_block = []
+            for block, backbone in enumerate(backbones):
+                encoder = Encoder(backbone, self.trusted_target).to(self.device)
+                report = silent if block else bars.report  # They go in step.
+                by_block.append(
+                    heatmaps(photos, backbone, encoder, partial(lead, block), most_pixels, report)
+                )
+            for maps in zip(*by_block, strict=True):
+                total = np.sum(maps, axis=0)
+                yield total / total.max() if len(maps) > 1 and total.any() else total
 
     def _in_memory(self, batches: Sequence[Batch]) -> Tensor:
         parts = [self.features(batch)[np.arange(len(batch.names))] for batch in batches]
         return torch.as_tensor(np.concatenate(parts), dtype=torch.float32, device=self.device)
 
     def _extracted(self, photos: Images, first_name: str, cache: Path | None) -> FeatureRows:
-        if (backbone := self.backbone()) is None:
+        if not (backbones := self.backbones()):
             raise InputError(
                 f"{first_name} cannot be classified: the model was trained on stored features and "
                 "knows no backbone. Give it features made in the same way, in a file such as .npy or .csv."
@@ -239,7 +252,7 @@ class Predictor:
         device = self.feature_device or self.device
         with closing(ProgressBars(self.prints_lines)) as bars:
             features = extract(
-                photos, backbone, device, cache, trusted_target=self.trusted_target, report=bars.report
+                photos, backbones, device, cache, trusted_target=self.trusted_target, report=bars.report
             )
         if features.shape[1] != self.model.feature_width:
             raise InputError(

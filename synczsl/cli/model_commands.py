@@ -177,7 +177,8 @@ def export(arguments: Sequence[str]) -> None:
 
     predictor = load_predictor(options)
     facts = predictor.export(options.out, _candidates(predictor, options), options.from_features)
-    takes = f"{facts['input']['name']} ({', '.join(map(str, facts['input']['shape']))})"
+    inputs = facts.get("inputs", [facts["input"]])
+    takes = " and ".join(f"{given['name']} ({', '.join(map(str, given['shape']))})" for given in inputs)
     gives = f"{', '.join(facts['outputs'])} for {len(facts['classes']):,} classes"
     show(f"Wrote {printable(str(options.out))}: from {takes} to {gives}.\n")
 

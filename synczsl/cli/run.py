@@ -76,7 +76,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         feature_device = choose_feature_device(settings["device"])
         load = partial(load_features, dataset, task, as_begun, feature_device, output.report)
         plan, features = prepare(trainer, task, load, device)
-        task, settings = plan.task, as_begun if features.backbone else settings
+        task, settings = plan.task, as_begun if features.backbones else settings
         data = training_digest(plan, features.rows)
         added_data = refit_digest(task, features.rows, held_out) if refits else ""
         digest = run_digest(settings, dataset, task, features.rows, data + added_data)

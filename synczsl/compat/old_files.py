@@ -17,6 +17,7 @@ ADDED_IN: dict[int, dict[str, Any]] = {
         "recipes": [[8, 32], [1, 8], [[5, 60], 3, 0], [[5, 60], 0.3, 0]],
     },
     3: {"chosen": None},
+    4: {"blocks": []},
 }
 
 

@@ -21,6 +21,31 @@ class FeatureRows(Protocol):
         """The finite values of `rows`, in the order asked for: (len(rows), D)."""
 
 
+class JoinedRows:
+    """Several backbones' features of the same N samples, side by side. Each is a block of the columns."""
+
+    def __init__(self, blocks: Sequence[FeatureRows]) -> None:
+        self.blocks = list(blocks)
+        self.shape = (blocks[0].shape[0], sum(block.shape[1] for block in blocks))
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        return np.hstack([block[rows] for block in self.blocks])
+
+
+def joined(blocks: Sequence[FeatureRows]) -> FeatureRows:
+    """The `blocks` side by side; a single one as it is."""
+    return JoinedRows(blocks) if len(blocks) > 1 else blocks[0]
+
+
+def blocks_of(features: FeatureRows) -> list[FeatureRows]:
+    """The inverse of `joined`."""
+    return features.blocks if isinstance(features, JoinedRows) else [features]
+
+
+def block_widths(features: FeatureRows) -> list[int]:
+    return [block.shape[1] for block in blocks_of(features)]
+
+
 class Images(Protocol):
     """One picture per row."""
 

@@ -23,6 +23,9 @@ class TextSource:
     is_stored: bool = True  # whether the vectors were given, and not encoded
     logit_scale: float = 100.0  # CLIP's own
     same_space: bool | None = None  # whether they lie in the features' space; None until that is settled
+    padding: Sequence[
+        int
+    ] = ()  # with several backbones: how many features stand before and after their block
 
 
 @dataclass(frozen=True)

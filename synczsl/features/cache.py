@@ -11,6 +11,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,9 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from synczsl.backbones.backbone import Backbone
-from synczsl.data.photos import PhotoFiles
+from synczsl.compat.old_backbones import as_first_extracted
+from synczsl.data.dataset import Images
+from synczsl.data.photos import PhotoFiles, fingerprint_of
 from synczsl.errors import InputError
 from synczsl.io.npy import NpyRows
 from synczsl.runtime import ranks
@@ -71,7 +74,6 @@ class ChunkCache:
     def __init__(
         self, root: Path, fingerprint: str, backbone: Backbone, row_count: int, precision: str
     ) -> None:
-        self.precision = precision
         step, self.prefix = chunk_rows(row_count), re.sub("[/:]", "-", backbone.name)
         self.folder = root / f"{self.prefix}-{key_of([fingerprint, row_count, step], backbone, precision)}"
         self.chunks = {
@@ -85,8 +87,18 @@ class ChunkCache:
 
     def unindexed_chunks(self, rows: range) -> list[Path]:
         """The files that would hold `rows` in earlier releases' entries, which have no index."""
-        name = next(path.name for path, chunk in self.chunks.items() if chunk == rows)
+        name = self._path_of(rows).name
         return [other / name for other in self.other_entries() if not any(other.glob(f"{INDEX_PREFIX}*"))]
+
+    def has(self, rows: range) -> bool:
+        return self._path_of(rows).exists()
+
+    def offer(self, rows: range, features: np.ndarray) -> None:
+        """Store the chunk of `rows`, unless another process has it in hand."""
+        self._fill_chunk(self._path_of(rows), lambda _: features, wait=False)
+
+    def _path_of(self, rows: range) -> Path:
+        return next(path for path, chunk in self.chunks.items() if chunk == rows)
 
     def stored_rows(self) -> int:
         return sum(len(rows) for path, rows in self.chunks.items() if path.exists())
@@ -95,7 +107,7 @@ class ChunkCache:
         """Compute the missing chunks.
 
         Each process takes whichever chunks are free, its rank's share first, and then waits for the
-        rest. It holds one lock at a time and uses no collective, so none can deadlock; and a dead
+        rest. It waits for no lock while it holds one, and uses no collective, so none can deadlock; a dead
         process's lock lapses, so that its chunk falls to the others.
         """
         paths = list(self.chunks)
@@ -128,22 +140,26 @@ class ChunkCache:
             lock.release()
 
 
-class CacheIndex:
-    """Each entry has an index: a key for each of its photos. An entry that cannot be read is passed over."""
+class Entry:
+    """One set of images under one backbone: its chunks, and for photo files an index with a key for each."""
 
-    def __init__(self, photos: PhotoFiles, keys: np.ndarray, backbone: Backbone, entry: ChunkCache) -> None:
-        self.photos, self.keys, self.entry = photos, keys, entry
-        self.index_name = f"{INDEX_PREFIX}{key_of([], backbone, entry.precision)}.npy"
-        self._sources: dict[int, tuple[Path, int]] | None = None  # by row: a chunk, and the row there
-
-    def write_index(self) -> None:
-        path = self.entry.folder / self.index_name
-        if not path.exists():
-            with suppress(OSError), atomic_path(path) as partial:  # The cache may be read-only.
+    def __init__(self, root: Path, images: Images, backbone: Backbone, precision: str) -> None:
+        self.backbone = backbone
+        # A subclass's pictures may depend on more than their files.
+        self.photos = images if type(images) is PhotoFiles else None
+        self.keys = self.photos.keys() if self.photos else np.zeros(0)
+        fingerprint = fingerprint_of(self.keys) if self.photos else images.fingerprint()
+        self.chunks = ChunkCache(root, fingerprint, backbone, len(images), precision)
+        self.index_name = f"{INDEX_PREFIX}{key_of([], backbone, precision)}.npy"
+        index = self.chunks.folder / self.index_name
+        if self.photos and not index.exists():
+            with suppress(OSError), atomic_path(index) as partial:  # The cache may be read-only.
                 np.save(partial, self.keys)
 
     def check_unchanged(self, rows: Sequence[int]) -> None:
         """A photo that is rewritten during the extraction would leave its features under the old key."""
+        if self.photos is None:
+            return
         is_changed = self.photos.keys(rows) != self.keys[rows]
         if is_changed.any():
             path = self.photos.paths[rows[is_changed.argmax()]]
@@ -151,8 +167,6 @@ class CacheIndex:
 
     def known(self, rows: range) -> dict[int, np.ndarray]:
         """The features of those `rows` that an entry holds."""
-        if self._sources is None:
-            self._sources = self._find_sources()
         by_chunk: dict[Path, dict[int, int]] = {}
         for row in rows:
             if row in self._sources:
@@ -164,9 +178,18 @@ class CacheIndex:
                 found |= zip(places, NpyRows([chunk])[np.array(list(places.values()))], strict=True)
         return found
 
-    def _find_sources(self) -> dict[int, tuple[Path, int]]:
+    def stacked(self, rows: range, found: dict[int, np.ndarray]) -> np.ndarray:
+        """The chunk of `rows`, from each one's features."""
+        features = np.stack([found[row] for row in rows])
+        if self.backbone.precision == "float32":
+            return as_first_extracted(features, self.chunks.unindexed_chunks(rows))
+        return features
+
+    @cached_property
+    def _sources(self) -> dict[int, tuple[Path, int]]:
+        """By row: another entry's chunk, and the row there. One that cannot be read is passed over."""
         sources = {}
-        for other in self.entry.other_entries():
+        for other in self.chunks.other_entries() if self.photos else ():
             with suppress(OSError, ValueError, EOFError):
                 theirs = np.load(other / self.index_name, allow_pickle=False)
                 chunks, step = set(other.glob("*.npy")), chunk_rows(len(theirs))

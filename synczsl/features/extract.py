@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +12,11 @@ import torch
 from torch import Tensor
 
 from synczsl.backbones.backbone import Backbone
-from synczsl.compat.old_backbones import as_first_extracted
 from synczsl.data import photos
-from synczsl.data.dataset import FeatureRows, Images
+from synczsl.data.dataset import FeatureRows, Images, joined
 from synczsl.data.photos import BadPhoto, PhotoFiles
 from synczsl.errors import InputError
-from synczsl.features.cache import CacheIndex, ChunkCache
+from synczsl.features.cache import Entry
 from synczsl.features.encoder import Encoder, frame
 from synczsl.features.inference import FastEncoder, precision_on
 from synczsl.inputs.feature_files import find_shards
@@ -31,7 +30,7 @@ CPU_BATCH_SIZES = {"float32": 4, "bfloat16": 8}  # A CPU is fastest on what fits
 
 def extract(
     images: Images,
-    backbone: Backbone,
+    backbone: Backbone | Sequence[Backbone],
     device: torch.device,
     cache: Path | None,
     *,
@@ -46,7 +45,8 @@ def extract(
     ----------
     images : Images
         N pictures, such as `PhotoFiles`.
-    backbone : Backbone
+    backbone : Backbone, or a list of them
+        Each gives a block of the features, and is cached alone. A picture is decoded once for all.
     device : torch.device
         Where the network runs.
     cache : Path or None
@@ -65,56 +65,62 @@ def extract(
     FeatureRows of shape (N, D), float32
         Streamed from `cache`; or without one, an array.
     """
+    backbones = [backbone] if isinstance(backbone, Backbone) else list(backbone)
     if batch_size is None:
-        batch_size = CPU_BATCH_SIZES[precision_on(device, backbone)] if device.type == "cpu" else 64
+        batch_size = CPU_BATCH_SIZES[precision_on(device, backbones[0])] if device.type == "cpu" else 64
     for key, value, least in (("batch_size", batch_size, 1), ("workers", workers, 0)):
         if type(value) is not int or value < least:
             raise InputError(f"features.{key} must be a whole number of at least {least}, not {value!r}.")
     if len(images) == 0:
         raise InputError("There are no images to extract features from.")
-    extraction = _Extraction(images, backbone, device, trusted_target, batch_size, workers, report)
+    extraction = _Extraction(images, backbones, device, trusted_target, batch_size, workers, report)
     try:
-        return extraction.compute(range(len(images)), done=0) if cache is None else _cached(extraction, cache)
+        if cache is None:
+            return joined(extraction.compute(range(len(backbones)), range(len(images)), done=0))
+        return joined(_cached(extraction, cache))
     except BadPhoto as error:  # Name them all, so that the next attempt is the last.
         faults = photos.photo_faults(images.paths) if isinstance(images, PhotoFiles) else []
         raise InputError(photos.all_faults(faults or [str(error)])) from None
 
 
-def _cached(extraction: "_Extraction", cache: Path) -> FeatureRows:
-    images, backbone = extraction.images, extraction.backbone
-    precision = precision_on(extraction.device, backbone)
-    index = None
-    if type(images) is PhotoFiles:  # A subclass's pictures may depend on more than their files.
-        keys = images.keys()
-        chunks = ChunkCache(cache, photos.fingerprint_of(keys), backbone, len(images), precision)
-        index = CacheIndex(images, keys, backbone, chunks)
-        index.write_index()
-    else:
-        chunks = ChunkCache(cache, images.fingerprint(), backbone, len(images), precision)
-    computed = 0
+def _cached(extraction: "_Extraction", cache: Path) -> list[FeatureRows]:
+    """Each block's features, from its entry of the cache, once that is full."""
+    images, count = extraction.images, len(extraction.images)
+    entries = [
+        Entry(cache, images, each, precision_on(extraction.device, each)) for each in extraction.backbones
+    ]
+    computed = [0] * len(entries)
 
-    def features_of(rows: range) -> np.ndarray:
-        nonlocal computed
-        found = index.known(rows) if index else {}
-        new = [row for row in rows if row not in found]
+    def features_of(block: int, rows: range) -> np.ndarray:
+        """One chunk of `block`. Later blocks that lack the same pictures share their decoding."""
+        found = {block: entries[block].known(rows)}
+        for later in range(block + 1, len(entries)):
+            if (
+                not entries[later].chunks.has(rows)
+                and (known := entries[later].known(rows)).keys() == found[block].keys()
+            ):
+                found[later] = known
+        if new := [row for row in rows if row not in found[block]]:
+            done = entries[block].chunks.stored_rows() + len(found[block])
+            for each, features in zip(found, extraction.compute(list(found), new, done), strict=True):
+                found[each] |= zip(new, features, strict=True)
+                computed[each] += len(new)
+            entries[block].check_unchanged(new)
+        for later in list(found)[1:]:
+            entries[later].chunks.offer(rows, entries[later].stacked(rows, found[later]))
+        return entries[block].stacked(rows, found[block])
+
+    for block, entry in enumerate(entries):
+        entry.chunks.fill(partial(features_of, block))
+    if any(computed):
+        extraction.report(Progress("extract", count, count))  # Others may have done the rest.
+    for entry, new in zip(entries, computed, strict=True):
         if new:
-            found |= zip(new, extraction.compute(new, done=chunks.stored_rows() + len(found)), strict=True)
-            if index:
-                index.check_unchanged(new)
-        computed += len(new)
-        features = np.stack([found[row] for row in rows])
-        if backbone.precision == "float32":
-            return as_first_extracted(features, chunks.unindexed_chunks(rows))
-        return features
-
-    chunks.fill(features_of)
-    if computed:
-        extraction.report(Progress("extract", len(images), len(images)))  # Others may have done the rest.
-        cached = f"; {len(images) - computed} came from the cache" if computed < len(images) else ""
-        log.info("Features: extracted %d images into %s%s", computed, chunks.folder, cached)
-    else:
-        log.info("Features: all %d images came from the cache %s", len(images), chunks.folder)
-    return _read_back(chunks.folder, len(images))
+            cached = f"; {count - new} came from the cache" if new < count else ""
+            log.info("Features: extracted %d images into %s%s", new, entry.chunks.folder, cached)
+        else:
+            log.info("Features: all %d images came from the cache %s", count, entry.chunks.folder)
+    return [_read_back(entry.chunks.folder, count) for entry in entries]
 
 
 def _read_back(folder: Path, row_count: int) -> FeatureRows:
@@ -130,55 +136,63 @@ def _read_back(folder: Path, row_count: int) -> FeatureRows:
 @dataclass
 class _Extraction:
     images: Images
-    backbone: Backbone
+    backbones: Sequence[Backbone]
     device: torch.device
     trusted_target: str | None
     batch_size: int
     workers: int
     report: Report
+    encoders: dict[int, FastEncoder] = field(default_factory=dict)
 
-    @cached_property
-    def encoder(self) -> FastEncoder:
+    def encoder(self, block: int) -> FastEncoder:
         """Built on first use, so that a full cache needs neither the network nor its weights."""
-        return FastEncoder(Encoder(self.backbone, self.trusted_target, self.report), self.device)
+        if block not in self.encoders:
+            network = Encoder(self.backbones[block], self.trusted_target, self.report)
+            self.encoders[block] = FastEncoder(network, self.device)
+        return self.encoders[block]
 
-    def compute(self, rows: Sequence[int], done: int) -> np.ndarray:
-        encoder = self.encoder
+    def compute(self, blocks: Sequence[int], rows: Sequence[int], done: int) -> list[np.ndarray]:
+        """The features (len(rows), D) of each of `blocks`. `done` pictures came before."""
+        encoders = [self.encoder(block) for block in blocks]
+        backbones = [self.backbones[block] for block in blocks]
         batches = [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
-        parts = []
-        for batch, pixels in zip(batches, self._load(batches), strict=True):
-            # Channels stay last in memory, which halves the time of convolutions on a CPU.
-            pixels = pixels.to(self.device).permute(0, 3, 1, 2) / 255
-            features = encoder(pixels)
-            finite = np.isfinite(features).all(axis=1)
-            if not finite.all():
-                row = batch[finite.argmin()]
-                image = self.images.paths[row] if hasattr(self.images, "paths") else f"Image {row + 1}"
-                raise InputError(
-                    f"{image}: the backbone {self.backbone.label} gave features that are not finite. "
-                    "Check its weights, features.mean and features.std."
-                )
-            parts.append(features)
+        parts: list[list[np.ndarray]] = [[] for _ in blocks]
+        for batch, frames in zip(batches, self._load(batches, backbones), strict=True):
+            for backbone, encoder, pixels, part in zip(backbones, encoders, frames, parts, strict=True):
+                # Channels stay last in memory, which halves the time of convolutions on a CPU.
+                part.append(encoder(pixels.to(self.device).permute(0, 3, 1, 2) / 255))
+                self._check_finite(part[-1], batch, backbone)
             done += len(batch)
             self.report(Progress("extract", done, len(self.images)))
-        return np.concatenate(parts)
+        return [np.concatenate(part) for part in parts]
 
-    def _load(self, batches: list[Sequence[int]]) -> Iterator[Tensor]:
-        """(B, crop, crop, 3) uint8 batches, each decoded while the one before it is in the network.
+    def _check_finite(self, features: np.ndarray, rows: Sequence[int], backbone: Backbone) -> None:
+        finite = np.isfinite(features).all(axis=1)
+        if not finite.all():
+            row = rows[finite.argmin()]
+            image = self.images.paths[row] if hasattr(self.images, "paths") else f"Image {row + 1}"
+            raise InputError(
+                f"{image}: the backbone {backbone.label} gave features that are not finite. "
+                "Check its weights, features.mean and features.std."
+            )
+
+    def _load(self, batches: list[Sequence[int]], backbones: Sequence[Backbone]) -> Iterator[list[Tensor]]:
+        """Each backbone's (B, crop, crop, 3) uint8 pixels. A batch is decoded while the one before it runs.
 
         Threads, not processes: Pillow releases the GIL, and threads also work inside a sweep's
         workers, need no shared memory, and hand on an error as it was raised.
         """
         images = self.images
-        if self.backbone.precision != "float32":
-            images = photos.at_reduced_size(images, self.backbone.resize)
+        if all(backbone.precision != "float32" for backbone in backbones):
+            images = photos.at_reduced_size(images, max(backbone.resize for backbone in backbones))
 
-        def read(row: int) -> np.ndarray:
-            return frame(images.open(row), self.backbone)
+        def read(row: int) -> list[np.ndarray]:
+            picture = images.open(row)
+            return [frame(picture, backbone) for backbone in backbones]
 
         with ThreadPoolExecutor(max(self.workers, 1)) as pool:
             start = pool.map if self.workers else map
             ahead = start(read, batches[0])
             for following in [*batches[1:], range(0)]:
                 current, ahead = ahead, start(read, following)
-                yield torch.from_numpy(np.stack(list(current)))
+                yield [torch.from_numpy(np.stack(frames)) for frames in zip(*current, strict=True)]

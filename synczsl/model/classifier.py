@@ -24,8 +24,12 @@ from synczsl.semantics.space import SemanticSpace
 from synczsl.solvers.rows import block_rows, stream
 
 
-def unit_rows(features: Tensor) -> Tensor:
-    """Each sample at length one. Scaling by its largest entry first keeps the squares within range."""
+def unit_rows(features: Tensor, blocks: Sequence[int] = ()) -> Tensor:
+    """Each sample of `features` (n, D) at length one, which B `blocks` of these widths share equally."""
+    if len(blocks) > 1:
+        parts = [unit_rows(part) for part in features.split(list(blocks), dim=-1)]
+        return torch.cat(parts, dim=-1) / len(parts) ** 0.5
+    # Scaling by the largest entry first keeps the squares within range.
     features = features / features.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(features.dtype).tiny)
     return features / features.norm(dim=-1, keepdim=True).clamp(min=0.5)
 
@@ -46,8 +50,11 @@ class SynthesizedClassifier(nn.Module):
     weight: Tensor
     bias: Tensor
 
-    def __init__(self, scorer: Scorer, embeddings: Tensor, offsets: Tensor | None = None) -> None:
+    def __init__(
+        self, scorer: Scorer, embeddings: Tensor, offsets: Tensor | None = None, blocks: Sequence[int] = ()
+    ) -> None:
         super().__init__()
+        self.blocks = list(blocks)
         weight, bias = scorer.synthesize(embeddings)
         bias = weight.new_zeros(len(weight)) if bias is None else bias
         # Its own module over the same tensors: moving or casting this one must leave the model as it is.
@@ -58,7 +65,9 @@ class SynthesizedClassifier(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         if features.ndim == 4 and features.shape[2:] == (1, 1):  # as a pooling layer leaves them
             features = features.flatten(1)
-        return self.scorer.score(unit_rows(features.to(self.weight.dtype)), self.weight, self.bias)
+        return self.scorer.score(
+            unit_rows(features.to(self.weight.dtype), self.blocks), self.weight, self.bias
+        )
 
 
 class Candidates(NamedTuple):
@@ -99,7 +108,9 @@ class Model:
     feature_width: int
     hyperparameters: dict[str, float] = field(default_factory=dict)
     seen_offset: float | None = None  # taken off the seen classes' scores; None unless it was tuned
-    backbone: dict[str, Any] | None = None  # how images became features, if they did
+    backbone: Any = (
+        None  # how images became features, if they did: a `Backbone` as a dict, or a list of those
+    )
     method: str = ""
     sorts_classes: bool = False  # whether candidates are sorted by label, or stay in the order of `classes`
     feature_names: Sequence[str] = ()  # if the training features had any; later inputs are matched by them
@@ -109,6 +120,12 @@ class Model:
     update_settings: UpdateSettings = field(default_factory=UpdateSettings)
     updates: PrototypeUpdates | None = None
     chosen: list[int] | None = None  # the default candidates' places, if adapting to other classes set them
+    blocks: Sequence[int] = ()  # the widths of several backbones' features, which stand side by side
+
+    @property
+    def backbones(self) -> list[dict[str, Any]]:
+        """One for each block of the features; none if they were stored."""
+        return [self.backbone] if isinstance(self.backbone, dict) else list(self.backbone or ())
 
     def candidates(self, include_seen: bool | None = None) -> list[int]:
         """The places of the classes to choose among.
@@ -150,7 +167,7 @@ class Model:
         """The classifier of `descriptions` (C', A). Classes marked in `seen` (C',) take the seen offset."""
         embeddings = self.space.embed(descriptions.to(self.descriptions.device))
         offsets = None if seen is None else seen.to(embeddings) * (self.seen_offset or 0)
-        return SynthesizedClassifier(self.scorer, embeddings, offsets)
+        return SynthesizedClassifier(self.scorer, embeddings, offsets, self.blocks)
 
     def classifier_for(self, candidates: Candidates) -> SynthesizedClassifier:
         """The classifier of `candidates`, with their few-shot and transductive updates."""
@@ -252,6 +269,6 @@ def top_k_blocks(
         probabilities = ((model.inverse_temperature or torch.nan) * scores).softmax(1).gather(1, best.indices)
         unfamiliar = block.new_zeros(len(block), dtype=torch.bool)
         if model.ood_detector:
-            unfamiliar = model.ood_detector.is_ood(unit_rows(block))
+            unfamiliar = model.ood_detector.is_ood(unit_rows(block, model.blocks))
         tensors = best.indices, best.values, probabilities, unfamiliar
         yield TopK(*(tensor.cpu().numpy() for tensor in tensors))

@@ -82,11 +82,11 @@ class Evidence:
     @torch.no_grad()
     def __init__(self, model: Model, candidates: Candidates) -> None:
         self.scorer, self.space, self.labels = model.scorer, model.space, candidates.labels
+        self.blocks = model.blocks
         self.names: list[str] = []
         for source in model.space.sources:  # A standardised source's constant has no share, and no name.
-            self.names += KINDS[source.kind].column_names(source) + [""] * (
-                source.embedded_width - source.width
-            )
+            names = KINDS[source.kind].column_names(source)
+            self.names += names + [""] * (source.embedded_width - len(names))
         self.values = model.space.values(candidates.descriptions)
         self.is_described = candidates.descriptions.any(1)
         self.described = _as_linear(*self.scorer.from_descriptions(self.space.to_unit(self.values)))
@@ -121,7 +121,7 @@ class Evidence:
 
     def _shares(self, features: Tensor, winners: Tensor, rivals: Tensor) -> list[dict[str, float]]:
         """For `features` (n, D), the shares of the score for `winners` (n,) less that for `rivals`."""
-        encoded = self.scorer.encode(unit_rows(features)).double()
+        encoded = self.scorer.encode(unit_rows(features, self.blocks)).double()
         others = {name: _margins(part, encoded, winners, rivals) for name, part in self.parts.items()}
         wanted = _margins(self.described, encoded, winners, rivals)
         # A class that is known from its examples alone has no description to start a path from.

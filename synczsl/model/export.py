@@ -5,7 +5,7 @@ import json
 import logging
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -33,9 +33,9 @@ class ExportedModel(nn.Module):
     means: Tensor
     threshold: Tensor
 
-    def __init__(self, model: Model, candidates: Candidates, encoder: nn.Module) -> None:
+    def __init__(self, model: Model, candidates: Candidates, encoders: Sequence[nn.Module]) -> None:
         super().__init__()
-        self.encoder, self.classifier = encoder, model.classifier_for(candidates).float()
+        self.encoders, self.classifier = nn.ModuleList(encoders), model.classifier_for(candidates).float()
         self.inverse_temperature = model.inverse_temperature
         self.outputs = ["scores"]
         if model.inverse_temperature and model.ood_detector:
@@ -43,12 +43,15 @@ class ExportedModel(nn.Module):
             self.register_buffer("means", model.ood_detector.means)
             self.register_buffer("threshold", model.ood_detector.threshold)
 
-    def forward(self, inputs: Tensor) -> tuple[Tensor, ...]:
-        features = self.encoder(inputs)
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        blocks = [encoder(given) for encoder, given in zip(self.encoders, inputs, strict=True)]
+        features = torch.cat(blocks, dim=1) if len(blocks) > 1 else blocks[0]
         scores = self.classifier(features)
         if self.inverse_temperature is None:
             return (scores,)
-        unfamiliar = OODDetector(self.means, self.threshold).is_ood(unit_rows(features))
+        unfamiliar = OODDetector(self.means, self.threshold).is_ood(
+            unit_rows(features, self.classifier.blocks)
+        )
         return scores, (self.inverse_temperature * scores).softmax(1), unfamiliar
 
 
@@ -60,7 +63,11 @@ def check_destination(path: Path) -> None:
 
 
 def export(
-    model: Model, candidates: Candidates, path: Path, backbone: Backbone | None, trusted_target: str | None
+    model: Model,
+    candidates: Candidates,
+    path: Path,
+    backbones: Sequence[Backbone],
+    trusted_target: str | None,
 ) -> dict[str, Any]:
     """Write a model as one file.
 
@@ -72,8 +79,8 @@ def export(
         The C classes of its output, (batch, C).
     path : Path
         Its suffix, .onnx or .pt2, chooses the format.
-    backbone : Backbone or None
-        With one, the input is pixels (batch, 3, height, width); else it is features (batch, D).
+    backbones : list of Backbone
+        Each takes an input of pixels (batch, 3, height, width). With none, the input is features (batch, D).
     trusted_target : str or None
         The backbone's own code, if the user has agreed to run it.
 
@@ -83,26 +90,36 @@ def export(
         The facts that are stored in the file: the classes, the input, its preprocessing and the outputs.
     """
     check_destination(path)
-    encoder = Encoder(backbone, trusted_target) if backbone else nn.Identity()
-    module = ExportedModel(model, candidates, encoder).cpu().eval().requires_grad_(False)
-    shape = [3, *backbone.input_size] if backbone else [model.feature_width]
-    facts = {
+    encoders: list[nn.Module] = [Encoder(backbone, trusted_target) for backbone in backbones] or [
+        nn.Identity()
+    ]
+    module = ExportedModel(model, candidates, encoders).cpu().eval().requires_grad_(False)
+    inputs: list[dict[str, Any]] = [
+        {"name": f"pixels_{number}" if number > 1 else "pixels", "shape": ["batch", 3, *backbone.input_size]}
+        for number, backbone in enumerate(backbones, 1)
+    ] or [{"name": "features", "shape": ["batch", model.feature_width]}]
+    steps = [_preprocessing(backbone) for backbone in backbones]
+    facts: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "classes": candidates.labels,
-        "input": {"name": "pixels" if backbone else "features", "shape": ["batch", *shape]},
-        "preprocessing": _preprocessing(backbone) if backbone else None,
+        "input": inputs[0],
+        "preprocessing": steps[0] if steps else None,
         "outputs": module.outputs,
     }
-    example = torch.ones(2, *shape, device="cpu")  # A batch of one would be taken for a constant.
+    if len(backbones) > 1:  # Each frames a photo in its own way.
+        facts["inputs"] = [given | {"preprocessing": each} for given, each in zip(inputs, steps, strict=True)]
+    # A batch of one would be taken for a constant.
+    examples = tuple(torch.ones(2, *given["shape"][1:], device="cpu") for given in inputs)
+    shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in inputs),)
     with _staged(path) as staged, _quietly():
         try:
-            program = torch.export.export(module, (example,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+            program = torch.export.export(module, examples, dynamic_shapes=shapes)
             _write(program, facts, staged)
         except OSError:
             raise
         except Exception as error:  # The backbone may be anyone's code.
             cause = brief(error.__cause__ or error, 300)
-            way_out = " The classifier alone can be exported, from features." if backbone else ""
+            way_out = " The classifier alone can be exported, from features." if backbones else ""
             raise InputError(f"{path}: PyTorch cannot export this model ({cause}).{way_out}") from error
     return facts
 
@@ -138,8 +155,10 @@ def _write(program: torch.export.ExportedProgram, facts: dict[str, Any], path: P
                     node.meta.pop("stack_trace", None)
         torch.export.save(program, path, extra_files={METADATA_KEY: json.dumps(facts)})
         return
-    names = {"input_names": [facts["input"]["name"]], "output_names": facts["outputs"]}
-    converted = torch.onnx.export(program, dynamo=True, dynamic_shapes=[{0: "batch"}], verbose=False, **names)
+    inputs = [given["name"] for given in facts.get("inputs", [facts["input"]])]
+    names = {"input_names": inputs, "output_names": facts["outputs"]}
+    shapes = (tuple({0: "batch"} for _ in inputs),)
+    converted = torch.onnx.export(program, dynamo=True, dynamic_shapes=shapes, verbose=False, **names)
     assert converted is not None
     graphs: list[Any] = [converted.model.graph, *converted.model.functions.values()]
     for graph in graphs:

@@ -28,7 +28,7 @@ from synczsl.semantics.kinds import KINDS
 from synczsl.semantics.source import Source
 from synczsl.semantics.space import SemanticSpace
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The header's keys that hold the `Model` field of the same name.
 PLAIN_FIELDS = ("classes", "feature_width", "hyperparameters", "seen_offset", "backbone", "method", "chosen")
 # The prefixes of a model's optional tensors, each with the `Model` field that holds them, and its type.
@@ -60,6 +60,7 @@ def model_bytes(model: Model) -> bytes:
         "sorts_classes": model.sorts_classes,
         "sharpness": model.inverse_temperature,
         "recipes": model.update_settings,
+        "blocks": list(model.blocks),
         "format_version": FORMAT_VERSION,
         "scorer": model.scorer.kind,
         "feature_names": list(model.feature_names),
@@ -150,6 +151,7 @@ def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     scorer = Scorer.restored(header["scorer"], tensors)
     space = SemanticSpace([Source(**source) for source in header["sources"]])
     fields = {name: header[name] for name in PLAIN_FIELDS}
+    fields["blocks"] = [int(width) for width in header["blocks"]]
     fields["sorts_classes"] = header["sorts_classes"]
     fields["inverse_temperature"] = header["sharpness"]
     fields["update_settings"] = UpdateSettings.from_plain(header["recipes"])

@@ -1,6 +1,7 @@
 """Describing classes to a trained model, which may never have met them: by files, or by Python objects."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from synczsl.backbones.backbone import Backbone
 from synczsl.data.dataset import Descriptions, Label, is_prose, needs_encoding
 from synczsl.data.names import find_names, listed
 from synczsl.data.task import check_descriptions
@@ -94,34 +96,35 @@ def _text_vectors(
     if not new:
         return values
     names = [str(labels[row]) for row in new]
-    if source.encoder is None:
+    _, encoder = networks_of(model, weights)
+    if encoder is None:
         raise InputError(
             f"The model has no text encoder to describe {listed(names, 4)}, since it was trained on "
             "stored vectors. Give their vectors, in a table or by --word-vectors FILE."
         )
-    encoder = TextEncoder.from_dict(source.encoder)
-    if weights and (not _has_another_backbone(model) or are_for_text_alone(model, weights)):
-        encoder = encoder.with_weights(weights)
     check_named([labels[row] for row in new])
     values[new] = encoder.encode(names, prose[new].tolist(), device=model.seen.device).values
     return values
 
 
-def are_for_text_alone(model: Model, weights: Path | str) -> bool:
-    """Whether `weights` are those of the text encoder, in a model whose backbone is another network."""
-    stored = model.space.sources[-1].encoder
-    if stored is None or not _has_another_backbone(model):
-        return False
-    try:
-        TextEncoder.from_dict(stored).with_weights(weights)
-    except InputError:
-        return False
-    return True
-
-
-def _has_another_backbone(model: Model) -> bool:
-    encoder = TextEncoder.from_dict(model.space.sources[-1].encoder)
-    return model.backbone is not None and model.backbone["digest"] != encoder.backbone.digest
+def networks_of(model: Model, weights: Path | str | None) -> tuple[list[Backbone], TextEncoder | None]:
+    """A model's backbones, and its text encoder if it has one. Those that `weights` fit find theirs there."""
+    stored_encoder = model.space.sources[-1].encoder
+    encoder = TextEncoder.from_dict(stored_encoder) if stored_encoder else None
+    networks = [Backbone.from_dict(stored) for stored in model.backbones]
+    if encoder:
+        networks.append(encoder.backbone)
+    refusals = []
+    for place, network in enumerate(networks if weights else ()):
+        try:
+            networks[place] = network.with_weights(str(weights))
+        except InputError as refusal:  # They may be another of the networks'.
+            refusals.append(refusal)
+    if refusals and len(refusals) == len(networks):
+        raise refusals[0]
+    if encoder:
+        encoder = replace(encoder, backbone=networks.pop())
+    return networks, encoder
 
 
 def _places_of_rows(model: Model, rows: Tensor, by_number: Sequence[int | None]) -> list[int | None]:

@@ -108,7 +108,7 @@ def few_shot_update(model: Model, features: Tensor, labels: Sequence[Label]) -> 
 
     place_of = {label: place for place, label in enumerate(model.classes)}
     places = torch.tensor([place_of[label] for label in labels], device=features.device)
-    rows, before = unit_rows(features), model.updates
+    rows, before = unit_rows(features, model.blocks), model.updates
     counts = places.bincount(minlength=len(model.classes)).to(rows)
     updates = _no_updates(model, len(model.classes))._replace(
         described=before.described,
@@ -173,7 +173,7 @@ def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool 
             "the unseen classes alone, or say that all candidates are even if they are."
         )
         return candidates
-    rows = unit_rows(features)
+    rows = unit_rows(features, model.blocks)
     rows = rows[~ood_detector.is_ood(rows)]  # These belong to no class, and must not pull on one.
     if not len(rows):
         log.warning("Every input is unfamiliar, so adapting changes nothing.")

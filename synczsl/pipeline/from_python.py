@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from synczsl.backbones.backbone import Backbone
-from synczsl.data.dataset import Dataset, Descriptions, Label, is_prose
+from synczsl.data.dataset import Dataset, Descriptions, Label, blocks_of, is_prose
 from synczsl.data.names import listed
 from synczsl.data.task import Task
 from synczsl.errors import InputError
 from synczsl.inputs.batches import Batch
 from synczsl.inputs.labelled import training_batch
 from synczsl.inputs.screening import screened
-from synczsl.pipeline.loading import Features, load_features, with_text_vectors
+from synczsl.pipeline.loading import Features, load_features, named_backbones, with_text_vectors
 from synczsl.pipeline.make_task import make_task
 from synczsl.runtime.configs import Settings
 from synczsl.runtime.progress import Report
@@ -66,8 +65,13 @@ class GivenData:
         if self.batch.features is None:
             features = load_features(self.dataset, task, self.settings, device, report)
         else:
-            backbone = None if config["name"] == "auto" else Backbone.from_config(config)
-            features = Features("X", screened(self.batch.features, task, "X", refuse=False), backbone)
+            backbones = [] if config["name"] == "auto" else named_backbones(config)
+            if len(backbones) > len(blocks_of(self.batch.features)):
+                raise InputError(
+                    f"features names {len(backbones)} backbones, so X must be photos, or a tuple with a "
+                    "matrix of each one's features."
+                )
+            features = Features("X", screened(self.batch.features, task, "X", refuse=False), backbones)
         if self.goes_by_position:
             warn_if_off_by_one(features.rows, task, self.labels_of(task))
         return features

@@ -1,16 +1,26 @@
 """A run's data set, task and features, as its settings name them."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
 
-from synczsl.backbones.backbone import OPTIONS, Backbone, config_has_text_tower, features_config
+from synczsl.backbones.backbone import (
+    OPTIONS,
+    Backbone,
+    block_configs,
+    config_has_text_tower,
+    features_config,
+)
 from synczsl.compat.moved_modules import current_target
-from synczsl.data.dataset import Dataset, Descriptions, FeatureRows, Images, is_prose
+from synczsl.data.dataset import Dataset, Descriptions, FeatureRows, Images, blocks_of, is_prose, joined
 from synczsl.data.findings import say_once
+from synczsl.data.photos import Pictures
 from synczsl.data.task import Task, TextSource
 from synczsl.datasets.folder import load_folder
 from synczsl.errors import InputError
@@ -31,11 +41,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Features:
-    """The features of a data set's N rows, with the backbone and the images that gave them, if any did."""
+    """The features of a data set's N rows, with the backbones and the images that gave them, if any did."""
 
     name: str
     rows: FeatureRows
-    backbone: Backbone | None = None
+    backbones: Sequence[Backbone] = ()
     images: Images | None = None
 
 
@@ -110,9 +120,7 @@ def with_text_vectors(
         return descriptions, None
     semantic = settings["semantic"]
     text = TextSource(is_stored=not is_prose(descriptions["clip"]), same_space=semantic.get("same_space"))
-    names_a_model = (
-        config_has_text_tower(settings["features"]) or semantic.get("model") or semantic.get("weights")
-    )
+    names_a_model = _with_text_tower(settings) or semantic.get("model") or semantic.get("weights")
     if text.is_stored and not names_a_model:
         return descriptions, text
     backbone = Backbone.from_config(_text_model_config(settings))
@@ -131,7 +139,12 @@ def _text_model_config(settings: Settings) -> Settings:
     named = {"name": settings["semantic"].get("model"), "weights": settings["semantic"].get("weights")}
     if named := {key: value for key, value in named.items() if value is not None}:
         return features_config({"library": "open_clip", **named})
-    return settings["features"] if config_has_text_tower(settings["features"]) else features_config("clip")
+    return _with_text_tower(settings) or features_config("clip")
+
+
+def _with_text_tower(settings: Settings) -> Settings | None:
+    """The config of the first backbone that can encode texts."""
+    return next(filter(config_has_text_tower, block_configs(settings["features"])), None)
 
 
 def load_features(
@@ -162,21 +175,30 @@ def load_features(
             f"{dataset.name} has no images to extract {config['name']} features from. Put features.npy in "
             "its folder and leave features unset, or name a file with features=file features.path=FILE."
         )
-    backbone = Backbone.from_config(config)
-    if not (len(dataset.labels) and dataset.images):
-        return Features(backbone.name, _no_features(task), backbone)
-    images = dataset.images()
-    extracted = extract(
-        images,
-        backbone,
-        device,
-        feature_cache(),
-        trusted_target=backbone.target,  # It comes from the user's own config.
+    backbones = named_backbones(config)
+    name = "+".join(backbone.label for backbone in backbones)
+    trusted_target = next(
+        (backbone.target for backbone in backbones if backbone.target), None
+    )  # the user's own
+    run = partial(
+        extract,
+        trusted_target=trusted_target,
         batch_size=config["batch_size"],
         workers=config["workers"],
         report=report,
     )
-    return Features(backbone.label, extracted, backbone, images)
+    if len(dataset.labels) and dataset.images:
+        images = dataset.images()
+        return Features(name, run(images, backbones, device, feature_cache()), backbones, images)
+    if len(backbones) == 1:
+        return Features(name, _no_features(task), backbones)
+    of_a_blank = run(Pictures([Image.new("RGB", (64, 64))]), backbones, device, None)  # It shows the widths.
+    return Features(name, joined([block[np.arange(0)] for block in blocks_of(of_a_blank)]), backbones)
+
+
+def named_backbones(config: Settings) -> list[Backbone]:
+    """Those of a `features` config: one for each block."""
+    return [Backbone.from_config(block) for block in block_configs(config)]
 
 
 def _no_features(task: Task) -> np.ndarray:

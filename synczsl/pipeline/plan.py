@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from synczsl.data.dataset import FeatureRows
+from synczsl.data.dataset import FeatureRows, block_widths
 from synczsl.data.task import Task, by_description
 from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import evaluation_bytes
@@ -31,7 +31,7 @@ def load_rows(features: FeatureRows, rows: np.ndarray, labels: np.ndarray, devic
     owned = ranks.share(np.arange(len(rows)))
     loaded, done = torch.empty(len(owned), features.shape[1], dtype=torch.float32, device=device), 0
     for _, block in stream(features, rows[owned], block_rows(features.shape[1], device), device):
-        loaded[done : done + len(block)] = unit_rows(block)
+        loaded[done : done + len(block)] = unit_rows(block, block_widths(features))
         done += len(block)
     return Rows(loaded, labels, owned)
 
@@ -92,7 +92,7 @@ class Plan:
 
     def training_set(self, features: FeatureRows) -> TrainingSet:
         """Check that there is enough memory, then load the training samples' features, and no others."""
-        text_width = self.space.widths[-1]
+        text_width = self.space.embedded_widths[-1]
         if isinstance(self.trainer.method, TextMethod) and text_width != features.shape[1]:
             raise InputError(
                 f"This method needs class vectors in the features' own space, but they have {text_width:,} "
@@ -106,9 +106,16 @@ class Plan:
         embeddings = self.space.embed(self.descriptions[self.order.tolist()])
         listed_at = self.order if self.task.listed_at is None else self.task.listed_at[self.order]
         listed_at = listed_at.argsort().argsort()  # among the seen classes
-        return TrainingSet(rows, embeddings, self.space.masks(self.device), listed_at=listed_at)
+        return TrainingSet(
+            rows,
+            embeddings,
+            self.space.masks(self.device),
+            listed_at=listed_at,
+            blocks=block_widths(features),
+        )
 
     def model(self, trained: Trained, features: FeatureRows, method: str) -> Model:
+        widths = block_widths(features)
         return Model(
             trained.fit.scorer,
             self.space,
@@ -121,6 +128,7 @@ class Plan:
             seen_offset=trained.seen_offset,
             method=method if self.trainer.method.is_trained else "cosine",
             sorts_classes=True,
+            blocks=widths if len(widths) > 1 else (),
             inverse_temperature=trained.inverse_temperature,
             ood_detector=trained.ood_detector,
             prototype_space=trained.prototype_space,

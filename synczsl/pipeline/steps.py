@@ -1,14 +1,14 @@
 """The training path: task → features → plan → tune, fit and calibrate → model; and what is measured after."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
 from synczsl.backbones.backbone import Backbone
-from synczsl.data.dataset import Dataset, FeatureRows
+from synczsl.data.dataset import Dataset, FeatureRows, block_widths
 from synczsl.data.task import Task, TextSource
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.features.text_encoder import TextEncoder
@@ -34,12 +34,8 @@ def prepare(
     if task.text is None:
         return Plan(trainer, task, device), load_features()
     features = load_features()
-    text_width = task.descriptions["clip"].values.shape[1]
-    reason = _why_apart(task.text, text_width, features.backbone, features.rows.shape[1])
-    if reason:
-        log.warning("The text vectors are plain descriptions, and no classifiers: %s", reason)
-    task = replace(task, text=replace(task.text, same_space=not reason))
-    return Plan(trainer, task, device), features
+    text = _placed(task.text, task.descriptions["clip"].values.shape[1], features)
+    return Plan(trainer, replace(task, text=text), device), features
 
 
 def train(
@@ -117,8 +113,26 @@ def cosine_results(model: Model, task: Task, features: FeatureRows) -> dict[str,
 
 
 def _model(plan: Plan, trained: Trained, features: Features, method: str) -> Model:
-    model = plan.model(trained, features.rows, method)
-    return replace(model, backbone=features.backbone.to_dict() if features.backbone else None)
+    stored = [backbone.to_dict() for backbone in features.backbones]
+    return replace(
+        plan.model(trained, features.rows, method), backbone=stored[0] if len(stored) == 1 else stored or None
+    )
+
+
+def _placed(text: TextSource, text_width: int, features: Features) -> TextSource:
+    """`text`, knowing whether its vectors lie in the space of a block of the features, and where that is."""
+    widths = block_widths(features.rows)
+    backbones: Sequence[Backbone | None] = features.backbones or [None]  # Stored vectors go with the first.
+    reasons = [_why_apart(text, text_width, *block) for block in zip(backbones, widths, strict=False)]
+    if all(reasons):
+        log.warning("The text vectors are plain descriptions, and no classifiers: %s", reasons[0])
+        return replace(text, same_space=False)
+    if len(widths) == 1:
+        return replace(text, same_space=True)
+    block = reasons.index("")
+    padding = [sum(widths[:block]), sum(widths[block + 1 :])]
+    logit_scale = text.logit_scale * len(widths) ** 0.5  # Each of B blocks has length 1 / √B.
+    return replace(text, same_space=True, padding=padding, logit_scale=logit_scale)
 
 
 def _why_apart(text: TextSource, text_width: int, backbone: Backbone | None, width: int) -> str:
@@ -132,4 +146,4 @@ def _why_apart(text: TextSource, text_width: int, backbone: Backbone | None, wid
         return "" if text.is_stored else f"nothing says which model made the stored features. {way_out}"
     if text.encoder and TextEncoder.from_dict(text.encoder).backbone.is_same_network(backbone):
         return ""
-    return f"the backbone {backbone.label} is not their CLIP model. {way_out}"
+    return f"the backbone {backbone.label} is not their image-text model. {way_out}"

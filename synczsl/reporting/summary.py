@@ -152,7 +152,7 @@ def model_facts(model: Model, format_version: int) -> dict[str, Any]:
 def facts_table(facts: dict[str, Any]) -> str:
     """What `synczsl info` prints of `model_facts`."""
     rows = [("takes", _counted(facts["feature_width"], "features", facts["feature_names"]))]
-    if backbone := facts["backbone"]:
+    for backbone in [facts["backbone"]] if isinstance(facts["backbone"], dict) else facts["backbone"] or ():
         network = backbone["target"] or backbone["name"]
         sizes = " and ".join(map(str, backbone.get("sizes") or [backbone["crop"]]))
         power = f", to the power {backbone['power']}" if "power" in backbone else ""

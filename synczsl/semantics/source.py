@@ -27,12 +27,13 @@ class Source:
     by_script: bool = False  # for text: how `words_of` splits it
     mean: Sequence[float] = field(default_factory=list)  # if standardised: of each column, over seen classes
     deviation: Sequence[float] = field(default_factory=list)
+    padding: Sequence[int] = ()  # for clip: the zeros before and after, where other backbones' features stand
 
     @property
     def embedded_width(self) -> int:
         """Standardised values gain a constant, √width, so that a unit vector still shows their length."""
         has_constant = bool(self.mean) and self.threshold is None
-        return self.width + 1 if has_constant else self.width
+        return self.width + 1 if has_constant else self.width + sum(self.padding)
 
 
 class ClassFiles(NamedTuple):
@@ -89,7 +90,7 @@ class Kind(ABC):
     def column_names(self, source: Source) -> list[str]:
         """The A columns, as a reader is shown them."""
         if self.vector_name:
-            return [self.vector_name] * source.width
+            return [self.vector_name] * source.embedded_width
         return list(source.columns)
 
 

@@ -54,6 +54,8 @@ class SemanticSpace:
 
 def _scaled(source: Source, descriptions: Tensor) -> Tensor:
     """(C, width) → (C, embedded_width). Standardised, a column where the seen classes all agree is 0."""
+    if source.padding:
+        descriptions = functional.pad(descriptions, list(source.padding))
     if source.mean:
         mean, deviation = descriptions.new_tensor(source.mean), descriptions.new_tensor(source.deviation)
         descriptions = ((descriptions - mean) / deviation).where(deviation > 0, 0)
@@ -80,7 +82,7 @@ def fit_space(task: Task, device: torch.device, *, binary: bool = False) -> tupl
             kind, values.shape[1], list(given.columns), idf=list(given.idf), by_script=bool(given.idf)
         )
         if kind == "clip" and task.text:
-            source = replace(source, encoder=task.text.encoder)
+            source = replace(source, encoder=task.text.encoder, padding=task.text.padding)
         if kind in standardized:
             varies = seen.amax(0) > seen.amin(0)  # Rounding may leave a constant column a tiny deviation.
             deviation = seen.std(0, correction=0).where(varies, 0)

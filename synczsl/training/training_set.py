@@ -3,7 +3,7 @@
 Work that depends on a training set alone is `memoized` in it, so that later hyper-parameters reuse it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
@@ -43,6 +43,7 @@ class TrainingSet:
     class_share: float = 1.0
     listed_at: np.ndarray | None = None  # (S,): each class's place among the seen, as the user listed them
     full_width: int | None = None  # D, where the samples are given by fewer coordinates
+    blocks: Sequence[int] = ()  # the widths of the backbones' features, which stand side by side
     # If this is another set less a few whole classes: that set, and the samples that were left out.
     left_out: "tuple[TrainingSet, np.ndarray] | None" = field(default=None, init=False)
 
@@ -73,7 +74,9 @@ class TrainingSet:
         class_share = self.class_share * len(classes) / self.class_count
         embeddings = self.embeddings[classes.tolist()]
         listed_at = classes if self.listed_at is None else self.listed_at[classes]
-        part = TrainingSet(rows, embeddings, self.masks, row_share, class_share, listed_at, self.full_width)
+        part = TrainingSet(
+            rows, embeddings, self.masks, row_share, class_share, listed_at, self.full_width, self.blocks
+        )
         keeps_most = len(self.rows) / 2 < len(rows) < len(self.rows)
         if keeps_most and not np.isin(self.rows.labels[~keep], classes).any():
             part.left_out = self, ~keep

@@ -92,7 +92,7 @@ def test_the_exported_file_gives_predicts_scores_with_sizes_and_a_power(tmp_path
     model.save(tmp_path / "model")
     model, path = ZeroShotClassifier.load(tmp_path / "model", backbone=TINY), tmp_path / f"model{suffix}"
     model.export(path)
-    frames = np.stack([frame(photo, model._predictor.backbone()) for photo in photos])
+    frames = np.stack([frame(photo, model._predictor.backbones()[0]) for photo in photos])
     pixels = frames.transpose(0, 3, 1, 2).astype(np.float32) / 255
     if suffix == ".onnx":
         scores = onnxruntime.InferenceSession(path).run(None, {"pixels": pixels})[0]
