@@ -18,6 +18,7 @@ Fields = dict[str, Any]  # some of a `Spec`'s fields, by name
 
 PREPROCESSING = ("resize", "crop", "interpolation", "mean", "std")  # the fields of it that a config may set
 NAME_OR_PATH = r"[^\x00-\x1f]+"
+PINNED = r"[\w.-]+@[0-9a-f]{40}"
 NO_ARGS = "left out; for other arguments use features=module"
 
 
@@ -25,12 +26,14 @@ NO_ARGS = "left out; for other arguments use features=module"
 class Spec:
     """The fields of a `Backbone`: everything that determines a photo's features, as plain data."""
 
-    # "gradients", "module", Lite0, a torchvision model, or "timm/" or "open_clip/" and one of theirs
+    # "gradients", "module", a torchvision model, "timm/" or "open_clip/" and one of theirs, or ORG/NAME
     name: str
     target: str | None = None  # for "module": the function or class that builds it
     args: dict[str, Any] = field(default_factory=dict)  # for open_clip: a digest of the architecture
     method: str | None = None  # for "module": what to call in place of `forward`
-    weights: str | None = None  # a torchvision version, an open_clip tag, "builtin", or a file
+    # A file or a folder; or a torchvision version, an open_clip tag, "builtin" or "pretrained". Those from the
+    # hub end in @COMMIT, which is thus, like a file's place, no part of the feature cache's keys.
+    weights: str | None = None
     digest: str | None = None  # the weights' SHA-256; of a version, the prefix that torchvision publishes
     resize: int = 256  # the shorter side, before the centre crop
     crop: int = 224
@@ -57,6 +60,15 @@ class Spec:
         """What messages call the network."""
         return self.target or self.name
 
+    @property
+    def revision(self) -> str | None:
+        """The commit, of weights from the hub. Earlier releases stored none."""
+        return str(self.weights).partition("@")[2] if matches(PINNED, self.weights) else None
+
+    @property
+    def unpinned_weights(self) -> str:
+        return str(self.weights).removesuffix(f"@{self.revision}")
+
 
 class TextTower(Protocol):
     """The text half of an image-text model, with its tokenizer, on a device."""
@@ -81,11 +93,11 @@ class Adapter:
     name_pattern: str  # matches the names of its backbones, as they are stored
     library: str | None = None  # the value of `features.library` that selects it
     extra_fields: tuple[str, ...] = ()  # fields that other libraries must leave out
-    has_text_tower = False
     has_fixed_size = False  # whether `features.sizes` is refused
     needs_float32 = False
     may_pad = False  # whether `resize` may be less than `crop`
     resizes_whole_photo = False  # If not, only the crop is resampled, which differs by rounding.
+    rounds_crop_down = False  # where a centre crop falls between two pixels; if not, to the even one
     has_local_feature_map = False  # whether a cell of its last feature map sees only its own place
 
     def is_selected_by(self, config: Mapping[str, Any]) -> bool:
@@ -96,8 +108,11 @@ class Adapter:
         """Whether a bare `name`, as Python's `features=` takes it, may be one of this library's."""
         return False
 
-    def resolve(self, given: Fields, library: str | None) -> Fields:
-        """The fields that a user has `given`, with the name as it is stored and the default weights."""
+    def resolve(self, given: Fields, library: str | None, revision: str | None) -> Fields:
+        """The fields that a user has `given`, with the name as it is stored and the default weights.
+
+        `library` and `revision` are the config's.
+        """
         return given
 
     def check(self, spec: Spec) -> None:
@@ -116,7 +131,7 @@ class Adapter:
 
     def moved(self, spec: Spec, place: Path | str) -> Fields:
         """The fields that change now that the weights are at `place`. Other weights are refused."""
-        if spec.digest is None or spec.weights in (BUILTIN, PRETRAINED):
+        if spec.digest is None or spec.unpinned_weights in (BUILTIN, PRETRAINED):
             raise InputError(f"{place}: this model's backbone takes no weights file.")
         return {"weights": str(matching_file([absolute(place)], spec.digest, place))}
 
@@ -135,6 +150,9 @@ class Adapter:
     def embed(self, spec: Spec, network: nn.Module, pixels: Tensor) -> Any:
         """From normalised pixels (B, 3, H, W): features (B, D), tokens (B, T, D) or a map (B, D, h, w)."""
         return network(pixels)
+
+    def has_text_tower(self, spec: Spec) -> bool:
+        return False
 
     def text_tower(self, spec: Spec, device: torch.device) -> TextTower:
         """Called only if `has_text_tower`."""

@@ -1,14 +1,14 @@
 """`Backbone`: a network of any library, read from a config or a model file, and checked."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
 from torch import nn
 
-from synczsl.backbones import gradients, lite, module, open_clip, timm, torchvision
+from synczsl.backbones import gradients, hub, lite, module, open_clip, timm, torchvision, transformers
 from synczsl.backbones.adapter import NAME_OR_PATH, PREPROCESSING, Adapter, Spec, matches, require
 from synczsl.compat.old_backbones import LATER_KEYS, SQUARE_CROP
 from synczsl.errors import InputError
@@ -22,13 +22,19 @@ ADAPTERS: tuple[Adapter, ...] = (
     lite.LiteAdapter(),
     timm.TimmAdapter(),
     open_clip.OpenClipAdapter(),
+    transformers.TransformersAdapter(),
     torchvision.TorchvisionAdapter(),
 )
 
 OPTIONS = ("precision", "sizes", "power")  # keys that go with any network
 FIELD_KEYS = ("name", "_target_", "args", "method", "weights", "pooling", *PREPROCESSING, *OPTIONS)
-CONFIG_KEYS = (*FIELD_KEYS, "library", SQUARE_CROP, "batch_size", "workers")  # The last two are `extract`'s.
+EXTRACTION_KEYS = ("batch_size", "workers")
+CONFIG_KEYS = (*FIELD_KEYS, "library", "revision", SQUARE_CROP, *EXTRACTION_KEYS)
+# The keys that several backbones share, with the values that leave each its own.
+SHARED_KEYS = {"precision": "auto", "sizes": None, "power": 1, "batch_size": None, "workers": 4}
+HUB = "hub"  # the choice, and the `library`, of a model whose files tell its library
 NO_BACKBONES = ("auto", "file")  # the choices in configs/features that mean stored features
+TEXT_MODEL = "google/siglip-base-patch16-224"  # offered in messages
 LARGEST_SIDE = 2048
 MOST_SIZES = 8
 INTERPOLATIONS = ("bilinear", "bicubic")
@@ -48,8 +54,8 @@ class Backbone(Spec):
         object.__setattr__(self, "sizes", _checked_sizes(self.sizes))
         _check_preprocessing(self)
         _check_network(self)
-        _check_options(self)
         self.adapter.check(self)
+        _check_options(self)
         object.__setattr__(self, "power", float(self.power))
 
     @classmethod
@@ -75,10 +81,10 @@ class Backbone(Spec):
         given = {key.strip("_"): config[key] for key in FIELD_KEYS if config.get(key) is not None}
         require("name" in given, "name", None, "given, as in features.name=resnet50")
         options = {key: given.pop(key) for key in OPTIONS if key in given}
-        library = config.get("library")
+        library, revision = _library(config), config.get("revision")
         adapter = _adapter_named(given["name"]) if library is None else _adapter_of_library(library)
         _refuse_other_libraries_fields(adapter, given)
-        given = adapter.resolve(given, library)
+        given = adapter.resolve(given, library, revision)
 
         # The name and the weights are checked before the library is asked about them.
         network = cls(**{key: value for key, value in given.items() if key not in PREPROCESSING})
@@ -86,7 +92,10 @@ class Backbone(Spec):
         if config.get("resize") is not None:  # Only a published one may be less than the crop.
             _check_resize(backbone)
         backbone = backbone._with_options(**options)
-        return replace(backbone, **adapter.pin(backbone))
+        backbone = replace(backbone, **adapter.pin(backbone))
+        is_used = revision is None or backbone.revision is not None
+        require(is_used, "revision", revision, f"left out, since {backbone.label} is not from the hub")
+        return backbone
 
     def _with_options(self, precision: str = "float32", sizes: Any = (), power: float = 1.0) -> Self:
         """The largest of `sizes` becomes the crop, which keeps its share of the picture."""
@@ -127,7 +136,7 @@ class Backbone(Spec):
     @property
     def has_text_tower(self) -> bool:
         """Whether the model also encodes texts, into the space of its features."""
-        return self.adapter.has_text_tower
+        return self.adapter.has_text_tower(self)
 
     @property
     def padding_colour(self) -> tuple[int, ...]:
@@ -153,25 +162,31 @@ class Backbone(Spec):
         return self.adapter.load(self, report)
 
 
-def features_config(features: str | Path | Mapping[str, Any]) -> Settings:
-    """A Python caller's `features=`, as the `features` config that the command line would compose.
+def features_config(features: str | Path | Sequence[str | Path] | Mapping[str, Any]) -> Settings:
+    """The `features` config that `features=` stands for, in Python and on the command line.
 
     Parameters
     ----------
-    features : str, Path or mapping
-        A backbone's name, a model's folder, or some of the config's keys.
+    features : str, Path, list or mapping
+        A backbone's name or a model's folder; several, as "A+B" or as a list; or some of the config's keys.
 
     Returns
     -------
     dict
-        Those keys over the defaults in configs/features, for `Backbone.from_config`.
+        Those keys over the defaults in configs/features, for `block_configs` and `Backbone.from_config`.
     """
-    if not isinstance(features, str | Path | Mapping):
+    if isinstance(features, list | tuple) and all(isinstance(each, str | Path) for each in features):
+        features = "+".join(map(str, features))
+    if not isinstance(features, str | Path | Mapping) or not features:
         raise InputError(
-            f"features must be a backbone's name or a mapping of settings, not {features!r:.80}."
+            f"features must be a backbone's name, a list of names or a mapping of settings, not {features!r:.80}."
         )
     given = dict(features) if isinstance(features, Mapping) else {"name": features}
     given = {key: str(value) if isinstance(value, Path) else value for key, value in given.items()}
+    if len(_block_names(given)) > 1:
+        config = {"name": given["name"]} | SHARED_KEYS | given
+        block_configs(config)  # A wrong name or key fails here, before any work is done.
+        return config
     choice = _choice(given)
     if given.get("name") == choice:
         del given["name"]
@@ -181,9 +196,68 @@ def features_config(features: str | Path | Mapping[str, Any]) -> Settings:
     return config
 
 
+def block_configs(config: Mapping[str, Any]) -> list[Settings]:
+    """The full config of each backbone that a `features` config names: one, or those of "A+B" in order."""
+    names = _block_names(config)
+    if len(names) == 1:
+        return [dict(config)]
+    if "" in names or len(set(names)) < len(names):
+        raise InputError(f"features={config['name']} must name a different backbone on each side of a plus.")
+    for key in config.keys() - {"name", *SHARED_KEYS}:
+        require(config[key] is None, key, config[key], "left out with several backbones")
+    shared = {key: config[key] for key, default in SHARED_KEYS.items() if config.get(key, default) != default}
+    return [features_config(name) | shared for name in names]
+
+
+def _block_names(config: Mapping[str, Any]) -> list[str]:
+    """The name's parts between pluses, except those in the path of a folder."""
+    parts, names = str(config.get("name")).split("+"), []
+    while parts:
+        folders = [count for count in range(2, len(parts) + 1) if hub.is_folder("+".join(parts[:count]))]
+        count = max(folders, default=1)
+        names.append("+".join(parts[:count]))
+        parts = parts[count:]
+    return names
+
+
+def is_backbone_name(name: str) -> bool:
+    """Whether `name` is, or reads like, a library's model, a repository, a folder, or several of those."""
+    return (
+        "+" in name or _is_repository_or_folder(name) or any(each.has_model(name) for each in ADAPTERS[::-1])
+    )
+
+
 def config_has_text_tower(config: Mapping[str, Any]) -> bool:
-    """Whether a `features` config is of an image-text model. It reads no weights."""
-    return any(adapter.has_text_tower and adapter.is_selected_by(config) for adapter in ADAPTERS)
+    """Whether a `features` config names an image-text model. It reads no weights."""
+    return any(map(_is_image_text, block_configs(config)))
+
+
+def text_model_config(name: str | None, weights: str | None) -> Settings:
+    """The `features` config of the model that `semantic.model` and `semantic.weights` name."""
+    given = {key: value for key, value in (("name", name), ("weights", weights)) if value is not None}
+    if name is None or _choice({"name": name}) != HUB:
+        return features_config({"library": "open_clip"} | given)
+    config = features_config(given)
+    if not _is_image_text(config):
+        raise InputError(f"semantic.model: {name} has no text encoder. Choose one such as {TEXT_MODEL}.")
+    return config
+
+
+def _is_image_text(config: Mapping[str, Any]) -> bool:
+    library = _library(config)
+    if library != "transformers":
+        return library == "open_clip"
+    return transformers.is_image_text(hub.files_of(str(config["name"]), config.get("revision")))
+
+
+def _library(config: Mapping[str, Any]) -> Any:
+    if config.get("library") != HUB:
+        return config.get("library")
+    return hub.library_of(hub.files_of(str(config["name"]), config.get("revision")))
+
+
+def _is_repository_or_folder(name: str) -> bool:
+    return "/" in name or (name != "" and hub.is_folder(name))
 
 
 def _choice(given: Mapping[str, Any]) -> str:
@@ -197,8 +271,10 @@ def _choice(given: Mapping[str, Any]) -> str:
     if name in choices("features"):
         return name
     # From the last, so that a name that two libraries have, such as convnext_base, is torchvision's.
-    owners = (adapter for adapter in reversed(ADAPTERS) if adapter.has_model(name))
-    return next(owners, ADAPTERS[-1]).choice
+    for adapter in reversed(ADAPTERS):
+        if adapter.has_model(name):
+            return adapter.choice
+    return HUB if _is_repository_or_folder(name) else ADAPTERS[-1].choice
 
 
 def _adapter_named(name: object) -> Adapter:
@@ -252,6 +328,9 @@ def _check_options(backbone: Backbone) -> None:
     require(backbone.precision in PRECISIONS, "precision", backbone.precision, "auto, float32 or bfloat16")
     is_power = type(backbone.power) in (int, float) and 0 < backbone.power <= 2
     require(is_power, "power", backbone.power, "a number above 0 and at most 2, such as 0.5")
+    if backbone.has_text_tower:
+        expectation = f"1 for {backbone.label}, whose images and texts share a space"
+        require(backbone.power == 1, "power", backbone.power, expectation)
     if backbone.sizes:
         sizes, crop = list(backbone.sizes), backbone.crop
         require(sizes[-1] == crop, "sizes", sizes, f"sides of which the largest is {crop}")

@@ -64,16 +64,17 @@ class OpenClipAdapter(Adapter):
     choice = "clip"
     library = "open_clip"
     name_pattern = rf"{PREFIX}(\w[\w.-]*|{HUB}{REPOSITORY})"
-    has_text_tower = True
     has_fixed_size = True
     resizes_whole_photo = True  # open_clip's own steps, for its very pixels
 
     def has_model(self, name: str) -> bool:
-        if FAMILIAR_NAMES.match(name) or "/" in name or _is_model_folder(name):
+        if FAMILIAR_NAMES.match(name) or _is_model_folder(name):
             return True
+        if "/" in name:  # This spares the import.
+            return False
         return importlib.util.find_spec("open_clip") is not None and name in _open_clip().list_models()
 
-    def resolve(self, given: Fields, library: str | None) -> Fields:
+    def resolve(self, given: Fields, library: str | None, revision: str | None) -> Fields:
         """Also the preprocessing and the digest, which come with finding the model. It builds no network."""
         require(
             library is not None, "name", given["name"], "a model's name; for open_clip's use features=clip"
@@ -100,7 +101,6 @@ class OpenClipAdapter(Adapter):
         require(None not in (spec.weights, spec.digest), "weights", None, "given, with their digest")
         is_digest = len(spec.args) == 1 and matches("[0-9a-f]{16}", spec.args.get("architecture"))
         require(is_digest, "args", spec.args, "the digest of the architecture")
-        require(spec.power == 1, "power", spec.power, "1 for CLIP, whose images and texts share a space")
 
     def pin(self, spec: Spec) -> Fields:
         return {}  # `resolve` has done it.
@@ -117,6 +117,9 @@ class OpenClipAdapter(Adapter):
 
     def load(self, spec: Spec, report: Report) -> nn.Module:
         return _model(*_locate(spec)).visual
+
+    def has_text_tower(self, spec: Spec) -> bool:
+        return True
 
     def text_tower(self, spec: Spec, device: torch.device) -> adapter.TextTower:
         return ClipTextTower(spec, device)

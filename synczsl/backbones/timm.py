@@ -15,7 +15,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from synczsl.backbones import weights
-from synczsl.backbones.adapter import NO_ARGS, Adapter, Fields, Spec, import_extra, require
+from synczsl.backbones.adapter import NO_ARGS, Adapter, Fields, Spec, import_extra, matches, require
 from synczsl.backbones.weights import GIVE_A_FILE, PRETRAINED
 from synczsl.compat.old_backbones import SQUARE_CROP, accepts_old_digest, as_square_crop
 from synczsl.errors import InputError, brief, one_line
@@ -24,6 +24,7 @@ from synczsl.runtime.progress import Report
 log = logging.getLogger(__name__)
 
 PREFIX = "timm/"  # of a backbone's name
+OWN_NAME = rf"{PREFIX}[a-z][\w.-]*"  # timm's repositories of open_clip's models begin with a capital.
 POOLINGS = ("token", "avg", "max", "avgmax", "catavgmax", "map")  # timm's `global_pool`
 # What a file may hold beside the encoder: classifiers, and the parts that only pretraining needs.
 UNUSED = ("head", "fc.", "classifier.", "aux", "AuxLogits.", "mask_token", "decoder")
@@ -40,9 +41,9 @@ class TimmAdapter(Adapter):
     may_pad = True
 
     def is_selected_by(self, config: Mapping[str, Any]) -> bool:
-        return super().is_selected_by(config) or str(config.get("name")).startswith(PREFIX)
+        return super().is_selected_by(config) or matches(OWN_NAME, config.get("name"))
 
-    def resolve(self, given: Fields, library: str | None) -> Fields:
+    def resolve(self, given: Fields, library: str | None, revision: str | None) -> Fields:
         if library is None:
             return given
         return {"weights": PRETRAINED} | given | {"name": PREFIX + str(given["name"]).removeprefix(PREFIX)}

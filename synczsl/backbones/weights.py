@@ -1,8 +1,7 @@
-"""Weights: found, downloaded, checked against a digest, read without running their code, loaded strictly."""
+"""Weights: found, checked against a digest, read without running their code, loaded strictly."""
 
 import hashlib
-import logging
-import math
+import json
 import os
 import re
 from collections import OrderedDict
@@ -16,14 +15,10 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from synczsl.errors import InputError, brief
-from synczsl.runtime.progress import Progress, Report
-
-log = logging.getLogger(__name__)
 
 BUILTIN = "builtin"  # as `weights`: those that come with the network's package
 PRETRAINED = "pretrained"  # as `weights`: those that the library fetches for the name
 GIVE_A_FILE = "give features.weights=FILE, or to a trained model --weights FILE."
-TIMEOUT_SECONDS = 5
 # Training scripts save the weights under one of these keys, and wrappers prefix their names.
 WRAPPER_KEYS = ("state_dict", "model_state_dict", "model")
 WRAPPER_PREFIXES = ("module.", "_orig_mod.")
@@ -42,6 +37,10 @@ def file_digest(path: Path) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
         raise InputError(f"{path}: cannot read these weights: {error.strerror}.") from None
+
+
+def json_digest(config: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def state_digest(network: nn.Module) -> str:
@@ -83,19 +82,6 @@ def fetching(what: str, advice: str) -> Iterator[None]:
         yield
     except Exception as error:
         raise InputError(f"Cannot fetch {what} ({brief(error)}). {advice}") from None
-
-
-def download(url: str, path: Path, report: Report) -> None:
-    """PyTorch's own download has no timeout, and so hangs behind a firewall."""
-    import requests
-
-    with requests.get(url, stream=True, timeout=TIMEOUT_SECONDS) as response, path.open("wb") as file:
-        response.raise_for_status()
-        megabytes = math.ceil(int(response.headers.get("Content-Length", 0)) / 10**6)
-        log.info("Downloading %s (%s MB)", url, megabytes or "?")
-        for step, block in enumerate(response.iter_content(10**6), start=1):
-            file.write(block)
-            report(Progress("download", step, megabytes or None))
 
 
 def read_state(path: Path) -> OrderedDict[str, Tensor]:

@@ -1,6 +1,7 @@
 """Composing configs with Hydra, outside a job, and plain words for what it finds wrong."""
 
 import difflib
+import os
 import re
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
@@ -17,22 +18,45 @@ from synczsl.compat.moved_modules import current_target
 from synczsl.errors import InputError
 from synczsl.runtime.configs import CONFIGS, choices, flattened, read_choice
 
+LONGEST_ALIAS = 100
 
-def offer_torchvision_models(arguments: Sequence[str]) -> None:
-    """Let features=resnet50 stand for features=torchvision features.name=resnet50."""
-    values = [text.removeprefix("features=") for text in arguments if text.startswith("features=")]
-    named = {name for value in values for name in value.split(",")}
-    if others := named - set(choices("features")):
-        from torchvision import models
 
-        for name in others & set(models.list_models(models)):
-            node = read_choice("features", "torchvision") | {"name": name}
-            ConfigStore.instance().store(name, node, group="features")
+def with_backbones_as_choices(arguments: Sequence[str]) -> list[str]:
+    """Let `features=` take every name that it takes in Python, and in a sweep several, between commas."""
+    aliases: dict[str, str] = {}
+    result = []
+    for text in arguments:
+        key, _, value = text.partition("=")
+        if key == "features":
+            is_one = os.path.lexists(value) or re.fullmatch(r"'[^']*'|\"[^\"]*\"", value)
+            names = [value] if is_one else value.split(",")
+            text = "features=" + ",".join(_as_choice(name, arguments, aliases) for name in names)
+        result.append(text)
+    return result
+
+
+def _as_choice(typed: str, arguments: Sequence[str], aliases: dict[str, str]) -> str:
+    """Store the backbone's config as a choice. Hydra would take a slash for a subgroup, so it has an alias."""
+    name = typed.strip("'\"")
+    config_folders = [CONFIGS, *(text.rpartition("=")[2] for text in arguments)]  # as after --config-dir
+    if any(os.path.isfile(f"{folder}/features/{name}.yaml") for folder in config_folders):  # noqa: PTH113
+        return typed
+    from synczsl.backbones.backbone import features_config, is_backbone_name  # This imports torch.
+
+    if not is_backbone_name(name):
+        return typed
+    alias = re.sub(r"[^A-Za-z0-9_.+-]", "_", name).lstrip("._+-")[-LONGEST_ALIAS:]
+    while not alias[:1].isalpha() or alias in choices("features") or aliases.setdefault(alias, name) != name:
+        alias = f"model_{alias}"
+    node = features_config(name)
+    node["name"] = node["name"].replace("${", "\\${")
+    ConfigStore.instance().store(alias, node, group="features")
+    return alias
 
 
 def composed(overrides: Sequence[str]) -> DictConfig:
     """The config that `synczsl train` would run with."""
-    offer_torchvision_models(overrides)
+    overrides = with_backbones_as_choices(overrides)
     try:
         return _compose(overrides)
     except (HydraException, OmegaConfBaseException) as error:

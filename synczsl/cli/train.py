@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from synczsl.cli.arguments import for_hydra, for_shell, with_folders_as_overrides, with_overrides
-from synczsl.cli.hydra_configs import explain, offer_torchvision_models
+from synczsl.cli.hydra_configs import explain, with_backbones_as_choices
 from synczsl.cli.process import keep_freed_memory, plain_exits
 from synczsl.errors import InputError
 from synczsl.runtime.configs import CONFIGS
@@ -118,8 +118,7 @@ def main(arguments: Sequence[str]) -> None:
     arguments : sequence of str
         Hydra's overrides and flags, such as `["dataset=cub", "loss=struct"]`, and perhaps a data folder.
     """
-    arguments = with_folders_as_overrides(arguments)
-    offer_torchvision_models(arguments)
+    arguments = with_backbones_as_choices(with_folders_as_overrides(arguments))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then hands errors on, instead of printing a traceback.
     as_this_rank = _as_one_rank if has_several_ranks() else nullcontext
     with as_this_rank(for_hydra(arguments)) as words:

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -13,9 +14,11 @@ import numpy as np
 import torch
 
 from synczsl.backbones.adapter import TextTower
-from synczsl.backbones.backbone import Backbone
+from synczsl.backbones.backbone import TEXT_MODEL, Backbone
+from synczsl.backbones.weights import absolute
 from synczsl.data.names import in_words, listed
 from synczsl.errors import InputError, brief
+from synczsl.io.text import read_text
 from synczsl.runtime.configs import cache_folder
 from synczsl.runtime.files import atomic_path
 from synczsl.runtime.progress import Progress, Report, silent
@@ -40,16 +43,18 @@ class TextEncoder:
     backbone : Backbone
         One that `has_text_tower`.
     templates : str or sequence of str
-        Prompts, each with one ``{}`` for a class's name.
+        Prompts, each with one ``{}`` or ``{c}`` for a class's name. `checked_templates` reads a file of them.
     """
 
     backbone: Backbone
     templates: Sequence[str] = DEFAULT_TEMPLATES
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "templates", _checked_templates(self.templates))
+        object.__setattr__(self, "templates", _with_one_slot(self.templates))
         if not self.backbone.has_text_tower:
-            raise InputError(f"The backbone {self.backbone.name} has no text encoder. Use features=clip.")
+            raise InputError(
+                f"{self.backbone.label} has no text encoder. Use one that has, such as {TEXT_MODEL}."
+            )
 
     @classmethod
     def from_dict(cls, stored: object) -> Self:
@@ -98,7 +103,8 @@ class TextEncoder:
         if isinstance(prose, str) or len(prose) not in (0, len(names)):
             raise InputError(f"The text encoder needs one text for each of {len(names)} classes, or none.")
         if numbers := [name for name in names if str(name).isdecimal()]:
-            log.warning("CLIP reads a class's name, and these are only numbers: %s.", listed(numbers, 4))
+            model = self.backbone.label
+            log.warning("%s reads a class's name, and these are only numbers: %s.", model, listed(numbers, 4))
         prose = prose if len(prose) else [""] * len(names)
         classes = [(self._prompts(name), sentences(text)) for name, text in zip(names, prose, strict=True)]
         texts = list(dict.fromkeys(text for groups in classes for group in groups for text in group))
@@ -129,17 +135,37 @@ class TextEncoder:
         return found, logit_scale
 
 
-def _checked_templates(given: object) -> tuple[str, ...]:
+def checked_templates(given: object) -> tuple[str, ...]:
+    """The prompts that a user has `given`: one, a list, or a file with one a line. ``{c}`` becomes ``{}``."""
+    is_file_name = isinstance(given, str) and "{" not in given and os.path.isfile(absolute(given))  # noqa: PTH113
+    if not (is_file_name or isinstance(given, Path)):
+        return _with_one_slot(given)
+    path = absolute(str(given))
+    lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
+    if not lines:
+        raise InputError(f"{path} holds no template. Write one a line, such as: {DEFAULT_TEMPLATES[0]}")
+    try:
+        return _with_one_slot(lines)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _with_one_slot(given: object) -> tuple[str, ...]:
     templates = [given] if isinstance(given, str) else given
     if not isinstance(templates, Sequence) or not templates:
-        raise InputError(f"semantic.templates must be a text or a list of texts, not {given!r:.200}.")
+        raise InputError(f"semantic.templates must be a text, a list of texts or a file, not {given!r:.200}.")
+    checked = []
     for template in templates:
+        if isinstance(template, str) and "{}" not in template:
+            template = template.replace("{c}", "{}")
         if not isinstance(template, str) or template.count("{}") != 1:
+            or_file = ", or else a file that exists" if isinstance(given, str) else ""
             raise InputError(
                 "Each of semantic.templates must be a text with one {} for the class's name, as in "
-                f"{DEFAULT_TEMPLATES[0]!r}, not {template!r:.200}."
+                f"{DEFAULT_TEMPLATES[0]!r}{or_file}, not {template!r:.200}."
             )
-    return tuple(templates)
+        checked.append(template)
+    return tuple(checked)
 
 
 def _embed(
@@ -165,7 +191,7 @@ def _encode_batch(tower: TextTower, texts: list[str], backbone: Backbone) -> np.
         with torch.inference_mode():
             embeddings = tower.embed(texts).float().cpu().numpy()
     except (RuntimeError, IndexError) as error:  # Such as a tokenizer that is not the model's.
-        raise InputError(f"The text encoder of {backbone.name} failed: {brief(error)}") from None
+        raise InputError(f"The text encoder of {backbone.label} failed: {brief(error)}") from None
     if not (np.isfinite(embeddings).all() and embeddings.any(axis=1).all()):
         raise InputError(f"{backbone.weights}: these weights give text vectors that are zero or not finite.")
     return embeddings
