@@ -1,4 +1,4 @@
-# EfficientNet-Lite0's last pooling layer (1,280). Its weights install with the lite extra.
+# EfficientNet-Lite0's last pooling layer (1,280). Kept for the models and commands of earlier releases.
 name: efficientnet_lite0
 weights: builtin  # the extra's own, or a file
 

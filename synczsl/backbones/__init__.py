@@ -4,8 +4,8 @@ Running one on photos or texts belongs in `synczsl.features`. Read in this order
 
 1. `adapter`: the fields that describe a network, and the protocol that each library implements.
 2. `backbone`: `Backbone`, which the rest of the package uses, and `ADAPTERS`, the list of libraries.
-3. `lite`, a short adapter; then `torchvision`, `timm`, `open_clip`, `module` or `gradients`.
-4. `weights`: finding, digesting, downloading and loading weights, for all of them.
+3. `transformers`; then `torchvision`, `timm`, `open_clip`, `module`, `gradients` or `lite`.
+4. `hub`: a repository's files at one commit. `weights`: digesting weights and loading them strictly.
 
 A new library is a file with a subclass of `Adapter`, and its entry in `ADAPTERS`.
 """

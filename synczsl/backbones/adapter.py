@@ -17,8 +17,10 @@ from synczsl.runtime.progress import Report
 Fields = dict[str, Any]  # some of a `Spec`'s fields, by name
 
 PREPROCESSING = ("resize", "crop", "interpolation", "mean", "std")  # the fields of it that a config may set
+HUB = "hub"  # the choice, and the `library`, of a model whose files tell its library
 NAME_OR_PATH = r"[^\x00-\x1f]+"
-PINNED = r"[\w.-]+@[0-9a-f]{40}"
+PINNED = r"\w[\w./-]*@[0-9a-f]{40}"
+CLASS = "__class__"  # the key in `args` that names the class of a module that Python code gave
 NO_ARGS = "left out; for other arguments use features=module"
 
 
@@ -31,8 +33,8 @@ class Spec:
     target: str | None = None  # for "module": the function or class that builds it
     args: dict[str, Any] = field(default_factory=dict)  # for open_clip: a digest of the architecture
     method: str | None = None  # for "module": what to call in place of `forward`
-    # A file or a folder; or a torchvision version, an open_clip tag, "builtin" or "pretrained". Those from the
-    # hub end in @COMMIT, which is thus, like a file's place, no part of the feature cache's keys.
+    # A file or a folder; a torchvision version, an open_clip tag, "builtin", "pretrained" or a repository.
+    # Those from the hub end in @COMMIT, which, like a file's place, is thus in no key of the feature cache.
     weights: str | None = None
     digest: str | None = None  # the weights' SHA-256; of a version, the prefix that torchvision publishes
     resize: int = 256  # the shorter side, before the centre crop
@@ -58,7 +60,7 @@ class Spec:
     @property
     def label(self) -> str:
         """What messages call the network."""
-        return self.target or self.name
+        return self.target or self.args.get(CLASS) or self.name
 
     @property
     def revision(self) -> str | None:
@@ -108,11 +110,8 @@ class Adapter:
         """Whether a bare `name`, as Python's `features=` takes it, may be one of this library's."""
         return False
 
-    def resolve(self, given: Fields, library: str | None, revision: str | None) -> Fields:
-        """The fields that a user has `given`, with the name as it is stored and the default weights.
-
-        `library` and `revision` are the config's.
-        """
+    def resolve(self, given: Fields, config: Mapping[str, Any]) -> Fields:
+        """The fields `given` in a user's `config`, with the name as it is stored and the default weights."""
         return given
 
     def check(self, spec: Spec) -> None:

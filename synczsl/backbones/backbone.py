@@ -9,7 +9,7 @@ from typing import Any, Self
 from torch import nn
 
 from synczsl.backbones import gradients, hub, lite, module, open_clip, timm, torchvision, transformers
-from synczsl.backbones.adapter import NAME_OR_PATH, PREPROCESSING, Adapter, Spec, matches, require
+from synczsl.backbones.adapter import HUB, NAME_OR_PATH, PREPROCESSING, Adapter, Spec, matches, require
 from synczsl.compat.old_backbones import LATER_KEYS, SQUARE_CROP
 from synczsl.errors import InputError
 from synczsl.runtime.configs import Settings, choices, read_choice
@@ -18,6 +18,7 @@ from synczsl.runtime.progress import Report, silent
 # A stored name belongs to the first adapter whose pattern it matches. The last takes any other plain name.
 ADAPTERS: tuple[Adapter, ...] = (
     module.ModuleAdapter(),
+    module.InstanceAdapter(),
     gradients.GradientsAdapter(),
     lite.LiteAdapter(),
     timm.TimmAdapter(),
@@ -32,7 +33,6 @@ EXTRACTION_KEYS = ("batch_size", "workers")
 CONFIG_KEYS = (*FIELD_KEYS, "library", "revision", SQUARE_CROP, *EXTRACTION_KEYS)
 # The keys that several backbones share, with the values that leave each its own.
 SHARED_KEYS = {"precision": "auto", "sizes": None, "power": 1, "batch_size": None, "workers": 4}
-HUB = "hub"  # the choice, and the `library`, of a model whose files tell its library
 NO_BACKBONES = ("auto", "file")  # the choices in configs/features that mean stored features
 TEXT_MODEL = "google/siglip-base-patch16-224"  # offered in messages
 LARGEST_SIDE = 2048
@@ -84,7 +84,7 @@ class Backbone(Spec):
         library, revision = _library(config), config.get("revision")
         adapter = _adapter_named(given["name"]) if library is None else _adapter_of_library(library)
         _refuse_other_libraries_fields(adapter, given)
-        given = adapter.resolve(given, library, revision)
+        given = adapter.resolve(given, config)
 
         # The name and the weights are checked before the library is asked about them.
         network = cls(**{key: value for key, value in given.items() if key not in PREPROCESSING})
@@ -162,26 +162,29 @@ class Backbone(Spec):
         return self.adapter.load(self, report)
 
 
-def features_config(features: str | Path | Sequence[str | Path] | Mapping[str, Any]) -> Settings:
+def features_config(features: str | Path | Sequence[str | Path] | nn.Module | Mapping[str, Any]) -> Settings:
     """The `features` config that `features=` stands for, in Python and on the command line.
 
     Parameters
     ----------
-    features : str, Path, list or mapping
-        A backbone's name or a model's folder; several, as "A+B" or as a list; or some of the config's keys.
+    features : str, Path, list, nn.Module or mapping
+        A backbone's name or a model's folder; several, as "A+B" or as a list; a module; or some of the
+        config's keys, with any of those as its "name".
 
     Returns
     -------
     dict
         Those keys over the defaults in configs/features, for `block_configs` and `Backbone.from_config`.
     """
-    if isinstance(features, list | tuple) and all(isinstance(each, str | Path) for each in features):
-        features = "+".join(map(str, features))
-    if not isinstance(features, str | Path | Mapping) or not features:
-        raise InputError(
-            f"features must be a backbone's name, a list of names or a mapping of settings, not {features!r:.80}."
-        )
     given = dict(features) if isinstance(features, Mapping) else {"name": features}
+    name = given.get("name")
+    if isinstance(name, nn.Module):
+        return read_choice("features", "module") | given | module.instance_fields(name)
+    if isinstance(name, list | tuple) and all(isinstance(each, str | Path) for each in name):
+        given["name"] = name = "+".join(map(str, name))
+    if not (isinstance(features, Mapping) or (isinstance(name, str | Path) and name)):
+        kinds = "a backbone's name, a list of names, a torch.nn.Module or a mapping of settings"
+        raise InputError(f"features must be {kinds}, not {features!r:.80}.")
     given = {key: str(value) if isinstance(value, Path) else value for key, value in given.items()}
     if len(_block_names(given)) > 1:
         config = {"name": given["name"]} | SHARED_KEYS | given
@@ -191,6 +194,10 @@ def features_config(features: str | Path | Sequence[str | Path] | Mapping[str, A
     if given.get("name") == choice:
         del given["name"]
     config = read_choice("features", choice) | given
+    if "library" in config and "library" not in given and "name" in given:
+        config.setdefault(
+            "revision", None
+        )  # The older choices lack the key, which their checkpoints would miss.
     if missing := [key for key, value in config.items() if value == "???"]:
         raise InputError(f"features needs the key {missing[0]!r}: give a mapping that has it.")
     return config

@@ -21,6 +21,10 @@ log = logging.getLogger(__name__)
 
 REPOSITORY = r"\w[\w.-]*/\w[\w.-]*"
 CONFIG_FILE, OPEN_CLIP_CONFIG_FILE = "config.json", "open_clip_config.json"
+TOKENIZER_FILES = (  # all that transformers may read beside tokenizer_config.json
+    *(CONFIG_FILE, "tokenizer.json", "special_tokens_map.json", "added_tokens.json", "vocab.json"),
+    *("vocab.txt", "merges.txt", "spiece.model", "tokenizer.model", "sentencepiece.bpe.model"),
+)
 GIVE_A_FOLDER = "Download it elsewhere, and give features=FOLDER, or to a trained model --weights FOLDER."
 
 
@@ -43,6 +47,15 @@ class Folder:
         if path is None:
             raise InputError(f"{self.name} has no {names[0]}.")
         return path
+
+    def weights_file(self, name: str | None = None) -> Path:
+        """timm's or open_clip's file `name`, or the usual one. Its safetensors twin goes first."""
+        name = name or "pytorch_model.bin"
+        twin = re.sub(r"(?:pytorch_(model))?\.bin$", r"\1.safetensors", name)
+        return self.file(twin, name)
+
+    def tokenizer_folder(self) -> Path:
+        return self.file("tokenizer_config.json", along_with=TOKENIZER_FILES).parent
 
     def pinned(self, weights: str) -> str:
         """`weights` as a backbone stores them: with the commit that the files came from."""

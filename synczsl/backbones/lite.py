@@ -18,7 +18,7 @@ DIGEST = "579344248a93e23026e6b78f1f6faf0bc1d282386f6c881cdbaacd49cabf77db"  # o
 class LiteAdapter(Adapter):
     choice = name_pattern = NAME
 
-    def resolve(self, given: Fields, library: str | None, revision: str | None) -> Fields:
+    def resolve(self, given: Fields, config: Mapping[str, Any]) -> Fields:
         return {"weights": BUILTIN} | given
 
     def check(self, spec: Spec) -> None:

@@ -1,17 +1,24 @@
-"""Any `nn.Module` as a backbone, named by the function or class that builds it."""
+"""Any `nn.Module` as a backbone, named by the function or class that builds it, or given by Python code."""
 
 import copy
 import inspect
 import pkgutil
+import weakref
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
-from synczsl.backbones.adapter import Adapter, Fields, Spec, matches, require
+from synczsl.backbones.adapter import CLASS, Adapter, Fields, Spec, matches, require
 from synczsl.backbones.weights import BUILTIN, checked_file, load_state, read_state, state_digest
-from synczsl.errors import InputError
+from synczsl.errors import InputError, brief
 from synczsl.runtime.progress import Report
+
+INSTANCE = "instance"  # the name of a backbone that is a module in memory
+_instances: weakref.WeakValueDictionary[int, nn.Module] = weakref.WeakValueDictionary()  # by their ids
 
 
 class ModuleAdapter(Adapter):
@@ -40,6 +47,73 @@ class ModuleAdapter(Adapter):
 
     def embed(self, spec: Spec, network: nn.Module, pixels: Tensor) -> Any:
         return _entry_point(network, spec.label, spec.method)(pixels)
+
+
+class InstanceAdapter(ModuleAdapter):
+    """A module in memory. Neither its code nor its weights are stored: only enough to know it again.
+
+    That is its weights' digest, and a sample of its output, so that editing `forward` misses the cache too.
+    """
+
+    name_pattern = INSTANCE
+    extra_fields = ("method",)
+
+    def check(self, spec: Spec) -> None:
+        require(matches(r"[\w.<>]+", spec.args.get(CLASS)), "name", spec.name, "a torch.nn.Module itself")
+
+    def pin(self, spec: Spec) -> Fields:
+        network = _instances[spec.args["id"]]
+        args = {CLASS: spec.label, "output": _output_sample(spec, _evaluating_copy(network))}
+        return {"args": args, "digest": state_digest(network)}
+
+    def moved(self, spec: Spec, place: Path | str | nn.Module) -> Fields:
+        """`place` is the module, in a later process. `load` checks it."""
+        if not isinstance(place, nn.Module):
+            raise InputError(f"{place}: this model's backbone takes no weights file, but a {spec.label}.")
+        instance_fields(place)
+        return {}
+
+    def load(self, spec: Spec, report: Report) -> nn.Module:
+        stored = np.array(spec.args.get("output", ()))
+        for given in list(_instances.values()):
+            if state_digest(given) == spec.digest:
+                network = _evaluating_copy(given)
+                error = np.linalg.norm(_output_sample(spec, network) - stored)
+                if error <= 0.01 * np.linalg.norm(stored):  # Each processor rounds in its own way.
+                    return network
+        raise InputError(
+            f"This model's backbone is a {spec.label} that Python code gave, and a model file does not hold "
+            "it. Give that module, unchanged, to ZeroShotClassifier.load(path, weights=module). For a model "
+            "that the commands can use, name its class in features._target_ and train again."
+        )
+
+
+def instance_fields(network: nn.Module) -> Fields:
+    """The keys of a config that stand for `network`, for as long as its owner keeps it."""
+    _instances[id(network)] = network
+    return {"name": INSTANCE, "_target_": None, "args": {CLASS: type(network).__name__, "id": id(network)}}
+
+
+def _evaluating_copy(network: nn.Module) -> nn.Module:
+    """The caller's own keeps its device, its mode and its gradients."""
+    return copy.deepcopy(network).cpu().float().eval()
+
+
+@torch.no_grad()
+def _output_sample(spec: Spec, network: nn.Module) -> list[float]:
+    """Four fixed mixtures of the network's outputs for a fixed picture, to four digits."""
+    generator = torch.Generator().manual_seed(0)
+    pixels = torch.randn(1, 3, *spec.input_size, generator=generator, device="cpu")
+    entry_point = _entry_point(network, spec.label, spec.method)
+    try:
+        output = entry_point(pixels).flatten().float().nan_to_num(0, 0, 0)
+    except Exception as error:  # The network may be anyone's code.
+        raise InputError(
+            f"The backbone {spec.label} must give a tensor for pixels of shape {tuple(pixels.shape)}, but: "
+            f"{brief(error)}. Check features.crop and features.method."
+        ) from None
+    mixtures = torch.randn(4, len(output), generator=generator, device="cpu") @ output
+    return [float(f"{value:.4g}") for value in mixtures.tolist()]
 
 
 def untrusted(spec: Spec) -> InputError:

@@ -6,9 +6,7 @@ that of its weights file, so that no key of the cache depends on it.
 
 import copy
 import difflib
-import hashlib
 import importlib.util
-import json
 import logging
 import os
 import re
@@ -21,8 +19,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from synczsl.backbones import adapter
+from synczsl.backbones import adapter, hub
 from synczsl.backbones.adapter import Adapter, Fields, Spec, matches, require
+from synczsl.backbones.hub import OPEN_CLIP_CONFIG_FILE as CONFIG_FILE
+from synczsl.backbones.timm import names_a_source
 from synczsl.backbones.weights import (
     GIVE_A_FILE,
     PRETRAINED,
@@ -30,6 +30,7 @@ from synczsl.backbones.weights import (
     checked_file,
     fetching,
     file_digest,
+    json_digest,
     load_state,
     matching_file,
     read_state,
@@ -43,12 +44,11 @@ log = logging.getLogger(__name__)
 PREFIX = "open_clip/"
 HUB, LOCAL = "hf-hub:", "local-dir:"
 FOLDER = f"{PREFIX}local-dir"
-REPOSITORY = r"\w[\w.-]*/\w[\w.-]*"
 FAMILIAR_NAMES = re.compile(rf"{HUB}|{LOCAL}|ViT-|RN\d|MobileCLIP|EVA\d")  # known without open_clip
-CONFIG_FILE = "open_clip_config.json"
 TOKENIZER_OPTIONS = {"clean", "strip_sep_token", "language", "additional_special_tokens"}
 DEFAULT_TAG = "openai"
 QUICK_GELU = "-quickgelu"
+HUB_WEIGHTS = "open_clip_pytorch_model.bin"
 WEIGHTS_SUFFIXES = (".safetensors", ".bin", ".pth", ".pt")
 USUAL_FILES = (  # in open_clip's order of preference
     *("open_clip_model.safetensors", "open_clip_pytorch_model.safetensors", "open_clip_pytorch_model.bin"),
@@ -63,7 +63,7 @@ UNUSED = (*OPENAI_FACTS, "text.transformer.embeddings.position_ids")
 class OpenClipAdapter(Adapter):
     choice = "clip"
     library = "open_clip"
-    name_pattern = rf"{PREFIX}(\w[\w.-]*|{HUB}{REPOSITORY})"
+    name_pattern = rf"{PREFIX}(\w[\w.-]*|{HUB}{hub.REPOSITORY})"
     has_fixed_size = True
     resizes_whole_photo = True  # open_clip's own steps, for its very pixels
 
@@ -74,8 +74,9 @@ class OpenClipAdapter(Adapter):
             return False
         return importlib.util.find_spec("open_clip") is not None and name in _open_clip().list_models()
 
-    def resolve(self, given: Fields, library: str | None, revision: str | None) -> Fields:
+    def resolve(self, given: Fields, config: Mapping[str, Any]) -> Fields:
         """Also the preprocessing and the digest, which come with finding the model. It builds no network."""
+        library, revision = config.get("library"), config.get("revision")
         require(
             library is not None, "name", given["name"], "a model's name; for open_clip's use features=clip"
         )
@@ -84,17 +85,20 @@ class OpenClipAdapter(Adapter):
                 require(matches(adapter.NAME_OR_PATH, value), key, value, "a name or a path")
             elif key not in adapter.PREPROCESSING:
                 require(not value, key, value, "left out, except with features=module")
-        name, weights, config = _find(given["name"], given.get("weights"))
-        steps = config.preprocessing()
+        name = given["name"]
+        if library == adapter.HUB and not hub.is_folder(name):
+            name = HUB + name
+        name, weights, clip_config = _find(name, given.get("weights"), revision)
+        steps = clip_config.preprocessing()
         crop = given.get("crop", steps["crop"])
         require(crop == steps["crop"], "crop", crop, f"this model's own size, {steps['crop']}")
         steps |= {key: given[key] for key in adapter.PREPROCESSING if key in given}
-        digest = file_digest(_weights_file(name, weights))
+        path, weights = _fetched(name, weights, revision)
         return steps | {
             "name": name,
             "weights": weights,
-            "digest": digest,
-            "args": {"architecture": config.digest},
+            "digest": file_digest(path),
+            "args": {"architecture": clip_config.digest},
         }
 
     def check(self, spec: Spec) -> None:
@@ -128,7 +132,7 @@ class OpenClipAdapter(Adapter):
 class ClipTextTower:
     def __init__(self, spec: Spec, device: torch.device) -> None:
         config, path = _locate(spec)
-        self.tokenizer = _tokenizer(config, path.parent if spec.name == FOLDER else None)
+        self.tokenizer = _tokenizer(config, spec)
         self.model, self.device = _model(config, path), device
         del self.model.visual
         self.model.to(device)
@@ -166,7 +170,7 @@ class ClipConfig:
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(json.dumps(self.model, sort_keys=True).encode()).hexdigest()[:16]
+        return json_digest(self.model)
 
     def preprocessing(self) -> Fields:
         """In the keys of a `Backbone`."""
@@ -199,20 +203,14 @@ def _builtin_config(architecture: str, preprocess: Mapping[str, Any] | None = No
         nearest = ", ".join(difflib.get_close_matches(architecture, names, cutoff=0))
         raise InputError(
             f"features.name: {architecture} is neither a model of open_clip nor a folder. "
-            f"The nearest models are {nearest}. For one on the hub, write hf-hub:ORG/REPO."
+            f"The nearest models are {nearest}. For one on the hub, write features=ORG/NAME."
         )
     return ClipConfig(architecture, _open_clip().get_model_config(architecture), preprocess or {})
 
 
 def _read_config(path: Path) -> ClipConfig:
     """An `open_clip_config.json`, which anyone may have written."""
-    try:
-        content = json.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path}: cannot read this model's configuration: {error.strerror}.") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not JSON: {brief(error)}.") from None
-    content = content if isinstance(content, dict) else {}
+    content = hub.read_json(path)
     model, preprocess = content.get("model_cfg"), content.get("preprocess_cfg") or {}
     if not isinstance(model, dict) or not isinstance(preprocess, dict):
         raise InputError(f"{path}: model_cfg, and preprocess_cfg if it is there, must be mappings.")
@@ -226,7 +224,7 @@ def _unsafe_key(vision: Mapping[str, Any], text: Mapping[str, Any]) -> str | Non
     """The first setting through which timm or transformers could be sent to another source."""
     if not re.fullmatch(r"[\w.-]*", str(vision.get("timm_model_name") or "")):
         return "timm_model_name"
-    if re.search("pretrained|checkpoint_path|cache_dir", json.dumps(vision.get("timm_model_kwargs"))):
+    if names_a_source(vision.get("timm_model_kwargs")):
         return "timm_model_kwargs"
     options = text.get("tokenizer_kwargs") or {}
     if not isinstance(options, dict) or set(options) - TOKENIZER_OPTIONS:
@@ -244,13 +242,13 @@ def _unsafe_key(vision: Mapping[str, Any], text: Mapping[str, Any]) -> str | Non
 # Where a model comes from: an architecture with a tag or a file, the hub, or a folder
 
 
-def _find(name: str, weights: str | None) -> tuple[str, str, ClipConfig]:
+def _find(name: str, weights: str | None, revision: str | None) -> tuple[str, str, ClipConfig]:
     """The name and the weights to store, and the configuration, from the user's `name` and `weights`."""
     if weights is not None and _is_model_folder(weights) and not _names_folder(name):
         log.warning("features.weights is a whole model's folder, so features.name (%s) is not used.", name)
         name, weights = LOCAL + weights, None
     if name.startswith(HUB):
-        return _from_hub(name, weights)
+        return _from_hub(name, weights, revision)
     if _names_folder(name):
         return _from_folder(absolute(name.removeprefix(LOCAL)), weights)
     return _from_architecture(re.sub(r"^(ViT-\w+)/", r"\1-", name), weights)
@@ -259,11 +257,11 @@ def _find(name: str, weights: str | None) -> tuple[str, str, ClipConfig]:
 def _locate(spec: Spec) -> tuple[ClipConfig, Path]:
     """The configuration and the weights file that a backbone remembers, if they are still the same."""
     name = spec.name
-    path = checked_file(_weights_file(name, str(spec.weights)), spec.digest)
+    path = checked_file(_fetched(name, spec.unpinned_weights, spec.revision)[0], spec.digest)
     if name == FOLDER:
         config = _read_config(path.with_name(CONFIG_FILE))
     elif name.startswith(PREFIX + HUB):
-        config = _read_config(_fetch_from_hub(name, CONFIG_FILE))
+        config = _read_config(_repository(name, spec.revision).file(CONFIG_FILE))
     else:
         return _builtin_config(name.removeprefix(PREFIX)), path
     if config.digest != spec.args["architecture"]:
@@ -281,11 +279,11 @@ def _is_model_folder(path: str) -> bool:
 def _names_folder(name: str) -> bool:
     if name.startswith(LOCAL):
         return True
-    return os.path.isdir(absolute(name)) and name not in _open_clip().list_models()  # noqa: PTH112
+    return hub.is_folder(name) and name not in _open_clip().list_models()
 
 
-def _from_hub(name: str, weights: str | None) -> tuple[str, str, ClipConfig]:
-    if not re.fullmatch(HUB + REPOSITORY, name):
+def _from_hub(name: str, weights: str | None, revision: str | None) -> tuple[str, str, ClipConfig]:
+    if not re.fullmatch(HUB + hub.REPOSITORY, name):
         raise InputError(f"features.name must read hf-hub:ORG/REPO, not {name!r:.200}.")
     if weights is None or weights == PRETRAINED:
         weights = PRETRAINED
@@ -293,7 +291,7 @@ def _from_hub(name: str, weights: str | None) -> tuple[str, str, ClipConfig]:
         weights = str(absolute(weights))
     else:
         raise InputError(f"features.weights must be a file, or be left out for {name}'s own, not {weights}.")
-    return PREFIX + name, weights, _read_config(_fetch_from_hub(PREFIX + name, CONFIG_FILE))
+    return PREFIX + name, weights, _read_config(_repository(PREFIX + name, revision).file(CONFIG_FILE))
 
 
 def _from_folder(folder: Path, weights: str | None) -> tuple[str, str, ClipConfig]:
@@ -375,25 +373,26 @@ def _usual_preprocess(name: str) -> dict[str, Any]:
     return usual
 
 
-def _weights_file(name: str, weights: str) -> Path:
-    """Published weights are fetched into the hub's cache, if they are not there."""
-    if name.startswith(PREFIX + HUB):
-        return _fetch_from_hub(name, None) if weights == PRETRAINED else Path(weights)
+def _repository(name: str, revision: str | None) -> hub.Repository:
+    return hub.Repository(name.removeprefix(PREFIX + HUB), revision)
+
+
+def _fetched(name: str, weights: str, revision: str | None) -> tuple[Path, str]:
+    """The weights file, downloaded if need be; and `weights` as they are stored, with any commit."""
+    if name.startswith(PREFIX + HUB) and weights == PRETRAINED:
+        files = _repository(name, revision)
+        files.file(CONFIG_FILE)  # The weights must be of this file's commit.
+        return files.weights_file(HUB_WEIGHTS), files.pinned(weights)
     architecture = name.removeprefix(PREFIX)
-    if name == FOLDER or weights not in _tags(architecture):
-        return Path(weights)
-    published = _tags(architecture)[weights]
-    advice = f"Download them from the hub's {published.get('hf_hub', '').rstrip('/')}, and {GIVE_A_FILE}"
+    if name == FOLDER or name.startswith(PREFIX + HUB) or weights not in _tags(architecture):
+        return Path(weights), weights
+    published, advice = _tags(architecture)[weights], f"Download the weights, and {GIVE_A_FILE}"
+    if published.get("hf_hub"):
+        repository, _, file = published["hf_hub"].rpartition("/")
+        files = hub.Repository(repository, revision, advice)
+        return files.weights_file(file or HUB_WEIGHTS), files.pinned(weights)
     with fetching(f"the weights {weights} of {architecture}", advice):
-        return Path(_open_clip().pretrained.download_pretrained(published))
-
-
-def _fetch_from_hub(name: str, file: str | None) -> Path:
-    """A repository's `file`, or else its weights."""
-    repository, fetch = name.removeprefix(PREFIX + HUB), _open_clip().pretrained.download_pretrained_from_hf
-    advice = "Download it, and give features.name=FOLDER, or to a trained model --weights FOLDER."
-    with fetching(HUB + repository, advice):
-        return Path(fetch(repository, filename=file))
+        return Path(_open_clip().pretrained.download_pretrained(published)), weights
 
 
 # Building a model
@@ -437,26 +436,22 @@ def _model(config: ClipConfig, path: Path) -> Any:
     return model.eval()
 
 
-def _tokenizer(config: ClipConfig, folder: Path | None) -> Any:
+def _tokenizer(config: ClipConfig, spec: Spec) -> Any:
     """As `get_tokenizer` makes it, except that transformers may not even offer to run a repository's code."""
     tokenizers, text = _open_clip().tokenizer, config.model["text_cfg"]
     options = {"context_length": text.get("context_length", 77), **(text.get("tokenizer_kwargs") or {})}
     if kind := text.get("tokenizer_type"):
         raise InputError(f"{config.source}: the tokenizer_type {kind!r:.80} is not supported.")
     source = text.get("hf_tokenizer_name")
+    if source and spec.name == FOLDER:
+        source = Path(str(spec.weights)).parent
+    elif source and not hub.is_folder(str(source)):
+        revision = spec.revision if spec.name == f"{PREFIX}{HUB}{source}" else None
+        source = hub.Repository(str(source), revision).tokenizer_folder()
     try:
         if not source:
             return tokenizers.SimpleTokenizer(**options)
         mode = text.get("tokenizer_mode")
-        source = str(folder or source)
-        return tokenizers.HFTokenizer(source, tokenizer_mode=mode, trust_remote_code=False, **options)
-    except ImportError as error:
-        raise InputError(
-            f"The tokenizer of {config.source} needs a package ({brief(error)}). "
-            "In the project's folder: pip install '.[clip]'"
-        ) from None
+        return tokenizers.HFTokenizer(str(source), tokenizer_mode=mode, trust_remote_code=False, **options)
     except Exception as error:
-        raise InputError(
-            f"Cannot load the tokenizer of {source or config.source} ({brief(error)}). With no network, "
-            "give features.name a folder that holds the model with its tokenizer's files."
-        ) from None
+        raise InputError(f"Cannot load the tokenizer of {source or config.source}: {brief(error)}") from None

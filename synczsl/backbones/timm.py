@@ -1,10 +1,17 @@
-"""timm's image encoders, such as DINOv2, CLIP and SigLIP, each with its own preprocessing and pooling."""
+"""timm's image encoders, such as DINOv2, CLIP and SigLIP, each with its own preprocessing and pooling.
+
+A backbone's name is PREFIX and timm's name. Anyone else's repository or folder is stored as its architecture's
+name, with its `model_args` as `args`, and as `weights` the repository or the file.
+"""
 
 import difflib
+import json
 import logging
 import math
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,8 +21,8 @@ from torch import nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from synczsl.backbones import weights
-from synczsl.backbones.adapter import NO_ARGS, Adapter, Fields, Spec, import_extra, matches, require
+from synczsl.backbones import hub, weights
+from synczsl.backbones.adapter import HUB, NO_ARGS, Adapter, Fields, Spec, import_extra, matches, require
 from synczsl.backbones.weights import GIVE_A_FILE, PRETRAINED
 from synczsl.compat.old_backbones import SQUARE_CROP, accepts_old_digest, as_square_crop
 from synczsl.errors import InputError, brief, one_line
@@ -30,6 +37,14 @@ POOLINGS = ("token", "avg", "max", "avgmax", "catavgmax", "map")  # timm's `glob
 UNUSED = ("head", "fc.", "classifier.", "aux", "AuxLogits.", "mask_token", "decoder")
 # Older checkpoints store these tables, which timm now computes.
 COMPUTED = ("relative_position_index", "relative_coords_table", "attn_mask", "num_batches_tracked")
+FRAMING_KEYS = (
+    "input_size",
+    "crop_pct",
+    "crop_mode",
+    "interpolation",
+    "mean",
+    "std",
+)  # of a `pretrained_cfg`
 
 Size = tuple[int, int]  # height, width
 
@@ -43,44 +58,54 @@ class TimmAdapter(Adapter):
     def is_selected_by(self, config: Mapping[str, Any]) -> bool:
         return super().is_selected_by(config) or matches(OWN_NAME, config.get("name"))
 
-    def resolve(self, given: Fields, library: str | None, revision: str | None) -> Fields:
-        if library is None:
-            return given
-        return {"weights": PRETRAINED} | given | {"name": PREFIX + str(given["name"]).removeprefix(PREFIX)}
+    def resolve(self, given: Fields, config: Mapping[str, Any]) -> Fields:
+        if config.get("library") == HUB:
+            return _from_files(given, config)
+        if config.get("library") is not None:
+            name = PREFIX + str(given["name"]).removeprefix(PREFIX)
+            given = {"weights": PRETRAINED} | given | {"name": name}
+        require(not given.get("args"), "args", given.get("args"), NO_ARGS)
+        if given.get("weights") == PRETRAINED and matches(self.name_pattern, given["name"]):
+            given = given | {"weights": _fetched(given["name"], config.get("revision"))[1]}
+        return given
 
     def check(self, spec: Spec) -> None:
         require(spec.weights is not None, "weights", None, f"{PRETRAINED}, or a file")
-        require(not spec.args, "args", spec.args, NO_ARGS)
+        require(not names_a_source(spec.args), "args", spec.args, "free of other sources of weights")
         require(spec.pooling in (None, *POOLINGS), "pooling", spec.pooling, f"one of {', '.join(POOLINGS)}")
 
     def preprocessing(self, spec: Spec, config: Mapping[str, Any]) -> Fields:
-        crop = config.get("crop")
-        is_resized = crop is not None or config.get("resize") is not None or bool(config.get("sizes"))
-        steps = _preprocessing(spec.name, crop, is_resized)
+        if config.get("library") == HUB:
+            return {}  # `resolve` has read it from the model's files.
+        steps = _preprocessing(spec.name, _published(spec.name), config)
         return as_square_crop(steps) if config.get(SQUARE_CROP) else steps
 
     def pin(self, spec: Spec) -> Fields:
         """The name gets the tag of its weights, since the default tag changes between timm's releases."""
-        name, tag = spec.name, _published(spec.name).tag
-        if tag and "." not in name:
-            name = f"{name}.{tag}"
-        if spec.weights != PRETRAINED:
+        if spec.digest is not None:  # `resolve` has found it among a model's files.
+            _check_fit(spec, _file(spec))
+            return {}
+        tag = _published(spec.name).tag
+        if tag and "." not in spec.name:
+            spec = replace(spec, name=f"{spec.name}.{tag}")
+        if spec.unpinned_weights != PRETRAINED:
             pinned = super().pin(spec)
-            _check_fit(name, Path(pinned["weights"]), spec.input_size, spec.pooling)
-            return pinned | {"name": name}
+            _check_fit(spec, Path(pinned["weights"]))
+            return pinned | {"name": spec.name}
+        file = _file(spec)
         if spec.pooling:
-            _check_fit(name, None, spec.input_size, spec.pooling)
-        return {"name": name, "digest": _portable_digest(name, None), "portable_digest": True}
+            _check_fit(spec, file)
+        return {"name": spec.name, "digest": _portable_digest(spec, file), "portable_digest": True}
 
     def moved(self, spec: Spec, place: Path | str) -> Fields:
-        """A file may replace the weights that timm fetched. Its tensors count then, and not its format."""
-        if spec.weights != PRETRAINED:
-            return super().moved(spec, place)
-        path = weights.absolute(place)
+        """A file may replace timm's own weights. Its tensors count then, and not its format."""
+        path = hub.Folder(place).weights_file() if hub.is_folder(str(place)) else weights.absolute(place)
+        if spec.unpinned_weights != PRETRAINED:
+            return super().moved(spec, path)
         digest = weights.file_digest(path)
         if not spec.portable_digest:  # The digest may then prove nothing.
-            _check_fit(spec.name, path, spec.input_size, None)
-        network, _ = _created(spec.name, path, spec.input_size)
+            _check_fit(replace(spec, pooling=None), path)
+        network, _ = _created(spec, path, spec.input_size)
         if not _has_digest(network, spec, path):
             raise InputError(f"{path}: not the weights that the model was trained with, {spec.name}'s own.")
         return {"weights": str(path), "digest": digest, "portable_digest": False}
@@ -91,11 +116,11 @@ class TimmAdapter(Adapter):
 
     def load(self, spec: Spec, report: Report) -> nn.Module:
         """A file's tensors are not checked again: a stored model predicts even if `pin` would refuse it."""
-        if spec.weights != PRETRAINED:
-            file = weights.checked_file(spec.weights, spec.digest)
-            return _with_pooling(spec.name, file, spec.input_size, spec.pooling)[0]
-        network, _ = _created(spec.name, None, spec.input_size)
-        if not _has_digest(network, spec, None):
+        file = _file(spec)
+        if spec.unpinned_weights != PRETRAINED:
+            return _with_pooling(spec, weights.checked_file(file, spec.digest))[0]
+        network, _ = _created(spec, file, spec.input_size)
+        if not _has_digest(network, spec, file):
             raise InputError(
                 f"timm now gives {spec.name} other weights than the model was trained with. "
                 "Pass the original file as --weights FILE."
@@ -103,6 +128,56 @@ class TimmAdapter(Adapter):
         if spec.pooling:
             _set_pooling(network, spec.name, spec.pooling)
         return network
+
+
+# Where a model's weights are
+
+
+def _file(spec: Spec) -> Path | None:
+    """Downloaded if need be. None for those of timm's weights that only timm can fetch."""
+    if spec.unpinned_weights == PRETRAINED:
+        return _fetched(spec.name, spec.revision)[0]
+    if spec.revision:
+        return hub.Repository(spec.unpinned_weights, spec.revision).weights_file()
+    return Path(str(spec.weights))
+
+
+def _fetched(name: str, revision: str | None) -> tuple[Path | None, str]:
+    """The file of timm's own weights, if they are a state dict on the hub; and `weights` as they are stored."""
+    published = _published(name)
+    if not published.hf_hub_id or published.custom_load == "hf":
+        return None, PRETRAINED
+    repository, _, published_revision = published.hf_hub_id.partition("@")
+    advice = f"Download the weights, and {GIVE_A_FILE}"
+    files = hub.Repository(repository, revision or published_revision or None, advice)
+    return files.weights_file(published.hf_hub_filename), files.pinned(PRETRAINED)
+
+
+def _from_files(given: Fields, config: Mapping[str, Any]) -> Fields:
+    """All the fields of a repository or a folder that timm has saved."""
+    files = hub.files_of(given["name"], config.get("revision"))
+    for key in ("weights", "args"):
+        require(not given.get(key), key, given.get(key), f"left out, since {files.name} has its own")
+    saved = hub.read_json(files.file(hub.CONFIG_FILE))
+    name, timm = f"{PREFIX}{saved['architecture']}", import_extra("timm", "timm")
+    if not timm.is_model(name.removeprefix(PREFIX)):
+        raise InputError(
+            f"{files.name} is a {name!r:.80}, which this timm lacks. If it is new, upgrade timm."
+        )
+    try:
+        facts = saved.get("pretrained_cfg", saved)
+        published = timm.models.PretrainedCfg(**{key: facts[key] for key in FRAMING_KEYS if key in facts})
+        steps, args = _preprocessing(files.name, published, config), dict(saved.get("model_args") or {})
+    except (TypeError, ValueError, ZeroDivisionError) as error:
+        raise InputError(f"{files.name}: its {hub.CONFIG_FILE} is not timm's: {brief(error)}") from None
+    file = files.weights_file()
+    place = files.pinned(files.name) if files.revision else str(file)
+    return steps | given | {"name": name, "args": args, "weights": place, "digest": weights.file_digest(file)}
+
+
+def names_a_source(arguments: object) -> bool:
+    """Whether these arguments of `create_model` could send timm to another file or address."""
+    return re.search("pretrained|checkpoint_path|cache_dir", json.dumps(arguments)) is not None
 
 
 # What timm publishes about a model
@@ -121,9 +196,10 @@ def _published(name: str) -> Any:
     return published
 
 
-def _preprocessing(name: str, crop: object, is_resized: bool) -> Fields:
-    """As published; for another `crop`, the same share of the picture. If `is_resized`, always a square."""
-    published = _published(name)
+def _preprocessing(name: str, published: Any, config: Mapping[str, Any]) -> Fields:
+    """As `published`. At a size that `config` sets, always a square, with the same share of the picture."""
+    crop = config.get("crop")
+    is_resized = crop is not None or config.get("resize") is not None or bool(config.get("sizes"))
     height, width = published.input_size[-2:]
     if is_resized and height != width:
         log.warning(
@@ -151,43 +227,45 @@ def _preprocessing(name: str, crop: object, is_resized: bool) -> Fields:
 
 def is_square_crop(name: str) -> bool:
     """Whether the model `name` was published with a square input and no padding."""
-    steps = _preprocessing(name, None, is_resized=False)
+    steps = _preprocessing(name, _published(name), {})
     return steps == as_square_crop(steps)
 
 
 # Building a network
 
 
-def _check_fit(name: str, file: Path | None, size: Size, pooling: str | None) -> None:
+def _check_fit(spec: Spec, file: Path | None) -> None:
     """Refuse a file with missing or spare tensors, and a pooling that the model lacks: timm allows both."""
-    network, faults = _with_pooling(name, file, size, pooling)
+    network, faults = _with_pooling(spec, file)
     if faults:
-        message = f"{file}: these weights do not fit {name}. Tensors: {faults}."
+        message = f"{file}: these weights do not fit {spec.name}. Tensors: {faults}."
         if "fc_norm" in faults:
             message += " If they were trained with another pooling, set features.pooling."
         raise InputError(message)
-    if pooling:
-        _check_pooling(network, name, pooling, size)
+    if spec.pooling:
+        _check_pooling(network, spec.name, spec.pooling, spec.input_size)
 
 
-def _with_pooling(name: str, file: Path | None, size: Size, pooling: str | None) -> tuple[nn.Module, str]:
+def _with_pooling(spec: Spec, file: Path | None) -> tuple[nn.Module, str]:
     """The encoder, and what is wrong with the file's tensors."""
-    network, faults = _created(name, file, size)
-    if pooling and faults:  # A transformer that was trained with another pooling has other layers.
-        return _created(name, file, size, global_pool=pooling)
-    if pooling:
-        _set_pooling(network, name, pooling)
+    network, faults = _created(spec, file, spec.input_size)
+    # A transformer that was trained with another pooling has other layers.
+    if spec.pooling and faults:
+        return _created(spec, file, spec.input_size, global_pool=spec.pooling)
+    if spec.pooling:
+        _set_pooling(network, spec.name, spec.pooling)
     return network, faults
 
 
-def _created(name: str, file: Path | None, size: Size | None, **options: Any) -> tuple[nn.Module, str]:
+def _created(spec: Spec, file: Path | None, size: Size | None, **options: Any) -> tuple[nn.Module, str]:
     """The encoder without its head, and what is wrong with the file's tensors.
 
     It has the weights in `file`, or else the published ones; and takes inputs of `size`, or else of the
     published size.
     """
-    published, timm = _published(name), import_extra("timm", "timm")
-    create = partial(timm.create_model, name.removeprefix(PREFIX), pretrained=True, num_classes=0)
+    name, published, timm = spec.name, _published(spec.name), import_extra("timm", "timm")
+    create = partial(timm.create_model, name.removeprefix(PREFIX), pretrained=True)
+    options = spec.args | options | {"num_classes": 0}
     if published.fixed_input_size and size and size != tuple(published.input_size[-2:]):
         options["img_size"] = size[0] if size[0] == size[1] else size
     if file is None:
@@ -280,10 +358,10 @@ class _WithoutRounding(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def _portable_digest(name: str, file: Path | None) -> str:
+def _portable_digest(spec: Spec, file: Path | None) -> str:
     """Of the encoder's tensors at the published size, where few models resample any."""
     with _WithoutRounding():
-        network, _ = _created(name, file, None)
+        network, _ = _created(spec, file, None)
     return weights.state_digest(network)
 
 
@@ -292,8 +370,7 @@ def _has_digest(network: nn.Module, spec: Spec, file: Path | None) -> bool:
     as_built = weights.state_digest(network)
     if spec.digest == as_built:
         return True
-    portable = _portable_digest(spec.name, file)
+    portable = _portable_digest(spec, file)
     if spec.portable_digest:
         return spec.digest == portable
-    described = f"the weights in {file}" if file else f"timm's weights for {spec.name}"
-    return accepts_old_digest(str(spec.digest), as_built, portable, described)
+    return accepts_old_digest(str(spec.digest), as_built, portable, f"the weights of {spec.name}")

@@ -9,7 +9,7 @@ import inspect
 import logging
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from synczsl.backbones import hub
-from synczsl.backbones.adapter import Adapter, Fields, Spec, TextTower, matches, require
+from synczsl.backbones.adapter import HUB, Adapter, Fields, Spec, TextTower, matches, require
 from synczsl.backbones.weights import PRETRAINED, file_digest, json_digest, mismatch
 from synczsl.errors import InputError, brief
 from synczsl.runtime.progress import Report
@@ -29,25 +29,21 @@ log = logging.getLogger(__name__)
 LOCAL = "local-dir/"
 IMAGE_TEXT_TYPES = ("clip", "siglip", "siglip2")  # as a configuration's `model_type`
 WEIGHTS_FILE, INDEX_FILE = "model.safetensors", "model.safetensors.index.json"
-TOKENIZER_FILES = (
-    *("tokenizer.json", "special_tokens_map.json", "added_tokens.json"),
-    *("spiece.model", "tokenizer.model", "vocab.json", "merges.txt"),
-)
 ONLY_DATA: dict[str, Any] = {"local_files_only": True, "trust_remote_code": False}
 
 
 class TransformersAdapter(Adapter):
-    choice = "hub"
+    choice = HUB
     library = "transformers"
     name_pattern = hub.REPOSITORY
     resizes_whole_photo = True
     rounds_crop_down = True
 
-    def resolve(self, given: Fields, library: str | None, revision: str | None) -> Fields:
+    def resolve(self, given: Fields, config: Mapping[str, Any]) -> Fields:
         """Also the preprocessing and the digest, which come with finding the model. It builds no network."""
         for key in ("weights", "args"):
             require(not given.get(key), key, given.get(key), f"left out, since {given['name']} has its own")
-        files = hub.files_of(given["name"], revision)
+        files = hub.files_of(given["name"], config.get("revision"))
         _config(files)  # A model of another kind is refused before its weights are fetched.
         steps = _preprocessing(files)
         if type(given.get("crop")) is int:  # Another crop keeps its share of the picture.
@@ -123,7 +119,7 @@ class TransformersTextTower:
     def __init__(self, files: hub.Folder, device: torch.device) -> None:
         from transformers import AutoTokenizer
 
-        folder = files.file("tokenizer_config.json", along_with=TOKENIZER_FILES).parent
+        folder = files.tokenizer_folder()
         with _loading(files, "tokenizer"):
             self.tokenizer = AutoTokenizer.from_pretrained(folder, **ONLY_DATA)
         self.model, self.device = _model(files, without="vision_model").to(device), device

@@ -23,6 +23,7 @@ PATH_KEYS = (
     *("features.path", "features.weights", "semantic.path", "semantic.weights"),
     *("hydra.run.dir", "hydra.sweep.dir"),
 )
+NAME_KEYS = ("features.revision", "semantic.model")  # quoted as paths are, but part of what a run is
 # Hydra's flags. The word after one of the first kind is its value.
 FLAGS_WITH_VALUE = (
     *("--cfg", "--package", "--info", "--config-path", "--config-name", "--config-dir"),
@@ -52,7 +53,11 @@ def _quoted(text: str) -> str:
     """Hydra's grammar refuses `café`, `Birds (2024)` and a URL's `?`, and reads `2024.10` as a number."""
     key, _, value = text.partition("=")
     is_url = key.endswith("url") or bool(re.match(r"\w+://", value))
-    if not (is_url or key.lstrip("+") in PATH_KEYS) or value in ("", "null") or value[0] in "'\"":
+    if (
+        not (is_url or key.lstrip("+") in (*PATH_KEYS, *NAME_KEYS))
+        or value in ("", "null")
+        or value[0] in "'\""
+    ):
         return text
     is_one_url = is_url and value.count("://") < 2
     is_one_path = is_one_url or key.startswith("hydra.") or "${" in value or os.path.lexists(value)

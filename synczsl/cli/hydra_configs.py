@@ -36,7 +36,7 @@ def with_backbones_as_choices(arguments: Sequence[str]) -> list[str]:
 
 
 def _as_choice(typed: str, arguments: Sequence[str], aliases: dict[str, str]) -> str:
-    """Store the backbone's config as a choice. Hydra would take a slash for a subgroup, so it has an alias."""
+    """Store the backbone's config as a choice. It has an alias, since to Hydra a slash is a subgroup."""
     name = typed.strip("'\"")
     config_folders = [CONFIGS, *(text.rpartition("=")[2] for text in arguments)]  # as after --config-dir
     if any(os.path.isfile(f"{folder}/features/{name}.yaml") for folder in config_folders):  # noqa: PTH113
