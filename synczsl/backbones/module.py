@@ -59,7 +59,7 @@ class InstanceAdapter(ModuleAdapter):
     extra_fields = ("method",)
 
     def check(self, spec: Spec) -> None:
-        require(matches(r"[\w.<>]+", spec.args.get(CLASS)), "name", spec.name, "a torch.nn.Module itself")
+        require(matches(r"\w+", spec.args.get(CLASS)), "name", spec.name, "a torch.nn.Module itself")
 
     def pin(self, spec: Spec) -> Fields:
         network = _instances[spec.args["id"]]

@@ -1,7 +1,7 @@
 """timm's image encoders, such as DINOv2, CLIP and SigLIP, each with its own preprocessing and pooling.
 
-A backbone's name is PREFIX and timm's name. Anyone else's repository or folder is stored as its architecture's
-name, with its `model_args` as `args`, and as `weights` the repository or the file.
+A backbone's name is PREFIX and timm's name. Anyone else's repository or folder is stored as its
+architecture, with its `model_args` as `args`, and as `weights` the repository or the file.
 """
 
 import difflib
@@ -143,7 +143,7 @@ def _file(spec: Spec) -> Path | None:
 
 
 def _fetched(name: str, revision: str | None) -> tuple[Path | None, str]:
-    """The file of timm's own weights, if they are a state dict on the hub; and `weights` as they are stored."""
+    """The file of timm's own weights, if they are a state dict on the hub; and `weights`, as stored."""
     published = _published(name)
     if not published.hf_hub_id or published.custom_load == "hf":
         return None, PRETRAINED

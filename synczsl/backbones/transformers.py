@@ -131,7 +131,7 @@ class TransformersTextTower:
 
     def embed(self, texts: list[str]) -> Tensor:
         """As in training: in lower case, and padded in full, since SigLIP pools the last position."""
-        padding = {"padding": "max_length", "padding_side": "right", "max_length": self.length}
+        padding = {"padding": "max_length", "max_length": self.length}
         tokens = self.tokenizer([text.lower() for text in texts], **padding, return_tensors="pt")
         pooled = self.model.text_model(tokens.input_ids.to(self.device)).pooler_output
         return getattr(self.model, "text_projection", nn.Identity())(pooled)

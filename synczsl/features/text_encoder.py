@@ -142,8 +142,6 @@ def checked_templates(given: object) -> tuple[str, ...]:
         return _with_one_slot(given)
     path = absolute(str(given))
     lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
-    if not lines:
-        raise InputError(f"{path} holds no template. Write one a line, such as: {DEFAULT_TEMPLATES[0]}")
     try:
         return _with_one_slot(lines)
     except InputError as error:

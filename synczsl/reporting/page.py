@@ -136,11 +136,13 @@ def _photo(photos: Images | None, side: int, row: int) -> str | None:
 
 
 def _heatmap(values: np.ndarray | None) -> str | None:
-    """An overlay that runs from clear through yellow to red."""
+    """An overlay from dark violet to yellow. It veils the whole photo, so no colour hides it."""
     if values is None:
         return None
-    red, green, blue, opacity = np.ones_like(values), 1 - values**2, np.zeros_like(values), 0.6 * values
-    return _encoded(Image.fromarray(np.uint8(255 * np.dstack([red, green, blue, opacity]))), "PNG")
+    from matplotlib import colormaps
+
+    heat = np.sqrt(values)  # A map is a product of two, whose peaks would leave the rest unseen.
+    return _encoded(Image.fromarray(colormaps["viridis"](heat, alpha=0.45 + 0.35 * heat, bytes=True)), "PNG")
 
 
 def _encoded(picture: Image.Image, kind: str, **options: Any) -> str:

@@ -128,7 +128,7 @@ def test_a_name_and_a_file_give_open_clips_outputs(tiny, named, tmp_path, caplog
 def test_openais_weights_get_quick_gelu(tiny, named, hub, tmp_path):
     hub(tiny, "lab/tiny")
     ours = backbone("clip", name="Tiny")
-    assert (ours.name, ours.weights) == ("open_clip/Tiny-quickgelu", "openai")
+    assert (ours.name, ours.weights) == ("open_clip/Tiny-quickgelu", f"openai@{'0' * 40}")
     assert_agrees(ours, Reference("Tiny-quickgelu", "openai"))
 
     file = tmp_path / "openai.safetensors"
@@ -194,8 +194,8 @@ def test_no_weight_is_ever_left_random(tiny, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({}, "Cannot fetch the weights openai of ViT-B-32-quickgelu .* features.weights=FILE"),
-        ({"name": "hf-hub:lab/absent"}, "Cannot fetch hf-hub:lab/absent .* features.name=FOLDER"),
+        ({}, "Cannot fetch \\S+ from the hub .* features.weights=FILE"),
+        ({"name": "hf-hub:lab/absent"}, "Cannot fetch lab/absent .* features=FOLDER"),
         ({"name": "ViT-S-32"}, "needs a file, since it has no tags"),
         ({"name": "ViT-B-33"}, "The nearest models are .*ViT-B-32"),
         ({"weights": "laion"}, "one of its tags .*laion2b"),

@@ -99,6 +99,7 @@ def hub(tmp_path, monkeypatch):
         monkeypatch.setattr(
             timm.models._builder, "load_state_dict_from_hf", lambda *_, **__: torch.load(file)
         )
+        monkeypatch.setattr("synczsl.backbones.hub.Repository.weights_file", lambda *_: file)
         return file
 
     return upload

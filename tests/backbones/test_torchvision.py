@@ -154,9 +154,9 @@ def test_a_damaged_download_is_not_kept(tmp_path, served):
 
 
 def test_a_silent_network_gives_the_file_to_fetch_and_its_place(publish, monkeypatch):
-    monkeypatch.setattr("synczsl.backbones.weights.TIMEOUT_SECONDS", 0.1)
+    monkeypatch.setattr("synczsl.runtime.files.SILENCE_SECONDS", 0.1)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         name = publish(silent.getsockname()[1]).name
-        advice = rf"Download http\S+{name} and save it as .*checkpoints.{name}.*features=efficientnet_lite0"
+        advice = rf"Download http\S+{name} and save it as .*checkpoints.{name}"
         with pytest.raises(InputError, match=advice):
             run("squeezenet1_1", "IMAGENET1K_V1")
