@@ -60,6 +60,8 @@ class Spec:
     @property
     def label(self) -> str:
         """What messages call the network."""
+        if self.revision and "/" in self.unpinned_weights:  # someone's repository of a timm architecture
+            return self.unpinned_weights
         return self.target or self.args.get(CLASS) or self.name
 
     @property

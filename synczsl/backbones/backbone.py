@@ -220,9 +220,12 @@ def _block_names(config: Mapping[str, Any]) -> list[str]:
     """The name's parts between pluses, except those in the path of a folder."""
     parts, names = str(config.get("name")).split("+"), []
     while parts:
-        folders = [count for count in range(2, len(parts) + 1) if hub.is_folder("+".join(parts[:count]))]
+        joined = {count: "+".join(parts[:count]) for count in range(1, len(parts) + 1)}
+        folders = [
+            count for count, name in joined.items() if hub.is_folder(name.removeprefix(open_clip.LOCAL))
+        ]
         count = max(folders, default=1)
-        names.append("+".join(parts[:count]))
+        names.append(joined[count])
         parts = parts[count:]
     return names
 

@@ -25,7 +25,7 @@ class ModuleAdapter(Adapter):
     """`pin` and `load` run the target's code: their caller must know that the user wants that."""
 
     choice = name_pattern = "module"
-    extra_fields = ("target", "method")
+    extra_fields: tuple[str, ...] = ("target", "method")
 
     def is_selected_by(self, config: Mapping[str, Any]) -> bool:
         return "_target_" in config

@@ -26,6 +26,7 @@ from synczsl.runtime.progress import Progress, Report
 
 BATCH = 4
 CELLS = 28  # on each side of a map
+FEWEST_FILTERED = 12  # tokens a side; on a coarser grid a lone peak may be the object itself
 
 Score = Callable[[range, Tensor], Tensor]  # from rows and their features (n, D) to the scores (n,) to explain
 
@@ -94,7 +95,19 @@ def _maps(
 
 def _activation_map(activations: Tensor, gradients: Tensor) -> Tensor:
     grids = _as_grid(gradients * activations).sum(1, keepdim=True)
+    if activations.ndim == 3 and grids.shape[-1] >= FEWEST_FILTERED:
+        grids = _without_lone_peaks(grids)
     return functional.interpolate(grids, CELLS, mode="bicubic")[:, 0].clamp(min=0)
+
+
+def _without_lone_peaks(grids: Tensor) -> Tensor:
+    """Each cell of (B, 1, side, side) becomes the third largest of the 3 × 3 cells around it.
+
+    A vision transformer keeps what it knows of the whole photo in a few tokens of the background (Darcet and
+    others, ICLR 2024), which would outshine the object.
+    """
+    neighbours = functional.unfold(grids, 3, padding=1)
+    return neighbours.topk(3, dim=1).values[:, -1].reshape(grids.shape)
 
 
 def _input_map(pixels: Tensor, gradients: Tensor) -> Tensor:

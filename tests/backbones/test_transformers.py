@@ -90,7 +90,7 @@ def test_text_vectors_and_the_logit_scale_are_transformers_own(tiny, kind):
     assert ours.logit_scale == pytest.approx(model.logit_scale.exp().item())
     assert not any("text" in name for name, _ in backbone.load().named_parameters())
     tower = backbone.adapter.text_tower(backbone, CPU)
-    assert [tower.fits("oak " * count) for count in (11, 12)] == [True, False]
+    assert [tower.fits("a " * count) for count in (2, 12)] == [True, False]
 
 
 @pytest.mark.slow

@@ -145,3 +145,11 @@ def test_the_command_puts_heat_maps_on_the_page_alone(tmp_path):
         synczsl("predict", tmp_path, tmp_path / "photo.png", "--out", tmp_path / "page.html", *flags)
         assert expected in (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "--out FILE.html" in refusal("predict", tmp_path, tmp_path / "photo.png", "--heatmaps")
+
+
+def test_a_lone_token_does_not_outshine_an_object():
+    tokens = torch.zeros(14, 14)
+    tokens[2, 11], tokens[7:10, 3:6] = 50, 1
+    (heat,) = heatmaps._activation_map(tokens.reshape(1, -1, 1), torch.ones(1, 196, 1))
+    assert heat[:10, 18:].max() == 0
+    assert heat[14:20, 6:12].min() > 0.9
