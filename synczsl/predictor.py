@@ -70,7 +70,7 @@ class Predictor:
 
     @property
     def columns(self) -> Columns:
-        return Columns(self.model.feature_width, self.model.feature_names)
+        return Columns(self.model.feature_width, self.model.feature_names, self.model.blocks)
 
     def backbones(self) -> list[Backbone]:
         """One for each block of the features; none if the model was trained on stored ones."""

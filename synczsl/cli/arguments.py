@@ -59,6 +59,8 @@ def _quoted(text: str) -> str:
         or value[0] in "'\""
     ):
         return text
+    if key.lstrip("+") == "dataset.feature_file" and re.fullmatch(r"\[[^]]+\]", value):
+        return f"{key}='{value}'" if "'" not in value else text  # The folder's loader splits it.
     is_one_url = is_url and value.count("://") < 2
     is_one_path = is_one_url or key.startswith("hydra.") or "${" in value or os.path.lexists(value)
     paths = map(os.path.expanduser, [value] if is_one_path else value.split(","))  # Commas make a sweep.

@@ -31,6 +31,7 @@ def predict(arguments: Sequence[str]) -> None:
     options = _predict_options(arguments)
     from synczsl.data.photos import all_faults
     from synczsl.inputs.batches import count_of, ids_of
+    from synczsl.inputs.discover import joined_files
     from synczsl.io.containers import file_of
     from synczsl.model.updates import check_batch
     from synczsl.reporting.page import check_size
@@ -39,7 +40,8 @@ def predict(arguments: Sequence[str]) -> None:
     keep_freed_memory()
     predictor = load_predictor(options)
     candidates = _candidates(predictor, options)
-    if absent := [path for path in options.inputs if not file_of(path).exists()]:
+    named = [file for path in options.inputs for file in joined_files(path)]
+    if absent := [path for path in named if not file_of(path).exists()]:
         raise InputError(f"{absent[0]} does not exist.")
     batches = predictor.batches(options.inputs)
     # Refuse what cannot work before the photos are read.
@@ -242,11 +244,12 @@ def _check_not_read(options: Namespace, inputs: Iterable[Path | None] = ()) -> N
     out = options.out
     if not out.exists():
         return
+    from synczsl.inputs.discover import joined_files
     from synczsl.io.containers import file_of
 
     read = [options.run, options.run / MODEL, options.run / RESULTS, *inputs]
     read += [options.classes, options.word_vectors, options.descriptions, options.weights]
-    files = [file_of(path) for path in read if path]
+    files = [file_of(file) for path in read if path for file in joined_files(path)]
     if out.is_dir() or any(file.exists() and out.samefile(file) for file in files):
         raise InputError(f"--out {out} is a folder or one of the inputs; choose another file.")
 

@@ -45,6 +45,7 @@ def load_folder(
     **files
         Parts with unusual names, by the keys of `inputs.discover.USUAL_NAMES`. Also `label_column` and
         `split_column`, each the name of a column or of a variable, and `variable`, for `semantic.variable`.
+        `feature_file` may be a list, whose files are joined side by side.
 
     Returns
     -------

@@ -10,6 +10,7 @@ Four interpreters give a meaning to the grids and arrays of `synczsl.io`:
 
 - attributes and class vectors: `attribute_tables`, turned and named by `class_matrix`
 - features: `feature_files`, with `named_columns` for a trained model and `screening` for training
+  (`row_keys` pairs the rows of several files, to join them side by side)
 - labels and lists of names: `lists`, whose columns get their parts in `column_roles`
 - prose: `prose_tables`
 

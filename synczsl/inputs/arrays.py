@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from synczsl.data.dataset import Label
+from synczsl.data.dataset import JoinedRows, Label
 from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows, places_of
 
@@ -55,9 +55,18 @@ def as_labels(values: Any, name: str) -> list[Label]:
     return labels
 
 
-def as_named_rows(X: Any) -> NamedRows:
+def as_named_rows(X: Any, name: str = "X") -> NamedRows:
     """A data frame's columns keep their names."""
-    return NamedRows(as_matrix(X, "X"), [str(column) for column in getattr(X, "columns", ())])
+    return NamedRows(as_matrix(X, name), [str(column) for column in getattr(X, "columns", ())])
+
+
+def as_joined_rows(X: Sequence[Any]) -> JoinedRows:
+    """Matrices of the same rows, side by side."""
+    blocks = [as_named_rows(block, f"X[{place}]") for place, block in enumerate(X)]
+    counts = [block.shape[0] for block in blocks]
+    if len(set(counts)) > 1:
+        raise InputError(f"X's matrices are joined side by side, but their numbers of rows differ: {counts}.")
+    return JoinedRows(blocks)
 
 
 def as_model_input(X: Any, names: Sequence[str], width: int) -> np.ndarray:

@@ -11,14 +11,16 @@ import numpy as np
 from PIL import Image
 from scipy import sparse
 
-from synczsl.data.dataset import FeatureRows, Images
-from synczsl.data.names import name_key
+from synczsl.data.dataset import FeatureRows, Images, JoinedRows, block_widths
+from synczsl.data.names import has_names, name_key
 from synczsl.data.photos import BoxedPath, Photo, as_images, as_photos, find_photos
 from synczsl.errors import InputError
-from synczsl.inputs.arrays import as_model_input, as_named_rows
+from synczsl.inputs.arrays import as_joined_rows, as_model_input, as_named_rows
 from synczsl.inputs.column_roles import key_column
-from synczsl.inputs.feature_files import FEATURE_SUFFIXES, open_features
-from synczsl.inputs.named_columns import NamedRows, fitted_to
+from synczsl.inputs.discover import joined_files
+from synczsl.inputs.feature_files import FEATURE_SUFFIXES, FeatureFiles, StoredRows, open_features
+from synczsl.inputs.named_columns import NamedRows, fitted_to, names_of
+from synczsl.inputs.row_keys import RowSubset
 from synczsl.io.containers import file_of
 from synczsl.io.headings import heads_ids, heads_labels
 from synczsl.io.text import decoded
@@ -29,9 +31,23 @@ class Columns(NamedTuple):
 
     width: int
     names: Sequence[str]
+    blocks: Sequence[int] = ()  # the width of each backbone's features, if there are several
 
-    def of(self, features: NamedRows, path: Path) -> NamedRows:
-        return fitted_to(features, self.names, self.width, str(path))
+    def files(self, path: Path) -> FeatureFiles:
+        """Those that `path` names."""
+        paths = joined_files(path)
+        return FeatureFiles(paths, self.blocks if len(paths) > 1 else [self.width])
+
+    def of(self, features: NamedRows | JoinedRows, where: Path | str) -> NamedRows:
+        """The model's columns of `features`. Blocks must have its widths, unless names place each column."""
+        if isinstance(features, JoinedRows):
+            widths, names = block_widths(features), names_of(features)
+            goes_by_name = has_names(self.names) and set(self.names) <= set(names)
+            if self.blocks and widths != list(self.blocks) and not goes_by_name:
+                given, taken = (" + ".join(map(str, each)) for each in (widths, self.blocks))
+                raise InputError(f"{where} has {given} features, but the model takes {taken}, in that order.")
+            features = NamedRows(features, names)
+        return fitted_to(features, self.names, self.width, str(where))
 
 
 class Batch(NamedTuple):
@@ -44,21 +60,8 @@ class Batch(NamedTuple):
     def subset(self, rows: np.ndarray) -> "Batch":
         """The inputs at `rows`. Stored features stay on disk."""
         photos = None if self.photos is None else as_images(as_photos(self.photos, rows))
-        features = None if self.features is None else _Subset(self.features, rows)
+        features = None if self.features is None else RowSubset(self.features, rows)
         return Batch([self.names[row] for row in rows.tolist()], photos, features)
-
-
-@dataclass(frozen=True)
-class _Subset:
-    features: FeatureRows
-    rows: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.rows), self.features.shape[1]
-
-    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray:
-        return self.features[self.rows[rows]]
 
 
 @dataclass(frozen=True)
@@ -89,12 +92,13 @@ def as_batches(X: Any, columns: Columns | None = None) -> list[Batch]:
     ----------
     X
         (n, D) features or a single row; or one or several photos, folders, feature files or PIL images.
+        A tuple of matrices, or `a.npy+b.npy`, stands for those features side by side.
     columns
         The features that the model takes. With none they are taken as they come, for training.
     """
     items = as_items(X)
     if not items:
-        features = as_model_input(X, columns.names, columns.width) if columns else as_named_rows(X)
+        features = _in_memory(X, columns)
         return [Batch(RowNames("X", range(features.shape[0])), features=features)]
     batches = []
     numbered = enumerate(photo for item in items for photo in _expanded(item))
@@ -105,6 +109,13 @@ def as_batches(X: Any, columns: Columns | None = None) -> list[Batch]:
         else:
             batches.append(Batch(list(map(_name, inputs, places)), as_images(inputs)))
     return batches
+
+
+def _in_memory(X: Any, columns: Columns | None) -> FeatureRows:
+    if isinstance(X, tuple) and len(X) > 1 and all(getattr(block, "ndim", 0) == 2 for block in X):
+        blocks = as_joined_rows(X)
+        return columns.of(blocks, "X") if columns else blocks
+    return as_model_input(X, columns.names, columns.width) if columns else as_named_rows(X)
 
 
 def as_items(X: Any) -> list[Photo]:
@@ -135,16 +146,17 @@ def _expanded(item: Photo) -> Iterator[Photo]:
 def _holds_features(item: Photo) -> bool:
     if not isinstance(item, Path):
         return False
-    return item.is_dir() or file_of(item).suffix.lower() in FEATURE_SUFFIXES
+    return item.is_dir() or file_of(item).suffix.lower() in FEATURE_SUFFIXES or len(joined_files(item)) > 1
 
 
 def _stored(path: Path, columns: Columns | None) -> Batch:
-    features = columns.of(open_features(path, width=columns.width), path) if columns else open_features(path)
+    stored = columns.files(path).features() if columns else open_features(path)
+    features = columns.of(stored, path) if columns else stored
     numbers = range(1, features.shape[0] + 1)
-    return Batch(RowNames(_name(path, 0), numbers, _ids(features)), features=features)
+    return Batch(RowNames(_name(path, 0), numbers, _ids(stored)), features=features)
 
 
-def _ids(features: NamedRows) -> Sequence[str]:
+def _ids(features: StoredRows) -> Sequence[str]:
     """Each row's file name or id. Unlike a key, an id may repeat."""
     columns = [x for x in features.beside if not heads_labels(x.heading) or name_key(x.heading) == "name"]
     headed = [column for column in columns if heads_ids(column.heading)]

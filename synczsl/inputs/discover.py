@@ -9,7 +9,7 @@ from pathlib import Path
 from synczsl.data.findings import name_unused, say_once
 from synczsl.data.names import is_file_name, listed
 from synczsl.errors import InputError
-from synczsl.io.containers import CONTAINER_SUFFIXES, file_of
+from synczsl.io.containers import CONTAINER_SUFFIXES, file_of, split_variable
 from synczsl.io.headings import SPLIT_NAMES
 from synczsl.io.json_files import is_json
 from synczsl.io.table_formats import TABLE_SUFFIXES
@@ -67,19 +67,33 @@ class FolderFiles:
         The user's folder.
     given
         The files that keys of `USUAL_NAMES` name: each in `folder`, or else in the working folder.
+        `feature_file` may name several.
     """
 
     def __init__(self, folder: Path, given: Mapping[str, object] | None = None) -> None:
         self.folder = folder
-        self.given = {
-            key: self._located(file, key) for key, file in (given or {}).items() if file is not None
-        }
+        named = {key: file for key, file in (given or {}).items() if file is not None}
+        self.more_features: list[Path] = []  # to be joined to the first, which is the one `given`
+        if "feature_file" in named:
+            named["feature_file"], *more = self._feature_files(named["feature_file"])
+            self.more_features = [self._located(file, "feature_file") for file in more]
+        self.given = {key: self._located(file, key) for key, file in named.items()}
         self.used: dict[Path, str] = {}
         self.remarked: set[Path] = set()  # unused, as their reader has said
         try:
             self.entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
         except OSError as error:
             raise InputError(f"{folder}: cannot open this folder: {error.strerror}.") from error
+
+    def _feature_files(self, named: object) -> Sequence[object]:
+        """From a list, from `[a.npy,b.npy]` as it is typed, or from `a.npy+b.npy`."""
+        if isinstance(named, Sequence) and not isinstance(named, str) and named:
+            return named
+        path = as_path(named, "dataset.feature_file")
+        typed = re.fullmatch(r"\[(.+)\]", str(named))
+        if typed and not (path.exists() or (self.folder / path).exists()):
+            return [name.strip(" '\"") for name in typed[1].split(",")]
+        return joined_files(path, self.folder)
 
     def _located(self, file: object, key: str) -> Path:
         path = as_path(file, f"dataset.{key}")
@@ -100,6 +114,12 @@ class FolderFiles:
                 f"or choose with dataset.{key}=FILE."
             )
         return self._use(found, key)
+
+    def find_features(self) -> list[Path]:
+        """The feature file, and any others that are to be joined to it."""
+        first = self.find("feature_file")
+        self._use(self.more_features, "feature_file")
+        return [first, *self.more_features] if first else []
 
     @cached_property
     def prose(self) -> Path | None:
@@ -188,3 +208,19 @@ def _is_run(path: Path) -> bool:
 def split_folders(root: Path) -> list[Path]:
     """Such as train/ and test/."""
     return sorted(path for path in root.iterdir() if path.is_dir() and SPLIT_NAMES.fullmatch(path.name))
+
+
+def joined_files(path: Path, folder: Path = Path()) -> list[Path]:
+    """The feature files in `a.npy+b.npy`; or `path` alone, as when it exists, here or in `folder`."""
+    file, variable = split_variable(path)
+    exists = "+" not in (variable or "") and (file.exists() or (folder / file).exists())
+    if exists or "+" not in str(path):
+        return [path]
+    files, pieces = [], []
+    for piece in str(path).split("+"):  # A folder's or a file's name may have a + too.
+        pieces.append(piece)
+        named = Path("+".join(pieces)).expanduser()
+        if file_of(named).suffix.lower() in _ANY or (piece and (named.is_dir() or (folder / named).is_dir())):
+            files.append(named)
+            pieces = []
+    return [path] if pieces else files

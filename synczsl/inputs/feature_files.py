@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path, PurePath
 from typing import TypeVar
 
@@ -13,9 +14,11 @@ from synczsl.data.findings import MOST_NAMED, name_unused, say_once
 from synczsl.data.names import count_known, has_names, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.column_roles import SPLIT_ADVICE, Listing
+from synczsl.inputs.discover import joined_files
 from synczsl.inputs.feature_tables import features_of, read_number_table
 from synczsl.inputs.lists import read_listing
 from synczsl.inputs.named_columns import NamedRows
+from synczsl.inputs.row_keys import PairedRows
 from synczsl.io.cell_grid import Column, NumberTable, is_word
 from synczsl.io.containers import CONTAINER_SUFFIXES, Container, is_container, split_variable
 from synczsl.io.headings import heads_labels, hints_at_splits
@@ -24,6 +27,7 @@ from synczsl.io.npy import NpyRows, finite_float32, matrix_shape
 from synczsl.io.table_formats import TABLE_SUFFIXES
 
 T = TypeVar("T")
+StoredRows = NamedRows | PairedRows
 
 FEATURE_SUFFIXES = (*CONTAINER_SUFFIXES, *TABLE_SUFFIXES)
 _MATRIX_NAMES = ("features", "feature", "feats", "embeddings", "x")
@@ -38,13 +42,13 @@ _SPLIT_WORDS = re.compile(
 
 def open_features(
     path: Path | str, rows: int | None = None, width: int | None = None, aside: Sequence[str] = ()
-) -> NamedRows:
+) -> StoredRows:
     """The features in a file, or in a folder of .npy shards.
 
     Parameters
     ----------
     path
-        A table, an array file or a folder. It may be FILE:VARIABLE.
+        A table, an array file or a folder. It may be FILE:VARIABLE, or several joined by `+`.
     rows
         The N that the labels call for, which is checked.
     width
@@ -54,10 +58,39 @@ def open_features(
 
     Returns
     -------
-    NamedRows
+    NamedRows or PairedRows
         (N, D) float32, with what else the file says of each row. Those of .npy files stay on disk.
     """
-    return FeatureFile(Path(path), width, aside).features(rows)
+    return FeatureFiles(joined_files(Path(path)), [width] if width else (), aside).features(rows)
+
+
+class FeatureFiles:
+    """One file of features, or several side by side. `widths` are those that a model takes of each."""
+
+    def __init__(self, paths: Sequence[Path], widths: Sequence[int] = (), aside: Sequence[str] = ()) -> None:
+        expected = widths if len(widths) == len(paths) else [None] * len(paths)
+        self.files = [FeatureFile(path, width, aside) for path, width in zip(paths, expected, strict=True)]
+        self.path = Path("+".join(map(str, paths)))
+        self.shards = paths[0] if paths[0].is_dir() else None  # Their names may give the labels.
+
+    def features(self, rows: int | None = None) -> StoredRows:
+        """`rows` is the N that the labels call for, which is checked."""
+        features = self._paired(rows) if len(self.files) > 1 else self.files[0].features(rows)
+        if rows is not None and features.shape[0] != rows:
+            hint = "Transpose it." if features.shape[1] == rows else "Each label needs one row."
+            raise InputError(
+                f"{self.path} has {features.shape[0]:,} rows of {features.shape[1]:,} features, "
+                f"but there are {rows:,} labels. {hint}"
+            )
+        return features
+
+    def class_list(self) -> Listing | None:
+        return next(filter(None, (file.class_list() for file in self.files)), None)
+
+    def _paired(self, rows: int | None) -> PairedRows:
+        paths = [file.path for file in self.files]
+        _check_same_shards([path for path in paths if path.is_dir()])
+        return PairedRows([file.features(rows) for file in self.files], paths)
 
 
 class FeatureFile:
@@ -68,16 +101,11 @@ class FeatureFile:
         self.file, self.variable = split_variable(path)
 
     def features(self, rows: int | None = None) -> NamedRows:
+        """`rows` is the expected N, which may show how the file lies."""
         features = self._as_stored(rows)
         if features.shape == (self.width, 1) and rows in (None, 1):  # one vector, written as a column
             names = features.beside[0].cells if features.beside else ()
-            features = NamedRows(features[np.arange(features.shape[0])].T, names)
-        if rows is not None and features.shape[0] != rows:
-            hint = "Transpose it." if features.shape[1] == rows else "Each label needs one row."
-            raise InputError(
-                f"{self.path} has {features.shape[0]:,} rows of {features.shape[1]:,} features, "
-                f"but there are {rows:,} labels. {hint}"
-            )
+            return NamedRows(features[np.arange(features.shape[0])].T, names)
         return features
 
     def class_list(self) -> Listing | None:
@@ -185,6 +213,19 @@ def _read_shards(folder: Path, follows_labels: bool) -> NamedRows:
     rows = NpyRows(shards)
     ids = [Column("id", [shard.stem for shard in shards])] if len(rows) == len(shards) else []
     return NamedRows(rows, beside=ids)
+
+
+def _check_same_shards(folders: Sequence[Path]) -> None:
+    """Shards that are named for classes or splits pair only with their like. Single rows pair by id."""
+    layouts = {}
+    for folder in folders:
+        shards = find_shards(folder)
+        counts = NpyRows(shards).counts
+        if max(counts) > 1 and not are_numbered(shards):
+            layouts[folder] = [(_subject(shard), count) for shard, count in zip(shards, counts, strict=True)]
+    for one, other in pairwise(layouts):
+        if layouts[one] != layouts[other]:
+            raise InputError(f"{one} and {other} must have shards of the same names and numbers of rows.")
 
 
 def find_shards(folder: Path) -> list[Path]:

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from synczsl.data.findings import Attempt, name_unused, say_once
-from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling
+from synczsl.data.names import count_known, is_file_name, listed, name_key
 from synczsl.data.photos import find_photos
 from synczsl.errors import InputError
 from synczsl.inputs.column_roles import (
@@ -24,9 +24,9 @@ from synczsl.inputs.column_roles import (
     key_column,
 )
 from synczsl.inputs.discover import split_folders
-from synczsl.inputs.feature_files import FeatureFile, labels_of_shards
+from synczsl.inputs.feature_files import FeatureFiles, StoredRows, labels_of_shards
 from synczsl.inputs.lists import list_columns, listing_of, no_class_column
-from synczsl.inputs.named_columns import NamedRows
+from synczsl.inputs.row_keys import places_among
 from synczsl.io.cell_grid import counts_up
 from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES
 from synczsl.io.table_formats import TABLE_SUFFIXES
@@ -40,43 +40,11 @@ class Examples:
 
     labels: Listing
     photos: Sequence[Path] = ()
-    features: Callable[[], NamedRows] | None = None
-
-
-def places_among(names: Sequence[str], keys: Sequence[str]) -> list[int | None]:
-    """Where each of the `names` stands among the `keys`, or None. Both are paths or ids.
-
-    The closest spelling that fits one key alone wins: the whole path, ever less of it, and at last the stem.
-    """
-    places: list[int | None] = [None] * len(names)
-    endings: list[Callable[[str], tuple[str, ...]]] = [partial(_ending, parts=parts) for parts in (3, 2, 1)]
-    for shortened in [_parts, *endings, _stem]:
-        if None not in places:
-            break
-        short_keys = list(map(shortened, keys))
-        counts = Counter(short_keys)
-        index = {key: place for place, key in enumerate(short_keys) if counts[key] == 1}
-        for entry, name in enumerate(names):
-            if places[entry] is None:
-                places[entry] = index.get(shortened(name))
-    return places
-
-
-def _parts(path: str) -> tuple[str, ...]:
-    return PurePosixPath(unicodedata.normalize("NFC", path).replace("\\", "/")).parts or ("",)
-
-
-def _ending(path: str, parts: int) -> tuple[str, ...]:
-    return _parts(path)[-parts:]
-
-
-def _stem(path: str) -> tuple[str, ...]:
-    name = _parts(path)[-1]
-    return (spelling(name.rpartition(".")[0] if is_file_name(name) else name).casefold(),)
+    features: Callable[[], StoredRows] | None = None
 
 
 def of_features(
-    stored: FeatureFile, label_file: Path | None, known: Sequence[str], chosen: Chosen = NOTHING_CHOSEN
+    stored: FeatureFiles, label_file: Path | None, known: Sequence[str], chosen: Chosen = NOTHING_CHOSEN
 ) -> Examples | None:
     """Stored features with their labels, which are inside their file or beside it.
 
@@ -99,7 +67,7 @@ def of_features(
     path = stored.path
     labels, left = _in_label_file(label_file, known, chosen, may_be_inside=not path.is_dir())
     is_named = chosen.label_file or bool(chosen.label_column)
-    if path.is_dir() and (of_shards := labels_of_shards(path, known, labels, is_named)):
+    if stored.shards and (of_shards := labels_of_shards(stored.shards, known, labels, is_named)):
         if left.headings:
             raise InputError(f"No table labels the shards in {path}, so none has {left.headings[0]!r}.")
         return Examples(of_shards, features=cache(stored.features))
@@ -140,7 +108,7 @@ def _in_label_file(
 
 
 def _labelled_inside(
-    features: NamedRows, known: Sequence[str], path: Path, chosen: Chosen
+    features: StoredRows, known: Sequence[str], path: Path, chosen: Chosen
 ) -> Examples | None:
     """The only list that repeats itself needs no heading, as in a saved pair (X, y)."""
     roles = Roles(features.beside, path, known, chosen)
@@ -150,7 +118,7 @@ def _labelled_inside(
     return Examples(labels, features=lambda: features) if labels else None
 
 
-def _in_order_of(features: NamedRows, labels: Listing, path: Path) -> Listing:
+def _in_order_of(features: StoredRows, labels: Listing, path: Path) -> Listing:
     """Where both name their rows, by file or by id, the names pair them."""
     keys = key_column(features.beside)
     places = places_among(keys.cells, labels.keys) if keys else []

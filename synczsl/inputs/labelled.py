@@ -14,8 +14,8 @@ from synczsl.inputs.arrays import labels_for
 from synczsl.inputs.batches import Batch, Columns, RowNames, as_batches, count_of
 from synczsl.inputs.class_files import by_name, find_list, with_ids
 from synczsl.inputs.column_roles import Chosen
-from synczsl.inputs.discover import FolderFiles
-from synczsl.inputs.feature_files import FEATURE_SUFFIXES, FeatureFile
+from synczsl.inputs.discover import FolderFiles, joined_files
+from synczsl.inputs.feature_files import FEATURE_SUFFIXES, FeatureFiles
 from synczsl.inputs.join import Examples, PhotoLabels, of_features
 from synczsl.inputs.read import FolderSamples
 from synczsl.io.containers import file_of
@@ -67,24 +67,24 @@ def training_batch(X: Any, y: Any, classes: Sequence[Label]) -> tuple[Batch, lis
 def _read(
     source: Path, label_file: Path | None, classes: Sequence[Label], columns: Columns | None
 ) -> Labelled:
-    file = file_of(source)
-    if not file.exists():
-        raise InputError(f"{file} does not exist.")
+    files = list(map(file_of, joined_files(source)))
+    if absent := [file for file in files if not file.exists()]:
+        raise InputError(f"{absent[0]} does not exist.")
     known, examples = list(map(str, classes)), None
     chosen = Chosen(label_file=label_file is not None)
     if source.is_dir() and not label_file:
         examples = _in_folder(source, known)
     elif source.is_dir() and not any(source.glob("*.npy")):
         examples = PhotoLabels([source], source, known, chosen).examples(label_file)
-    elif source.is_dir() or file.suffix.lower() in FEATURE_SUFFIXES:
-        stored = FeatureFile(source, columns.width if columns else None)
+    elif files[0].is_dir() or files[0].suffix.lower() in FEATURE_SUFFIXES:
+        stored = columns.files(source) if columns else FeatureFiles(joined_files(source))
         examples = of_features(stored, label_file, known, chosen)
     if examples is None or not (examples.photos or examples.features) or not examples.labels.names:
         raise InputError(
             f"{source} has no class. Put each photo in a folder named after its class, and name the folder "
             "above those; or give a feature file with a column 'label', or with --labels FILE."
         )
-    names = _without_ids(examples.labels.settled(known).names, known, source)
+    names = _without_ids(examples.labels.settled(known).names, known, files[0])
     if examples.features:
         features = columns.of(examples.features(), source) if columns else examples.features()
         batch = Batch(RowNames(str(source), range(1, len(names) + 1)), features=features)

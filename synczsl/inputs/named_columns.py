@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from synczsl.data.dataset import FeatureRows
+from synczsl.data.dataset import FeatureRows, blocks_of
 from synczsl.data.findings import MOST_NAMED, say_once
 from synczsl.data.names import count_known, find_names, has_names, listed, name_key
 from synczsl.errors import InputError
@@ -41,8 +41,9 @@ class NamedRows:
 
 def names_of(features: FeatureRows) -> list[str]:
     """The columns' names, if each has one of its own."""
-    columns = list(features.columns) if isinstance(features, NamedRows) else []
-    return columns if all(columns) and len(set(columns)) == len(columns) else []
+    blocks = [block for block in blocks_of(features) if isinstance(block, NamedRows)]
+    columns = [name for block in blocks for name in block.columns]
+    return columns if all(columns) and len(set(columns)) == len(columns) == features.shape[1] else []
 
 
 def places_of(names: Sequence[str], given: Sequence[str], where: str) -> list[int] | None:

@@ -14,7 +14,7 @@ from synczsl.inputs.class_files import classes_in, column_names, find_list
 from synczsl.inputs.class_matrix import default_matrix, read_matrix
 from synczsl.inputs.column_roles import NOTHING_CHOSEN, Chosen, Listing, class_column, one_hot_columns
 from synczsl.inputs.discover import USUAL_NAMES, FolderFiles, split_folders
-from synczsl.inputs.feature_files import FeatureFile
+from synczsl.inputs.feature_files import FeatureFiles
 from synczsl.inputs.join import Examples, PhotoLabels, of_features, usual_tables
 from synczsl.inputs.lists import list_columns, read_listing
 from synczsl.io.containers import Container, file_of, is_container, split_variable, with_variable
@@ -155,9 +155,9 @@ class FolderSamples:
         self.chosen = chosen._replace(label_file="label_file" in files.given)
 
     @cached_property
-    def stored(self) -> FeatureFile | None:
-        path = None if self.use_images else self.files.find("feature_file")
-        return FeatureFile(path, aside=self.chosen.headings) if path else None
+    def stored(self) -> FeatureFiles | None:
+        paths = [] if self.use_images else self.files.find_features()
+        return FeatureFiles(paths, aside=self.chosen.headings) if paths else None
 
     def class_list(self) -> Listing | None:
         return self.stored.class_list() if self.stored else None

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from synczsl.data.dataset import FeatureRows
+from synczsl.data.dataset import FeatureRows, JoinedRows
 from synczsl.data.findings import say_once
 from synczsl.data.names import listed
 from synczsl.data.task import Task
@@ -19,7 +19,12 @@ def screened(features: FeatureRows, task: Task, where: str, *, refuse: bool = Tr
     """`features` without any named column that is the label. Only training rows are looked at.
 
     A column with no name cannot be left out of later inputs, so it is refused, or else warned of.
+    Joined features keep their blocks, and each is looked at by itself, since each is scaled by itself.
     """
+    if isinstance(features, JoinedRows):
+        blocks = enumerate(features.blocks, 1)
+        each = [screened(block, task, f"{where}, block {at}", refuse=refuse) for at, block in blocks]
+        return JoinedRows(each)
     step = math.ceil(len(task.train_rows) * features.shape[1] / SAMPLE_NUMBERS)
     rows = task.train_rows[::step]
     sample, names = features[rows], names_of(features)

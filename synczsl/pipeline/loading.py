@@ -35,6 +35,7 @@ from synczsl.runtime.configs import Settings, build, read_choice
 from synczsl.runtime.progress import Report, silent
 from synczsl.runtime.validators import one_of
 from synczsl.semantics.kinds import describe, described_in
+from synczsl.inputs.discover import joined_files
 
 log = logging.getLogger(__name__)
 
@@ -56,11 +57,17 @@ def with_located_paths(settings: Settings) -> Settings:
     folder, located = Path(str(settings["dataset"]["path"])).expanduser(), dict(settings)
     for group in ("semantic", "features"):
         name = settings[group].get("path")
-        # A file in the working folder comes first, since that is where these keys have always looked.
-        file = file_of(Path(str(name)))
-        if name is not None and not file.expanduser().exists() and (folder / file).exists():
-            located[group] = settings[group] | {"path": str(folder / str(name))}
+        named = joined_files(Path(str(name)), folder) if group == "features" else [Path(str(name))]
+        found = [_located(path, folder) for path in named]
+        if name is not None and found != named:
+            located[group] = settings[group] | {"path": "+".join(map(str, found))}
     return located
+
+
+def _located(path: Path, folder: Path) -> Path:
+    """A file in the working folder comes first, since that is where these keys have always looked."""
+    file = file_of(path)
+    return folder / path if (folder / file).exists() and not file.expanduser().exists() else path
 
 
 def build_dataset(settings: Settings) -> Dataset:
@@ -71,7 +78,8 @@ def build_dataset(settings: Settings) -> Dataset:
     config = config | {"described_in": settings["semantic"]["path"], "names_suffice": uses_clip(settings)}
     config["variable"] = settings["semantic"].get("variable")
     if features == "file":
-        config["feature_file"] = Path(str(settings["features"]["path"])).expanduser().absolute()
+        paths = joined_files(Path(str(settings["features"]["path"])).expanduser())
+        config["feature_file"] = [path.absolute() for path in paths]
     dataset = build("dataset", config | {"use_images": features not in ("auto", "file")})
     if features == "auto" and len(dataset.labels) and not (dataset.stored_features or dataset.images):
         return build("dataset", config | {"use_images": True})
@@ -156,7 +164,8 @@ def load_features(
         path = Path(str(config["path"])).expanduser()
         paired = dataset.stored_features if _is_folder(settings) else None  # with its labels, by the loader
         rows = paired() if paired else open_features(path, len(dataset.labels))
-        return Features(path.name, screened(rows, task, str(path)))
+        name = "+".join(file.name for file in joined_files(path))
+        return Features(name, screened(rows, task, str(path)))
     if config["name"] == "auto":
         defaults = read_choice("features", "auto")
         options = {key: config.get(key) for key in OPTIONS if config.get(key) != defaults[key]}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from synczsl.data.dataset import Dataset, FeatureRows, is_prose
+from synczsl.data.dataset import Dataset, FeatureRows, block_widths, is_prose
 from synczsl.data.findings import Attempt, Findings, say_once
 from synczsl.data.names import listed
 from synczsl.data.photos import photo_faults
@@ -127,7 +127,8 @@ def _check_features(features: FeatureRows, report: Findings) -> None:
     rows = np.arange(min(count, MOST_NUMBERS // width))
     names = _first(names_of(features))
     part = f"; only the first {len(rows):,} were read" if len(rows) < count else ""
-    report.facts += [["rows", f"{count:,}{part}"], ["columns", f"{width:,} features{names}"]]
+    widths = " + ".join(f"{each:,}" for each in block_widths(features))
+    report.facts += [["rows", f"{count:,}{part}"], ["columns", f"{widths} features{names}"]]
     for block in np.array_split(rows, len(rows) * width // 2**22 + 1):
         features[block]  # Reading refuses what is not finite.
 
