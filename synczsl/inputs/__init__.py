@@ -14,6 +14,6 @@ Four interpreters give a meaning to the grids and arrays of `synczsl.io`:
 - labels and lists of names: `lists`, whose columns get their parts in `column_roles`
 - prose: `prose_tables`
 
-`class_files` tells what a file of classes holds, and reads it with the lists beside it. `arrays`, `batches`
+`class_files` reads a file of classes with the lists beside it. `arrays`, `batches`
 and `labelled` take a Python caller's X and y. All report to `data.findings`.
 """

@@ -1,11 +1,10 @@
-"""A file of classes: what it holds, and its descriptions, read with the lists of names and ids beside it."""
+"""A file of classes: its descriptions, read with the lists of names and ids beside it."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 from synczsl.data.dataset import Descriptions
 from synczsl.data.findings import Attempt, say_once
@@ -16,52 +15,14 @@ from synczsl.inputs.column_roles import Listing
 from synczsl.inputs.discover import FolderFiles
 from synczsl.inputs.lists import read_listing
 from synczsl.inputs.prose_tables import prose_in
-from synczsl.io.cell_grid import Column, Expect, counts_up, is_unknown, is_value, is_word
+from synczsl.io.cell_grid import counts_up
 from synczsl.io.containers import Container, file_of, is_container, split_variable
 from synczsl.io.guards import MAX_TABLE_BYTES, reading
-from synczsl.io.headings import heads_bookkeeping
-from synczsl.io.table_formats import TEXT, format_of, is_table, read_grid
+from synczsl.io.table_formats import TEXT, format_of, is_table
 from synczsl.io.text import decoded
 from synczsl.io.word2vec import holds_word_vectors
 
 _BARE_NUMBERS = re.compile(rb"[-+.,;0-9eE\s]+")
-
-
-def content_of(path: Path, known: Sequence[str] = ()) -> Literal["names", "prose", "matrix", "word vectors"]:
-    """What a file of classes holds, by its format and the profile of its columns.
-
-    Parameters
-    ----------
-    path
-        Any file of classes. It may be FILE:VARIABLE.
-    known
-        A model's classes. If they go by ids, the words beside those ids are prose, and not names.
-
-    Returns
-    -------
-    str
-        Which says what reads it: "matrix" for `read_descriptions`, "prose" for `read_prose`, "word vectors"
-        for `io.word2vec`, and otherwise "names", for `read_listing`. Names may have ids beside them.
-
-    Raises
-    ------
-    InputError
-        If a table or an array file is missing or cannot be parsed.
-    """
-    if is_container(file_of(path)):
-        entries = Container(file_of(path)).entries.values()
-        are_lists = all(entry.is_vector for entry in entries)
-        return "names" if are_lists and any(entry.dtype.kind == "U" for entry in entries) else "matrix"
-    if format_of(path) is TEXT and path.is_file() and path.stat().st_size:
-        if not is_table(path) and holds_word_vectors(path):
-            return "word vectors"
-        if _is_bare_matrix(path):
-            return "matrix"
-    if not is_table(path):
-        return "names"
-    if table := prose_in(path):
-        return "names" if table.may_be_ids and not count_known(table.texts, known) else "prose"
-    return "matrix" if _has_attributes(path) else "names"
 
 
 def _is_bare_matrix(path: Path) -> bool:
@@ -70,22 +31,6 @@ def _is_bare_matrix(path: Path) -> bool:
         start = stream.read(2**16)
     has_columns = re.search(rb"\d[,; \t]+[-+.\d]", start) is not None
     return has_columns and path.stat().st_size <= MAX_TABLE_BYTES and bool(_BARE_NUMBERS.fullmatch(start))
-
-
-def _has_attributes(path: Path) -> bool:
-    """Whether a column after the first has values or recurring words, and is not just names or ids."""
-    if path.is_file() and not path.stat().st_size:
-        return False
-    grid = read_grid(path, Expect.NUMBERS)
-    rows = [row for row in grid.filled_rows if any(cell != "" for cell in row.cells[1:])]
-    if 2 * len(rows) <= len(grid.filled_rows):
-        return False
-    grid = replace(grid, rows=rows)
-    if not grid.header and len(rows) > 1 and any(map(is_word, rows[0].cells[1:])):
-        grid = grid.with_header()
-    columns = [column for column in grid.columns[1:] if not heads_bookkeeping(column.heading)]
-    filled = [Column("", [cell for cell in column.cells if not is_unknown(cell)]) for column in columns]
-    return any(column.repeats or any(map(is_value, column.sample)) for column in filled)
 
 
 def holds_matrix(path: Path) -> bool:
@@ -97,7 +42,8 @@ def holds_words(path: Path) -> bool:
     """Whether a file of vectors has them for words, and not for classes. A .tsv file may be GloVe's text."""
     if holds_matrix(path):
         return is_table(path) and format_of(path) is TEXT and holds_word_vectors(path)
-    return content_of(path) != "matrix"
+    is_text = format_of(path) is TEXT and path.is_file() and path.stat().st_size > 0
+    return not (is_text and _is_bare_matrix(path)) or holds_word_vectors(path)
 
 
 def classes_in(path: Path) -> Sequence[str]:

@@ -12,7 +12,7 @@ from synczsl.data.findings import Attempt, name_unused, say_once
 from synczsl.data.names import UNSPACED, count_known, find_names, listed, loose_key, name_key
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Column, Expect, Grid, Row, is_unknown, is_value, text_of
-from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping, heads_labels, is_key
+from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping
 from synczsl.io.table_formats import is_table, read_grid
 from synczsl.io.text import code_page_of_texts, decoded
 
@@ -39,7 +39,6 @@ class ProseTable:
     texts: dict[str, list[str]] = field(default_factory=dict)
     repeated: list[str] = field(default_factory=list)  # the classes with several rows
     fault: str = ""  # why it is no table of prose
-    may_be_ids: bool = False  # The classes may be ids, and their texts names, as in `1,zebra`.
 
 
 def read_prose(
@@ -123,9 +122,6 @@ def _prose_table(
             return replace(table, fault=f"{grid.path}, {grid.unit} {row.number}: {fault}")
     if not table.texts:
         table.fault = f"{grid.path} describes no class. Expected a class name and its text on each row."
-    is_headed = bool(table.header) and not grid.is_keyed and heads_labels(table.header[table.name_column])
-    are_keyed = all(is_key(name) and len(texts) == 1 for name, texts in table.texts.items())
-    table.may_be_ids = are_keyed and not is_headed
     return table
 
 

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from synczsl.data.dataset import Dataset, Descriptions, Label, as_prose, is_prose, needs_encoding
+from synczsl.data.findings import Attempt
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import content_of, holds_matrix, read_descriptions
 from synczsl.inputs.lists import read_listing
 from synczsl.inputs.prose_tables import holds_prose, prose_for, read_prose
+from synczsl.io.headings import is_key
 from synczsl.semantics.source import ClassFiles, Source
-from synczsl.semantics.word_vectors import WordVectors
+from synczsl.semantics.word_vectors import WordVectors, table_in
 
 log = logging.getLogger(__name__)
 
@@ -51,22 +52,25 @@ def check_named(labels: Sequence[Label]) -> None:
     """Refuse to encode a class that has a number for a label."""
     if numbered := [label for label in labels if not isinstance(label, str)]:
         raise InputError(
-            f"CLIP describes a class by its name, but {numbered[0]!r} is a number. Name the classes."
+            f"A text model describes a class by its name, but {numbered[0]!r} is a number. Name the classes."
         )
 
 
-def read_for_clip(file: Path, known: Sequence[str], width: int) -> Descriptions:
-    """The classes in `file`, with vectors of this `width`; or else with their prose, or with "".
+def read_for_clip(file: Path, known: Sequence[str], width: int | None) -> Descriptions:
+    """The classes in `file`, with vectors of this `width`, or of any; or else with their prose, or with "".
 
     `known` are the classes of a model, which help to read the file.
     """
-    content = content_of(file, known)
-    if content == "prose":
+    if holds_prose(file):
         texts = read_prose(file, known, allows_blanks=True)
-        return as_prose(list(texts), list(texts.values()))
-    if content == "matrix" and holds_matrix(file):
-        table = read_descriptions(file, known, as_vectors=True)
-        if table.values.shape[1] == width and not needs_encoding(table):
+        # What looks like classes with texts may be ids with names, as in `1,zebra`.
+        by_id = Attempt(lambda: read_listing(file, known).settled(known)).value
+        if not (
+            by_id and by_id.keys and all(map(is_key, by_id.keys)) and set(by_id.names) <= set(texts.values())
+        ):
+            return as_prose(list(texts), list(texts.values()))
+    elif table := table_in(file, known, as_vectors=True):
+        if width in (None, table.values.shape[1]) and not needs_encoding(table):
             return table
         log.warning("%s: its columns are no text vectors, so only the classes' names are used.", file)
         return as_prose(table.classes)

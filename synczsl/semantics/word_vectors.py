@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions, as_prose, needs_encoding
+from synczsl.data.findings import Attempt
 from synczsl.data.names import find_names, listed, name_key, spelling, split_camel_case
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import content_of, holds_matrix, holds_words, read_descriptions
+from synczsl.inputs.class_files import holds_matrix, holds_words, read_descriptions
 from synczsl.inputs.lists import read_name_list
 from synczsl.io.word2vec import read_word_vectors
 from synczsl.semantics.attributes import Numbers, undescribed
@@ -45,11 +46,17 @@ class WordVectors(Numbers):
         return vectors
 
 
+def table_in(file: Path, known: Sequence[str], as_vectors: bool = False) -> Descriptions | None:
+    """The descriptions in a file that may also be a mere list. Only reading it tells the two apart."""
+    if not holds_matrix(file):
+        return None
+    return Attempt(lambda: read_descriptions(file, known, as_vectors=as_vectors)).value
+
+
 def read_names(file: Path, known: Sequence[str]) -> Descriptions:
     """The classes in a list of names or in a table, whose other columns are left aside."""
-    if holds_matrix(file) and content_of(file, known) == "matrix":
-        return as_prose(read_descriptions(file, known).classes)
-    return as_prose(read_name_list(file, known))
+    table = table_in(file, known)
+    return as_prose(table.classes if table else read_name_list(file, known))
 
 
 def describe_by_vectors(

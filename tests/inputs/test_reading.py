@@ -8,41 +8,30 @@ import pytest
 from PIL import Image
 
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import content_of
+from synczsl.inputs.class_files import read_descriptions
 from synczsl.io import delimited
 from synczsl.reporting.folder_check import check
+from synczsl.semantics.text_vectors import read_for_clip
 from synczsl.semantics.word_vectors import describe_by_vectors
 
 
 @pytest.mark.parametrize(
-    ("name", "text", "content"),
+    ("name", "text"),
     [
-        ("a.txt", "zebra\npuma, cougar\n", "names"),
-        ("a.txt", "Boeing 737\nBoeing 747\n", "names"),
-        ("a.txt", "1\n2\n", "names"),
-        ("a.csv", "class\nzebra\nox\n", "names"),
-        ("a.csv", "1,zebra\n2,ox\n", "names"),
-        ("a.csv", "class,id\nzebra,1\nox,2\n", "names"),
-        ("a.json", '{"0": "zebra", "1": "ox"}', "names"),
-        ("a.csv", "zebra,a horse with stripes\nox,a large beast\n", "prose"),
-        ("a.csv", "class,text\n1,a horse with stripes\n2,a large beast\n", "prose"),
-        ("a.csv", "zebra,0.5,1\nox,0.25,0\n", "matrix"),
-        ("a.csv", "class,coat,home\nzebra,short,plain\nox,short,farm\n", "matrix"),
-        ("a.tsv", "class\tfur\tsize\nzebra\t0.5\t1\nox\t0.25\t0\n", "matrix"),
-        ("a.txt", "0.5 1\n0.25 0\n", "matrix"),
-        ("a.txt", "zebra 0.5 1\nox 0.25 0\n", "word vectors"),
-        ("a.vec", "\ufeff2 2\n1 0.5 1\n2 0.25 0\n", "word vectors"),
+        ("a.txt", "zebra\nox\n"),
+        ("a.csv", "class\nzebra\nox\n"),
+        ("a.csv", "1,zebra\n2,ox\n"),
+        ("a.csv", "class,id\nzebra,1\nox,2\n"),
+        ("a.csv", "code,common name\nA1,zebra\nA2,ox\n"),
+        ("a.csv", "Animals\n\nid,name\n1,zebra\n2,ox\n"),
+        ("a.json", '{"0": "zebra", "1": "ox"}'),
+        ("a.csv", "zebra,a horse with stripes\nox,a large beast\n"),
+        ("a.csv", "class,coat,home\nzebra,short,plain\nox,short,farm\n"),
     ],
 )
-def test_what_a_file_of_classes_holds(tmp_path, name, text, content):
+def test_a_text_model_finds_the_names_in_any_file_of_classes(tmp_path, name, text):
     (tmp_path / name).write_text(text, encoding="utf-8")
-    assert content_of(tmp_path / name) == content
-
-
-def test_words_beside_a_models_ids_are_prose(tmp_path):
-    path = tmp_path / "a.csv"
-    path.write_text("n01,a horse with stripes\nn02,a large beast\n", encoding="utf-8")
-    assert content_of(path, known=["n01", "n02"]) == "prose"
+    assert read_for_clip(tmp_path / name, ["cat"], 16).classes == ["zebra", "ox"]
 
 
 @pytest.mark.parametrize("extra_row", ["", "ox,1,2,3,4\n"])
@@ -76,7 +65,7 @@ def test_a_tsv_of_names_and_numbers_serves_as_word_vectors_and_as_a_table(tmp_pa
     path.write_text(header + "blue\t0.5\t1\nwhale\t1.5\t0\npuma, cougar\t0.1\t2\n", encoding="utf-8")
     described = describe_by_vectors(path, ["blue whale", "puma, cougar"])
     assert described.values.tolist() == [[1, 0.5], [np.float32(0.1), 2]]
-    assert content_of(path) == "matrix"
+    assert len(read_descriptions(path).classes) == 3
 
 
 def test_check_parses_prose_and_the_labels_of_loose_photos_once(tmp_path, monkeypatch):
