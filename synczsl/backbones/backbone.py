@@ -151,7 +151,7 @@ class Backbone(Spec):
             return self.weights == other.weights
         return self.digest.startswith(other.digest) or other.digest.startswith(self.digest)
 
-    def with_weights(self, file: Path | str) -> Self:
+    def with_weights(self, file: Any) -> Self:
         """The same backbone, with its weights file, or its model's folder, in a new place."""
         return replace(self, **self.adapter.moved(self, file))
 

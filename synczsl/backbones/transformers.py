@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from PIL import Image
 from torch import Tensor, nn
+from torch.nn import functional
 
 from synczsl.backbones import hub
 from synczsl.backbones.adapter import HUB, Adapter, Fields, Spec, TextTower, matches, require
@@ -97,8 +98,8 @@ class ImageTower(nn.Module):
 
     def forward(self, pixels: Tensor) -> Tensor:
         if self.takes_patches:
-            output = self.model(*_as_patches(pixels, self.model.config.patch_size))
-        elif self.resamples_positions and pixels.shape[-1] != self.model.config.image_size:
+            return _naflex_features(self.model, pixels)
+        if self.resamples_positions and pixels.shape[-1] != self.model.config.image_size:
             output = self.model(pixels, interpolate_pos_encoding=True)
         else:
             output = self.model(pixels)
@@ -107,12 +108,17 @@ class ImageTower(nn.Module):
         return output.last_hidden_state[:, 0] if self.has_class_token else output.last_hidden_state
 
 
-def _as_patches(pixels: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The input of SigLIP 2's NaFlex models: patches (B, T, 3 side²), their mask, and each grid's shape."""
-    grid = pixels.unfold(2, side, side).unfold(3, side, side).permute(0, 2, 3, 4, 5, 1)
-    patches = grid.flatten(3).flatten(1, 2)
-    mask = torch.ones_like(patches[..., 0], dtype=torch.long)
-    return patches, mask, torch.tensor(grid.shape[1:3]).expand(pixels.shape[0], 2)
+def _naflex_features(model: Any, pixels: Tensor) -> Tensor:
+    """SigLIP 2's `forward` for photos of one shape. Its own loops over the shapes, so cannot be exported."""
+    patch, side = model.config.patch_size, math.isqrt(model.config.num_patches)
+    grid = pixels.unfold(2, patch, patch).unfold(3, patch, patch).permute(0, 2, 3, 4, 5, 1).flatten(3)
+    positions = model.embeddings.position_embedding.weight.T.reshape(1, -1, side, side)
+    if grid.shape[1:3] != (side, side):
+        positions = functional.interpolate(
+            positions.float(), grid.shape[1:3], mode="bilinear", antialias=True
+        )
+    tokens = model.embeddings.patch_embedding(grid.flatten(1, 2)) + positions.flatten(2).mT.to(grid.dtype)
+    return model.head(model.post_layernorm(model.encoder(inputs_embeds=tokens).last_hidden_state))
 
 
 class TransformersTextTower:

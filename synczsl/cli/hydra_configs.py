@@ -26,8 +26,8 @@ def with_backbones_as_choices(arguments: Sequence[str]) -> list[str]:
     aliases: dict[str, str] = {}
     result = []
     for text in arguments:
-        key, _, value = text.partition("=")
-        if key == "features":
+        if text.startswith("features="):
+            value = text.removeprefix("features=")
             is_one = os.path.lexists(value) or re.fullmatch(r"'[^']*'|\"[^\"]*\"", value)
             names = [value] if is_one else value.split(",")
             text = "features=" + ",".join(_as_choice(name, arguments, aliases) for name in names)

@@ -119,4 +119,5 @@ def _resized_and_corner(picture: Image.Image, backbone: Backbone) -> tuple[np.nd
     else:
         resized = backbone.resize * size // size.min()
     excess = resized - crop
-    return resized, np.where(excess < 0, np.ceil(excess / 2), np.rint(excess / 2)).astype(int)
+    half = excess // 2 if backbone.adapter.rounds_crop_down else np.rint(excess / 2)
+    return resized, np.where(excess < 0, np.ceil(excess / 2), half).astype(int)

@@ -59,7 +59,7 @@ def own_features(name, paths, **options):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_features_are_transformers_own(tiny, kind, tmp_path):
-    sizes = [(90, 90), (70, 70)] if kind == "siglip2" else [(100, 80), (80, 120)]  # NaFlex gets squares.
+    sizes = [(90, 90), (70, 70)] if kind == "siglip2" else [(100, 80), (80, 96)]  # NaFlex gets squares.
     paths, stored = write_jpegs(tmp_path, sizes), named(tiny(kind)).to_dict()
     ours, theirs = (
         extract(PhotoFiles(paths), Backbone.from_dict(stored), CPU, None),
@@ -94,7 +94,7 @@ def test_text_vectors_and_the_logit_scale_are_transformers_own(tiny, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["siglip", "dinov2"])
+@pytest.mark.parametrize("kind", ["siglip2", "dinov2"])
 def test_a_model_exports_and_gives_heat_maps(tiny, kind, tmp_path):
     paths = write_jpegs(tmp_path, [(40, 40)] * 9)
     model = ZeroShotClassifier(
@@ -116,6 +116,7 @@ def test_a_model_exports_and_gives_heat_maps(tiny, kind, tmp_path):
 def test_a_transformer_takes_other_sizes(tiny):
     backbone = named(tiny("vit"), sizes=[32, 48])
     assert Encoder(backbone)(torch.rand(1, 3, *backbone.input_size)).shape == (1, 16)
+    assert Encoder(named(tiny("siglip2"), crop=48))(torch.rand(1, 3, 48, 48)).shape == (1, 16)
     assert named(tiny("dinov2"), crop=64).resize == 72
 
 

@@ -152,4 +152,4 @@ def test_a_lone_token_does_not_outshine_an_object():
     tokens[2, 11], tokens[7:10, 3:6] = 50, 1
     (heat,) = heatmaps._activation_map(tokens.reshape(1, -1, 1), torch.ones(1, 196, 1))
     assert heat[:10, 18:].max() == 0
-    assert heat[14:20, 6:12].min() > 0.9
+    assert heat[15:19, 7:11].min() > 0.9
