@@ -16,6 +16,7 @@ data_root: ${oc.env:SYNCZSL_DATA,null}  # null is the user's cache folder
 device: auto        # CUDA if there is a GPU, else the CPU
 seed: 0
 generalized: false  # true lets seen and unseen classes compete
+seen_offset: null   # with generalized: what is taken off the seen classes' scores; null is tuned
 refit: false        # true: after measuring, train the saved model on the seen classes' test images too
 calibrate: true     # false skips what probabilities, teaching and adapting need
 
@@ -49,7 +50,7 @@ hydra:
         synczsl train dataset=cub loss=struct              choose from the groups below
         synczsl train loss.lam=1e-5 semantic.sigma=[1,2]   fix a hyper-parameter, or search a list
         synczsl train -m loss=ovo,cs,struct                sweep
-        synczsl train hydra.run.dir=FOLDER                 choose the run's folder, or resume there
+        synczsl train --out FOLDER                         choose the run's folder, or resume there
 
       == Groups ==
 

@@ -9,15 +9,17 @@ from synczsl.errors import InputError
 
 if TYPE_CHECKING:
     from synczsl.estimator import ZeroShotClassifier
+    from synczsl.fitting import fit
     from synczsl.loader import load_dataset
     from synczsl.splitter import ClasswiseKFold
 
 __version__ = "0.3.0"
-__all__ = ["ClasswiseKFold", "InputError", "ZeroShotClassifier", "__version__", "load_dataset"]
+__all__ = ["ClasswiseKFold", "InputError", "ZeroShotClassifier", "__version__", "fit", "load_dataset"]
 
 _HOMES = {
     "ZeroShotClassifier": "synczsl.estimator",
     "ClasswiseKFold": "synczsl.splitter",
+    "fit": "synczsl.fitting",
     "load_dataset": "synczsl.loader",
 }
 

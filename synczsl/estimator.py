@@ -22,9 +22,10 @@ from synczsl.model.classifier import SynthesizedClassifier
 from synczsl.model.evidence import Explanation
 from synczsl.model.file import model_bytes, model_from_bytes, save_model
 from synczsl.model.losses import LossFunction
+from synczsl.model.new_classes import Weights
 from synczsl.model.updates import choosing_among
 from synczsl.pipeline.from_python import GivenData
-from synczsl.pipeline.steps import prepare, train
+from synczsl.pipeline.steps import expected_results, prepare, train
 from synczsl.pipeline.trainer import Stopwatch, Trainer
 from synczsl.predictor import Predictor
 from synczsl.reporting.progress_bars import ProgressBars
@@ -83,7 +84,8 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
     Parameters
     ----------
     method : str
-        "sync" (the paper's), "sync_plus", "exemplar", "cosine" (plain CLIP), or a baseline's name.
+        "sync" (the paper's), "sync_plus", "exemplar", "fusion", "cosine" (the plain text model), or a
+        baseline's name.
     loss : str or callable
         For SynC: "ovo" (one-versus-other), "cs" (Crammer-Singer), "struct" (Crammer-Singer with
         margins from the descriptions), or a function or module from scores (n, C) and labels (n,) to
@@ -92,15 +94,16 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         For SynC, how the phantom classes are placed: "fixed", "bilevel", "learned" or "metric".
     semantic : str
         "attributes", "binary", "word_vectors", "text", or "combined" for a pair of descriptions.
-        "clip" takes class vectors in the features' own space, or names for a CLIP backbone to encode;
+        "clip" takes class vectors in the features' own space, or names for a text model to encode;
         "combined_clip" takes attributes too.
     standardize : bool
         Whether to give each attribute a mean of 0 and a deviation of 1 over the seen classes.
-    features : str or mapping, optional
-        The backbone that turns photos into vectors: a name such as "resnet50", or a mapping of the
-        config's `features` keys. None is GoogLeNet for photos, and no backbone for vectors.
+    features : str, list, mapping or nn.Module, optional
+        The backbone that turns photos into vectors: a name such as "facebook/dinov2-small" or "resnet50",
+        a folder, a list of those, a module, or a mapping of the config's `features` keys.
+        None is GoogLeNet for photos, and no backbone for vectors.
     templates : list of str, optional
-        CLIP's prompts for a class's name, such as `["a photo of a {}."]`.
+        The prompts for a class's name, such as `["a photo of a {}."]`.
     lam : float or list of float, optional
         λ, the penalty's weight. None is cross-validated, a number is fixed, and a list is searched.
     sigma : float or list of float, optional
@@ -116,6 +119,8 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         What chooses the hyper-parameters: the held-out "likelihood", or "accuracy".
     generalized : bool
         Generalized zero-shot learning: the seen classes are candidates too, by calibrated stacking.
+    seen_offset : float, optional
+        With `generalized`, what is taken off the seen classes' scores. None is tuned.
     calibrate : bool
         False skips what probabilities, OOD detection, `partial_fit` and `adapt` need.
     binary_margin : bool
@@ -138,6 +143,9 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         Its standard error.
     cv_chance_ : float or None
         Its chance level.
+    expected_ : dict
+        After a fusion's `fit`: the accuracy to expect on "seen" and "unseen" classes, in percent, with all
+        competing; that of the "plain" text model; what each source "added"; and "by_seen_class".
     n_features_in_ : int
         D, the number of features.
     feature_names_in_ : (D,) ndarray
@@ -160,7 +168,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         phantom: str = "fixed",
         semantic: str = "attributes",
         standardize: bool = False,
-        features: str | Mapping[str, Any] | None = None,
+        features: str | Sequence[str] | Mapping[str, Any] | torch.nn.Module | None = None,
         templates: Sequence[str] | None = None,
         lam: Setting = None,
         sigma: Setting = None,
@@ -169,6 +177,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         folds: int = 5,
         criterion: str = "likelihood",
         generalized: bool = False,
+        seen_offset: float | None = None,
         calibrate: bool = True,
         binary_margin: bool = False,
         device: str = "auto",
@@ -177,7 +186,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         self.method, self.loss, self.phantom, self.semantic = method, loss, phantom, semantic
         self.lam, self.sigma, self.options = lam, sigma, options
         self.tune, self.folds, self.criterion = tune, folds, criterion
-        self.generalized, self.calibrate = generalized, calibrate
+        self.generalized, self.seen_offset, self.calibrate = generalized, seen_offset, calibrate
         self.features, self.templates, self.binary_margin = features, templates, binary_margin
         self.standardize, self.device, self.seed = standardize, device, seed
 
@@ -189,10 +198,10 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         Parameters
         ----------
         X : (n, D) features, or n photos
-            The training samples. With `semantic="clip"` it may be None, which gives plain CLIP.
+            The training samples. With `semantic="clip"` it may be None, which gives the plain text model.
         y : (n,) labels, optional
             May be left out if X is a folder with a folder for each class.
-        descriptions : mapping, data frame or (C, A) matrix
+        descriptions : mapping, data frame, (C, A) matrix or path
             Required. Those of the classes in y, and of any others, which are the unseen classes.
         """
         if descriptions is None:
@@ -214,6 +223,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
                 plan, features, self.method, Context(seed, report=bars.report), Stopwatch()
             )
         model = replace(model, classes=given.labels_of(task))
+        self.expected_ = expected_results(plan, features, trained)
         self.cv_score_ = self.cv_error_ = self.cv_chance_ = None
         if validation := trained.selection.validation:
             self.cv_score_ = validation.accuracy / 100
@@ -226,7 +236,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
     def partial_fit(self, X: Any, y: Any = None, descriptions: Any = None) -> Self:
         """Make a few-shot update from labelled examples, and return this estimator.
 
-        It needs a fitted model of "exemplar" or "sync_plus".
+        It needs a fitted model of "fusion", "exemplar" or "sync_plus", or one of names alone.
 
         Parameters
         ----------
@@ -244,7 +254,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
     def adapt(self, X: Any, descriptions: Any = None, *, even: bool = False) -> Self:
         """Refine the classes on an unlabelled batch (transductive inference).
 
-        It needs a fitted model of "exemplar" or "sync_plus".
+        It needs a fitted model of "fusion", "exemplar" or "sync_plus", or one of names alone.
 
         Parameters
         ----------
@@ -473,7 +483,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         device: str = "auto",
         *,
         backbone: str | None = None,
-        weights: Path | str | None = None,
+        weights: Weights = None,
     ) -> Self:
         """Open a saved model. This restores the model, not the arguments that trained it.
 
@@ -485,15 +495,19 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
             As for the estimator.
         backbone : str, optional
             If the model's backbone is a module of your own, repeat its target to agree to run it.
-        weights : path, optional
-            Where the backbone's weights are now, if they have moved.
+        weights : path or nn.Module, optional
+            Where the backbone's weights are now, if they have moved; or the module that `features` was.
 
         Returns
         -------
         ZeroShotClassifier
             A fitted estimator.
         """
-        predictor = Predictor.load(Path(path), device, backbone, weights)
+        return cls._of(Predictor.load(Path(path), device, backbone, weights), device)
+
+    @classmethod
+    def _of(cls, predictor: Predictor, device: str) -> Self:
+        """A fitted estimator around a model that was trained elsewhere."""
         model = predictor.model
         generalized, standardize = model.seen_offset is not None, bool(model.space.sources[0].mean)
         estimator = cls(model.method, standardize=standardize, generalized=generalized, device=device)
@@ -516,6 +530,8 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         self.__dict__.update(vars(ZeroShotClassifier()) | state)  # A later release may have more arguments.
         if stored := self.__dict__.pop("_stored", None):
             content, trusted_target, weights = stored
+            if isinstance(self.features, torch.nn.Module):
+                features_config(self.features)  # The model finds its module by what this registers.
             gpus = torch.backends.mps if str(self.device) == "mps" else torch.cuda
             name = self.device if gpus.is_available() else "cpu"
             model = model_from_bytes(content, choose_device(name))
@@ -538,7 +554,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         }
         method = named_method(self.method, self.loss, self.phantom, given | dict(self.options or {}))
         tuner = Tuner(self.tune, self.folds, criterion=self.criterion)
-        return Trainer(method, tuner, self.generalized, self.calibrate)
+        return Trainer(method, tuner, self.generalized, self.calibrate, self.seen_offset)
 
     def _adopt(self, predictor: Predictor) -> Self:
         self._predictor, model = predictor, predictor.model

@@ -29,12 +29,14 @@ from synczsl.model.classifier import Block, Candidates, Model, TopK, top_k_block
 from synczsl.model.evidence import Evidence, Explanation
 from synczsl.model.export import export
 from synczsl.model.file import load_model
-from synczsl.model.new_classes import networks_of, new_classes, numbered_as
+from synczsl.model.new_classes import Weights, networks_of, new_classes, numbered_as
 from synczsl.model.updates import adapt, check_batch, few_shot_update, including
+from synczsl.pipeline.steps import fuse_with_support
 from synczsl.reporting import page
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.runtime.devices import choose_device, choose_feature_device
 from synczsl.runtime.progress import silent
+from synczsl.runtime.validators import number
 from synczsl.solvers.rows import block_rows, stream
 
 log = logging.getLogger(__name__)
@@ -48,7 +50,7 @@ class Predictor:
 
     model: Model
     trusted_target: str | None = None  # the user's consent to run the code that the backbone names
-    weights: Path | str | None = None  # where the backbone's weights file is now
+    weights: Weights = None  # where the backbone's weights file is now
     prints_lines: bool = False  # whether progress is also told where no bar can show
     feature_device: torch.device | None = None  # where the backbone runs, if not with the model
 
@@ -58,7 +60,7 @@ class Predictor:
         path: Path,
         device: str,
         backbone: str | None,
-        weights: Path | str | None,
+        weights: Weights,
         prints_lines: bool = False,
     ) -> Self:
         model = load_model(path, choose_device(device))
@@ -75,6 +77,14 @@ class Predictor:
     def backbones(self) -> list[Backbone]:
         """One for each block of the features; none if the model was trained on stored ones."""
         return networks_of(self.model, self.weights)[0]
+
+    def with_seen_offset(self, offset: float | None) -> Self:
+        """The same, with `offset` taken off the seen classes' scores, which makes them candidates."""
+        if offset is None:
+            return self
+        return replace(
+            self, model=replace(self.model, seen_offset=number("seen_offset", offset, (-1e9, 1e9)))
+        )
 
     def candidates(self, descriptions: Any = None, among: str | None = None) -> Candidates:
         """The model's own classes, or those in `descriptions`. `among` is "unseen" or "all" of its own."""
@@ -142,7 +152,8 @@ class Predictor:
             self = replace(self, model=including(self.model, new)[0])
         support = self.labelled(X, y)
         check_batch(len(support.labels), self.model, 1)
-        model = few_shot_update(
+        update = fuse_with_support if self.model.is_plain_text_model else few_shot_update
+        model = update(
             self._knowing_by_name(support.labels), self._in_memory(support.batches), support.labels
         )
         return replace(self, model=model), support

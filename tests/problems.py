@@ -8,7 +8,7 @@ from torch import nn
 
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.task import Task, TextSource
-from synczsl.methods import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar, SynCPlus
+from synczsl.methods import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE, Exemplar, Fusion, SynCPlus
 from synczsl.methods.clip_baselines import Cosine, LinearProbe, TipAdapter
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.methods.sync.plain import SynC
@@ -46,6 +46,7 @@ METHODS = {
     "plus metric": SynCPlus(phantom=LearnedMetric(gamma=1, rounds=2), **_PLUS),
     "plus metric bilevel": SynCPlus(phantom=LearnedMetric(gamma=1, rounds=1, bilevel=True), **_PLUS),
     "plus switched off": SynCPlus(**_PLUS, whiten=False, smooth=False, unit_classifiers=False),
+    "fusion": Fusion(),
     "ale": ALE(rate=9, epochs=[8, 16]),
     "conse": ConSE(lam=2**-8, top=[2, 5]),
     "costa": COSTA(**_GIVEN),
@@ -62,6 +63,7 @@ TEXT_METHODS = {
     "tip_adapter": TipAdapter(alpha=[1, 2], beta=4),
     "exemplar": replace(METHODS["exemplar"], **_BLEND),
     "sync_plus": SynCPlus(**_PLUS, **_BLEND),
+    "fusion": Fusion(),
 }
 
 

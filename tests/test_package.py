@@ -16,7 +16,7 @@ from tests.cli.commands import REPO
 LAYERS = [
     *("errors", "compat", "runtime", "data", "io", "inputs", "datasets", "backbones", "features"),
     *("semantics", "solvers", "model", "evaluation", "training", "tuning", "methods", "pipeline"),
-    *("reporting", "predictor", "loader", "splitter", "estimator", "cli"),
+    *("reporting", "predictor", "loader", "splitter", "estimator", "fitting", "cli"),
 ]
 
 

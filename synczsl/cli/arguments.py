@@ -12,7 +12,7 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
-from synczsl.cli.process import typed_path
+from synczsl.cli.process import Parser, typed_path
 from synczsl.errors import InputError
 from synczsl.runtime.configs import CONFIGS, choices, read_choice
 
@@ -72,6 +72,18 @@ def for_shell(*arguments: str) -> str:
     if sys.platform != "win32":
         return shlex.join(arguments)
     return " ".join(text if re.fullmatch(r"[\w=:.\\/-]+", text) else f'"{text}"' for text in arguments)
+
+
+def with_out_as_override(arguments: Sequence[str]) -> list[str]:
+    """`--out FOLDER` becomes `hydra.run.dir=FOLDER`, which a sweep uses too."""
+    parser = Parser("train", "", add_help=False)
+    parser.add_argument("--out")
+    options, others = parser.parse_known_args(arguments)
+    if options.out is None:
+        return list(arguments)
+    if any(text.startswith(("hydra.run.dir=", "hydra.sweep.dir=")) for text in others):
+        raise InputError("Both --out and a hydra key name the run's folder. Leave one of them out.")
+    return with_overrides(others, [f"hydra.run.dir={_literal(options.out)}"])
 
 
 def with_folders_as_overrides(arguments: Sequence[str]) -> list[str]:

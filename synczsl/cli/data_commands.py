@@ -1,8 +1,9 @@
-"""The commands on data and on finished runs: check, extract and report.
+"""The commands on data and on finished runs: fit, check, extract and report.
 
 Each takes the words after its name on the command line. `check` and `report` need no torch.
 """
 
+import logging
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import closing
@@ -11,10 +12,55 @@ from pathlib import Path
 from synczsl.cli.model_commands import DEVICES, add_backbone, load_predictor
 from synczsl.cli.process import Parser, typed_path
 from synczsl.errors import InputError
-from synczsl.reporting.tables import printable, show
-from synczsl.runtime.files import MODEL
+from synczsl.reporting.tables import printable, render_facts, show
+from synczsl.runtime.files import MODEL, RESULTS
 
 CLIP_KINDS = {"clip": ["clip"], "combined_clip": ["attributes", "clip"]}
+
+
+def fit(arguments: Sequence[str]) -> None:
+    """Train on a folder, with every choice made for the user."""
+    parser = Parser("fit", "Train the best model for a folder: a fusion of its names, attributes and prose.")
+    holds = "photos or features with their labels, and the classes' names, attributes or prose"
+    parser.add_argument("folder", type=typed_path, metavar="FOLDER", help=holds)
+    parser.add_argument("--out", required=True, metavar="MODEL", help="the model's folder")
+    keys = "settings that win over the choices, as for train: dataset.label_file=FILE, features=NAME, …"
+    parser.add_argument("keys", nargs="*", metavar="KEY=VALUE", help=keys)
+    options = parser.parse_intermixed_args(arguments)
+    if odd := [text for text in options.keys if "=" not in text]:
+        raise InputError(f"{odd[0]} is no setting. Give one FOLDER, and then KEY=VALUE.")
+
+    from synczsl.cli import train
+    from synczsl.cli.arguments import for_shell
+    from synczsl.pipeline.choices import choose
+    from synczsl.reporting.results import read_results
+    from synczsl.reporting.summary import expectations
+
+    typed = dict(text.split("=", 1) for text in options.keys)
+    given = {key: _as_value(text) for key, text in typed.items()}
+    logging.disable(logging.WARNING)  # Training reads the folder in earnest, and says the same.
+    try:
+        overrides, facts = choose(options.folder, given)
+    finally:
+        logging.disable(logging.NOTSET)
+    words = [f"{key}={typed.get(key) or _as_override(value)}" for key, value in overrides.items()]
+    command = [str(options.folder), *words, "--out", options.out]
+    show(render_facts([*facts, ("the same as", for_shell("synczsl", "train", *command))]) + "\n")
+    train.main(command)
+    show(expectations(read_results(typed_path(options.out) / RESULTS).get("expected", {})))
+
+
+def _as_value(text: str) -> object:
+    """What an override's `text` stands for, as far as the choices depend on it."""
+    if text.startswith("["):
+        return [_as_value(item.strip()) for item in text[1:-1].split(",")]
+    return {"null": None, "true": True, "false": False}.get(text, text.strip("'\""))
+
+
+def _as_override(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(value)}]"
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def check(arguments: Sequence[str]) -> None:
@@ -24,7 +70,7 @@ def check(arguments: Sequence[str]) -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="what dataset.path would name")
     keys = "files with other names, as for train: dataset.label_file=FILE, features.path=FILE, …"
     keys += "; dataset.label_column=NAME and dataset.split_column=NAME; semantic.standardize=true"
-    keys += "; and semantic=clip or semantic=combined_clip, to check the folder for CLIP"
+    keys += "; and semantic=clip or semantic=combined_clip, to check the folder for a text model"
     parser.add_argument("keys", nargs="*", metavar="KEY=FILE", help=keys)
     options = parser.parse_args(arguments)
 

@@ -10,6 +10,7 @@ from synczsl.cli.process import plain_exits
 
 # Each command's function, which is imported only when it is called for.
 COMMANDS = {
+    "fit": "data_commands:fit",
     "check": "data_commands:check",
     "train": "train:main",
     **{name: f"model_commands:{name}" for name in ("predict", "evaluate", "teach", "info", "export")},
@@ -18,6 +19,7 @@ COMMANDS = {
 }
 USAGE = """usage: synczsl COMMAND ...
 
+  fit       train the best model for a folder of your own, with every choice made for you
   check     say what a folder of your own data holds, and all that is wrong with it
   train     tune, train and evaluate; takes Hydra overrides such as dataset=cub loss=struct
   predict   classify images or features with a trained model
@@ -50,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(f"Error: there is no command {command!r}; choose from {', '.join(COMMANDS)}.")
     from synczsl.data.findings import each_once  # It imports NumPy, which the usage should not wait for.
 
-    if command != "train":  # Hydra sets up its own.
+    if command not in ("train", "fit"):  # Hydra sets up its own.
         logging.basicConfig(format="%(message)s")
         logging.getLogger("synczsl").setLevel(logging.INFO)
     with plain_exits(), each_once():

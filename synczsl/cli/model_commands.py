@@ -33,13 +33,20 @@ def predict(arguments: Sequence[str]) -> None:
     from synczsl.inputs.batches import count_of, ids_of
     from synczsl.inputs.discover import joined_files
     from synczsl.io.containers import file_of
-    from synczsl.model.updates import check_batch
+    from synczsl.model.file import save_model
+    from synczsl.model.updates import check_batch, choosing_among
     from synczsl.reporting.page import check_size
     from synczsl.reporting.predictions import formatted, naming_unfamiliar
 
     keep_freed_memory()
     predictor = load_predictor(options)
     candidates = _candidates(predictor, options)
+    if not (options.classes or options.among or candidates.seen.any()) and predictor.model.seen.any():
+        log.warning(
+            "The %d classes that the model was trained on are no candidates, so their photos get wrong "
+            "answers. --among all includes them; training with generalized=true also weighs them fairly.",
+            predictor.model.seen.sum(),
+        )
     named = [file for path in options.inputs for file in joined_files(path)]
     if absent := [path for path in named if not file_of(path).exists()]:
         raise InputError(f"{absent[0]} does not exist.")
@@ -61,6 +68,9 @@ def predict(arguments: Sequence[str]) -> None:
         before, candidates = candidates, predictor.adapted(batches, candidates, options.even)
         if candidates is not before:
             log.info("These predictions are transductive: each depends on all %d inputs.", count_of(batches))
+    if options.save:
+        save_model(choosing_among(predictor.model, candidates), options.save)
+        log.info("The adapted model is %s.", options.save)
 
     if options.format == "html":
         write_out([predictor.page(batches, candidates, options.top, options.heatmaps)], options.out)
@@ -86,6 +96,7 @@ def _predict_options(arguments: Sequence[str]) -> Namespace:
     details = "add each class's probability and each row's id, and mark unfamiliar (OOD) inputs"
     add("--details", action="store_true", help=details)
     _add_adapt(parser)
+    add("--save", type=Path, metavar="NEW", help="with --adapt: keep the adapted model, as for teach's --out")
     out = "write a .csv, .json, .txt or .html file instead of printing"
     add("--out", type=Path, metavar="FILE", help=out)
     add("--format", choices=FORMATS.values(), help="default: by the extension of --out, or else table")
@@ -101,7 +112,11 @@ def _predict_options(arguments: Sequence[str]) -> Namespace:
     if options.heatmaps and options.format != "html":
         raise InputError("--heatmaps are shown on the page. Add --out FILE.html.")
     if options.out:
-        _check_not_read(options, options.inputs)
+        _check_not_read(options, options.out, options.inputs)
+    if options.save:
+        if not options.adapt:
+            raise InputError("--save keeps an adapted model; give --adapt too.")
+        options.save = _new_model_path(options, options.save, options.inputs, "--save")
     return options
 
 
@@ -139,11 +154,7 @@ def teach(arguments: Sequence[str]) -> None:
     parser.add_argument("--device", default="auto", help=DEVICES)
     options = _parsed(parser, arguments)
 
-    if options.out.suffix.lower() != ".safetensors":
-        options.out = options.out / MODEL
-    _check_not_read(options, [options.examples, options.labels])
-    if options.out.name == MODEL and (options.out.parent / RESULTS).exists():
-        raise InputError(f"--out {options.out.parent} holds a finished run; choose another folder.")
+    options.out = _new_model_path(options, options.out, [options.examples, options.labels])
     from synczsl.model.file import save_model
 
     predictor = load_predictor(options)
@@ -175,7 +186,7 @@ def export(arguments: Sequence[str]) -> None:
     add_backbone(parser)
     parser.set_defaults(device="cpu")
     options = _parsed(parser, arguments)
-    _check_not_read(options)
+    _check_not_read(options, options.out)
 
     predictor = load_predictor(options)
     facts = predictor.export(options.out, _candidates(predictor, options), options.from_features)
@@ -200,9 +211,11 @@ def _add_classes(parser: Parser, purpose: str) -> None:
 
 
 def _add_candidates(parser: Parser) -> None:
-    _add_classes(parser, "the classes to choose among, met before or not; for CLIP, a list of names will do")
+    _add_classes(parser, "the classes to choose among, met before or not; for a text model, names will do")
     among = "the model's own classes to include, even beside --classes"
     parser.add_argument("--among", choices=("unseen", "all"), help=among)
+    offset = "take this off the seen classes' scores, in place of the model's own offset; they then compete"
+    parser.add_argument("--seen-offset", type=float, metavar="NUMBER", help=offset)
 
 
 def _add_examples(parser: Parser) -> None:
@@ -239,9 +252,21 @@ def _parsed(parser: Parser, arguments: Sequence[str]) -> Namespace:
     return options
 
 
-def _check_not_read(options: Namespace, inputs: Iterable[Path | None] = ()) -> None:
-    """Refuse an --out that is a folder, or any file that the command reads."""
-    out = options.out
+def _new_model_path(
+    options: Namespace, out: Path, inputs: Iterable[Path | None], flag: str = "--out"
+) -> Path:
+    """The file for a new model, from the folder or the file that `flag` names."""
+    path = out if out.suffix.lower() == ".safetensors" else out / MODEL
+    _check_not_read(options, path, inputs, flag)
+    if path.name == MODEL and (path.parent / RESULTS).exists():
+        raise InputError(f"{flag} {path.parent} holds a finished run; choose another folder.")
+    return path
+
+
+def _check_not_read(
+    options: Namespace, out: Path, inputs: Iterable[Path | None] = (), flag: str = "--out"
+) -> None:
+    """Refuse an `out` that is a folder, or any file that the command reads."""
     if not out.exists():
         return
     from synczsl.inputs.discover import joined_files
@@ -251,13 +276,16 @@ def _check_not_read(options: Namespace, inputs: Iterable[Path | None] = ()) -> N
     read += [options.classes, options.word_vectors, options.descriptions, options.weights]
     files = [file_of(file) for path in read if path for file in joined_files(path)]
     if out.is_dir() or any(file.exists() and out.samefile(file) for file in files):
-        raise InputError(f"--out {out} is a folder or one of the inputs; choose another file.")
+        raise InputError(f"{flag} {out} is a folder or one of the inputs; choose another file.")
 
 
 def load_predictor(options: Namespace) -> "Predictor":
     from synczsl.predictor import Predictor
 
-    return Predictor.load(options.run, options.device, options.backbone, options.weights, prints_lines=True)
+    predictor = Predictor.load(
+        options.run, options.device, options.backbone, options.weights, prints_lines=True
+    )
+    return predictor.with_seen_offset(getattr(options, "seen_offset", None))
 
 
 def _class_files(options: Namespace) -> "ClassFiles | None":

@@ -45,8 +45,12 @@ def plain_exits() -> Iterator[None]:
 class Parser(argparse.ArgumentParser):
     """The parser of `synczsl COMMAND`. A mistake in the arguments raises InputError."""
 
-    def __init__(self, command: str, description: str, allow_abbrev: bool = False) -> None:
-        super().__init__(prog=f"synczsl {command}", description=description, allow_abbrev=allow_abbrev)
+    def __init__(
+        self, command: str, description: str, allow_abbrev: bool = False, add_help: bool = True
+    ) -> None:
+        super().__init__(
+            prog=f"synczsl {command}", description=description, allow_abbrev=allow_abbrev, add_help=add_help
+        )
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")

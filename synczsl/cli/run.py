@@ -24,6 +24,7 @@ from synczsl.data.findings import each_once
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.evaluation.metrics import components_for
+from synczsl.methods.fusion import Fusion
 from synczsl.model.classifier import Model
 from synczsl.pipeline.loading import (
     Features,
@@ -32,7 +33,7 @@ from synczsl.pipeline.loading import (
     load_task,
     name_unused_descriptions,
 )
-from synczsl.pipeline.steps import cosine_results, held_out_rows, prepare, refit, train
+from synczsl.pipeline.steps import cosine_results, expected_results, held_out_rows, prepare, refit, train
 from synczsl.pipeline.trainer import Stopwatch, Trained
 from synczsl.reporting.results import Outcome
 from synczsl.reporting.run_folder import RunFolder
@@ -118,6 +119,8 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         "run": labels,
         "config": settings,
     }
+    if isinstance(plan.trainer.method, Fusion):
+        results["expected"] = expected_results(plan, features, trained)
     trials, criterion = trained.selection.trials, trainer.tuner.criterion
     output.finish(Outcome(results, task, model, trials, evaluation, features.images, criterion))
     ranks.wait()

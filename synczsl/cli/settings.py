@@ -31,15 +31,25 @@ def plain_settings(config: DictConfig) -> Settings:
         raise InputError(f"{missing[0]} has no value; add {missing[0]}=... to the command.")
     settings: Any = OmegaConf.to_container(config, resolve=True)
     sources = settings["semantic"]["sources"]
-    if not (isinstance(sources, list) and 1 <= len(sources) <= 2 and all(kind in KINDS for kind in sources)):
-        raise InputError(f"semantic.sources must list one or two of {', '.join(KINDS)}, not {sources!r}.")
+    most = len(KINDS) if str(settings["method"].get("_target_")).endswith(".Fusion") else 2
+    if not (
+        isinstance(sources, list) and 1 <= len(sources) <= most and all(kind in KINDS for kind in sources)
+    ):
+        raise InputError(
+            f"semantic.sources must list one or two of {', '.join(KINDS)}, not {sources!r}. "
+            "Only method=fusion takes more."
+        )
     return with_located_paths(settings)
 
 
 def build_trainer(settings: Settings) -> Trainer:
     tuner = build("tune", {"_target_": f"{Tuner.__module__}.Tuner", **settings["tune"]})
     return Trainer(
-        build("method", settings["method"]), tuner, settings["generalized"], settings.get("calibrate", True)
+        build("method", settings["method"]),
+        tuner,
+        settings["generalized"],
+        settings.get("calibrate", True),
+        settings.get("seen_offset"),
     )
 
 
@@ -49,7 +59,7 @@ def build_update_evaluation(settings: Settings, trainer: Trainer) -> UpdateEvalu
         isinstance(trainer.method, PrototypeMethod) and trainer.calibrate
     ):
         raise InputError(
-            "shots and transductive need method=exemplar or method=sync_plus, and calibrate=true."
+            "shots and transductive need method=exemplar, sync_plus or fusion, and calibrate=true."
         )
     return evaluation
 
@@ -95,7 +105,7 @@ def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
 
 def identity(settings: Settings) -> dict[str, Any]:
     """The settings that a result depends on. Paths are left out, so that files may move."""
-    incidental = (
+    incidental: tuple[str, ...] = (
         "device",
         "refit",
         "shots",
@@ -109,6 +119,8 @@ def identity(settings: Settings) -> dict[str, Any]:
         "semantic.variable",
         *PATH_KEYS,
     )
+    if settings.get("seen_offset") is None:  # Earlier releases lack the key.
+        incidental += ("seen_offset",)
     return with_stored_targets({key: value for key, value in flattened(settings) if key not in incidental})
 
 

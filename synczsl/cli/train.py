@@ -19,7 +19,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from synczsl.cli.arguments import for_hydra, for_shell, with_folders_as_overrides, with_overrides
+from synczsl.cli.arguments import (
+    for_hydra,
+    for_shell,
+    with_folders_as_overrides,
+    with_out_as_override,
+    with_overrides,
+)
 from synczsl.cli.hydra_configs import explain, with_backbones_as_choices
 from synczsl.cli.process import keep_freed_memory, plain_exits
 from synczsl.errors import InputError
@@ -118,7 +124,7 @@ def main(arguments: Sequence[str]) -> None:
     arguments : sequence of str
         Hydra's overrides and flags, such as `["dataset=cub", "loss=struct"]`, and perhaps a data folder.
     """
-    arguments = with_backbones_as_choices(with_folders_as_overrides(arguments))
+    arguments = with_backbones_as_choices(with_folders_as_overrides(with_out_as_override(arguments)))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then hands errors on, instead of printing a traceback.
     as_this_rank = _as_one_rank if has_several_ranks() else nullcontext
     with as_this_rank(for_hydra(arguments)) as words:

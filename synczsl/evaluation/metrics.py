@@ -191,6 +191,17 @@ class SeenUnseenCurve(NamedTuple):
         place = int(np.clip(harmonic_mean(self.seen, self.unseen).argmax(), 1, len(self.leads) - 1))
         return float(self.leads[place : place + 2].mean())
 
+    def central_offset(self, samples: int) -> float:
+        """The middle of the offsets whose harmonic mean is within two standard errors of the highest.
+
+        `samples` is the size of the smaller side. No single one of them can drag this offset far.
+        """
+        means = harmonic_mean(self.seen, self.unseen) / 100
+        variance = max(means.max() * (1 - means.max()), 1 / samples) / samples
+        near = np.flatnonzero(means >= means.max() - 2 * variance**0.5)
+        ends = np.clip([near[0], near[-1] + 1], 1, len(self.leads) - 1)
+        return float(self.leads[ends].mean())
+
 
 def _running_accuracy(right: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The cumulative share of `weights` that is `right`, in percent, after 0, 1, …, n samples."""

@@ -6,6 +6,7 @@ Read in this order:
 
     exemplar.py          exemplar synthesis: closed-form, and the shortest whole method
     sync/                the paper's method, and its refinements
+    fusion.py            a weighted sum of those, over backbones and kinds of description, and a text model
     baselines.py         the methods that the paper compares with
     clip_baselines.py    zero-shot CLIP, a linear probe and Tip-Adapter
     text_blend.py        exemplar or sync_plus on top of a text classifier
@@ -21,6 +22,7 @@ from synczsl.errors import InputError
 from synczsl.methods.baselines import ALE, COSTA, DAP, ESZSL, IAP, SJE, ConSE
 from synczsl.methods.clip_baselines import Cosine, LinearProbe, TipAdapter
 from synczsl.methods.exemplar import Exemplar
+from synczsl.methods.fusion import Fusion
 from synczsl.methods.sync.phantoms import FixedPhantoms, LearnedMetric, LearnedPhantoms
 from synczsl.methods.sync.plain import SynC
 from synczsl.methods.sync.plus import SynCPlus
@@ -33,6 +35,7 @@ METHODS: dict[str, type[Method]] = {
     "sync": SynC,
     "sync_plus": SynCPlus,
     "exemplar": Exemplar,
+    "fusion": Fusion,
     "ale": ALE,
     "conse": ConSE,
     "costa": COSTA,

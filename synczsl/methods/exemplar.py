@@ -17,7 +17,7 @@ from synczsl.training.grid import Hyperparameters, Setting, axis, powers
 from synczsl.training.method import Context, Fit, PrototypeMethod, Stage
 from synczsl.training.similarity import power_axis, ridge_solve, seen_kernel, sigma_axis, weight_axes
 from synczsl.training.training_set import TrainingSet, memoized
-from synczsl.training.whitening import fit_prototype_space, scatter_of
+from synczsl.training.whitening import fit_prototype_space, scatter_of, shrunk_factor
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Exemplar(PrototypeMethod):
         return Fit(scorer)
 
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
-        return fit_prototype_space(seen, scorer, hyper["shrinkage"], is_gaussian=True)
+        return fit_prototype_space(seen, scorer, shrunk_factor(seen, hyper["shrinkage"]), is_gaussian=True)
 
     def on_text_classifier(self, logit_scale: float, holds_classes_out: bool) -> OnTextClassifier:
         regression, transforms, _ = self.stages(classes=2, sources=2)

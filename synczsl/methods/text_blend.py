@@ -106,7 +106,9 @@ class OnTextClassifier(TextMethod, PrototypeMethod):
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
         """A support set counts as much as a seen class's own samples do."""
         scale = max(_scale(hyper, hyper.get("support_weight", hyper["seen_weight"])), LEAST_SUPPORT_WEIGHT)
-        return fit_prototype_space(seen, scorer, hyper.get("shrinkage", 1), is_gaussian=True, scale=scale)
+        return fit_prototype_space(
+            seen, scorer, shrunk_factor(seen, hyper.get("shrinkage", 1)), is_gaussian=True, scale=scale
+        )
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         of_base = self.base.working_numbers(rows, width, classes, folds) if self.base else 0

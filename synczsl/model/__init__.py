@@ -14,6 +14,7 @@ Then as needed:
     new_classes.py        candidates from descriptions that come after training
     prototypes.py         the whitened space in which examples move a class
     updates.py            few-shot and transductive updates in that space
+    self_training.py      the transductive update of a fusion, or of a model of names alone
     ood.py                whether an input is unlike all that the model knows
     evidence.py           why an input got its class
     export.py             ONNX and `torch.export`

@@ -200,15 +200,22 @@ class Model:
         if_not = space.shifts(updates.sums, updates.counts, prototypes, self.update_settings.undescribed)
         return if_described.where(described, if_not) + updates.shifts, prototypes
 
+    @property
+    def is_plain_text_model(self) -> bool:
+        """Whether it was made from descriptions alone, with no two classes' samples to learn from."""
+        return int(self.seen.sum()) < 2 and self.space.sources[-1].kind == "clip"
+
     def checked_prototype_space(self) -> PrototypeSpace:
         """`prototype_space`; or an error that says how to train a model that has one."""
-        if self.prototype_space is None:
-            self.checked_calibration("be taught or adapted")
-            advice = "Train one with the method exemplar or sync_plus"
-            if int(self.seen.sum()) < 2:
-                advice += ", and labelled photos of two classes or more"
-            raise InputError(f"A model of the method {self.method} cannot be taught or adapted. {advice}.")
-        return self.prototype_space
+        if self.prototype_space is not None:
+            return self.prototype_space
+        self.checked_calibration("be taught or adapted")
+        if self.is_plain_text_model:
+            return PrototypeSpace.unwhitened(self.feature_width, self.seen.device)
+        raise InputError(
+            f"A model of the method {self.method} cannot be taught or adapted. "
+            "Train one with the method fusion, exemplar or sync_plus."
+        )
 
     def checked_calibration(self, wish: str = "give probabilities") -> tuple[float, OODDetector]:
         """`inverse_temperature` and `ood_detector`; or an error that the model cannot do `wish`."""

@@ -9,7 +9,7 @@ description is most like, and what tells two descriptions apart.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -32,11 +32,12 @@ NEAREST_CLASSES = 3
 TELLING_COLUMNS = 4
 
 CLIP_SCORE = "(CLIP score)"
+NAMES = "(names)"  # the same for a fusion, and for any other text model
 TRAINING_IMAGES = "(training images)"
 FEW_SHOT = "(few-shot update)"
 TRANSDUCTIVE = "(transductive update)"
 STACKING = "(calibrated stacking)"
-OTHER_PARTS = (CLIP_SCORE, TRAINING_IMAGES, FEW_SHOT, TRANSDUCTIVE, STACKING)
+OTHER_PARTS = (CLIP_SCORE, NAMES, TRAINING_IMAGES, FEW_SHOT, TRANSDUCTIVE, STACKING)
 
 Linear = tuple[Tensor, Tensor]  # weights (C, E) and biases (C,)
 
@@ -59,6 +60,9 @@ class Explanation:
         empty for a method that cannot give shares.
     heatmap : (height, width) ndarray or None
         Where the backbone looked, from 0 to 1, over the whole photo.
+    reasons : dict
+        The same shares, under what they say of `label`: "has stripes" where it has more of the attribute
+        than `runner_up`, and "lacks stripes" where it has less.
     """
 
     label: str | int
@@ -66,6 +70,7 @@ class Explanation:
     margin: float
     evidence: dict[str, float]
     heatmap: np.ndarray | None = None
+    reasons: dict[str, float] = field(default_factory=dict)
 
 
 class Evidence:
@@ -84,9 +89,14 @@ class Evidence:
         self.scorer, self.space, self.labels = model.scorer, model.space, candidates.labels
         self.blocks = model.blocks
         self.names: list[str] = []
+        self.attributes: set[str] = set()  # those of the names that a class can have or lack
         for source in model.space.sources:  # A standardised source's constant has no share, and no name.
             names = KINDS[source.kind].column_names(source)
             self.names += names + [""] * (source.embedded_width - len(names))
+            if not KINDS[source.kind].vector_name:
+                self.attributes.update(names)
+        # A fusion tells two seen classes apart by their samples, and never by their attributes.
+        self.is_by_samples = candidates.seen & (model.method == "fusion")
         self.values = model.space.values(candidates.descriptions)
         self.is_described = candidates.descriptions.any(1)
         self.described = _as_linear(*self.scorer.from_descriptions(self.space.to_unit(self.values)))
@@ -117,7 +127,16 @@ class Evidence:
             pairs, scores = best.places[rows], best.scores[rows].tolist()
             by_row = self._shares(block, *torch.as_tensor(pairs, device=device).T)
             for (winner, rival), (high, low), shares in zip(pairs.tolist(), scores, by_row, strict=True):
-                yield Explanation(self.labels[winner], self.labels[rival], high - low, shares)
+                reasons = self._reasons(shares, winner, rival)
+                yield Explanation(self.labels[winner], self.labels[rival], high - low, shares, None, reasons)
+
+    def _reasons(self, shares: dict[str, float], winner: int, rival: int) -> dict[str, float]:
+        leads = dict(zip(self.names, (self.values[winner] - self.values[rival]).tolist(), strict=True))
+        reasons = {}
+        for name, share in shares.items():
+            verb = "has" if leads.get(name, 0) > 0 else "lacks"
+            reasons[f"{verb} {name}" if name in self.attributes else name] = share
+        return reasons
 
     def _shares(self, features: Tensor, winners: Tensor, rivals: Tensor) -> list[dict[str, float]]:
         """For `features` (n, D), the shares of the score for `winners` (n,) less that for `rivals`."""
@@ -127,9 +146,11 @@ class Evidence:
         # A class that is known from its examples alone has no description to start a path from.
         has_path = self.is_described[winners] & self.is_described[rivals]
         others[FEW_SHOT] = others.get(FEW_SHOT, 0) + wanted.where(~has_path, 0)
+        by_samples = self.is_by_samples[winners] & self.is_by_samples[rivals]
+        others[TRAINING_IMAGES] = others.get(TRAINING_IMAGES, 0) + wanted.where(by_samples, 0)
 
         shares = encoded.new_zeros(len(encoded), len(self.names))
-        is_open = has_path & (wanted != 0)
+        is_open = has_path & ~by_samples & (wanted != 0)
         for steps in STEPS:
             open_rows = is_open.nonzero()[:, 0]
             if not len(open_rows):
@@ -174,7 +195,10 @@ def _other_parts(model: Model, candidates: Candidates, described: Linear) -> Ite
         weights = model.scorer.text_weights(embeddings)
         # A scorer's encoding starts with the features, and may go on.
         text = _as_linear(functional.pad(weights, (0, plain[0].shape[1] - weights.shape[1])), None)
-        yield CLIP_SCORE, text
+        encoder = model.space.sources[-1].encoder
+        name = encoder["backbone"]["name"].lower() if encoder else "clip"
+        is_clip = "clip" in name and model.method != "fusion"
+        yield CLIP_SCORE if is_clip else NAMES, text
         yield TRAINING_IMAGES, _less(_less(plain, text), described)
     if model.seen_offset:
         yield STACKING, (torch.zeros_like(plain[0]), -model.seen_offset * candidates.seen.double())

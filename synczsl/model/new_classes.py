@@ -22,10 +22,11 @@ from synczsl.semantics.objects import as_sources, is_matrix
 from synczsl.semantics.source import ClassFiles
 from synczsl.semantics.text_vectors import check_named
 
+Weights = Path | str | torch.nn.Module | None  # where a network's weights are now; or the module itself
 SAME = 1e-3  # a distance between embeddings that a cast to half precision explains
 
 
-def new_classes(model: Model, descriptions: Any, weights: Path | str | None = None) -> Candidates:
+def new_classes(model: Model, descriptions: Any, weights: Weights = None) -> Candidates:
     """The classes in `descriptions` as candidates, in their order.
 
     Parameters
@@ -86,7 +87,7 @@ def _text_vectors(
     labels: Sequence[Label],
     prose: np.ndarray,
     places: Sequence[int | None],
-    weights: Path | str | None,
+    weights: Weights,
 ) -> np.ndarray:
     """(C, D). A class of the model's own, at `places`, keeps its vector unless it comes with new prose."""
     source = model.space.sources[-1]
@@ -107,7 +108,7 @@ def _text_vectors(
     return values
 
 
-def networks_of(model: Model, weights: Path | str | None) -> tuple[list[Backbone], TextEncoder | None]:
+def networks_of(model: Model, weights: Weights) -> tuple[list[Backbone], TextEncoder | None]:
     """A model's backbones, and its text encoder if it has one. Those that `weights` fit find theirs there."""
     stored_encoder = model.space.sources[-1].encoder
     encoder = TextEncoder.from_dict(stored_encoder) if stored_encoder else None
@@ -115,9 +116,9 @@ def networks_of(model: Model, weights: Path | str | None) -> tuple[list[Backbone
     if encoder:
         networks.append(encoder.backbone)
     refusals = []
-    for place, network in enumerate(networks if weights else ()):
+    for place, network in enumerate(() if weights is None else networks):
         try:
-            networks[place] = network.with_weights(str(weights))
+            networks[place] = network.with_weights(weights)
         except InputError as refusal:  # They may be another of the networks'.
             refusals.append(refusal)
     if refusals and len(refusals) == len(networks):

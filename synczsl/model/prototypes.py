@@ -46,6 +46,13 @@ class PrototypeSpace(NamedTuple):
     length: Tensor  # of every prototype, where classifiers give only directions; else 0
     blank_score: Tensor  # the score of a class with no description, whose prototype is the centre
 
+    @classmethod
+    def unwhitened(cls, width: int, device: torch.device) -> "PrototypeSpace":
+        """The features' own space, for a model that has had no samples to whiten by."""
+        axes = torch.eye(width, device=device)
+        one, zero = axes.new_ones(()), axes.new_zeros(())
+        return cls(torch.zeros_like(axes[0]), axes, axes[:0], gain=one, length=zero, blank_score=zero)
+
     def whiten(self, features: Tensor) -> Tensor:
         """Unit features (n, D) → x̃ (n, D)."""
         return whiten(features - self.centre, self.factor)

@@ -19,6 +19,7 @@ from synczsl.data.names import listed
 from synczsl.errors import InputError
 from synczsl.model.classifier import Candidates, Model, unit_rows
 from synczsl.model.prototypes import PrototypeSpace, PrototypeUpdates, TransductiveSettings
+from synczsl.model.self_training import balanced, self_trained, spread
 from synczsl.solvers import products
 
 log = logging.getLogger(__name__)
@@ -163,34 +164,53 @@ def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool 
     """
     space = model.checked_prototype_space()
     inverse_temperature, ood_detector = model.checked_calibration()
-    settings = model.update_settings.balanced if even else model.update_settings.transductive
-    if settings is None:
-        log.warning("Adapting did harm on this model's held-out classes, so it changes nothing.")
-        return candidates
-    if candidates.seen.any() and not even:
-        log.warning(
-            "Adapting is not safe where seen classes are candidates, so it changes nothing. Choose among "
-            "the unseen classes alone, or say that all candidates are even if they are."
-        )
-        return candidates
     rows = unit_rows(features, model.blocks)
     rows = rows[~ood_detector.is_ood(rows)]  # These belong to no class, and must not pull on one.
     if not len(rows):
         log.warning("Every input is unfamiliar, so adapting changes nothing.")
         return candidates
-
     scores, prototypes = model.classifier_for(candidates)(rows), model.prototypes_of(candidates)
-    if spread(scores, inverse_temperature) < settings.least_spread:
+
+    settings = model.update_settings.balanced if even else model.update_settings.transductive
+    if model.is_plain_text_model or model.method == "fusion":
+        shifts, boosts = _by_self_training(model, rows, inverse_temperature * scores, prototypes, even)
+    elif settings is None:
+        log.warning("Adapting did harm on this model's held-out classes, so it changes nothing.")
+        return candidates
+    elif candidates.seen.any() and not even:
+        log.warning(
+            "Adapting this method is not safe where seen classes are candidates, so it changes nothing. "
+            "Train with the method fusion, choose among the unseen classes alone, or say that all candidates "
+            "are even if they are."
+        )
+        return candidates
+    elif spread(inverse_temperature * scores) < settings.least_spread:
         log.warning(
             "This batch looks uneven. Adapting to such did harm on held-out classes, so it is skipped."
         )
         return candidates
-    shifts, boosts = refine(
-        space, space.whiten(rows), scores, prototypes, inverse_temperature, settings, even=even
-    )
+    else:
+        shifts, boosts = refine(
+            space, space.whiten(rows), scores, prototypes, inverse_temperature, settings, even=even
+        )
     before = candidates.updates or _no_updates(model, len(shifts))
     updates = before._replace(shifts=before.shifts + shifts, boosts=before.boosts + boosts)
     return candidates._replace(updates=updates)
+
+
+def _by_self_training(
+    model: Model, rows: Tensor, logits: Tensor, prototypes: Tensor, even: bool
+) -> tuple[Tensor, Tensor]:
+    """The shifts (C, D) and boosts (C,) that add `self_trained`'s classifiers to the model's."""
+    space, (inverse_temperature, _) = model.checked_prototype_space(), model.checked_calibration()
+    columns = torch.ones(model.feature_width, dtype=torch.bool, device=rows.device)
+    if padding := model.space.sources[-1].padding:  # Another backbone does not share the text model's errors.
+        columns[padding[0] : model.feature_width - padding[1]] = False
+    weights = rows.new_zeros(len(prototypes), model.feature_width)
+    weights[:, columns], biases = self_trained(rows[:, columns], logits, even)
+    shifts = space.gain * weights @ space.factor / inverse_temperature
+    _, biases_of_shifts = space.on_raw_features(*space.change(shifts, prototypes))
+    return shifts, biases / inverse_temperature - biases_of_shifts
 
 
 def choosing_among(model: Model, candidates: Candidates) -> Model:
@@ -225,24 +245,9 @@ def refine(
     current = scores
     for _ in range(ROUNDS):
         logits = inverse_temperature * current
-        shares = _balanced(logits) if even else logits.softmax(1)
+        shares = balanced(logits, BALANCING_ROUNDS) if even else logits.softmax(1)
         counts = shares.sum(0)
         shifts = space.shifts(products.weighted_sums(shares, rows), counts, prototypes, prior)
         boosts = settings.class_prior_weight * counts.log1p() / inverse_temperature
         current = space.rescored(scores, rows, shifts, prototypes) + boosts
     return shifts, boosts - boosts.mean()
-
-
-def spread(scores: Tensor, inverse_temperature: float) -> float:
-    """The effective share of the classes that the predictions use: exp(entropy of their mean) / C."""
-    shares = (inverse_temperature * scores).softmax(1).mean(0)
-    return float(torch.special.entr(shares).sum().exp()) / len(shares)
-
-
-def _balanced(logits: Tensor) -> Tensor:
-    """Probabilities (n, C) whose columns have about equal sums, by Sinkhorn's scaling."""
-    shares = logits.softmax(1)
-    for _ in range(BALANCING_ROUNDS):
-        shares = shares / shares.sum(0).clamp(min=1e-20)
-        shares = shares / shares.sum(1, keepdim=True)
-    return shares

@@ -3,15 +3,17 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 from synczsl.data.dataset import Dataset, Descriptions, Label, blocks_of, is_prose
-from synczsl.data.names import listed
+from synczsl.data.names import find_names, listed
 from synczsl.data.task import Task
 from synczsl.errors import InputError
+from synczsl.inputs.arrays import as_labels
 from synczsl.inputs.batches import Batch
 from synczsl.inputs.labelled import training_batch
 from synczsl.inputs.screening import screened
@@ -19,7 +21,14 @@ from synczsl.pipeline.loading import Features, load_features, named_backbones, w
 from synczsl.pipeline.make_task import make_task
 from synczsl.runtime.configs import Settings
 from synczsl.runtime.progress import Report
-from synczsl.semantics.objects import as_sources, by_kind, is_matrix, matrix_hint, warn_if_off_by_one
+from synczsl.semantics.objects import (
+    as_sources,
+    by_kind,
+    from_file,
+    is_matrix,
+    matrix_hint,
+    warn_if_off_by_one,
+)
 from synczsl.semantics.text_vectors import check_named
 
 log = logging.getLogger(__name__)
@@ -33,7 +42,21 @@ class GivenData:
 
     def __init__(self, X: Any, y: Any, descriptions: Any, settings: Settings) -> None:
         self.settings, kinds = settings, settings["semantic"]["sources"]
+        is_file = isinstance(descriptions, Path) or (
+            isinstance(descriptions, str) and Path(descriptions).exists()
+        )
+        labelled = (
+            []
+            if y is None or isinstance(y, str | Path) or not is_file
+            else list(dict.fromkeys(as_labels(y, "y")))
+        )
+        if is_file:
+            descriptions = from_file(Path(descriptions), kinds, list(map(str, labelled)))
         self.classes, sources = as_sources(descriptions, kinds)
+        places = find_names(map(str, labelled), sources[0].classes, "y")
+        for label in labelled:  # A file's classes take the spelling that y gives them.
+            if str(label) in places:
+                self.classes[places[str(label)]] = label
         self.descriptions = by_kind(kinds, sources)
         self.goes_by_position = is_matrix(descriptions, sources)
         has_no_rows = X is None or (isinstance(X, list | tuple | np.ndarray) and not len(X))

@@ -16,6 +16,7 @@ from synczsl.backbones.backbone import (
     block_configs,
     config_has_text_tower,
     features_config,
+    text_model_config,
 )
 from synczsl.compat.moved_modules import current_target
 from synczsl.data.dataset import Dataset, Descriptions, FeatureRows, Images, blocks_of, is_prose, joined
@@ -26,7 +27,8 @@ from synczsl.datasets.folder import load_folder
 from synczsl.errors import InputError
 from synczsl.features.cache import feature_cache
 from synczsl.features.extract import extract
-from synczsl.features.text_encoder import DEFAULT_TEMPLATES, TextEncoder
+from synczsl.features.text_encoder import DEFAULT_TEMPLATES, TextEncoder, checked_templates
+from synczsl.inputs.discover import joined_files
 from synczsl.inputs.feature_files import open_features
 from synczsl.inputs.screening import screened
 from synczsl.io.containers import file_of
@@ -35,7 +37,6 @@ from synczsl.runtime.configs import Settings, build, read_choice
 from synczsl.runtime.progress import Report, silent
 from synczsl.runtime.validators import one_of
 from synczsl.semantics.kinds import describe, described_in
-from synczsl.inputs.discover import joined_files
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,7 @@ class Features:
     rows: FeatureRows
     backbones: Sequence[Backbone] = ()
     images: Images | None = None
+    trusted_target: str | None = None  # the code that a backbone runs, which the user's own config names
 
 
 def with_located_paths(settings: Settings) -> Settings:
@@ -128,11 +130,12 @@ def with_text_vectors(
         return descriptions, None
     semantic = settings["semantic"]
     text = TextSource(is_stored=not is_prose(descriptions["clip"]), same_space=semantic.get("same_space"))
+    templates = checked_templates(semantic.get("templates", DEFAULT_TEMPLATES))  # before any download
     names_a_model = _with_text_tower(settings) or semantic.get("model") or semantic.get("weights")
     if text.is_stored and not names_a_model:
         return descriptions, text
     backbone = Backbone.from_config(_text_model_config(settings))
-    encoder = TextEncoder(backbone, semantic.get("templates", DEFAULT_TEMPLATES))
+    encoder = TextEncoder(backbone, templates)
     text = replace(text, encoder=encoder.to_dict())
     if text.is_stored:
         return descriptions, text
@@ -144,9 +147,9 @@ def with_text_vectors(
 
 def _text_model_config(settings: Settings) -> Settings:
     """The `features` config of the model that encodes the texts."""
-    named = {"name": settings["semantic"].get("model"), "weights": settings["semantic"].get("weights")}
-    if named := {key: value for key, value in named.items() if value is not None}:
-        return features_config({"library": "open_clip", **named})
+    name, weights = settings["semantic"].get("model"), settings["semantic"].get("weights")
+    if name is not None or weights is not None:
+        return text_model_config(name, weights)
     return _with_text_tower(settings) or features_config("clip")
 
 
@@ -186,9 +189,7 @@ def load_features(
         )
     backbones = named_backbones(config)
     name = "+".join(backbone.label for backbone in backbones)
-    trusted_target = next(
-        (backbone.target for backbone in backbones if backbone.target), None
-    )  # the user's own
+    trusted_target = next((backbone.target for backbone in backbones if backbone.target), None)
     run = partial(
         extract,
         trusted_target=trusted_target,
@@ -198,7 +199,9 @@ def load_features(
     )
     if len(dataset.labels) and dataset.images:
         images = dataset.images()
-        return Features(name, run(images, backbones, device, feature_cache()), backbones, images)
+        return Features(
+            name, run(images, backbones, device, feature_cache()), backbones, images, trusted_target
+        )
     if len(backbones) == 1:
         return Features(name, _no_features(task), backbones)
     of_a_blank = run(Pictures([Image.new("RGB", (64, 64))]), backbones, device, None)  # It shows the widths.

@@ -112,25 +112,20 @@ class Plan:
             self.space.masks(self.device),
             listed_at=listed_at,
             blocks=block_widths(features),
+            unseen_embeddings=self.space.embed(self.descriptions[classes:]),
         )
 
     def model(self, trained: Trained, features: FeatureRows, method: str) -> Model:
         widths = block_widths(features)
         return Model(
-            trained.fit.scorer,
-            self.space,
-            self.task.classes,
-            self.descriptions,
+            **trained.model_fields(),
+            space=self.space,
+            classes=self.task.classes,
+            descriptions=self.descriptions,
             seen=torch.arange(len(self.task.classes), device=self.device) < self.task.seen_count,
             feature_width=features.shape[1],
             feature_names=names_of(features),
-            hyperparameters=trained.selection.hyperparameters,
-            seen_offset=trained.seen_offset,
             method=method if self.trainer.method.is_trained else "cosine",
             sorts_classes=True,
             blocks=widths if len(widths) > 1 else (),
-            inverse_temperature=trained.inverse_temperature,
-            ood_detector=trained.ood_detector,
-            prototype_space=trained.prototype_space,
-            update_settings=trained.update_settings,
         )

@@ -3,21 +3,29 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from synczsl.backbones.backbone import Backbone
-from synczsl.data.dataset import Dataset, FeatureRows, block_widths
+from synczsl.data.dataset import Dataset, FeatureRows, Label, block_widths
+from synczsl.data.names import listed
 from synczsl.data.task import Task, TextSource
+from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.features.text_encoder import TextEncoder
 from synczsl.methods.clip_baselines import cosine_scorer
-from synczsl.model.classifier import Model
+from synczsl.methods.fusion import Fusion
+from synczsl.model.classifier import Model, unit_rows
+from synczsl.model.text_classifier import TextClassifier
 from synczsl.pipeline.loading import Features
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Stopwatch, Trained, Trainer
 from synczsl.runtime.progress import Progress
+from synczsl.semantics.kinds import SOURCE_NAMES
+from synczsl.solvers.rows import Rows
 from synczsl.training.method import Context
 from synczsl.training.training_set import TrainingSet
 
@@ -102,6 +110,55 @@ def refit(
     seen = Plan(plan.trainer, task, plan.device).training_set(features.rows)
     refitted = plan.trainer.refit(trained, seen, replace(context, report=report, warm={}))
     return _model(plan, refitted, features, method), refitted
+
+
+def fuse_with_support(model: Model, features: Tensor, labels: Sequence[Label]) -> Model:
+    """Teach a plain text model: it becomes a fusion, whose seen classes are those of the support set.
+
+    `features` (n, D) and `labels` (n,) are that set. Later sets are few-shot updates of the fusion.
+    """
+    place_of = {label: place for place, label in enumerate(model.classes)}
+    if unknown := [label for label in dict.fromkeys(labels) if label not in place_of]:
+        raise InputError(
+            f"The model lacks the classes {listed(map(str, unknown))}. Describe them with --classes FILE."
+        )
+    places, numbers = np.unique([place_of[label] for label in labels], return_inverse=True)
+    if len(places) < 2:
+        raise InputError("A model of names alone is first taught with examples of two classes or more.")
+    is_seen = torch.as_tensor(np.isin(range(len(model.classes)), places), device=features.device)
+    embeddings = model.space.embed(model.descriptions)
+    seen = TrainingSet(
+        Rows(unit_rows(features, model.blocks), numbers),
+        embeddings[is_seen],
+        model.space.masks(features.device),
+        blocks=model.blocks,
+        unseen_embeddings=embeddings[~is_seen],
+    )
+    assert isinstance(model.scorer, TextClassifier)
+    fusion = Fusion(
+        kinds=[source.kind for source in model.space.sources], logit_scale=float(model.scorer.text_scale)
+    )
+    trained = Trainer(fusion, generalized=True).train(seen, Context(), Stopwatch())
+    return replace(model, method="fusion", seen=is_seen, updates=None, **trained.model_fields())
+
+
+def expected_results(plan: Plan, features: Features, trained: Trained) -> dict[str, Any]:
+    """A fusion's estimates of its accuracy, by the names of its classes and backbones; else empty."""
+    expected = dict(trained.selection.expected)
+    if not expected:
+        return {}
+    by_class = expected.pop("by_seen_class")
+    expected["by_seen_class"] = {
+        plan.task.classes[plan.order[int(place)]]: x for place, x in by_class.items()
+    }
+    names = {str(number): backbone.label for number, backbone in enumerate(features.backbones, 1)}
+    names = {
+        str(number): f"feature file {number}" for number in range(1, 1 + len(block_widths(features.rows)))
+    } | names
+    expected["added"] = {
+        (names | SOURCE_NAMES).get(source, source): x for source, x in expected["added"].items()
+    }
+    return expected
 
 
 def cosine_results(model: Model, task: Task, features: FeatureRows) -> dict[str, float | None]:

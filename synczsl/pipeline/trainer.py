@@ -5,18 +5,21 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from synczsl.data.task import Task, TextSource
+from synczsl.data.names import listed
+from synczsl.data.task import Task, TextSource, ties
 from synczsl.errors import InputError
 from synczsl.methods.clip_baselines import Cosine
+from synczsl.methods.fusion import Fusion
 from synczsl.model.ood import OODDetector
 from synczsl.model.prototypes import PrototypeSpace, UpdateSettings
 from synczsl.model.scorer import Scorer
 from synczsl.runtime.checkpoint import as_plain, as_tensor
-from synczsl.runtime.validators import one_of
+from synczsl.runtime.validators import number, one_of
 from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Fit, Method, PrototypeMethod, TextMethod
 from synczsl.training.training_set import TrainingSet
@@ -55,6 +58,12 @@ class Trained:
     update_settings: UpdateSettings = field(default_factory=UpdateSettings)
     cosine_score: float | None = None  # the nearest class vector's accuracy on the same folds, if it applies
 
+    def model_fields(self) -> dict[str, Any]:
+        """What a `Model` keeps of it, by field."""
+        names = ("seen_offset", "inverse_temperature", "ood_detector", "prototype_space", "update_settings")
+        fields = {name: getattr(self, name) for name in names}
+        return fields | {"scorer": self.fit.scorer, "hyperparameters": self.selection.hyperparameters}
+
 
 @dataclass(frozen=True)
 class Trainer:
@@ -62,24 +71,39 @@ class Trainer:
     tuner: Tuner = field(default_factory=Tuner)
     generalized: bool = False
     calibrate: bool = True  # whether to fit the temperature, OOD detection and the updates' settings
+    seen_offset: float | None = None  # in place of the tuned one
     stacking_folds: int = FOLDS  # class folds of calibrated stacking
 
     def for_task(self, task: Task) -> "Trainer":
         """This trainer, with its method on the text classifier wherever the task has one."""
         text, method = task.text, self.method
         if isinstance(method, TextMethod) and text and not text.same_space:
-            raise InputError("This method needs text vectors in the features' own space. Use features=clip.")
+            raise InputError(
+                "This method needs text vectors in the features' own space. "
+                "Use features=clip, or another image-text model."
+            )
+        if isinstance(method, Fusion) and (task.seen_count > 1 or not (text and text.same_space)):
+            values = np.hstack([source.values for source in task.descriptions.values()])
+            for equal in ties(task.classes, values):
+                if equal[0] in task.classes[: task.seen_count]:
+                    log.warning(
+                        "%s have equal descriptions, so not even photos tell them apart.", listed(equal)
+                    )
+            logit_scale = text.logit_scale if text and text.same_space else None
+            return replace(
+                self, method=replace(method, kinds=list(task.descriptions), logit_scale=logit_scale)
+            )
         if not (isinstance(method, TextMethod) or (text and text.same_space)):
             return self
         if task.seen_count < 2 and method.is_trained:
-            log.warning("Fewer than two classes have training images, so the model is plain CLIP.")
+            log.warning("Fewer than two classes have training images, so the model is the plain text model.")
             method = Cosine()
         holds_out = self.tuner.holds_classes_out(task.seen_count) and task.seen_count > 1
         on_text = method.on_text_classifier((text or TextSource()).logit_scale, holds_out)
         if on_text is None:
             log.warning(
-                "This method only compares classes by their text vectors, and may score far under plain "
-                "CLIP. method=exemplar and method=sync_plus build on CLIP's own classifier."
+                "This method only compares classes by their text vectors, and may score far under the plain "
+                "text model. The methods fusion, exemplar and sync_plus build on its own classifier."
             )
         elif not holds_out and isinstance(on_text, PrototypeMethod) and on_text != self.method:
             log.info("No seen classes are held out, so unseen classes keep their text classifiers.")
@@ -87,15 +111,26 @@ class Trainer:
         folds = class_folds_like(task.seen_count, len(task.classes) - task.seen_count) if on_text else FOLDS
         return replace(self, method=on_text or method, stacking_folds=folds)
 
+    @property
+    def _tunes_offset(self) -> bool:
+        """Whether calibrated stacking runs. A fusion fits its offset with its weights."""
+        has_offset = self.seen_offset is not None or isinstance(self.method, Fusion)
+        return self.generalized and self.method.is_trained and not has_offset
+
     def check(self, labels: np.ndarray, sources: int) -> None:
         """Raise InputError if training on these `labels` (N,) cannot work. It needs no features."""
         one_of("generalized", self.generalized, (False, True))
         one_of("calibrate", self.calibrate, (False, True))
+        if self.seen_offset is not None:
+            number("seen_offset", self.seen_offset, (-1e9, 1e9))
+            if not self.generalized:
+                raise InputError("seen_offset counts only where seen classes compete. Add generalized=true.")
         classes = int(labels.max(initial=-1)) + 1
-        if classes < 2 + self.generalized and self.method.is_trained:
-            raise InputError(f"Training needs {2 + self.generalized} seen classes or more, not {classes}.")
+        fewest = 3 if self._tunes_offset else 2
+        if classes < fewest and self.method.is_trained:
+            raise InputError(f"Training needs {fewest} seen classes or more, not {classes}.")
         self.tuner.check(self.method.stages(classes, sources), labels)
-        if self.generalized and len(labels) == classes and self.method.is_trained:
+        if self._tunes_offset and len(labels) == classes:
             raise InputError("generalized=true needs spare rows, but every seen class has only one.")
 
     @torch.no_grad()
@@ -104,12 +139,19 @@ class Trainer:
         if seen.class_count < 2:  # Only a method that is not trained comes this far.
             fit = self.method.fit(seen, {}, context)
             detector = OODDetector.flagging_nothing(seen.rows.width, seen.rows.device)
-            return Trained(fit, Selection({}), 0.0 if seen.class_count else None, 1.0, detector)
+            return Trained(
+                fit, Selection({}), self.seen_offset or (0.0 if seen.class_count else None), 1.0, detector
+            )
         in_folds = replace(context, tolerance=self.tuner.tolerance, warm={}, is_fold=True)
         stages = self.method.stages(seen.class_count, len(seen.masks))
         with seconds.stage("tune"):
             for_folds = seen.in_own_span() if self.method.ignores_rotation else seen
-            selection = self.tuner.select(stages, for_folds, in_folds.at("tune"))
+            if isinstance(self.method, Fusion):
+                selection, offset = self.method.select(
+                    seen, self.tuner, in_folds.at("tune"), self.seen_offset
+                )
+            else:
+                selection, offset = self.tuner.select(stages, for_folds, in_folds.at("tune")), 0.0
             cosine = compare_with_cosine(self.method, self.tuner, selection, seen, context.seed)
         hyper, folds = selection.hyperparameters, selection.classwise_folds
         post_hoc = PostHoc()
@@ -118,8 +160,7 @@ class Trainer:
                 post_hoc = on_held_out_classes(self.method, for_folds, hyper, folds, in_folds.at("post hoc"))
         selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the data.
 
-        offset = 0.0 if self.generalized else None
-        if self.generalized and self.method.is_trained:
+        if self._tunes_offset:
             with seconds.stage("calibrate"):
                 hyper, offset = tune_calibrated_stacking(
                     self.method, for_folds, hyper, in_folds.at("calibrate"), self.stacking_folds
@@ -131,14 +172,21 @@ class Trainer:
         for warning in fit.warnings:
             log.warning("%s", warning)
 
+        offset = offset if self.seen_offset is None else float(self.seen_offset)
         trained = Trained(
-            fit, selection, offset, update_settings=post_hoc.update_settings, cosine_score=cosine
+            fit,
+            selection,
+            offset if self.generalized else None,
+            update_settings=post_hoc.update_settings,
+            cosine_score=cosine,
         )
         if not self.calibrate:
             return trained
         with seconds.stage("calibrate"):
-            trained = replace(trained, inverse_temperature=post_hoc.inverse_temperature_for(fit.scorer, seen))
-            return self._with_post_hoc_fits(trained, seen)
+            # A fusion's scores are log-probabilities already, among all classes.
+            is_calibrated = isinstance(self.method, Fusion)
+            inverse_temperature = 1.0 if is_calibrated else post_hoc.inverse_temperature_for(fit.scorer, seen)
+            return self._with_post_hoc_fits(replace(trained, inverse_temperature=inverse_temperature), seen)
 
     @torch.no_grad()
     def refit(self, trained: Trained, seen: TrainingSet, context: Context) -> Trained:

@@ -182,6 +182,7 @@ def _settings(results: dict[str, Any]) -> dict[str, Any]:
     if labels.get("split") is None:  # Splits may differ in their counts, as SUN's do.
         settings |= {key: labels[key] for key in ("seen_classes", "unseen_classes")}
     config = _config_settings(results["config"])
+    config.setdefault("seen_offset", None)  # Earlier releases always tuned it.
     if "tune.scheme" in config:
         config.setdefault("tune.criterion", earlier_defaults(results).get("tune.criterion", "likelihood"))
     return settings | {key: value for key, value in config.items() if key not in settings}

@@ -186,7 +186,7 @@ def _tell_of(task: Task, report: Findings) -> None:
         )
     if "clip" in task.descriptions:
         if len(seen) < 2:
-            say_once("Fewer than two classes have training rows, so the model is plain CLIP.")
+            say_once("Fewer than two classes have training rows, so the model is the plain text model.")
     elif len(seen) < 2:
         report.add_problem(f"Training needs 2 seen classes or more, not {len(seen)}.")
     elif len(seen) < FEWEST_SEEN:

@@ -112,7 +112,7 @@ def _contrasts(model: Model, candidates: Candidates, tops: list[list[int]]) -> d
 
 def _largest_shares(explanation: Explanation) -> dict[str, Any] | None:
     """The largest shares for and against, and all of the model's other parts; then the sum of the rest."""
-    shares = explanation.evidence
+    shares = explanation.reasons or explanation.evidence
     parts = [name for name in shares if name in OTHER_PARTS]
     favouring = [name for name, share in shares.items() if share > 0 and name not in parts]
     opposing = [name for name, share in shares.items() if share < 0 and name not in parts]

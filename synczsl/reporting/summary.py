@@ -26,6 +26,35 @@ def summarize(results: dict[str, Any]) -> str:
     return render_facts(facts.items()) + _ranking_table(results)
 
 
+def expectations(expected: dict[str, Any]) -> str:
+    """What ends `synczsl fit`: the accuracy to expect, what each source added, and the weakest classes."""
+    sides = {"seen": "classes with photos", "unseen": "classes without photos"}
+    if all(expected.get(side) is None for side in sides):
+        return "\nThere are too few labelled photos to estimate the accuracy.\n"
+    models = {"this model": expected} | (
+        {"plain text model": expected["plain"]} if "plain" in expected else {}
+    )
+    rows = [
+        [name, *("too little data" if x[side] is None else f"{x[side]:.1f}" for x in models.values())]
+        for side, name in sides.items()
+    ]
+    parts = [
+        render(["accuracy to expect (%)", *models], rows, "text")
+        + "These come from held-out photos and classes, with all classes as candidates.\n"
+    ]
+    if added := expected["added"]:
+        rows = [[source, f"{points:+.1f}"] for source, points in added.items()]
+        parts.append(render(["source", "points that it adds to the others"], rows, "text"))
+    return "\n" + "\n".join([*parts, *_weakest(expected["by_seen_class"])])
+
+
+def _weakest(by_class: dict[str, float]) -> list[str]:
+    """A table of the classes with the lowest accuracy, unless all are perfect."""
+    ranked = sorted(by_class.items(), key=lambda pair: pair[1])
+    rows = [[name, f"{accuracy:.1f}"] for name, accuracy in ranked[:WEAKEST_SHOWN] if accuracy < 100]
+    return [render(["weakest class", "accuracy (%)"], rows, "text")] if rows else []
+
+
 def headline(results: dict[str, Any]) -> str:
     """The main result on one line."""
     line = f"accuracy {_accuracy(results)}"
@@ -37,7 +66,7 @@ def headline(results: dict[str, Any]) -> str:
 def _scores(results: dict[str, Any]) -> dict[str, str]:
     facts = {"accuracy": _accuracy(results)}
     if cosine := {name: x for name, x in results.get("cosine", {}).items() if x is not None}:
-        facts["plain CLIP"] = _named(cosine, "{:.2f} %").replace("cross_", "cross-").replace("_", " ")
+        facts["plain text model"] = _named(cosine, "{:.2f} %").replace("cross_", "cross-").replace("_", " ")
     facts["cross-validation"] = _cross_validation(results)
     if (base := results.get("base_accuracy")) is not None:
         facts["base accuracy"] = f"{base:.2f} %, of the seen classes' test images among the seen classes"
@@ -145,7 +174,7 @@ def model_facts(model: Model, format_version: int) -> dict[str, Any]:
         "taught": {str(label): round(n) for label, n in zip(model.classes, counts, strict=True) if n},
         "adapted": bool(model.updates and model.updates.shifts.any()),
         "has_probabilities": model.inverse_temperature is not None,
-        "can_be_taught": model.prototype_space is not None,
+        "can_be_taught": model.prototype_space is not None or model.is_plain_text_model,
     }
 
 
@@ -204,11 +233,7 @@ def metrics_tables(metrics: dict[str, Any]) -> str:
     if metrics["calibration_error"] is not None:
         facts["calibration error"] = f"{metrics['calibration_error']:.1f} points (ECE)"
         facts["unfamiliar"] = f"{metrics['unfamiliar']:.1f} % of the examples (OOD)"
-    tables = [render_facts(facts.items())]
-
-    ranked = sorted(metrics["per_class_accuracy"].items(), key=lambda pair: pair[1])
-    if weakest := [[name, f"{accuracy:.1f}"] for name, accuracy in ranked[:WEAKEST_SHOWN] if accuracy < 100]:
-        tables.append(render(["weakest class", "accuracy (%)"], weakest, "text"))
+    tables = [render_facts(facts.items()), *_weakest(metrics["per_class_accuracy"])]
     if confusions := metrics["confusions"]:
         rows = [[x["class"], x["predicted"], x["count"], f"{x['share']:.1f}"] for x in confusions]
         tables.append(render(["class", "mistaken for", "examples", "share (%)"], rows, "text"))

@@ -29,6 +29,7 @@ KINDS: dict[str, Kind] = {
     "text": Prose(),
     "clip": TextVectors(),
 }
+SOURCE_NAMES = {"clip": "names", "text": "prose", "word_vectors": "word vectors"}  # as a user is told of them
 
 
 def describe(
@@ -74,8 +75,10 @@ def describe(
 def _takers(file: Path, kinds: Sequence[str]) -> list[str]:
     """The kinds that read the `file` which `semantic.path` names. They may not be among `kinds`."""
     wanting = [kind for kind in kinds if KINDS[kind].has_own_file]
+    if "text" in wanting and len(wanting) > 1 and holds_prose(file):
+        return ["text"]
     if "clip" in wanting:
-        return ["clip"]
+        return ["word_vectors" if "word_vectors" in wanting else "clip"]
     if wanting and "word_vectors" not in wanting:
         return wanting[-1:]
     if holds_prose(file):

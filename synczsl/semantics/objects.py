@@ -15,6 +15,9 @@ from synczsl.data.task import Task, select_descriptions
 from synczsl.errors import InputError
 from synczsl.inputs.arrays import as_array, as_labels, as_matrix
 from synczsl.inputs.attribute_tables import frame_traits, holds_traits
+from synczsl.inputs.class_files import holds_matrix, read_descriptions
+from synczsl.inputs.prose_tables import read_prose
+from synczsl.semantics.text_vectors import read_for_clip
 
 log = logging.getLogger(__name__)
 
@@ -74,8 +77,24 @@ def as_sources(
     ]
 
 
+def from_file(path: Path, kinds: Sequence[str], known: Sequence[str]) -> Descriptions:
+    """The descriptions of the first of `kinds` in a file. The `known` classes help to read it."""
+    if kinds[0] == "clip":
+        return read_for_clip(path, known, width=None)
+    if kinds[0] == "text":
+        texts = read_prose(path, known)
+        return as_prose(list(texts), list(texts.values()))
+    if kinds[0] == "word_vectors" and not holds_matrix(path):
+        raise InputError(
+            f"{path} holds word vectors, and names no classes. Read it with synczsl.load_dataset."
+        )
+    return read_descriptions(path, known, as_vectors=kinds[0] == "word_vectors")
+
+
 def _as_descriptions(given: Any, expected: Sequence[str] = ()) -> tuple[list[Label], Descriptions]:
     """From {label: vector or text}, a frame indexed by label, or a matrix whose row c describes label c."""
+    if isinstance(given, Descriptions):
+        return list(given.classes), given
     columns = [str(column) for column in given.columns] if hasattr(given, "columns") else []
     if (
         len(columns) == 1
@@ -154,7 +173,9 @@ def is_matrix(descriptions: Any, sources: Sequence[Descriptions]) -> bool:
     """Whether the classes go by position in `descriptions`, which were read as `sources`."""
     is_pair = len(sources) > 1 and isinstance(descriptions, list | tuple) and len(descriptions) == 2
     first = descriptions[0] if is_pair else descriptions
-    return not (isinstance(first, Mapping) or hasattr(first, "to_dict") or is_prose(sources[0]))
+    return not (
+        isinstance(first, Mapping | Descriptions) or hasattr(first, "to_dict") or is_prose(sources[0])
+    )
 
 
 def matrix_hint(seen: set[Label], values: np.ndarray) -> str:

@@ -27,7 +27,8 @@ class Source:
     by_script: bool = False  # for text: how `words_of` splits it
     mean: Sequence[float] = field(default_factory=list)  # if standardised: of each column, over seen classes
     deviation: Sequence[float] = field(default_factory=list)
-    padding: Sequence[int] = ()  # for clip: the zeros before and after, where other backbones' features stand
+    # For clip: how many zeros go before and after, where other backbones' features stand.
+    padding: Sequence[int] = field(default_factory=list)
 
     @property
     def embedded_width(self) -> int:

@@ -82,7 +82,7 @@ def fit_space(task: Task, device: torch.device, *, binary: bool = False) -> tupl
             kind, values.shape[1], list(given.columns), idf=list(given.idf), by_script=bool(given.idf)
         )
         if kind == "clip" and task.text:
-            source = replace(source, encoder=task.text.encoder, padding=task.text.padding)
+            source = replace(source, encoder=task.text.encoder, padding=list(task.text.padding))
         if kind in standardized:
             varies = seen.amax(0) > seen.amin(0)  # Rounding may leave a constant column a tiny deviation.
             deviation = seen.std(0, correction=0).where(varies, 0)

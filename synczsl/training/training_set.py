@@ -44,6 +44,7 @@ class TrainingSet:
     listed_at: np.ndarray | None = None  # (S,): each class's place among the seen, as the user listed them
     full_width: int | None = None  # D, where the samples are given by fewer coordinates
     blocks: Sequence[int] = ()  # the widths of the backbones' features, which stand side by side
+    unseen_embeddings: Tensor | None = None  # (U, A): of the classes that will compete with these
     # If this is another set less a few whole classes: that set, and the samples that were left out.
     left_out: "tuple[TrainingSet, np.ndarray] | None" = field(default=None, init=False)
 

@@ -16,6 +16,7 @@ from torch.nn import functional
 from synczsl.model.classifier import unit_rows
 from synczsl.model.prototypes import PrototypeSpace, on_raw_rows, whiten
 from synczsl.model.scorer import Scorer
+from synczsl.solvers.rows import Rows
 from synczsl.training.moments import class_means, within_class_covariance
 from synczsl.training.training_set import TrainingSet, last_memoized, memoized
 
@@ -56,17 +57,28 @@ class Scatter:
 @memoized
 def scatter_of(seen: TrainingSet) -> Scatter:
     """The `Scatter` of a training set, over all ranks."""
-    means, counts = class_means(seen.rows, seen.class_count)
+    width = seen.full_width or seen.rows.width
     if seen.left_out is None:
-        covariance = within_class_covariance(seen.rows, means)
-    else:  # Scatter adds up over classes, so a fold's is the whole set's less that of a few.
-        whole, is_left_out = seen.left_out
-        of_whole, few = scatter_of(whole), whole.rows.subset(is_left_out)
-        of_few = within_class_covariance(few, of_whole.means).mul_(-len(few) / len(seen.rows))
-        covariance = of_few.add_(of_whole.covariance, alpha=len(whole.rows) / len(seen.rows))
-    mean_variance = max(float(covariance.trace()), 0) / (seen.full_width or seen.rows.width)
-    is_wide = seen.rows.width > WIDEST_IN_DOUBLE
-    return Scatter(means, counts, covariance.to(seen.rows.features) if is_wide else covariance, mean_variance)
+        return _scatter_of_rows(seen.rows, seen.class_count, width)
+    # Scatter adds up over classes, so a fold's is the whole set's less that of a few.
+    whole, is_left_out = seen.left_out
+    of_whole, few = scatter_of(whole), whole.rows.subset(is_left_out)
+    of_few = within_class_covariance(few, of_whole.means).mul_(-len(few) / len(seen.rows))
+    covariance = of_few.add_(of_whole.covariance, alpha=len(whole.rows) / len(seen.rows))
+    return _as_scatter(seen.rows, *class_means(seen.rows, seen.class_count), covariance, width)
+
+
+@memoized
+def _scatter_of_rows(rows: Rows, classes: int, width: int) -> Scatter:
+    """It is kept with the rows, which a fusion's training sets share."""
+    means, counts = class_means(rows, classes)
+    return _as_scatter(rows, means, counts, within_class_covariance(rows, means), width)
+
+
+def _as_scatter(rows: Rows, means: Tensor, counts: Tensor, covariance: Tensor, width: int) -> Scatter:
+    mean_variance = max(float(covariance.trace()), 0) / width
+    is_wide = rows.width > WIDEST_IN_DOUBLE
+    return Scatter(means, counts, covariance.to(rows.features) if is_wide else covariance, mean_variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +108,7 @@ def whitened(seen: TrainingSet, shrinkage: float) -> Whitened:
 
 
 def fit_prototype_space(
-    seen: TrainingSet, scorer: Scorer, shrinkage: float, *, is_gaussian: bool, scale: float = 1.0
+    seen: TrainingSet, scorer: Scorer, factor: Tensor, *, is_gaussian: bool, scale: float = 1.0
 ) -> PrototypeSpace:
     """Fit the prototype space of a scorer that is linear in the features.
 
@@ -106,8 +118,8 @@ def fit_prototype_space(
         What the scorer was fitted on.
     scorer : Scorer
         Its `learned_weights` (S, D) stand for the prototypes.
-    shrinkage : float
-        Of the covariance, in units of its mean eigenvalue.
+    factor : (D, D) Tensor
+        L, which whitens the features; see `shrunk_factor`.
     is_gaussian : bool
         Whether the learned scores are `scale` times log-likelihoods, so that the weights give the means.
         Any other weights give their directions, and the distance along those is estimated from the seen
@@ -121,7 +133,7 @@ def fit_prototype_space(
         The whitening, and the map from classifiers to prototypes.
     """
     scatter, features = scatter_of(seen), seen.rows.features
-    factor, centre = shrunk_factor(seen, shrinkage), scatter.centre.to(features)
+    factor, centre = factor.to(features), scatter.centre.to(features)
     true_means = whiten((scatter.means - scatter.centre).to(features), factor)
     _, spreads, directions = torch.linalg.svd(true_means, full_matrices=False)
     span = directions[spreads > 1e-4 * spreads[0]]

@@ -28,7 +28,7 @@ from synczsl.runtime.checkpoint import as_plain, as_tensor
 from synczsl.runtime.progress import Progress
 from synczsl.solvers import products
 from synczsl.training.grid import Hyperparameters
-from synczsl.training.method import Context, Method, PrototypeMethod
+from synczsl.training.method import Context, Method, PrototypeMethod, TextMethod
 from synczsl.training.moments import class_means
 from synczsl.training.training_set import TrainingSet
 from synczsl.tuning.cross_validation import CrossValidation, Fold, classwise, spare_samplewise
@@ -41,6 +41,7 @@ FOLDS = 5
 # Once so many classes and samples have been held out, more folds only cost time.
 ENOUGH_CLASSES = 80
 ENOUGH_ROWS = 1500
+FEW_FOR_STACKING = 20  # With fewer seen classes, the folds' best offset overshoots.
 MOST_ROWS = 3000  # of one fold
 REACH = 2.0  # how far, as a factor, the Brier score may move t from the cross-entropy's choice
 # Scores shrink by up to this factor from a fold to all the classes, and the best t stays as it is.
@@ -156,8 +157,9 @@ def on_held_out_classes(
 
     inverse_temperature = ranks.agreed(fit_inverse_temperature(held_out))
     settings = UpdateSettings()
-    if episodes:
-        settings = ranks.agreed(choose_update_settings(episodes, inverse_temperature, context.seed))
+    if isinstance(method, PrototypeMethod):
+        settings = choose_update_settings(episodes, inverse_temperature, context.seed, not method.self_trains)
+        settings = ranks.agreed(settings)
     found = PostHoc(inverse_temperature, settings, float(np.median(spreads)))
     context.checkpoint.save({"plain": as_tensor(found)})
     return found
@@ -222,7 +224,7 @@ def tune_calibrated_stacking(
     hyper : dict of str to float
         Of the method's generalized candidates, that with the largest area under its seen-unseen curve.
     offset : float
-        Its offset of best harmonic mean.
+        Its offset of best harmonic mean; with few classes, a more cautious one.
     """
     candidates = method.generalized_candidates(hyper)
     labels, folds = seen.rows.labels, min(FOLDS, seen.class_count)
@@ -244,7 +246,13 @@ def tune_calibrated_stacking(
         context.report(Progress("calibrate", fold + 1, folds))
     curves = [SeenUnseenCurve.of(rows) for rows in np.concatenate(found).swapaxes(0, 1)]
     best = int(np.argmax([curve.ausuc for curve in curves]))
-    return candidates[best], curves[best].best_offset()
+    if seen.class_count >= FEW_FOR_STACKING:
+        return candidates[best], curves[best].best_offset()
+    if isinstance(method, TextMethod):  # It makes so few mistakes that a single one would decide the offset.
+        samples = sum(len(rows) for rows in found) // 2
+        return candidates[best], curves[best].central_offset(samples)
+    # A fold's model lacks classes that it can ill spare, so it favours the seen ones more than the final one.
+    return candidates[best], curves[best].best_offset() * (1 - 1 / parts)
 
 
 def _contests(

@@ -6,6 +6,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -44,6 +45,7 @@ class Selection:
     trials: Sequence[Trial] = ()
     classwise_folds: CrossValidation | None = field(default=None, compare=False, repr=False)
     among_seen: bool = False  # whether `validation` is of folds that share their classes
+    expected: dict[str, Any] = field(default_factory=dict)  # a fusion's estimates of its accuracy
 
     @property
     def score(self) -> float | None:
@@ -193,7 +195,7 @@ def compare_with_cosine(
     It warns where class vectors classify though they were given as plain descriptions, and the reverse.
     """
     masks = [mask > 0 for mask in seen.masks if int(mask.sum()) == seen.rows.width]
-    if not masks or selection.validation is None:
+    if not masks or selection.validation is None or selection.expected:  # A fusion has its own comparison.
         return None
     vectors, labels = functional.normalize(seen.embeddings[:, masks[-1]]), seen.rows.labels
     folds = [np.ones(len(labels), dtype=bool)]  # Among the seen classes, a cosine needs no fold.

@@ -13,7 +13,8 @@ from torch import Tensor
 from synczsl.evaluation.metrics import accuracy_of, best_inverse_temperature
 from synczsl.model.prototypes import PriorCounts, PrototypeSpace, TransductiveSettings, UpdateSettings
 from synczsl.model.scorer import Scorer
-from synczsl.model.updates import refine, spread
+from synczsl.model.self_training import spread
+from synczsl.model.updates import refine
 from synczsl.training.training_set import TrainingSet
 
 MOST_ROWS = 1500  # of one fold
@@ -125,7 +126,7 @@ class ValidationEpisode:
 
 
 def choose_update_settings(
-    episodes: Sequence[ValidationEpisode], inverse_temperature: float, seed: int
+    episodes: Sequence[ValidationEpisode], inverse_temperature: float, seed: int, transductive: bool = True
 ) -> UpdateSettings:
     """Choose the prior counts of few-shot updates, and the settings of transductive inference.
 
@@ -137,25 +138,27 @@ def choose_update_settings(
         Of the folds' models.
     seed : int
         Fixes which classes the uneven batches favour.
+    transductive : bool
+        False leaves those settings at their defaults, for a method that adapts by self-training.
 
     Returns
     -------
     UpdateSettings
         Its `transductive` is None if every setting did harm.
     """
-    described, undescribed, evenly = [], [], []
+    described, undescribed = [], []
     for episode in episodes:
         for shots in (1, 5):
             described += [episode.few_shot_likelihoods(shots, every, described=True) for every in (1, 2)]
             undescribed.append(episode.few_shot_likelihoods(shots, every=2, described=False))
-        whole = np.concatenate(episode.by_class)
-        evenly.append(episode.transductive_gains(whole, inverse_temperature, even=True))
-    return UpdateSettings(
-        described=PRIORS[_best(described)],
-        undescribed=PRIORS[_best(undescribed)],
-        transductive=_safe_transductive(episodes, inverse_temperature, seed),
-        balanced=BALANCED[_best(evenly)],
-    )
+    settings = UpdateSettings(described=PRIORS[_best(described)], undescribed=PRIORS[_best(undescribed)])
+    if not transductive:
+        return settings
+    evenly = [
+        x.transductive_gains(np.concatenate(x.by_class), inverse_temperature, even=True) for x in episodes
+    ]
+    uneven = _safe_transductive(episodes, inverse_temperature, seed)
+    return settings._replace(transductive=uneven, balanced=BALANCED[_best(evenly)])
 
 
 def _best(scores_by_trial: Sequence[np.ndarray] | Sequence[list[float]]) -> int:
@@ -171,7 +174,7 @@ def _safe_transductive(
     for episode in episodes:
         for kind, batch in episode.batches(seed):
             gains = episode.transductive_gains(batch, inverse_temperature)
-            looks_even = spread(episode.scores[batch.tolist()], inverse_temperature) >= LOOKS_EVEN
+            looks_even = spread(inverse_temperature * episode.scores[batch.tolist()]) >= LOOKS_EVEN
             only_if_even = [gain if looks_even else 0.0 for gain in gains]
             by_kind[kind].append(gains + only_if_even)
 

@@ -104,7 +104,9 @@ def predicted(tmp_path, *arguments):
 
 def test_names_alone_give_open_clips_probabilities(plain, new, logits, tmp_path):
     np.testing.assert_allclose(predicted(tmp_path, plain, new), logits("cat", "dog").softmax(1), atol=1e-3)
-    assert "labelled photos" in refusal("teach", plain, new, "--out", tmp_path / "taught")
+    one_class = tmp_path / "examples"
+    write_photos(one_class, ["cat"], count=2)
+    assert "examples of two classes or more" in refusal("teach", plain, one_class, "--out", tmp_path / "new")
 
 
 @pytest.mark.parametrize(
@@ -230,7 +232,7 @@ def test_check_advises_clip_where_classes_have_only_names(zoo, tmp_path, capsys)
     synczsl("check", zoo)
     assert "train with features=clip semantic=clip" in capsys.readouterr().out
     synczsl("check", written(tmp_path / "classes.txt", "cat\ndog").parent)
-    assert "the model is plain CLIP" in capsys.readouterr().out
+    assert "the model is the plain text model" in capsys.readouterr().out
 
     written(tmp_path / "traits.csv", "class,fur\ncat,1\ndog,2")  # This may be the attributes, misnamed.
     assert "problem" in refusal("check", tmp_path)

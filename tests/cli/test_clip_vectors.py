@@ -33,7 +33,7 @@ def test_cosine_is_the_nearest_text_vector_and_stands_beside_every_run(clip, tmp
     cosine = train(tmp_path / "cosine", *clip[1], "semantic=clip", "method=cosine")
     ours = train(tmp_path / "ours", *clip[1], "semantic=clip", "method=exemplar", *FIXED)
     assert cosine["accuracy"] == pytest.approx(expected) == ours["cosine"]["accuracy"]
-    assert f"accuracy {expected:.2f} %" in capsys.readouterr().out.rpartition("plain CLIP")[2]
+    assert f"accuracy {expected:.2f} %" in capsys.readouterr().out.rpartition("plain text model")[2]
 
 
 def test_vectors_passed_as_word_vectors_name_semantic_clip_if_their_cosine_wins(tmp_path):

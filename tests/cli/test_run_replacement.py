@@ -141,7 +141,7 @@ def test_a_checkpoint_does_not_depend_on_how_a_device_rounds(small, tmp_path, mo
         with pytest.raises(Killed):
             train(tmp_path, *small, *QUICK)
     monkeypatch.setattr(
-        "synczsl.pipeline.plan.unit_rows", lambda rows: torch.nn.functional.normalize(rows) * 1.000001
+        "synczsl.pipeline.plan.unit_rows", lambda rows, _: torch.nn.functional.normalize(rows) * 1.000001
     )
     train(tmp_path, *small, *QUICK)
     assert "Resuming" in (tmp_path / "train.log").read_text(encoding="utf-8")

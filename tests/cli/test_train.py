@@ -33,7 +33,8 @@ def test_every_config_composes_into_a_trainer_with_something_to_tune(choice):
     with initialize_config_dir(str(configs.CONFIGS), version_base="1.3"):
         config = compose("train", [choice])
     trainer = settings.build_trainer(OmegaConf.to_container(config, resolve=True))
-    assert trainer.method.stages(20, len(config.semantic.sources))[0].axes or not trainer.method.is_trained
+    stages = trainer.method.stages(20, len(config.semantic.sources))
+    assert choice == "method=fusion" or stages[0].axes or not trainer.method.is_trained
 
 
 @pytest.mark.slow
@@ -172,7 +173,7 @@ def test_a_loss_with_only_a_forward_trains(small, tmp_path):
         ("phantom.ratio=0", "phantom.ratio must be"),
         ("tune.criterion=luck", "tune.criterion must be"),
         ("method=sync_plus method.whiten=maybe", "method.whiten must be"),
-        ("shots=1", "need method=exemplar or method=sync_plus"),
+        ("shots=1", "need method=exemplar, sync_plus or fusion"),
         ("method=exemplar shots=0", "shots must be"),
         ("method=exemplar transductive=maybe", "transductive must be"),
         ("semantic=text", "has no descriptions.csv"),

@@ -94,3 +94,11 @@ def test_unseen_classes_with_no_rows_have_no_accuracy(problem, model):
 def test_the_count_of_components_is_scikit_learns(share):
     weights = np.random.default_rng(0).normal(size=(20, 12)) * 0.8 ** np.arange(12) + 3
     assert components_for(torch.tensor(weights), share) == PCA(share).fit(weights).n_components_
+
+
+def test_one_stray_sample_drags_the_best_offset_but_not_the_central_one():
+    seen = [[lead, 1, 1, 0] for lead in np.linspace(8, 12, 30)]
+    unseen = [[lead, 1, 0, 1] for lead in [*np.linspace(-4, 0, 29), 7.8]]
+    curve = SeenUnseenCurve.of(np.array(seen + unseen))
+    assert curve.best_offset() == pytest.approx(7.9)
+    assert curve.central_offset(30) == pytest.approx(4, abs=0.2)

@@ -76,7 +76,7 @@ def test_a_file_whose_parts_disagree_is_named(path, header, tensors):
 
 @pytest.mark.parametrize(
     ("header", "message"),
-    [({"format_version": 4}, "version 4; upgrade"), ({"scorer": "my.Scorer"}, "'my.Scorer' scorer; import")],
+    [({"format_version": 5}, "version 5; upgrade"), ({"scorer": "my.Scorer"}, "'my.Scorer' scorer; import")],
 )
 def test_a_file_from_other_code_says_what_to_do(path, header, message):
     rewrite(path, header)

@@ -18,7 +18,7 @@ from synczsl.training.linear import LinearFit, lam_axis
 from synczsl.training.method import Context, Fit, PrototypeMethod, Stage
 from synczsl.training.similarity import power_axis, sigma_axis, transformed_geometry, weight_axes
 from synczsl.training.training_set import TrainingSet, memoized
-from synczsl.training.whitening import Whitened, fit_prototype_space, whitened
+from synczsl.training.whitening import Whitened, fit_prototype_space, shrunk_factor, whitened
 
 # Whitened features need a larger λ. Past the first, a larger one only rescales the classifiers.
 LAMS = powers(2, -5, -24)
@@ -106,7 +106,9 @@ class SynCPlus(SynC, PrototypeMethod):
         return bases.as_fit(scorer, is_rescaled=self.unit_classifiers)
 
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
-        return fit_prototype_space(seen, scorer, hyper.get("shrinkage", 1), is_gaussian=False)
+        return fit_prototype_space(
+            seen, scorer, shrunk_factor(seen, hyper.get("shrinkage", 1)), is_gaussian=False
+        )
 
     def on_text_classifier(self, logit_scale: float, holds_classes_out: bool) -> OnTextClassifier:
         settings = self.blend, self.seen_weight, self.seen_ridge
