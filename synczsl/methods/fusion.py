@@ -312,6 +312,11 @@ class Fusion(PrototypeMethod):
         )
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
+        """A weight that `hyper` lacks is its prior's mean. Sources of unknown kinds are numbered."""
+        if not self.kinds:
+            numbered = [f"source{number + 1}" for number in range(len(seen.masks))]
+            return replace(self, kinds=numbered).fit(seen, hyper, context)
+        hyper = {term.name: term.mean for term in self.terms(len(_block_spans(seen)))} | hyper
         blocks, spans = list(self._blocks(seen, context)), []
         tensors: dict[str, Tensor] = {}
         gains: list[float] = []
