@@ -7,6 +7,7 @@ along the path from the runner-up's description to the winner's.
 description is most like, and what tells two descriptions apart.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -135,7 +136,9 @@ class Evidence:
         reasons = {}
         for name, share in shares.items():
             verb = "has" if leads.get(name, 0) > 0 else "lacks"
-            reasons[f"{verb} {name}" if name in self.attributes else name] = share
+            trait = re.sub(r"^has[_ ]", "", name)  # CUB's attributes begin so.
+            reason = f"{verb} {trait}" if name in self.attributes else name
+            reasons[reason] = reasons.get(reason, 0) + share
         return reasons
 
     def _shares(self, features: Tensor, winners: Tensor, rivals: Tensor) -> list[dict[str, float]]:

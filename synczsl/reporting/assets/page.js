@@ -85,7 +85,7 @@ function figure(input) {
   overlay.hidden = !showsHeatmap;
   toggle.onchange = () => { showsHeatmap = toggle.checked; overlay.hidden = !showsHeatmap; };
   frame.append(overlay);
-  const caveat = "Yellow and red show where the model looked. It is coarse: it shows a region, not a part.";
+  const caveat = "Yellow and green show where the model looked. It is coarse: it shows a region, not a part.";
   return [frame, element("label", "note", toggle, " ", caveat)];
 }
 
