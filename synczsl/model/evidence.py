@@ -133,7 +133,7 @@ class Evidence:
 
     def _reasons(self, shares: dict[str, float], winner: int, rival: int) -> dict[str, float]:
         leads = dict(zip(self.names, (self.values[winner] - self.values[rival]).tolist(), strict=True))
-        reasons = {}
+        reasons: dict[str, float] = {}
         for name, share in shares.items():
             verb = "has" if leads.get(name, 0) > 0 else "lacks"
             trait = re.sub(r"^has[_ ]", "", name)  # CUB's attributes begin so.
