@@ -246,13 +246,15 @@ def tune_calibrated_stacking(
         context.report(Progress("calibrate", fold + 1, folds))
     curves = [SeenUnseenCurve.of(rows) for rows in np.concatenate(found).swapaxes(0, 1)]
     best = int(np.argmax([curve.ausuc for curve in curves]))
+    hyper, curve = candidates[best], curves[best]
+    offset = curve.best_offset()
     if seen.class_count >= FEW_FOR_STACKING:
-        return candidates[best], curves[best].best_offset()
-    if isinstance(method, TextMethod):  # It makes so few mistakes that a single one would decide the offset.
-        samples = sum(len(rows) for rows in found) // 2
-        return candidates[best], curves[best].central_offset(samples)
+        return hyper, offset
+    # Where mistakes are few or none, a single sample would decide the offset.
+    if isinstance(method, TextMethod) or math.isclose(curve.at(offset)["harmonic_mean"], 100):
+        return hyper, curve.central_offset(sum(len(rows) for rows in found) // 2)
     # A fold's model lacks classes that it can ill spare, so it favours the seen ones more than the final one.
-    return candidates[best], curves[best].best_offset() * (1 - 1 / parts)
+    return hyper, offset * (1 - 1 / parts)
 
 
 def _contests(
