@@ -2,6 +2,6 @@
 name: auto
 
 # For that backbone.
-precision: auto  # bfloat16 where the processor has it; or float32, bfloat16
+precision: auto  # the fastest that keeps the results; or float32, bfloat16, int8
 sizes: null      # input sizes whose features are averaged, as in [224,320]
 power: 1         # a signed power of each feature; 0.5 is the square root

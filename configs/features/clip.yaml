@@ -10,7 +10,7 @@ interpolation: null
 mean: null
 std: null
 
-precision: auto  # bfloat16 where the processor has it; or float32, bfloat16
+precision: auto  # the fastest that keeps the results; or float32, bfloat16, int8
 
-batch_size: null  # 4 or 8 on a CPU, 64 on a GPU
+batch_size: null  # null means the fastest
 workers: 4        # threads that decode images

@@ -10,9 +10,9 @@ interpolation: null
 mean: null
 std: null
 
-precision: auto  # bfloat16 where the processor has it; or float32, bfloat16
+precision: auto  # the fastest that keeps the results; or float32, bfloat16, int8
 sizes: null      # input sizes whose features are averaged, as in [224,320]
 power: 1         # a signed power of each feature; 0.5 is the square root
 
-batch_size: null  # 4 or 8 on a CPU, 64 on a GPU
+batch_size: null  # null means the fastest
 workers: 4        # threads that decode images

@@ -11,9 +11,9 @@ interpolation: bilinear
 mean: [0.485, 0.456, 0.406]  # one number or three, for pixels from 0 to 1
 std: [0.229, 0.224, 0.225]
 
-precision: auto  # bfloat16 where the processor has it; or float32, bfloat16
+precision: auto  # the fastest that keeps the results; or float32, bfloat16, int8
 sizes: null      # input sizes whose features are averaged, as in [224,320]
 power: 1         # a signed power of each feature; 0.5 is the square root
 
-batch_size: null  # 4 or 8 on a CPU, 64 on a GPU
+batch_size: null  # null means the fastest
 workers: 4        # threads that decode images

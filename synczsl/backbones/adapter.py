@@ -99,6 +99,7 @@ class Adapter:
     extra_fields: tuple[str, ...] = ()  # fields that other libraries must leave out
     has_fixed_size = False  # whether `features.sizes` is refused
     needs_float32 = False
+    is_stateless = True  # whether several threads may run one network at once
     may_pad = False  # whether `resize` may be less than `crop`
     resizes_whole_photo = False  # If not, only the crop is resampled, which differs by rounding.
     rounds_crop_down = False  # where a centre crop falls between two pixels; if not, to the even one

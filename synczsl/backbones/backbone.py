@@ -38,7 +38,7 @@ TEXT_MODEL = "google/siglip-base-patch16-224"  # offered in messages
 LARGEST_SIDE = 2048
 MOST_SIZES = 8
 INTERPOLATIONS = ("bilinear", "bicubic")
-PRECISIONS = ("auto", "float32", "bfloat16")
+PRECISIONS = ("auto", "float32", "bfloat16", "int8")
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,7 @@ class Backbone(Spec):
         given = {key.strip("_"): config[key] for key in FIELD_KEYS if config.get(key) is not None}
         require("name" in given, "name", None, "given, as in features.name=resnet50")
         options = {key: given.pop(key) for key in OPTIONS if key in given}
+        _check_precision(options.get("precision", "auto"))  # before any download
         library, revision = _library(config), config.get("revision")
         adapter = _adapter_named(given["name"]) if library is None else _adapter_of_library(library)
         _refuse_other_libraries_fields(adapter, given)
@@ -335,7 +336,7 @@ def _check_resize(spec: Spec) -> None:
 
 
 def _check_options(backbone: Backbone) -> None:
-    require(backbone.precision in PRECISIONS, "precision", backbone.precision, "auto, float32 or bfloat16")
+    _check_precision(backbone.precision)
     is_power = type(backbone.power) in (int, float) and 0 < backbone.power <= 2
     require(is_power, "power", backbone.power, "a number above 0 and at most 2, such as 0.5")
     if backbone.has_text_tower:
@@ -345,6 +346,10 @@ def _check_options(backbone: Backbone) -> None:
         sizes, crop = list(backbone.sizes), backbone.crop
         require(sizes[-1] == crop, "sizes", sizes, f"sides of which the largest is {crop}")
         require(not backbone.adapter.has_fixed_size, "sizes", sizes, f"this model's own, {crop}")
+
+
+def _check_precision(precision: object) -> None:
+    require(precision in PRECISIONS, "precision", precision, "auto, float32, bfloat16 or int8")
 
 
 def _is_side(value: object) -> bool:

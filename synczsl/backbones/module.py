@@ -26,6 +26,7 @@ class ModuleAdapter(Adapter):
 
     choice = name_pattern = "module"
     extra_fields: tuple[str, ...] = ("target", "method")
+    is_stateless = False  # Its hooks may keep what they see.
 
     def is_selected_by(self, config: Mapping[str, Any]) -> bool:
         return "_target_" in config

@@ -19,7 +19,7 @@ from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
-from synczsl.backbones import hub
+from synczsl.backbones import hub, vit
 from synczsl.backbones.adapter import HUB, Adapter, Fields, Spec, TextTower, matches, require
 from synczsl.backbones.weights import PRETRAINED, file_digest, json_digest, mismatch
 from synczsl.errors import InputError, brief
@@ -78,7 +78,9 @@ class TransformersAdapter(Adapter):
         return bool(spec.args["text_tower"])
 
     def load(self, spec: Spec, report: Report) -> nn.Module:
-        return ImageTower(_model(_files(spec), without="text_model"))
+        files = _files(spec)
+        network = vit.load(hub.read_json(files.file(hub.CONFIG_FILE)), files.file(WEIGHTS_FILE, INDEX_FILE))
+        return network or ImageTower(_model(files, without="text_model"))
 
     def text_tower(self, spec: Spec, device: torch.device) -> TextTower:
         return TransformersTextTower(_files(spec), device)

@@ -1,5 +1,6 @@
 """The `synczsl` command."""
 
+import gc
 import logging
 import pkgutil
 import sys
@@ -17,6 +18,7 @@ COMMANDS = {
     "extract": "data_commands:extract",
     "report": "data_commands:report",
 }
+GC_THRESHOLD = 50_000  # Collecting every 700 objects, as Python does, adds a second to importing torch.
 USAGE = """usage: synczsl COMMAND ...
 
   fit       train the best model for a folder of your own, with every choice made for you
@@ -50,6 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return
     if command not in COMMANDS:
         sys.exit(f"Error: there is no command {command!r}; choose from {', '.join(COMMANDS)}.")
+    gc.set_threshold(GC_THRESHOLD)
     from synczsl.data.findings import each_once  # It imports NumPy, which the usage should not wait for.
 
     if command not in ("train", "fit"):  # Hydra sets up its own.

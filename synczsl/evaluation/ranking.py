@@ -13,8 +13,8 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from synczsl.runtime import ranks
@@ -153,7 +153,7 @@ def _contains(ascending: Tensor, values: Tensor) -> Tensor:
 
 def correct_sets(
     edges: Iterable[tuple[str, str]], classes: Sequence[str], ks: Iterable[int]
-) -> dict[int, csr_array]:
+) -> dict[int, "scipy.sparse.csr_array"]:
     """For each K, a boolean (C, C) matrix whose row c marks the correct set of class c, in sorted order.
 
     The set holds every one of `classes` within the smallest radius of c that takes in K of them, c included.
@@ -184,7 +184,9 @@ def correct_sets(
             members[k].extend(sorted(correct))
             ends[k].append(len(members[k]))
     return {
-        k: csr_array((np.ones(len(members[k]), dtype=bool), members[k], ends[k]), shape=(size, size))
+        k: scipy.sparse.csr_array(
+            (np.ones(len(members[k]), dtype=bool), members[k], ends[k]), shape=(size, size)
+        )
         for k in members
     }
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from synczsl.backbones.adapter import require
 from synczsl.backbones.backbone import Backbone
 from synczsl.data import photos
 from synczsl.data.dataset import FeatureRows, Images, joined
@@ -24,8 +25,6 @@ from synczsl.io.npy import NpyRows
 from synczsl.runtime.progress import Progress, Report, silent
 
 log = logging.getLogger(__name__)
-
-CPU_BATCH_SIZES = {"float32": 4, "bfloat16": 8}  # A CPU is fastest on what fits in its cache.
 
 
 def extract(
@@ -54,7 +53,7 @@ def extract(
     trusted_target : str, optional
         A backbone with a target is built only if this repeats it.
     batch_size : int, optional
-        By default 4 or 8 on a CPU, and 64 elsewhere.
+        By default, the fastest for the network and the device.
     workers : int, default 4
         Threads that decode images while the network runs. With 0, this thread does.
     report : callable, optional
@@ -66,11 +65,9 @@ def extract(
         Streamed from `cache`; or without one, an array.
     """
     backbones = [backbone] if isinstance(backbone, Backbone) else list(backbone)
-    if batch_size is None:
-        batch_size = CPU_BATCH_SIZES[precision_on(device, backbones[0])] if device.type == "cpu" else 64
-    for key, value, least in (("batch_size", batch_size, 1), ("workers", workers, 0)):
-        if type(value) is not int or value < least:
-            raise InputError(f"features.{key} must be a whole number of at least {least}, not {value!r}.")
+    if batch_size is not None:
+        _check_count("batch_size", batch_size, least=1)
+    _check_count("workers", workers, least=0)
     if len(images) == 0:
         raise InputError("There are no images to extract features from.")
     extraction = _Extraction(images, backbones, device, trusted_target, batch_size, workers, report)
@@ -81,6 +78,10 @@ def extract(
     except BadPhoto as error:  # Name them all, so that the next attempt is the last.
         faults = photos.photo_faults(images.paths) if isinstance(images, PhotoFiles) else []
         raise InputError(photos.all_faults(faults or [str(error)])) from None
+
+
+def _check_count(key: str, value: object, least: int) -> None:
+    require(type(value) is int and value >= least, key, value, f"a whole number of at least {least}")
 
 
 def _cached(extraction: "_Extraction", cache: Path) -> list[FeatureRows]:
@@ -139,7 +140,7 @@ class _Extraction:
     backbones: Sequence[Backbone]
     device: torch.device
     trusted_target: str | None
-    batch_size: int
+    batch_size: int | None
     workers: int
     report: Report
     encoders: dict[int, FastEncoder] = field(default_factory=dict)
@@ -148,14 +149,15 @@ class _Extraction:
         """Built on first use, so that a full cache needs neither the network nor its weights."""
         if block not in self.encoders:
             network = Encoder(self.backbones[block], self.trusted_target, self.report)
-            self.encoders[block] = FastEncoder(network, self.device)
+            self.encoders[block] = FastEncoder(network, self.device, len(self.images))
         return self.encoders[block]
 
     def compute(self, blocks: Sequence[int], rows: Sequence[int], done: int) -> list[np.ndarray]:
         """The features (len(rows), D) of each of `blocks`. `done` pictures came before."""
         encoders = [self.encoder(block) for block in blocks]
         backbones = [self.backbones[block] for block in blocks]
-        batches = [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
+        size = self.batch_size or min(encoder.batch_size for encoder in encoders)
+        batches = [rows[start : start + size] for start in range(0, len(rows), size)]
         parts: list[list[np.ndarray]] = [[] for _ in blocks]
         for batch, frames in zip(batches, self._load(batches, backbones), strict=True):
             for backbone, encoder, pixels, part in zip(backbones, encoders, frames, parts, strict=True):

@@ -1,36 +1,44 @@
-"""An `Encoder` made fast for extraction: low precision, folded batch norm, channels last."""
+"""An `Encoder` made fast for extraction: a lower precision, faster kernels, and a photo on each core."""
 
 import copy
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from synczsl.backbones.backbone import Backbone
 from synczsl.errors import InputError
+from synczsl.features import kernels
 from synczsl.features.encoder import Encoder
-from synczsl.runtime.devices import has_bfloat16
+from synczsl.runtime.devices import has_bfloat16, tf32
 
 log = logging.getLogger(__name__)
 
-# Distances from the original's features, as shares of their length. 0.1 is a cosine of 0.995.
-MOST_DRIFT = 0.1
-MOST_FOLDING_ERROR = 1e-3
+# Distances from the original's features, as shares of their length: 0.1 is a cosine of 0.995, 0.2 of 0.98.
+MOST_DRIFT = {"float32": 1e-3, "bfloat16": 0.1, "float16": 0.1, "int8": 0.2}
+FEWEST_PHOTOS = 8  # With fewer, a float32 copy takes longer to make and check than it saves.
+MOST_STREAMS = 8  # More would wait for Python's lock.
+PHOTOS_A_STREAM = 8  # in a batch, at the end of which the streams wait for each other
 
 
 def precision_on(device: torch.device, backbone: Backbone) -> str:
     """The name of the type that the backbone's `precision` comes to on `device`."""
-    if backbone.precision == "float32":
-        return "float32"
+    wanted = backbone.precision
+    if wanted == "float32" or (wanted == "int8" and device.type == "cpu"):
+        return wanted
+    if device.type == "cuda" and wanted == "bfloat16":
+        return "bfloat16" if torch.cuda.is_bf16_supported(including_emulation=False) else "float16"
+    return _automatic_precision(device)
+
+
+def _automatic_precision(device: torch.device) -> str:
     if device.type == "cuda":
-        is_bfloat16 = backbone.precision == "bfloat16" and torch.cuda.is_bf16_supported()
-        return "bfloat16" if is_bfloat16 else "float16"
+        return "float16"
     return "bfloat16" if device.type == "cpu" and has_bfloat16() else "float32"
 
 
@@ -38,68 +46,155 @@ class FastEncoder:
     """(B, 3, crop, crop) pixels in [0, 1] to a (B, D) float32 array, with no gradients.
 
     A faster copy of the encoder serves if it gives the original's features for a fixed test picture. So
-    the choice depends on the backbone, and on no photo. With `precision=float32` only the original runs.
+    the precision depends on the backbone, and on no photo. With `precision=float32` only the original runs.
+
+    Parameters
+    ----------
+    encoder : Encoder
+        It is moved to `device`, and otherwise left as it is.
+    device : torch.device
+    photo_count : int, optional
+        The size of the job. A few photos in float32 do not wait for a copy.
     """
 
-    def __init__(self, encoder: Encoder, device: torch.device) -> None:
+    def __init__(self, encoder: Encoder, device: torch.device, photo_count: int = FEWEST_PHOTOS) -> None:
         backbone = encoder.backbone
-        self.original, self.precision = encoder.to(device), precision_on(device, backbone)
+        self.original, self.device = encoder.to(device), device
+        self.precision = precision_on(device, backbone)
         self.faster: Encoder | None = None
         self._has_warned = False
-        if backbone.precision == "bfloat16" and self.precision != "bfloat16":
-            log.warning("This device has no bfloat16, so features are extracted in %s.", self.precision)
-        if backbone.precision != "float32":
+        if backbone.precision not in ("auto", self.precision):
+            log.warning(
+                "This device has no %s, so features are extracted in %s.", backbone.precision, self.precision
+            )
+        is_worthwhile = self.precision != "float32" or photo_count >= FEWEST_PHOTOS
+        if backbone.precision != "float32" and is_worthwhile:
             self.faster = self._checked_copy(_test_picture(backbone.input_size).to(device))
+        self.streams = Streams(self._stream_count())
+
+    @property
+    def batch_size(self) -> int:
+        """The fastest. A CPU is fastest on what fits in its cache."""
+        if self.device.type != "cpu":
+            return 64
+        if self.streams.count > 1:
+            return PHOTOS_A_STREAM * self.streams.count
+        return 8 if self.precision == "bfloat16" else 4
 
     def __call__(self, pixels: Tensor) -> np.ndarray:
         if self.faster is None:
             return _encode(self.original, pixels)
         try:
-            features = _encode(self.faster, pixels)
+            features = self.streams.encode(self.faster, self._parts(pixels))
         except InputError:  # If the precision is not the cause, the original raises it again.
             features = _encode(self.original, pixels)
-            self._warn("fails on some images")
+            self._warn_once("fails on some images")
         overflowed = ~np.isfinite(features).all(axis=1)
         if overflowed.any():
             features[overflowed] = _encode(self.original, pixels[overflowed.nonzero()[0].tolist()])
-            self._warn("overflows on some images")
+            self._warn_once("overflows on some images")
         return features
 
+    def _stream_count(self) -> int:
+        """A transformer's many short steps leave threads that share a photo waiting for each other."""
+        is_transformer = any(isinstance(layer, nn.LayerNorm) for layer in self.original.modules())
+        if self.device.type == "cpu" and self.faster and is_transformer and self.faster.adapter.is_stateless:
+            return min(torch.get_num_threads(), MOST_STREAMS)
+        return 1
+
+    def _parts(self, pixels: Tensor) -> tuple[Tensor, ...]:
+        """In int8 each photo goes alone: rounding would magnify the last bits, which depend on the batch."""
+        if self.precision == "int8":
+            return pixels.split(1)
+        if self.streams.count == 1:
+            return (pixels,)
+        return pixels.split(2 if len(pixels) >= 2 * self.streams.count else 1)
+
     def _checked_copy(self, picture: Tensor) -> Encoder | None:
-        with watching_for_pairs(self.original) as pairs:
+        """A copy in this precision; for int8, failing that, in the device's usual one."""
+        untouched = _copy(self.original)  # A network's hook may keep what it gave for the picture.
+        with kernels.watching_for_pairs(self.original) as pairs:
             expected = _encode(self.original, picture)
-        try:
-            faster = self._folded(pairs, picture, expected) or _copy(self.original)
-            faster.input_dtype = getattr(torch, self.precision)
-            faster.network.to(faster.input_dtype)
-            for layer in faster.modules():
-                if isinstance(layer, nn.Conv2d):
-                    layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last)
-            drift = _distance(_encode(faster, picture), expected)
-        except Exception:  # The network may be anyone's code.
-            self._warn("fails")
-            return None
-        if not drift <= MOST_DRIFT:
-            self._warn(f"drifts by {drift:.0%}" if np.isfinite(drift) else "overflows")
-            return None
-        return faster
+        folded = _folded(untouched, pairs, picture, expected) or untouched
+        while True:
+            try:
+                faster = _converted(folded, self.precision, self.device)
+                fault = _fault(_distance(_encode(faster, picture), expected), self.precision)
+            except Exception:  # The network may be anyone's code.
+                fault = "fails"
+            if self.precision == "int8" and not kernels.linear_layers(folded):
+                fault = "has no linear layer to speed up"
+            if fault is None:
+                return faster
+            if self.precision != "int8":
+                self._warn(fault, "float32 on PyTorch's plain kernels")
+                return None
+            self._warn(fault, _automatic_precision(self.device))
+            self.precision = _automatic_precision(self.device)
 
-    def _folded(self, pairs: dict[str, str], picture: Tensor, expected: np.ndarray) -> Encoder | None:
-        """A copy with its batch norms folded, if it has any and that changes no feature."""
-        if not pairs:
-            return None
-        try:
-            folded = _copy(self.original)
-            fold(folded, pairs)
-            return folded if _distance(_encode(folded, picture), expected) <= MOST_FOLDING_ERROR else None
-        except Exception:
-            return None
+    def _warn(self, fault: str, fallback: str) -> None:
+        label = self.original.label
+        log.warning("In %s the backbone %s %s, and falls back to %s.", self.precision, label, fault, fallback)
 
-    def _warn(self, fault: str) -> None:
+    def _warn_once(self, fault: str) -> None:
         if self.precision != "float32" and not self._has_warned:
-            label = self.original.label
-            log.warning("In %s the backbone %s %s, and falls back to float32.", self.precision, label, fault)
+            self._warn(fault, "float32")
         self._has_warned = True
+
+
+class Streams:
+    """Threads that each run a network on photos of their own, with a share of PyTorch's threads."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.all_threads = count, torch.get_num_threads()
+        self.pool = ThreadPoolExecutor(count, initializer=_keep_to, initargs=(self.all_threads // count,))
+
+    def encode(self, encoder: Encoder, parts: tuple[Tensor, ...]) -> np.ndarray:
+        """The features of all `parts`, in their order."""
+        if self.count == 1:
+            return np.concatenate([_encode(encoder, part) for part in parts])
+        try:
+            return np.concatenate(list(self.pool.map(partial(_encode, encoder), parts)))
+        finally:
+            torch.set_num_threads(self.all_threads)  # Else every later thread would start with the share.
+
+
+def _keep_to(threads: int) -> None:
+    torch.get_num_threads()  # A thread's first call sets it to the process's number.
+    torch.set_num_threads(threads)
+
+
+def _folded(encoder: Encoder, pairs: dict[str, str], picture: Tensor, expected: np.ndarray) -> Encoder | None:
+    """A copy with its batch norms folded, if it has any and that changes no feature."""
+    if not pairs:
+        return None
+    try:
+        folded = _copy(encoder)
+        kernels.fold(folded, pairs)
+        return folded if _distance(_encode(folded, picture), expected) <= MOST_DRIFT["float32"] else None
+    except Exception:
+        return None
+
+
+def _converted(encoder: Encoder, precision: str, device: torch.device) -> Encoder:
+    """A copy in `precision`, on the fastest kernels. In int8, all but the linear layers stay in float32."""
+    faster = _copy(encoder)
+    faster.input_dtype = torch.float32 if precision == "int8" else getattr(torch, precision)
+    faster.network.to(faster.input_dtype)
+    for layer in faster.modules():
+        if isinstance(layer, nn.Conv2d):
+            layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last)
+    if precision == "int8":
+        kernels.quantise(faster)
+    elif device.type == "cpu" and kernels.can_pack(faster.input_dtype):
+        kernels.pack(faster)
+    return faster
+
+
+def _fault(drift: float, precision: str) -> str | None:
+    if drift <= MOST_DRIFT[precision]:
+        return None
+    return f"drifts by {drift:.1%}" if np.isfinite(drift) else "overflows"
 
 
 def _copy(encoder: Encoder) -> Encoder:
@@ -123,8 +218,9 @@ def _distance(features: np.ndarray, expected: np.ndarray) -> float:
 
 
 def _encode(encoder: Encoder, pixels: Tensor) -> np.ndarray:
+    exact = tf32(allowed=False, in_convolutions=True) if pixels.is_cuda else nullcontext()
     try:
-        with torch.inference_mode():
+        with torch.inference_mode(), exact:
             return encoder(pixels).cpu().numpy()
     except InputError:
         raise
@@ -140,47 +236,3 @@ def _encode(encoder: Encoder, pixels: Tensor) -> np.ndarray:
             f"The backbone {encoder.label} failed on pixels of shape {tuple(pixels.shape)}: {error!r}. "
             + advice
         ) from None
-
-
-# Folding batch normalisation into the convolution before it, which spares a pass over each feature map
-
-
-@contextmanager
-def watching_for_pairs(network: nn.Module) -> Iterator[dict[str, str]]:
-    """While `network` runs, collect the name of each batch norm that takes a convolution's output, and its.
-
-    Watching a pass works for networks that cannot be traced. It does not show whether anything else reads
-    that output, so the caller must check the folded network against the original.
-    """
-    names = {layer: name for name, layer in network.named_modules()}
-    pairs: dict[str, str] = {}
-    latest: dict[str, Tensor] = {}  # the last convolution's name and output
-
-    def after_convolution(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        latest.clear()
-        latest[names[layer]] = output
-
-    def before_norm(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        for name, output in latest.items():
-            if inputs and inputs[0] is output:
-                pairs[names[layer]] = name
-
-    with ExitStack() as hooks:
-        for layer in names:
-            if isinstance(layer, nn.Conv2d):
-                hooks.enter_context(layer.register_forward_hook(after_convolution))
-            elif type(layer) is nn.BatchNorm2d and layer.track_running_stats:  # A subclass may do more.
-                hooks.enter_context(layer.register_forward_pre_hook(before_norm))
-        yield pairs
-
-
-def fold(network: nn.Module, pairs: dict[str, str]) -> None:
-    """Give each pair's convolution new weights that include its batch norm, and remove that."""
-    for norm_name, convolution_name in pairs.items():
-        norm: Any = network.get_submodule(norm_name)
-        convolution: Any = network.get_submodule(convolution_name)
-        statistics = norm.running_mean, norm.running_var, norm.eps
-        convolution.weight, convolution.bias = fuse_conv_bn_weights(
-            convolution.weight, convolution.bias, *statistics, norm.weight, norm.bias
-        )
-        network.set_submodule(norm_name, nn.Identity())

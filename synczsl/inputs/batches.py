@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, overload
 
 import numpy as np
+import scipy
 from PIL import Image
-from scipy import sparse
 
 from synczsl.data.dataset import FeatureRows, Images, JoinedRows, block_widths
 from synczsl.data.names import has_names, name_key
@@ -122,7 +122,9 @@ def as_items(X: Any) -> list[Photo]:
     """The paths and PIL images, if X is one or a sequence of them; else nothing."""
     kinds = str | os.PathLike | Image.Image
     items = [X] if isinstance(X, kinds) else X
-    is_flat = isinstance(items, list | tuple) or (getattr(items, "ndim", 0) == 1 and not sparse.issparse(X))
+    is_flat = isinstance(items, list | tuple) or (
+        getattr(items, "ndim", 0) == 1 and not scipy.sparse.issparse(X)
+    )
     if not (is_flat and all(isinstance(item, kinds) for item in items)):
         return []
     return [item if isinstance(item, BoxedPath | Image.Image) else Path(item) for item in items]

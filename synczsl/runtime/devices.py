@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import torch
 
@@ -56,6 +57,23 @@ def bytes_available(device: torch.device) -> float:
         reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + reusable
     return free_memory() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+@contextmanager
+def tf32(*, allowed: bool, in_convolutions: bool = False) -> Iterator[None]:
+    """Let CUDA round float32 to TF32's 10 bits, or forbid it: in matrix products, or else in convolutions."""
+    settings: Any = torch.backends.cuda.matmul
+    if in_convolutions:
+        settings = getattr(torch.backends.cudnn, "conv", torch.backends.cudnn)
+    # From torch 2.9 on, reading the older switch raises once anyone has used the newer.
+    is_newer = hasattr(settings, "fp32_precision")
+    switch, value = ("fp32_precision", "tf32" if allowed else "ieee") if is_newer else ("allow_tf32", allowed)
+    before = getattr(settings, switch)
+    setattr(settings, switch, value)
+    try:
+        yield
+    finally:
+        setattr(settings, switch, before)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import pdist
+import scipy
 
 from synczsl.data.dataset import Descriptions, FeatureRows, Label, as_prose, category_columns, is_prose
 from synczsl.data.names import listed
@@ -210,6 +210,7 @@ def _fit_as_given(features: FeatureRows, task: Task, classes: Sequence[Label], s
     if len(seen) < FEWEST_CLASSES:
         return False
     rows = [np.flatnonzero(task.labels == place)[:MOST_ROWS_PER_CLASS] for place in range(len(seen))]
+    pdist = scipy.spatial.distance.pdist
     distances = pdist(np.stack([features[of_class].mean(0) for of_class in rows]), "cosine")
     values = next(iter(task.descriptions.values())).values
     place_of = {label: place for place, label in enumerate(classes)}

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import FORGETFUL, Checkpoint, State, nested, part
+from synczsl.runtime.devices import tf32
 from synczsl.runtime.progress import Progress, Report, silent
 from synczsl.solvers import products
 from synczsl.solvers.objective import STORED_CLASSES, ActiveSets, Kept, Objective, Point, Scores
@@ -215,7 +216,7 @@ def minimize(
         report(Progress("solve", search.iteration, None, metrics))
         if is_solved or out_of_steps:
             break
-        with products.precision(rough=search.rough):
+        with tf32(allowed=search.rough):
             stepping = _rounded(objective) if search.rough else objective
             if smoothing_dominates:
                 _move_anchor(search, stepping, DUAL_STEP_RANGE * FIRST_DUAL_STEP * scale)
@@ -248,9 +249,9 @@ def _begin(objective: Objective, start: Tensor, dual_step: float, after: _Search
     """Start a search. `after` a low-precision one, go on in full precision and drop its inexact bound."""
     rough = after is None and _has_rough_products(objective)
     stepping = _rounded(objective) if rough else objective
-    with products.precision(rough=False):
+    with tf32(allowed=False):
         scores = Scores(objective.scores(start)) if objective.keeps_scores else None
-    with products.precision(rough=rough):
+    with tf32(allowed=rough):
         point = stepping.at(start, dual_step, scores)
     step_size = torch.full_like(point.value, FIRST_PROBE if objective.loss.smooth else 1, dtype=start.dtype)
     search = _Search(point, scores, step_size, _dual_value(point), dual_step, rough)

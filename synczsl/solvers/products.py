@@ -1,8 +1,5 @@
 """The two matrix products that a solve spends its time in, each by the fastest route on its device."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -80,20 +77,5 @@ def _sums_by_class(
 
 
 def has_tensor_cores(features: Tensor) -> bool:
-    """Whether `precision(rough=True)` changes anything for products of `features`."""
+    """Whether allowing TF32 changes anything for products of `features`."""
     return features.is_cuda and features.dtype == torch.float32
-
-
-@contextmanager
-def precision(*, rough: bool) -> Iterator[None]:
-    """Let CUDA multiply float32 matrices in TF32 if `rough`, and else forbid it."""
-    matmul = torch.backends.cuda.matmul
-    # From torch 2.9 on, reading the older switch raises once anyone has used the newer.
-    is_newer = hasattr(matmul, "fp32_precision")
-    switch, value = ("fp32_precision", "tf32" if rough else "ieee") if is_newer else ("allow_tf32", rough)
-    before = getattr(matmul, switch)
-    setattr(matmul, switch, value)
-    try:
-        yield
-    finally:
-        setattr(matmul, switch, before)

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize_scalar
 from torch import Tensor
 from torch.nn import functional
 
@@ -81,7 +81,7 @@ def fit_inverse_temperature(folds: Sequence[HeldOutScores]) -> float:
     search, as the Brier score of folds with no mistake falls for ever.
     """
     start = math.log(np.median([best_inverse_temperature([fold], whole=True)[0] for fold in folds]))
-    best = minimize_scalar(
+    best = scipy.optimize.minimize_scalar(
         lambda log_t: sum(fold.brier_score(math.exp(log_t)) for fold in folds),
         bounds=(start - math.log(REACH), start + math.log(REACH)),
         options={"xatol": 1e-3},

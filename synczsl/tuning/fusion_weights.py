@@ -14,8 +14,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor
 from torch.nn import functional
 
@@ -130,7 +130,7 @@ def cost(episodes: Sequence[Episode], terms: Sequence[Term], samples: int) -> fl
 
 def _minimum(
     episodes: Sequence[Episode], terms: Sequence[Term], samples: int, start: np.ndarray | None = None
-) -> OptimizeResult:
+) -> "scipy.optimize.OptimizeResult":
     means = np.array([term.mean for term in terms], dtype=float)
     is_fixed = np.isinf([term.precision for term in terms])
     precisions = np.where(is_fixed, 0, [term.precision for term in terms])
@@ -153,7 +153,9 @@ def _minimum(
         (x.mean, x.mean) if fixed else (x.least, None) for x, fixed in zip(terms, is_fixed, strict=True)
     ]
     start = means if start is None else start
-    return minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7})
+    return scipy.optimize.minimize(
+        objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7}
+    )
 
 
 def estimate(episodes: Sequence[Episode], weights: Sequence[np.ndarray]) -> Estimate:

@@ -127,7 +127,9 @@ def test_shards_load_and_a_moved_folder_is_checked(tiny, tmp_path):
     moved = folder.rename(tmp_path / "moved")
     with pytest.raises(InputError, match="--weights FOLDER"):
         backbone.load()
-    assert torch.equal(backbone.with_weights(moved).load()(pixels), named(tiny("dinov2")).load()(pixels))
+    torch.testing.assert_close(
+        backbone.with_weights(moved).load()(pixels), named(tiny("dinov2")).load()(pixels)
+    )
     with pytest.raises(InputError, match="does not hold the backbone"):
         backbone.with_weights(write_tiny_model(tmp_path / "other", "dinov2", seed=1))
 

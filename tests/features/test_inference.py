@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from PIL import Image
 from torch import nn
 
-from synczsl.backbones.backbone import Backbone
+from synczsl.backbones.backbone import Backbone, features_config
 from synczsl.data.photos import ForgivingPhotos, PhotoFiles, Pictures, at_reduced_size
 from synczsl.errors import InputError
 from synczsl.features import inference
@@ -18,6 +19,8 @@ from synczsl.features.cache import key_of
 from synczsl.features.encoder import Encoder, frame
 from synczsl.features.extract import extract
 from synczsl.features.inference import FastEncoder, precision_on
+from synczsl.runtime.devices import tf32
+from tests.backbones.mock_hub import write_tiny_model
 from tests.features.helpers import CPU, Noise, backbone, tiny_backbone
 
 
@@ -49,21 +52,46 @@ class Awkward(nn.Module):
         return torch.where(is_white, self.overflows(pixels), self(pixels))
 
 
+class Outlying(nn.Module):
+    """One huge channel, which the next layer ignores, leaves the others no bits."""
+
+    def __init__(self):
+        super().__init__()
+        self.linear = nn.Linear(4, 6, bias=False)
+        self.linear.weight.data[:, 0] = 0
+
+    def forward(self, pixels):
+        return self.linear(nn.functional.pad(pixels.mean((2, 3)), (1, 0), value=1e4))
+
+
+class Hooked(nn.Module):
+    """As people often tap a network."""
+
+    def __init__(self):
+        super().__init__()
+        self.linear = nn.Linear(16, 6)
+        self.linear.register_forward_hook(lambda layer, inputs, output: setattr(self, "kept", output))
+
+    def forward(self, pixels):
+        self.linear(pixels[:, 0, 0])
+        return self.kept
+
+
 @pytest.fixture
 def hardware(monkeypatch):
     """Sets whether the processor claims bfloat16. PyTorch emulates it on any."""
     return lambda has: monkeypatch.setattr(inference, "has_bfloat16", lambda: has)
 
 
-def awkward(folder, method=None):
+def awkward(folder, method=None, network="Awkward"):
     torch.manual_seed(0)
-    torch.save(Awkward().state_dict(), folder / "awkward.pt")
-    config = {"_target_": f"{__name__}.Awkward", "weights": str(folder / "awkward.pt"), "method": method}
+    torch.save(globals()[network]().state_dict(), folder / "awkward.pt")
+    config = {"_target_": f"{__name__}.{network}", "weights": str(folder / "awkward.pt"), "method": method}
     return backbone("module", **config, resize=16, crop=16, precision="auto")
 
 
 def run(spec, images=None, cache=None, **options):
-    images = images or Noise(5)
+    images = images or Noise(inference.FEWEST_PHOTOS)
     return extract(images, spec, CPU, cache, trusted_target=spec.target, **options)[np.arange(len(images))]
 
 
@@ -137,6 +165,93 @@ def test_a_released_backbone_keeps_its_form_its_cache_key_and_float32(hardware):
     assert precision_on(CPU, spec) == precision_on(CPU, backbone("gradients", precision="auto")) == "float32"
     assert precision_on(CPU, replace(spec, precision="auto")) == "bfloat16"
     assert precision_on(torch.device("mps"), replace(spec, precision="auto")) == "float32"
+
+
+def transformer(folder, precision):
+    """A small DINOv2 with random weights."""
+    if not (folder / "dinov2").exists():
+        write_tiny_model(folder / "dinov2", "dinov2")
+    return Backbone.from_config(features_config({"name": folder / "dinov2", "precision": precision}))
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.parametrize(("has_bfloat16", "tolerance"), [(True, 5e-2), (False, 1e-5)])
+def test_streams_keep_the_photos_order_and_the_processs_threads(
+    tmp_path, hardware, caplog, has_bfloat16, tolerance
+):
+    hardware(has_bfloat16)
+    spec, photos = transformer(tmp_path, "auto"), Noise(19)
+    assert FastEncoder(Encoder(spec), CPU).streams.count == 2
+    expected = exact(spec, photos)
+    errors = np.linalg.norm(run(spec, photos) - expected, axis=1)
+    assert (errors < tolerance * np.linalg.norm(expected, axis=1)).all()
+    assert not caplog.messages
+    with ThreadPoolExecutor(1) as later:
+        assert later.submit(torch.get_num_threads).result() == torch.get_num_threads() == 2
+
+
+def test_a_few_photos_in_float32_wait_for_no_copy(tmp_path, hardware):
+    hardware(False)
+    encoder = Encoder(transformer(tmp_path, "auto"))
+    assert FastEncoder(encoder, CPU, photo_count=1).faster is None
+    assert FastEncoder(encoder, CPU, photo_count=100).faster is not None
+
+
+@pytest.mark.usefixtures("two_threads")
+def test_int8_is_near_float32_and_the_same_in_any_batch(tmp_path, caplog):
+    spec, photos = transformer(tmp_path, "int8"), Noise(7)
+    features, expected = run(Backbone.from_dict(spec.to_dict()), photos), exact(spec, photos)
+    assert 1e-4 < np.linalg.norm(features - expected) / np.linalg.norm(expected) < 0.05
+    np.testing.assert_array_equal(run(spec, photos, batch_size=3), features)
+    np.testing.assert_array_equal(run(spec, Pictures([photos.open(4)])), features[4:5])
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("network", "fault"), [("Awkward", "has no linear layer"), ("Outlying", "drifts by")]
+)
+def test_what_int8_does_not_suit_falls_back_and_says_so(tmp_path, hardware, caplog, network, fault):
+    hardware(False)
+    spec = replace(awkward(tmp_path, network=network), precision="int8")
+    np.testing.assert_allclose(run(spec), exact(spec), atol=1e-5)
+    (message,) = caplog.messages
+    assert f"In int8 the backbone {__name__}.{network} {fault}" in message
+
+
+@pytest.mark.parametrize("precision", ["auto", "int8"])
+def test_a_network_whose_hook_keeps_the_features_gives_each_photo_its_own(tmp_path, hardware, precision):
+    hardware(False)
+    spec = replace(awkward(tmp_path, network="Hooked"), precision=precision)
+    np.testing.assert_allclose(run(spec, batch_size=1), exact(spec), atol=1e-5)
+
+
+@pytest.mark.parametrize(("is_native", "expected"), [(True, "bfloat16"), (False, "float16")])
+def test_cuda_takes_bfloat16_only_in_hardware(monkeypatch, is_native, expected):
+    def is_supported(including_emulation=True):
+        return is_native or including_emulation
+
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", is_supported)
+    spec = backbone("googlenet", precision="bfloat16")
+    assert precision_on(torch.device("cuda"), spec) == expected
+    assert precision_on(torch.device("cuda"), replace(spec, precision="int8")) == "float16"
+
+
+def test_tf32_is_forbidden_in_convolutions_and_then_allowed_again():
+    def is_allowed():
+        cudnn = torch.backends.cudnn
+        return cudnn.conv.fp32_precision == "tf32" if hasattr(cudnn, "conv") else cudnn.allow_tf32
+
+    with tf32(allowed=False, in_convolutions=True):
+        assert not is_allowed()
+    assert is_allowed()
 
 
 def large_jpeg(path, orientation=1):

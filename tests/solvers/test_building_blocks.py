@@ -54,11 +54,11 @@ def test_choosing_a_precision_leaves_a_users_own_choice_as_it_was():
     """In another process, since these switches are global and cannot all be put back."""
     script = """
 import torch
-from synczsl.solvers.products import precision
+from synczsl.runtime.devices import tf32
 matmul = torch.backends.cuda.matmul
 def solve():
     for rough in (True, False):
-        with precision(rough=rough):
+        with tf32(allowed=rough):
             assert (matmul.fp32_precision == "tf32") == rough
 matmul.fp32_precision = "tf32"
 solve()

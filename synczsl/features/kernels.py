@@ -1,0 +1,152 @@
+"""Layers rewritten for speed: batch norms folded away, and linear layers on oneDNN's kernels or in 8 bits.
+
+PyTorch ships oneDNN, but its `nn.Linear` uses MKL in float32, and lays the weights out anew at every call.
+Each function here changes a network in place, and leaves the memory of its weights as it was.
+"""
+
+import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.fusion import fuse_conv_bn_weights
+
+USUAL_ROWS = 256  # tokens in one product; oneDNN chooses the weights' layout by it
+ZERO_POINT = 128  # oneDNN takes unsigned inputs
+
+
+def linear_layers(network: nn.Module) -> dict[str, nn.Linear]:
+    """By name. Subclasses are left out, since they may do more."""
+    return {name: layer for name, layer in network.named_modules() if type(layer) is nn.Linear}
+
+
+class PackedLinear(nn.Module):
+    """A linear layer whose weights are laid out once. It may apply the GELU that follows it, too."""
+
+    def __init__(self, layer: nn.Linear) -> None:
+        super().__init__()
+        self.weight, self.bias = layer.weight, layer.bias  # Some attention layers read these.
+        self.packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.contiguous(), USUAL_ROWS)
+        self.activation, self.approximation = "none", ""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        product = torch.ops.mkldnn._linear_pointwise
+        return product(inputs, self.packed, self.bias, self.activation, [], self.approximation)
+
+
+def can_pack(dtype: torch.dtype) -> bool:
+    """Whether oneDNN has this processor's best kernels for `dtype`. On Arm, PyTorch's own choice stands."""
+    if not torch.backends.mkldnn.is_available() or platform.machine() not in ("x86_64", "AMD64"):
+        return False
+    return dtype == torch.float32 or torch.ops.mkldnn._is_mkldnn_bf16_supported()
+
+
+def pack(network: nn.Module) -> None:
+    """Make each linear layer a `PackedLinear`. In a sequence, it takes over a GELU that comes next."""
+    for name, layer in linear_layers(network).items():
+        network.set_submodule(name, PackedLinear(layer))
+    sequences: list[Any] = [each for each in network.modules() if type(each).forward is nn.Sequential.forward]
+    for sequence in sequences:
+        for place, (first, second) in enumerate(pairwise(list(sequence))):
+            if isinstance(first, PackedLinear) and type(second) is nn.GELU:
+                first.activation, first.approximation = "gelu", second.approximate
+                sequence[place + 1] = nn.Identity()
+
+
+class Int8Linear(nn.Module):
+    """A linear layer with 8-bit products: y = s · (round(x / s) · round(W / t)ᵀ) · t + b.
+
+    t is a scale for each row of W. s is one for each token x, max |x| / 127, found as it passes. So nothing
+    is calibrated on photos, and no token depends on another.
+    """
+
+    def __init__(self, weight: Tensor, bias: Tensor | None, largest_weight: int) -> None:
+        super().__init__()
+        self.weight, self.bias = weight, bias
+        self.scales = _scales(weight, largest_weight)[:, 0]
+        self.zero_points = torch.zeros_like(self.scales, dtype=torch.int64)
+        self.rounding = torch.full_like(weight[0], ZERO_POINT + 0.5)  # A cast rounds down.
+        rounded = (weight / self.scales[:, None]).round_().to(torch.int8).contiguous()
+        self.packed = torch.ops.onednn.qlinear_prepack(rounded, [USUAL_ROWS, weight.shape[1]])
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        scales = _scales(inputs, 127)
+        shifted = torch.addcmul(self.rounding, inputs, 1 / scales)
+        rounded = shifted.to(torch.int16).to(torch.uint8)  # The direct cast is four times slower.
+        weights = self.packed, self.scales, self.zero_points
+        as_float32: Any = 1.0, 0, torch.float32, "none", [], ""
+        products = torch.ops.onednn.qlinear_pointwise(rounded, 1.0, ZERO_POINT, *weights, None, *as_float32)
+        if self.bias is None:
+            return products.mul_(scales)
+        return torch.addcmul(self.bias, products, scales, out=products)
+
+
+def _scales(rows: Tensor, largest: int) -> Tensor:
+    """(..., 1): what each of the rows (..., D) is divided by, so that its largest size becomes `largest`."""
+    sizes = torch.maximum(rows.amax(-1, keepdim=True), -rows.amin(-1, keepdim=True))  # `abs` would copy them.
+    return sizes.clamp_min(1e-30) / largest
+
+
+@cache
+def largest_int8_weight() -> int:
+    """127; or 64 on a processor without VNNI, which adds pairs of products in 16 bits and would overflow."""
+    ones = torch.ones(64, 64, device="cpu", dtype=torch.float32)
+    sums = Int8Linear(ones, None, 127)(ones)
+    return 127 if torch.allclose(sums, sums.new_tensor(64)) else 64
+
+
+def quantise(network: nn.Module) -> None:
+    """Make each linear layer an `Int8Linear`."""
+    for name, layer in linear_layers(network).items():
+        network.set_submodule(name, Int8Linear(layer.weight, layer.bias, largest_int8_weight()))
+    for activation in network.modules():
+        if type(activation) is nn.GELU:
+            activation.approximate = "none"  # Twice as fast as the one with tanh, and within 0.0005 of it.
+
+
+# Folding batch normalisation into the convolution before it, which spares a pass over each feature map
+
+
+@contextmanager
+def watching_for_pairs(network: nn.Module) -> Iterator[dict[str, str]]:
+    """While `network` runs, collect the name of each batch norm that takes a convolution's output, and its.
+
+    Watching a pass works for networks that cannot be traced. It does not show whether anything else reads
+    that output, so the caller must check the folded network against the original.
+    """
+    names = {layer: name for name, layer in network.named_modules()}
+    pairs: dict[str, str] = {}
+    latest: dict[str, Tensor] = {}  # the last convolution's name and output
+
+    def after_convolution(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        latest.clear()
+        latest[names[layer]] = output
+
+    def before_norm(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        for name, output in latest.items():
+            if inputs and inputs[0] is output:
+                pairs[names[layer]] = name
+
+    with ExitStack() as hooks:
+        for layer in names:
+            if isinstance(layer, nn.Conv2d):
+                hooks.enter_context(layer.register_forward_hook(after_convolution))
+            elif type(layer) is nn.BatchNorm2d and layer.track_running_stats:  # A subclass may do more.
+                hooks.enter_context(layer.register_forward_pre_hook(before_norm))
+        yield pairs
+
+
+def fold(network: nn.Module, pairs: dict[str, str]) -> None:
+    """Give each pair's convolution new weights that include its batch norm, and remove that."""
+    for norm_name, convolution_name in pairs.items():
+        norm: Any = network.get_submodule(norm_name)
+        convolution: Any = network.get_submodule(convolution_name)
+        statistics = norm.running_mean, norm.running_var, norm.eps
+        convolution.weight, convolution.bias = fuse_conv_bn_weights(
+            convolution.weight, convolution.bias, *statistics, norm.weight, norm.bias
+        )
+        network.set_submodule(norm_name, nn.Identity())

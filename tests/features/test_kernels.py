@@ -1,0 +1,40 @@
+"""The fast layers, against PyTorch's plain ones and against whole numbers multiplied by NumPy."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from synczsl.features import kernels
+
+
+@pytest.mark.skipif(not kernels.can_pack(torch.float32), reason="oneDNN does not serve this processor")
+@pytest.mark.parametrize("approximation", ["none", "tanh"])
+@torch.no_grad()
+def test_packed_layers_with_a_fused_gelu_are_the_plain_ones(approximation):
+    torch.manual_seed(0)
+    plain = nn.Sequential(nn.Linear(9, 20), nn.GELU(approximation), nn.Linear(20, 5, bias=False), nn.ReLU())
+    packed, tokens = copy.deepcopy(plain), 3 * torch.randn(2, 9, 7).mT
+    kernels.pack(packed)
+    assert [type(layer) for layer in packed][:3] == [kernels.PackedLinear, nn.Identity, kernels.PackedLinear]
+    torch.testing.assert_close(packed(tokens), plain(tokens), atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("has_bias", [True, False])
+def test_int8_products_are_exact_with_a_scale_for_each_token(has_bias):
+    random, largest = np.random.default_rng(0), kernels.largest_int8_weight()
+    weights, tokens = random.integers(-largest, largest + 1, (6, 64)), random.integers(-127, 128, (5, 64))
+    weights[:, 0], tokens[:, 1] = largest, -127
+    weights[0], tokens[0], tokens[4] = largest, 127, 0  # The first sum overflows 16 bits.
+    weights, tokens = (
+        weights * np.geomspace(1e-3, 1, 6)[:, None],
+        tokens * np.geomspace(1e-4, 1e2, 5)[:, None],
+    )
+    bias = random.normal(size=6) if has_bias else np.zeros(6)
+    layer = kernels.Int8Linear(
+        torch.tensor(weights).float(), torch.tensor(bias).float() if has_bias else None, largest
+    )
+    products = layer(torch.tensor(tokens).float())
+    np.testing.assert_allclose(products, tokens @ weights.T + bias, rtol=1e-5, atol=1e-6)
