@@ -40,8 +40,8 @@ plugins:
 
 nav:
   - Home: index.md
-  - Guides: [paper.md, fit.md, own-data.md, clip.md]
-  - Topics: [methods.md, generalized.md, few-shot.md, probabilities.md, explanations.md, features.md, export.md, scale.md]
+  - Guides: [own-data.md, paper.md, clip.md]
+  - Topics: [methods.md, generalized.md, few-shot.md, probabilities.md, explanations.md, features.md, backbones.md, export.md, scale.md]
   - Reference: [configuration.md, datasets.md, file-formats.md, runs.md, predict.md, python.md, api.md, glossary.md]
   - Measurements: [results.md, benchmarks.md]
-  - Project: [architecture.md, contributing.md]
+  - Project: [architecture.md, contributing.md, upgrading.md]
