@@ -81,7 +81,6 @@ class Backbone(Spec):
         given = {key.strip("_"): config[key] for key in FIELD_KEYS if config.get(key) is not None}
         require("name" in given, "name", None, "given, as in features.name=resnet50")
         options = {key: given.pop(key) for key in OPTIONS if key in given}
-        _check_precision(options.get("precision", "auto"))  # before any download
         library, revision = _library(config), config.get("revision")
         adapter = _adapter_named(given["name"]) if library is None else _adapter_of_library(library)
         _refuse_other_libraries_fields(adapter, given)
@@ -264,6 +263,9 @@ def _is_image_text(config: Mapping[str, Any]) -> bool:
 def _library(config: Mapping[str, Any]) -> Any:
     if config.get("library") != HUB:
         return config.get("library")
+    for key, value in config.items():  # This is the first call to the hub, which a slip should not wait for.
+        if value is not None:
+            check_value(key, value)
     return hub.library_of(hub.files_of(str(config["name"]), config.get("revision")))
 
 
@@ -321,11 +323,10 @@ def _check_preprocessing(backbone: Backbone) -> None:
     if (backbone.crop_width, backbone.resize_width) != (None, None):
         sides |= {"crop_width": backbone.crop_width, "resize_width": backbone.resize_width}
     for key, side in sides.items():
-        require(_is_side(side), key, side, f"a whole number from 8 to {LARGEST_SIDE}")
+        check_value(key, side)
     if not backbone.adapter.may_pad:
         _check_resize(backbone)
-    is_known = backbone.interpolation in INTERPOLATIONS
-    require(is_known, "interpolation", backbone.interpolation, " or ".join(INTERPOLATIONS))
+    check_value("interpolation", backbone.interpolation)
     for key in ("squash", "pad", "portable_digest"):
         require(isinstance(getattr(backbone, key), bool), key, getattr(backbone, key), "true or false")
     require(min(backbone.std) > 0, "std", list(backbone.std), "positive")
@@ -336,9 +337,8 @@ def _check_resize(spec: Spec) -> None:
 
 
 def _check_options(backbone: Backbone) -> None:
-    _check_precision(backbone.precision)
-    is_power = type(backbone.power) in (int, float) and 0 < backbone.power <= 2
-    require(is_power, "power", backbone.power, "a number above 0 and at most 2, such as 0.5")
+    check_value("precision", backbone.precision)
+    check_value("power", backbone.power)
     if backbone.has_text_tower:
         expectation = f"1 for {backbone.label}, whose images and texts share a space"
         require(backbone.power == 1, "power", backbone.power, expectation)
@@ -348,8 +348,24 @@ def _check_options(backbone: Backbone) -> None:
         require(not backbone.adapter.has_fixed_size, "sizes", sizes, f"this model's own, {crop}")
 
 
-def _check_precision(precision: object) -> None:
-    require(precision in PRECISIONS, "precision", precision, "auto, float32, bfloat16 or int8")
+def check_value(key: str, value: Any) -> None:
+    """Refuse a value of `features.key` that no network takes."""
+    if key in ("resize", "crop", "resize_width", "crop_width"):
+        require(_is_side(value), key, value, f"a whole number from 8 to {LARGEST_SIDE}")
+    elif key in ("mean", "std"):
+        _checked_channels(key, value)
+    elif key == "sizes":
+        _checked_sizes([value] if type(value) is int else value)
+    elif key == "interpolation":
+        require(value in INTERPOLATIONS, key, value, " or ".join(INTERPOLATIONS))
+    elif key == "precision":
+        require(value in PRECISIONS, key, value, "auto, float32, bfloat16 or int8")
+    elif key == "power":
+        is_power = type(value) in (int, float) and 0 < value <= 2
+        require(is_power, key, value, "a number above 0 and at most 2, such as 0.5")
+    elif key in EXTRACTION_KEYS:
+        least = 1 if key == "batch_size" else 0
+        require(type(value) is int and value >= least, key, value, f"a whole number of at least {least}")
 
 
 def _is_side(value: object) -> bool:

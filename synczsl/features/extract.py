@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from synczsl.backbones.adapter import require
-from synczsl.backbones.backbone import Backbone
+from synczsl.backbones.backbone import Backbone, check_value
 from synczsl.data import photos
 from synczsl.data.dataset import FeatureRows, Images, joined
 from synczsl.data.photos import BadPhoto, PhotoFiles
@@ -66,8 +65,8 @@ def extract(
     """
     backbones = [backbone] if isinstance(backbone, Backbone) else list(backbone)
     if batch_size is not None:
-        _check_count("batch_size", batch_size, least=1)
-    _check_count("workers", workers, least=0)
+        check_value("batch_size", batch_size)
+    check_value("workers", workers)
     if len(images) == 0:
         raise InputError("There are no images to extract features from.")
     extraction = _Extraction(images, backbones, device, trusted_target, batch_size, workers, report)
@@ -78,10 +77,6 @@ def extract(
     except BadPhoto as error:  # Name them all, so that the next attempt is the last.
         faults = photos.photo_faults(images.paths) if isinstance(images, PhotoFiles) else []
         raise InputError(photos.all_faults(faults or [str(error)])) from None
-
-
-def _check_count(key: str, value: object, least: int) -> None:
-    require(type(value) is int and value >= least, key, value, f"a whole number of at least {least}")
 
 
 def _cached(extraction: "_Extraction", cache: Path) -> list[FeatureRows]:

@@ -81,6 +81,16 @@ def test_a_model_keeps_its_commit_and_once_cached_calls_no_hub(hub, library, tmp
     assert named("lab/tiny", revision=commit) == backbone
 
 
+@pytest.mark.parametrize(
+    "slip", [{"precision": "int9"}, {"power": 7}, {"sizes": "x"}, {"interpolation": "cubic"}, {"workers": -1}]
+)
+def test_a_mistyped_setting_fails_before_any_call_to_the_hub(hub, slip):
+    for step in (Backbone.from_config, config_has_text_tower):
+        with pytest.raises(InputError, match=f"features.{next(iter(slip))} must be"):
+            step(features_config({"name": "lab/tiny"} | slip))
+    assert hub.calls == []
+
+
 def test_a_timm_repository_gives_timms_own_network_and_framing(hub, tmp_path):
     hub.publish("lab/tiny", write_tiny_timm(tmp_path / "tiny"))
     backbone, theirs = named("lab/tiny"), timm.create_model("hf-hub:lab/tiny", pretrained=True, num_classes=0)
