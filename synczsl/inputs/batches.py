@@ -1,7 +1,7 @@
 """What a model is asked to classify, as batches: arrays, feature files, photos, folders and PIL images."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -22,7 +22,9 @@ from synczsl.inputs.feature_files import FEATURE_SUFFIXES, FeatureFiles, StoredR
 from synczsl.inputs.named_columns import NamedRows, fitted_to, names_of
 from synczsl.inputs.row_keys import RowSubset
 from synczsl.io.containers import file_of
+from synczsl.io.guards import refuse_archive
 from synczsl.io.headings import heads_ids, heads_labels
+from synczsl.io.parquet import photo_shards, unpacked
 from synczsl.io.text import decoded
 
 
@@ -134,15 +136,17 @@ def count_of(batches: Sequence[Batch]) -> int:
     return sum(len(batch.names) for batch in batches)
 
 
-def _expanded(item: Photo) -> Iterator[Photo]:
-    """A folder's photos; or else the item itself, which may be a folder of shards."""
-    if not (isinstance(item, Path) and item.is_dir()):
-        yield item
-        return
-    photos = find_photos(item)
-    if not photos and not any(item.glob("*.npy")):
+def _expanded(item: Photo) -> Sequence[Photo]:
+    """The photos in a folder or in Parquet files; or else the item itself, such as a folder of shards."""
+    if not isinstance(item, Path):
+        return [item]
+    refuse_archive(item)
+    photos = find_photos(item) if item.is_dir() else []
+    if not photos and (shards := photo_shards(item)):
+        return find_photos(unpacked(shards))
+    if item.is_dir() and not photos and not any(item.glob("*.npy")):
         raise InputError(f"{item} holds no photos, and no .npy shards.")
-    yield from photos or [item]
+    return photos or [item]
 
 
 def _holds_features(item: Photo) -> bool:

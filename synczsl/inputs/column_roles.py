@@ -59,6 +59,9 @@ class Chosen(NamedTuple):
     label_column: str | None = None
     split_column: str | None = None
     label_file: bool = False  # whether the file of labels was named, and not only found
+    key: Column | None = (
+        None  # the column that the join found to name the samples, if it is not the usual one
+    )
 
     @property
     def headings(self) -> list[str]:
@@ -116,7 +119,7 @@ class Roles:
         return columns
 
     def take_keys(self) -> Column | None:
-        keys = key_column(self.left)
+        keys = self.chosen.key or key_column(self.left)
         return self.take([keys])[0] if keys else None
 
     def take_splits(self, heading: str | None) -> Sequence[str]:

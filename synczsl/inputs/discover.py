@@ -10,6 +10,7 @@ from synczsl.data.findings import name_unused, say_once
 from synczsl.data.names import is_file_name, listed
 from synczsl.errors import InputError
 from synczsl.io.containers import CONTAINER_SUFFIXES, file_of, split_variable
+from synczsl.io.guards import refuse_archive
 from synczsl.io.headings import SPLIT_NAMES
 from synczsl.io.json_files import is_json
 from synczsl.io.table_formats import TABLE_SUFFIXES
@@ -51,7 +52,7 @@ SEMANTIC_NAMES = {
 }
 _NOTES = ("readme*", "licen[cs]e*", "note*", "*.md", "*.log")
 _NOT_DATA = (*_NOTES, "~$*", "__*", "outputs", "att_splits.mat", "res101.mat")
-_KINDS = {*_ANY, ".pkl", ".pickle", ".xls", ".ods", ".dat", ".zip", ".safetensors"}
+_KINDS = {*_ANY, ".pkl", ".pickle", ".xls", ".ods", ".dat", ".zip"}
 _TELLING_WORDS = {
     "unseen_file": r"unseen|novel|test.?classes",
     "label_file": r"split|label|annotation|metadata|^_classes|(?<![a-z])(train|test)(?!.?(val)?classes)",
@@ -78,6 +79,8 @@ class FolderFiles:
             named["feature_file"], *more = self._feature_files(named["feature_file"])
             self.more_features = [self._located(file, "feature_file") for file in more]
         self.given = {key: self._located(file, key) for key, file in named.items()}
+        for path in (folder, *self.given.values()):
+            refuse_archive(path)
         self.used: dict[Path, str] = {}
         self.remarked: set[Path] = set()  # unused, as their reader has said
         try:
@@ -141,7 +144,7 @@ class FolderFiles:
         """What has no part, by its name or by a key."""
         patterns = [name for groups in (USUAL_NAMES | SEMANTIC_NAMES).values() for x in groups for name in x]
         parts = {*self.used, *self.given.values(), *self._matching([*patterns, *_NOT_DATA])}
-        parts = {path.absolute() for path in parts}
+        parts = {path.absolute() for part in parts for path in (part, *part.parents)}
         others = [entry for entry in self.entries if entry.absolute() not in parts]
         return [x.name for x in others if x.suffix.lower() in _KINDS or (x.is_dir() and not _is_run(x))]
 

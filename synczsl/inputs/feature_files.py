@@ -3,20 +3,20 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path, PurePath
 from typing import TypeVar
 
 import numpy as np
 
-from synczsl.data.findings import MOST_NAMED, name_unused, say_once
+from synczsl.data.findings import MOST_NAMED, Attempt, name_unused, say_once
 from synczsl.data.names import count_known, has_names, listed, name_key
 from synczsl.errors import InputError
-from synczsl.inputs.column_roles import SPLIT_ADVICE, Listing
+from synczsl.inputs.column_roles import SPLIT_ADVICE, Listing, key_column
 from synczsl.inputs.discover import joined_files
 from synczsl.inputs.feature_tables import features_of, read_number_table
-from synczsl.inputs.lists import read_listing
+from synczsl.inputs.lists import list_columns, read_listing
 from synczsl.inputs.named_columns import NamedRows
 from synczsl.inputs.row_keys import PairedRows
 from synczsl.io.cell_grid import Column, NumberTable, is_word
@@ -33,6 +33,7 @@ FEATURE_SUFFIXES = (*CONTAINER_SUFFIXES, *TABLE_SUFFIXES)
 _MATRIX_NAMES = ("features", "feature", "feats", "embeddings", "x")
 _COLUMN_NAMES = ("feature names", "columns")
 _CLASS_LISTS = ("classes", "class names", "classnames", "label names", "target names")
+_KEY_LISTS = r"((image|img|photo|sample|file)_?)?(files|paths|ids|keys)|(file|image)_?(names|list)"
 _LABEL_WORDS = {"label", "labels", "y", "target", "targets"}
 _FEATURE_WORDS = {"feature", "features", "feats", "x", "embeddings"}
 _SPLIT_WORDS = re.compile(
@@ -99,10 +100,13 @@ class FeatureFile:
     def __init__(self, path: Path, width: int | None = None, aside: Sequence[str] = ()) -> None:
         self.path, self.width, self.aside = path, width, aside
         self.file, self.variable = split_variable(path)
+        self.key_lists: set[Path] = set()  # those that were found to name its rows
 
     def features(self, rows: int | None = None) -> NamedRows:
         """`rows` is the expected N, which may show how the file lies."""
         features = self._as_stored(rows)
+        if not key_column(features.beside):
+            features = replace(features, beside=[*features.beside, *self._listed_keys(features.shape[0])])
         if features.shape == (self.width, 1) and rows in (None, 1):  # one vector, written as a column
             names = features.beside[0].cells if features.beside else ()
             return NamedRows(features[np.arange(features.shape[0])].T, names)
@@ -118,6 +122,18 @@ class FeatureFile:
                 return Listing(self.file, column.cells)
         return None
 
+    def _listed_keys(self, count: int) -> list[Column]:
+        """From a list with an entry for each row: X_files.txt, as `extract` writes it, or else ids.npy."""
+        for start in (f"{re.escape(self.file.stem)}[-_.]", ""):
+            for path in sorted(self.file.parent.glob("*.*")):
+                if re.fullmatch(rf"{start}({_KEY_LISTS})\.\w+", path.name):
+                    columns = Attempt(partial(list_columns, path, ())).value
+                    if columns and len(columns[0].cells) == count:
+                        say_once(f"{self.file}: its rows are those that {path.name} lists.")
+                        self.key_lists.add(path)
+                        return [replace(column, heading=column.heading or "id") for column in columns]
+        return []
+
     def _as_stored(self, rows: int | None) -> NamedRows:
         file = self.file
         if file.is_dir():
@@ -125,7 +141,11 @@ class FeatureFile:
         if not file.exists():
             raise InputError(f"{file} does not exist; expected a feature file, or a folder of .npy shards.")
         if file.suffix.lower() == ".npy" and self.variable is None:
-            return NamedRows(NpyRows([file]))
+            return NamedRows(NpyRows([file], rows))
+        if self.rows_by_name:
+            values = _checked(self._container.stacked(self.rows_by_name), file, rows)
+            name_unused(file, "variable", sorted(self._container.entries.keys() - set(self.rows_by_name)))
+            return NamedRows(values, beside=[Column("id", self.rows_by_name)])
         if is_container(file):
             return self._of_container(rows)
         if file.suffix.lower() not in TABLE_SUFFIXES:
@@ -135,7 +155,13 @@ class FeatureFile:
         table = features_of(self._table, file, rows, self.aside)
         if is_json(file):
             table = _keys_as_given(table, rows, self.width, file)
-        return replace(table, rows=_checked(np.asarray(table.rows), file))
+        return replace(table, rows=_checked(np.asarray(table.rows), file, rows))
+
+    @cached_property
+    def rows_by_name(self) -> list[str]:
+        """The names, if this is an array file with a vector under each sample's name."""
+        may_have = is_container(self.file) and self.file.suffix.lower() != ".npy" and not self.variable
+        return self._container.rows_by_name(_MATRIX_NAMES) if may_have else []
 
     @cached_property
     def _table(self) -> NumberTable:
@@ -157,7 +183,7 @@ class FeatureFile:
         if self.file.suffix.lower() == ".mat":
             counts = (len(x.cells) for x in lists if heads_labels(x.heading) and len(x.cells) in values.shape)
             values = _rows_first(values, rows or next(counts, None), self.width, self.file)
-        values = _checked(values, self.file)
+        values = _checked(values, self.file, rows)
         names = (each.cells for each in lists if name_key(each.heading) in _COLUMN_NAMES)
         columns = next((cells for cells in names if len(cells) == values.shape[1]), ())
         beside = [each for each in lists if len(each.cells) == len(values) and each.heading != name]
@@ -165,8 +191,8 @@ class FeatureFile:
         return NamedRows(values, columns, beside)
 
 
-def _checked(values: np.ndarray, path: Path) -> np.ndarray:
-    return finite_float32(values.reshape(matrix_shape(values.shape, values.dtype, path)), path)
+def _checked(values: np.ndarray, path: Path, rows: int | None) -> np.ndarray:
+    return finite_float32(values.reshape(matrix_shape(values.shape, values.dtype, path, rows)), path)
 
 
 def _name_other_variables(container: Container, name: str, beside: Sequence[str], is_named: bool) -> None:

@@ -1,24 +1,73 @@
 """Features in a table, one row per image. Headers, names and row numbers must never pass for features."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.findings import MOST_NAMED, say_once
+from synczsl.data.findings import MOST_NAMED, name_unused, say_once
 from synczsl.data.names import count_known, find_names, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows
-from synczsl.io.cell_grid import Column, Grid, NumberTable, counts_up, is_value, read_numbers, text_of
-from synczsl.io.delimited import MOST_TEXTS, is_text
-from synczsl.io.headings import flagged_split, heads_bookkeeping, is_pandas_header
-from synczsl.io.table_formats import format_of, read_table
+from synczsl.io.cell_grid import (
+    Cell,
+    Column,
+    Expect,
+    Grid,
+    NumberTable,
+    counts_up,
+    is_value,
+    read_numbers,
+    text_of,
+)
+from synczsl.io.delimited import MOST_TEXTS, has_vector_cells, is_text
+from synczsl.io.headings import SHORTEST_RUN, flagged_split, heads_bookkeeping, is_pandas_header, outside_runs
+from synczsl.io.table_formats import TEXT, WORKBOOK, format_of, read_grid, read_table
 from synczsl.io.text import decoded
+
+_MOST_HEAD_ROWS = 6  # a title, a header and the first row
+_WRAPPING = re.compile(r"np\.float\d+|tensor|array|,\s*(dtype|device|grad_fn)=.*|[][(){}]")
+_EMBEDDING = re.compile(r"(.*[\W_])?(emb|feat|dim|vec|latent)[a-z]*[\W_]?\d+", re.IGNORECASE)
 
 
 def read_number_table(path: Path, aside: Sequence[str]) -> NumberTable:
     """By its format's fast path, or else cell by cell. `aside` are the headings of labels or splits."""
+    may_hold_vectors = format_of(path) is WORKBOOK or (format_of(path) is TEXT and has_vector_cells(path))
+    if may_hold_vectors and (table := _of_vector_cells(read_grid(path, Expect.VECTORS))):
+        return table
     return format_of(path).parse_numbers(path) or _numbers_of(read_table(path), aside)
+
+
+def _of_vector_cells(table: Grid) -> NumberTable | None:
+    """From the column of lists such as `[0.1, 0.2]`, if they hold more numbers than the rest of the row."""
+    table = replace(table, rows=table.filled_rows)
+    lengths = [[len(_items(cell)) for cell in row.cells] for row in table.rows[:_MOST_HEAD_ROWS]]
+    first = next((at for at, counts in enumerate(lengths) if 2 * max(counts) > sum(counts) > 1), None)
+    if first is None:
+        return None
+    place = lengths[first].index(width := max(lengths[first]))
+    table = table.with_header(first - 1) if first else table
+    name_unused(table.path, "title", table.titles)
+    values = np.empty((len(table.rows), width))
+    for row, cell, vector in zip(table.rows, table.columns[place].cells, values, strict=True):
+        try:
+            vector[:] = np.array(_items(cell), dtype=float).reshape(width)
+        except ValueError:
+            fault = f"{listed([cell])} is not a list of {width} numbers, as the first is. Write each in full."
+            raise InputError(f"{table.place(row, place)}: {fault}") from None
+    return NumberTable(None, values, [x for x in table.columns if x is not table.columns[place]], ())
+
+
+def _items(cell: Cell) -> list[str]:
+    """Of a list of numbers as Python, NumPy, PyTorch or SQL prints it. Text has none."""
+    if is_value(cell):
+        return [text_of(cell)]
+    text = " ".join(_WRAPPING.sub(" ", text_of(cell)).split())
+    separator = next((mark for mark in (";", ", ", ",") if mark in text), " ")  # one, so `0,5 1,5` is refused
+    items = text.split(separator)
+    return items if all(map(is_value, items[:2])) else []
 
 
 def _numbers_of(table: Grid, aside: Sequence[str]) -> NumberTable:
@@ -35,6 +84,8 @@ def _numbers_of(table: Grid, aside: Sequence[str]) -> NumberTable:
 
 def _text_columns(table: Grid, aside: Sequence[str]) -> set[int]:
     header = table.header or ()
+    if metadata := _beside_embedding(header):
+        return metadata
     words = {at for at in range(table.width) if all(is_text(row.cells[at], at) for row in table.rows)}
     labels = {at for at, heading in enumerate(header) if heads_bookkeeping(heading)}
     labels.update(find_names(aside, header, str(table.path)).values())
@@ -42,6 +93,12 @@ def _text_columns(table: Grid, aside: Sequence[str]) -> set[int]:
         labels.add(0)
     # Where most cells are words, numbers were meant: the message should name the first.
     return words | labels if len(words) < table.width and len(words) <= MOST_TEXTS else set()
+
+
+def _beside_embedding(header: Sequence[str]) -> set[int]:
+    """Headings such as `emb_0`, `emb_1`, … say which columns are the features, and so which are not."""
+    is_embedding = sum(bool(_EMBEDDING.fullmatch(heading)) for heading in header) >= SHORTEST_RUN
+    return set(outside_runs(header)) if is_embedding else set()
 
 
 def features_of(table: NumberTable, path: Path, rows: int | None, aside: Sequence[str]) -> NamedRows:
@@ -52,10 +109,10 @@ def features_of(table: NumberTable, path: Path, rows: int | None, aside: Sequenc
         say_once(f"{path}: the first row numbers the columns, and is left out.")
         names, values = [text_of(number) for number in values[0].tolist()], values[1:]
     headings = [name_key(heading) for heading in table.header or ()]
-    kept = []
+    kept, metadata = [], _beside_embedding(names)
     for column in range(values.shape[1]):
         is_named = bool(headings and aside and count_known([headings[column]], aside))
-        if not is_named and _is_feature(path, values, column, headings):
+        if not is_named and column not in metadata and _is_feature(path, values, column, headings):
             kept.append(column)
         else:
             beside.append(Column(names[column], [text_of(value) for value in values[:, column].tolist()]))

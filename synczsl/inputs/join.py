@@ -17,7 +17,6 @@ from synczsl.inputs.column_roles import (
     Chosen,
     Listing,
     Roles,
-    are_splits,
     find_column,
     group_alike,
     holds_splits,
@@ -26,9 +25,11 @@ from synczsl.inputs.column_roles import (
 from synczsl.inputs.discover import split_folders
 from synczsl.inputs.feature_files import FeatureFiles, StoredRows, labels_of_shards
 from synczsl.inputs.lists import list_columns, listing_of, no_class_column
-from synczsl.inputs.row_keys import places_among
-from synczsl.io.cell_grid import counts_up
-from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES
+from synczsl.inputs.row_keys import by_folders, matching_column, places_among, with_folders
+from synczsl.io.annotations import find_annotations
+from synczsl.io.cell_grid import Column, counts_up
+from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES, split_named_by
+from synczsl.io.parquet import photo_shards, unpacked
 from synczsl.io.table_formats import TABLE_SUFFIXES
 
 _STEMS = ("metadata", "_classes", "labels")  # of tables of photos: Hugging Face's, Roboflow's, and ours
@@ -65,7 +66,7 @@ def of_features(
         N labels in the rows' order; or nothing, if the rows have none.
     """
     path = stored.path
-    labels, left = _in_label_file(label_file, known, chosen, may_be_inside=not path.is_dir())
+    labels, left = _in_label_file(label_file, stored, known, chosen)
     is_named = chosen.label_file or bool(chosen.label_column)
     if stored.shards and (of_shards := labels_of_shards(stored.shards, known, labels, is_named)):
         if left.headings:
@@ -74,14 +75,17 @@ def of_features(
     if labels is None:
         return _labelled_inside(stored.features(), known, path, chosen)
 
-    if labels.keys and not counts_up(labels.keys):  # The keys say how many of the labels have a row.
-        labels = _in_order_of(stored.features(), labels, path)
+    is_unordered = bool(Attempt(lambda: any(file.rows_by_name for file in stored.files)).value)
+    if is_unordered or not counts_up(labels.keys):  # The keys say how many of the labels have a row.
+        labels = _in_order_of(stored.features(), labels, path, is_unordered)
     features = Attempt(partial(stored.features, len(labels.names)))
     if features.fault:
         return Examples(labels, features=features.get)
     if labels.keys and counts_up(labels.keys):
         labels = _in_order_of(features.get(), labels, path)
-    roles = Roles(features.get().beside, path, known, chosen)
+    beside = with_folders(features.get().beside, path, known)
+    key = matching_column(beside, Column("id", labels.keys))
+    roles = Roles(beside, path, known, chosen._replace(key=key))
     if left.split_column or not labels.splits:
         labels = replace(labels, splits=roles.take_splits(left.split_column) or labels.splits)
     if labels.keys:
@@ -92,15 +96,21 @@ def of_features(
 
 
 def _in_label_file(
-    path: Path | None, known: Sequence[str], chosen: Chosen, may_be_inside: bool
+    path: Path | None, stored: FeatureFiles, known: Sequence[str], chosen: Chosen
 ) -> tuple[Listing | None, Chosen]:
     """Its labels, and the named columns that it lacks, which the feature file must then have."""
     if path is None:
         return None, chosen
-    columns = list_columns(path, known, chosen)
+    columns, may_be_inside = list_columns(path, known, chosen), not stored.path.is_dir()
     lacks_labels = chosen.label_column and not find_column(columns, chosen.label_column, path)
     if may_be_inside and lacks_labels and not chosen.label_file:
         return None, chosen
+    is_list, columns = len(columns) == 1, with_folders(columns, path, known)
+    has_choice = len(columns) > (1 if is_list else 2)
+    if has_choice and (features := Attempt(stored.features).value):
+        chosen = chosen._replace(key=matching_column(columns, *features.beside))
+        if is_list and not features.beside:  # Its paths are no keys, but each row's label.
+            columns = columns[1:]
     if may_be_inside and not find_column(columns, chosen.split_column, path):
         labels = listing_of(columns, known, path, chosen._replace(split_column=None))
         return labels, Chosen(split_column=chosen.split_column)
@@ -111,16 +121,16 @@ def _labelled_inside(
     features: StoredRows, known: Sequence[str], path: Path, chosen: Chosen
 ) -> Examples | None:
     """The only list that repeats itself needs no heading, as in a saved pair (X, y)."""
-    roles = Roles(features.beside, path, known, chosen)
+    roles = Roles(with_folders(features.beside, path, known), path, known, chosen)
     labels = roles.listing()
     if labels is None and sum(x.repeats and not holds_splits(x, known) for x in features.beside) == 1:
         labels = roles.listing(must_be_marked=False)
     return Examples(labels, features=lambda: features) if labels else None
 
 
-def _in_order_of(features: StoredRows, labels: Listing, path: Path) -> Listing:
-    """Where both name their rows, by file or by id, the names pair them."""
-    keys = key_column(features.beside)
+def _in_order_of(features: StoredRows, labels: Listing, path: Path, is_unordered: bool = False) -> Listing:
+    """Where both name their rows, by file or by id, the names pair them. `is_unordered` rows need that."""
+    keys = matching_column(features.beside, Column("id", labels.keys)) or key_column(features.beside)
     places = places_among(keys.cells, labels.keys) if keys else []
     found = [place for place in places if place is not None]
     if keys and len(found) == len(places):
@@ -129,9 +139,10 @@ def _in_order_of(features: StoredRows, labels: Listing, path: Path) -> Listing:
         return labels.at(found)
     # Row numbers may count from 0 in one file and from 1 in the other, or stand beside file names.
     are_names = keys is not None and not (counts_up(keys.cells) or counts_up(labels.keys))
-    if keys and are_names and (found or is_file_name(keys.cells[0])):
+    if keys and (is_unordered or (are_names and (found or is_file_name(keys.cells[0])))):
         missing = [cell for cell, place in zip(keys.cells, places, strict=True) if place is None]
-        raise InputError(f"{labels.path} has no label for the rows {listed(missing, 4)} of {path}.")
+        fix = "Give each row's name beside its class."
+        raise InputError(f"{labels.path} has no label for the rows {listed(missing, 4)} of {path}. {fix}")
     if not counts_up(labels.keys):
         say_once(
             f"{path} does not name its rows as {labels.path} does, so they are paired in order.", warn=True
@@ -145,7 +156,7 @@ class PhotoLabels:
     Parameters
     ----------
     folders
-        Where the photos are, at any depth.
+        Where the photos are, at any depth. If there are none, Parquet files may hold them.
     root
         Where their paths begin, which may then be [<split>/]<class>/….
     known
@@ -157,12 +168,17 @@ class PhotoLabels:
     def __init__(
         self, folders: Sequence[Path], root: Path, known: Sequence[str], chosen: Chosen = NOTHING_CHOSEN
     ) -> None:
+        self.photos = [photo for x in folders if x.suffix != ".parquet" for photo in find_photos(x)]
+        self.shards = [] if self.photos else [shard for x in folders for shard in photo_shards(x)]
+        if self.shards:
+            root = unpacked(self.shards)
+            self.photos = find_photos(root)
         self.root, self.known, self.chosen = root, known, chosen
-        self.photos = [photo for folder in folders for photo in find_photos(folder)]
         if not self.photos:
             raise InputError(f"{root} holds no photos; put each class's photos in {root.name}/<class>/.")
         self.paths = [unicodedata.normalize("NFC", x.relative_to(root).as_posix()) for x in self.photos]
-        self.by_folder = self._by_folder()
+        self.by_folder = by_folders(self.paths, root, known)
+        self.is_grouped = self.by_folder.names != by_folders(self.paths, root, ()).names  # as by families
         self.is_test = self.by_folder.is_test
 
     def examples(self, label_file: Path | None = None, home: Path | None = None, hint: str = "") -> Examples:
@@ -170,6 +186,7 @@ class PhotoLabels:
 
         `hint` ends the message that some photos have no class.
         """
+        label_file = None if label_file in self.shards else label_file
         tables = self._given_tables(label_file) if label_file else self._found_tables(home or self.root)
         if tables:
             return self._as_listed([table.settled([*self.known, *self.paths]) for table in tables])
@@ -186,19 +203,15 @@ class PhotoLabels:
             say_once(
                 f"{root}: {len(names) - len(kept)} test photos have no class, and are left out.", warn=True
             )
+        if self.is_grouped:
+            say_once(f"{root}: the classes are inner folders, as {names[0]!r} is in {self.paths[0]}.")
         return Examples(self.by_folder.at(kept), [self.photos[row] for row in kept])
 
-    def _by_folder(self) -> Listing:
-        """A photo in no class's folder has the name ""."""
-        levels = [[*path.split("/")[:-1], "", ""] for path in self.paths]
-        first, second = [level[0] for level in levels], [level[1] for level in levels]
-        if are_splits(set(first), self.known):
-            return Listing(self.root, second, splits=first)
-        return Listing(self.root, first)
-
     def _are_classes(self, folders: Sequence[str]) -> bool:
+        """Folders inside groups give the classes only where no table does."""
         names = set(folders)
-        return "" not in names and not (self.known and count_known(names, self.known) < len(names))
+        are_known = not self.known or count_known(names, self.known) == len(names)
+        return "" not in names and are_known and not self.is_grouped
 
     def _given_tables(self, label_file: Path) -> list[Listing]:
         """Nothing, if it names no files, or if the user did not name it and it adds nothing to folders."""
@@ -209,7 +222,7 @@ class PhotoLabels:
         else:
             table = tables.get()[0]
         has_other_classes = count_known(folders, [*self.known, *table.names]) < len(folders)
-        if table.keys and (is_named or table.splits or has_other_classes):
+        if table.keys and (is_named or table.splits or has_other_classes or self.is_grouped):
             return tables.get()
         message = f"{label_file} is passed over; the photos' classes are those of their folders."
         found = [place for place in self._places(table.keys, label_file) if place is not None]
@@ -234,7 +247,7 @@ class PhotoLabels:
         """They count only where the folders leave a photo that could train without a class."""
         files, folders = usual_tables(self.root, home), self.by_folder.names
         training = [name for name, is_test in zip(folders, self.is_test, strict=True) if not is_test]
-        has_test_table = any(TEST_NAMES.fullmatch(split_named_by(file) or file.parent.name) for file in files)
+        has_test_table = any(TEST_NAMES.fullmatch(split_named_by(x.stem) or x.parent.name) for x in files)
         if self._are_classes(folders if has_test_table else training) and not self.chosen.headings:
             return []
         attempt = Attempt(lambda: [table for table in self._read_tables(files) if table.keys])
@@ -242,14 +255,17 @@ class PhotoLabels:
             classes = [*self.known, *training]
             if not any(count_known(table.names, classes) for table in attempt.value or ()):
                 return []
-        if self.by_folder.splits:
-            return attempt.get()
-        return [replace(x, splits=x.splits or [split_named_by(x.path)] * len(x.names)) for x in attempt.get()]
+        tables = attempt.get()
+        if self.by_folder.splits or any(file.is_dir() for file in files):
+            return tables
+        return [replace(x, splits=x.splits or [split_named_by(x.path.stem)] * len(x.names)) for x in tables]
 
     def _read_tables(self, files: Sequence[Path]) -> list[Listing]:
         """A table may lack classes: it may only give splits, or list unlabelled test photos."""
         columns = {file: list_columns(file, self.known, self.chosen) for file in files}
-        tables = [listing_of(columns[x], self.known, x, self.chosen, needs_classes=False) for x in files]
+        photos = Column("file", self.paths)
+        chosen = {file: self.chosen._replace(key=matching_column(columns[file], photos)) for file in files}
+        tables = [listing_of(columns[x], self.known, x, chosen[x], needs_classes=False) for x in files]
         has_classes = any(self.by_folder.names) or any(any(table.names) for table in tables)
         if files and not has_classes and (len(columns[files[0]]) > 1 or self.chosen.headings):
             raise no_class_column(columns[files[0]], files[0])
@@ -261,7 +277,7 @@ class PhotoLabels:
             return []
         folders = split_folders(self.root)
         inside = [folder.name for folder in folders if table.parent.samefile(folder)]
-        splits = inside or [x.name for x in folders if x.name.lower() == split_named_by(table).lower()]
+        splits = inside or [x.name for x in folders if x.name.lower() == split_named_by(table.stem).lower()]
         places = places_among(keys, self.paths)
         if not splits:
             return places
@@ -326,16 +342,14 @@ def _count_differing(names: Sequence[str], folders: Sequence[str]) -> int:
 
 
 def usual_tables(root: Path, home: Path) -> list[Path]:
-    """Those in each split's folder; or else one in `root` or `home`; or else `train.csv` and its like."""
+    """Those in each split's folder; or else one in `root` or `home`; or else `train.csv`, or annotations."""
     in_splits = [table for folder in split_folders(root) for table in _usual_in(folder)]
     of_splits = [path for path in _tables_in(home) if SPLIT_NAMES.fullmatch(path.stem)]
-    return in_splits or _usual_in(root) or _usual_in(home) or of_splits
-
-
-def split_named_by(table: Path) -> str:
-    """`train`, for train.csv and train_labels.csv."""
-    words = [word for word in re.findall(r"[^\W\d_]+", table.stem) if SPLIT_NAMES.fullmatch(word)]
-    return words[0] if len(words) == 1 else ""
+    if tables := in_splits or _usual_in(root) or _usual_in(home):
+        return tables
+    annotations = find_annotations(home)
+    are_annotations = all(path in annotations or path.stem.lower() == "unseen" for path in of_splits)
+    return annotations if annotations and are_annotations else of_splits
 
 
 def _tables_in(folder: Path) -> list[Path]:

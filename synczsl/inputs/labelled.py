@@ -20,6 +20,7 @@ from synczsl.inputs.join import Examples, PhotoLabels, of_features
 from synczsl.inputs.read import FolderSamples
 from synczsl.io.containers import file_of
 from synczsl.io.headings import TEST_NAMES
+from synczsl.io.parquet import photo_shards
 
 
 class Labelled(NamedTuple):
@@ -74,7 +75,7 @@ def _read(
     chosen = Chosen(label_file=label_file is not None)
     if source.is_dir() and not label_file:
         examples = _in_folder(source, known)
-    elif source.is_dir() and not any(source.glob("*.npy")):
+    elif (source.is_dir() and not any(source.glob("*.npy"))) or photo_shards(source):
         examples = PhotoLabels([source], source, known, chosen).examples(label_file)
     elif files[0].is_dir() or files[0].suffix.lower() in FEATURE_SUFFIXES:
         stored = columns.files(source) if columns else FeatureFiles(joined_files(source))

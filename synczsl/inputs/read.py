@@ -18,6 +18,8 @@ from synczsl.inputs.feature_files import FeatureFiles
 from synczsl.inputs.join import Examples, PhotoLabels, of_features, usual_tables
 from synczsl.inputs.lists import list_columns, read_listing
 from synczsl.io.containers import Container, file_of, is_container, split_variable, with_variable
+from synczsl.io.guards import refuse_archive
+from synczsl.io.parquet import photo_shards
 
 T = TypeVar("T")
 
@@ -166,12 +168,14 @@ class FolderSamples:
         """`known` are the classes that other files name."""
         files, label_file = self.files, self.files.find("label_file")
         examples = self._joined(label_file, known)
+        for file in self.stored.files if self.stored else ():
+            files.used |= dict.fromkeys(file.key_lists, "feature_file")
         if label_file:  # It is used only if the labels came from it.
             del files.used[label_file]
             if examples.photos:
                 files.remarked.add(label_file)
         for source in examples.labels.sources or [examples.labels.path]:
-            if source.is_file():
+            if source.exists() and source != files.folder:
                 files.used.setdefault(source, "label_file")
         return examples
 
@@ -196,15 +200,14 @@ class FolderSamples:
             return PhotoLabels(folders, root, known, chosen).examples(label_file, files.folder, hint)
 
         labels = read_listing(label_file, known, chosen) if label_file else None
-        has_photos = self.use_images or any(
-            is_file_name(x.name) and x.suffix != ".npy" for x in files.entries
-        )
-        if labels and labels.keys and (has_photos or is_file_name(labels.keys[0])):
-            return PhotoLabels([root], root, known, chosen).examples(label_file)
-        if not labels and usual_tables(root, root) and find_photos(root):
-            return PhotoLabels([root], root, known, chosen).examples(hint=hint)
+        has_photos = self.use_images or any(photo.parent == root for photo in self._loose_photos)
+        lists_photos = labels and labels.keys and (has_photos or is_file_name(labels.keys[0]))
+        if lists_photos or (not labels and self._loose_photos and usual_tables(root, root)):
+            return PhotoLabels([root], root, known, chosen).examples(label_file, hint=hint)
         if labels and not self.use_images:
             return Examples(labels)
+        for entry in files.entries:
+            refuse_archive(entry, f" of its own in {files.folder / 'images'}, and any other archive likewise")
         need = (
             "a backbone needs photos in" if self.use_images else "it needs features.npy with labels.txt, or"
         )
@@ -215,7 +218,7 @@ class FolderSamples:
         )
 
     def _photo_folders(self, known: Sequence[str]) -> tuple[Path, list[Path]]:
-        """Where the photos' paths begin, and the folders that hold them: images/, or splits, or classes."""
+        """Where the photos' paths begin, and what holds them: images/, splits, classes or Parquet files."""
         files = self.files
         if images := files.find("image_folder"):
             return images, [images]
@@ -223,6 +226,8 @@ class FolderSamples:
         splits = split_folders(files.folder)
         classes = [folder for folder in folders if count_known([folder.name], known)]
         chosen = classes if len(classes) > max(len(splits), 1) else splits
+        if not (chosen or self.stored or self._loose_photos):
+            chosen = photo_shards(files.folder)
         files.used |= dict.fromkeys(chosen, "image_folder")
         others = [folder for folder in folders if chosen and folder.name in files.passed_over()]
         if pictured := [each.name for each in others if any(is_file_name(x.name) for x in each.rglob("*"))]:
@@ -231,16 +236,23 @@ class FolderSamples:
         return files.folder, chosen
 
     @cached_property
+    def _loose_photos(self) -> list[Path]:
+        """Those that are files, without the figures of runs."""
+        root = self.files.find("image_folder") or self.files.folder
+        runs = [x for x in self.files.entries if (x / ".hydra").exists() or x.name == "outputs"]
+        photos = find_photos(root) if root.is_dir() else []
+        return [photo for photo in photos if not any(map(photo.is_relative_to, runs))]
+
+    @cached_property
     def has_no_labels(self) -> bool:
         """Whether there are no labels, no features, and no photo in a folder that could name its class."""
         files = self.files
         if files.find("label_file") or files.find("feature_file"):
             return False
         root = files.find("image_folder") or files.folder
-        runs = [entry for entry in files.entries if (entry / ".hydra").exists() or entry.name == "outputs"]
-        photos = [photo for photo in find_photos(root) if not any(map(photo.is_relative_to, runs))]
+        photos = self._loose_photos
         if not photos:
-            return True
+            return not Attempt(partial(photo_shards, root)).value
         if any(photo.parent != root for photo in photos):
             return False
         if Attempt(lambda: self._has_label_table(root)).value:  # A table with a fault may be unrelated.

@@ -1,22 +1,23 @@
-"""Pairing rows by their keys, which are paths or ids; and so joining several feature files side by side."""
+"""Rows' keys, which are paths or ids: pairing by them, what their folders say, and joining feature files."""
 
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 
 from synczsl.data.dataset import FeatureRows, JoinedRows
 from synczsl.data.findings import say_once
-from synczsl.data.names import is_file_name, listed, name_key, spelling
+from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling
 from synczsl.errors import InputError
-from synczsl.inputs.column_roles import key_column
+from synczsl.inputs.column_roles import Listing, are_splits, class_column, holds_splits, key_column
 from synczsl.inputs.named_columns import NamedRows
-from synczsl.io.cell_grid import Column, counts_up
-from synczsl.io.headings import heads_labels
+from synczsl.io.cell_grid import Column, counts_up, is_word
+from synczsl.io.headings import SPLIT_NAMES, heads_labels, heads_row_numbers, split_named_by
 
 
 def places_among(names: Sequence[str], keys: Sequence[str]) -> list[int | None]:
@@ -38,6 +39,26 @@ def places_among(names: Sequence[str], keys: Sequence[str]) -> list[int | None]:
     return places
 
 
+def matching_column(columns: Sequence[Column], *others: Column) -> Column | None:
+    """The one of `columns` whose values are keys in `others`, if it matches far better than `key_column`."""
+    usual = key_column(columns)
+    rivals = [column for column in columns if column is not usual and _may_be_keys(column)]
+    stems = {_stem(cell) for other in others if rivals and _may_be_keys(other) for cell in other.distinct}
+
+    def matches(column: Column | None) -> int:
+        return len(stems.intersection(map(_stem, column.sample))) if column else 0
+
+    best = max(rivals, key=matches, default=None)
+    is_matched = best and 2 * matches(best) > min(len(best.sample), len(stems))
+    return best if is_matched and matches(best) > 2 * matches(usual) else None
+
+
+def _may_be_keys(column: Column) -> bool:
+    """Whether it tells most rows apart. The row numbers of two files match, whatever their rows are."""
+    is_row_number = heads_row_numbers(column.heading) and counts_up(column.cells)
+    return 2 * len(column.distinct) > len(column.cells) and not is_row_number
+
+
 def _parts(path: str) -> tuple[str, ...]:
     return PurePosixPath(unicodedata.normalize("NFC", path).replace("\\", "/")).parts or ("",)
 
@@ -49,6 +70,55 @@ def _ending(path: str, parts: int) -> tuple[str, ...]:
 def _stem(path: str) -> tuple[str, ...]:
     name = _parts(path)[-1]
     return (spelling(name.rpartition(".")[0] if is_file_name(name) else name).casefold(),)
+
+
+def by_folders(paths: Sequence[str], where: Path, known: Sequence[str], usual: int = 0) -> Listing:
+    """Each path's class, which is "" if it has no folder for one, and its split if the paths have any.
+
+    Parameters
+    ----------
+    paths
+        Of the samples, with `/` between their parts.
+    where
+        The folder or the file that they are in.
+    known
+        The classes that other files name. The level of folders that has most of them holds the classes.
+    usual
+        That level, if they do not tell: 0 is the first below any splits, and -1 the innermost.
+    """
+    parents = [path.rpartition("/")[0] for path in paths]
+    trails = {parent: parent.split("/") for parent in parents}
+    tops = {split_named_by(trail[0]) for trail in trails.values()}
+    is_split = are_splits({trail[0] for trail in trails.values()}, known) or (tops > {"train"} and all(tops))
+    below = [trail[int(is_split) :] or [""] for trail in trails.values()]
+    levels = [*zip_longest(*below, fillvalue=""), [trail[-1] for trail in below]]
+    level = levels[usual]
+    if count_known(level, known) < len(set(level)):  # Numbered folders may match numbered classes by chance.
+        level = max([level, *levels], key=lambda names: count_known(filter(is_word, set(names)), known))
+    names = dict(zip(trails, level, strict=True))
+    splits = {parent: _split_in(trail, names[parent], known) for parent, trail in trails.items()}
+    listing = Listing(where, [names[x] for x in parents], splits=[splits[x] for x in parents])
+    return listing if is_split or len(set(splits.values())) > 1 else replace(listing, splits=())
+
+
+def _split_in(trail: Sequence[str], name: str, known: Sequence[str]) -> str:
+    """The innermost. The folder `name` is no split if it is a class, as `train` and `test tube` may be."""
+    is_class = not SPLIT_NAMES.fullmatch(name) or count_known([name], known)
+    splits = [split_named_by(folder) for folder in trail if not (is_class and folder == name)]
+    return next(filter(None, reversed(splits)), "")
+
+
+def with_folders(columns: Sequence[Column], path: Path, known: Sequence[str]) -> list[Column]:
+    """`columns`, and the classes and the splits that a column of paths gives, where no other column does."""
+    keys, more = key_column(columns), []
+    if keys and keys.holds_files:
+        folders = by_folders([cell.replace("\\", "/") for cell in keys.cells], path, known, usual=-1)
+        are_classes = count_known(folders.names, known) or (not known and len(columns) == 1)
+        if are_classes and not class_column(columns, known, path):
+            more.append(Column("folder", folders.names))
+        if len(set(folders.splits)) > 1 and not any(holds_splits(column, known) for column in columns):
+            more.append(Column("split in the path", folders.splits))
+    return [*columns, *more]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What would spoil training in silence: labels among the features, and columns that drown the others."""
+"""What would spoil training in silence: features that are labels or metadata, or that drown the others."""
 
 import math
 
@@ -10,6 +10,7 @@ from synczsl.data.names import listed
 from synczsl.data.task import Task
 from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows, names_of
+from synczsl.io.headings import outside_runs
 
 SAMPLE_NUMBERS = 2**23
 SCALE_RATIO = 30  # of the largest column to the lower quartile; a backbone's features stay well under it
@@ -32,6 +33,10 @@ def screened(features: FeatureRows, task: Task, where: str, *, refuse: bool = Tr
     leaks = _label_columns(sample, task.labels[rows])
     kept = [column for column in range(len(shown)) if column not in leaks]
     _warn_of_scales(sample[:, kept], [shown[column] for column in kept], where)
+    strays = [shown[column] for column in outside_runs(shown) if column in kept]
+    if 0 < 2 * len(strays) < len(kept):
+        finding = f"{where}: the columns {listed(strays)} stand beside numbered ones, and are features too."
+        say_once(f"{finding} If they are metadata, remove them.", warn=True)
     if not leaks:
         return features
     finding = (

@@ -6,6 +6,6 @@ Read in this order:
 2. `table_formats`: the registry of `delimited`, `xlsx`, `parquet` and `json_files`.
 3. `containers`: the registry of files of named arrays, with `npy` and `matlab`.
 
-`text` decodes text files, `headings` knows the usual headings, `word2vec` streams word vectors,
-and `guards` refuses files that are missing, damaged or too large.
+`annotations` makes records of COCO's and Pascal VOC's files, `text` decodes text files, `headings` knows the
+usual headings, `word2vec` streams word vectors, and `guards` refuses what is missing, damaged or too large.
 """

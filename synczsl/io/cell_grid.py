@@ -77,6 +77,7 @@ class Expect(Enum):
     NUMBERS = auto()
     NAMES = auto()
     PROSE = auto()
+    VECTORS = auto()  # a whole one in a cell
 
 
 class Row(NamedTuple):

@@ -1,6 +1,7 @@
-"""The registry of files of named arrays: NumPy's, MATLAB's, HDF5 and PyTorch's. None can run code.
+"""The registry of files of named arrays: NumPy's, MATLAB's, HDF5, PyTorch's and safetensors.
 
 A format is a function that lists a file's arrays, and a line in `_FORMATS`. FILE:VARIABLE names one array.
+No file can run code.
 """
 
 import math
@@ -14,11 +15,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors
 
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Column, text_of
 from synczsl.io.guards import check_memory, reading
+from synczsl.io.headings import heads_bookkeeping
 from synczsl.io.matlab import mat_variables, read_mat
 from synczsl.io.npy import check_real, read_header
 
@@ -94,6 +97,17 @@ class Container:
                     columns.append(Column(name, [text_of(value).strip() for value in values.tolist()]))
         return columns
 
+    def rows_by_name(self, usual: Sequence[str]) -> list[str]:
+        """The names of its arrays, if each is one row: a vector, under no `usual` name and no heading."""
+        names = [name for name in self.candidates(usual) if self.entries[name].is_vector]
+        return [] if len(names) < 2 or any(map(heads_bookkeeping, self.entries)) else names
+
+    def stacked(self, names: Sequence[str]) -> np.ndarray:
+        """(len(names), D), from vectors."""
+        check_memory(self.path, 13 * len(names) * max(self.entries[names[0]].shape))
+        with reading(self.path, f"{self.kind} whose vectors are all of one length"):
+            return np.stack([self.entries[name].read().ravel() for name in names])
+
     def read(self, name: str) -> np.ndarray:
         entry = self.entries[name]
         check_memory(self.path, 13 * math.prod(entry.shape))  # as doubles, as float32, and a mask
@@ -116,15 +130,15 @@ def _npy(path: Path) -> Entries:
 
 def _npz(path: Path) -> Entries:
     def read(member: str) -> np.ndarray:
-        with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
+        with archive.open(member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
 
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.namelist():
-            if member.endswith(".npy"):
-                with archive.open(member) as stream:
-                    shape, _, dtype = read_header(stream)
-                yield member.removesuffix(".npy"), Entry(shape, _type(dtype), partial(read, member))
+    archive = zipfile.ZipFile(path)  # It closes with its entries. Each opening would list all members anew.
+    for member in archive.namelist():
+        if member.endswith(".npy"):
+            with archive.open(member) as stream:
+                shape, _, dtype = read_header(stream)
+            yield member.removesuffix(".npy"), Entry(shape, _type(dtype), partial(read, member))
 
 
 def _mat(path: Path) -> Entries:
@@ -180,12 +194,25 @@ def _torch(path: Path) -> Entries:
         yield str(name), Entry(array.shape, _type(array.dtype), array.view)
 
 
+def _safetensors(path: Path) -> Entries:
+    """The library's NumPy loader knows no bfloat16, which is the upper half of a float32."""
+    check_memory(path, 3 * path.stat().st_size)
+    for name, tensor in sorted(safetensors.deserialize(path.read_bytes())):
+        kind = tensor["dtype"]  # such as F32 or I64
+        dtype = {"BF16": "<u2", "BOOL": "?"}.get(kind) or f"<{kind[0].lower()}{int(kind[1:]) // 8}"
+        array = np.frombuffer(tensor["data"], dtype).reshape(tensor["shape"])
+        if kind == "BF16":
+            array = (array.astype(np.uint32) << 16).view(np.float32)
+        yield name, Entry(array.shape, array.dtype, array.view)
+
+
 _FORMATS = {
     ".npy": ("a NumPy .npy file", _npy),
     ".npz": ("a NumPy .npz file", _npz),
     ".mat": ("a MATLAB file", _mat),
     **dict.fromkeys((".h5", ".hdf5"), ("an HDF5 file", _hdf5)),
     **dict.fromkeys((".pt", ".pth"), ("a PyTorch file of tensors", _torch)),
+    ".safetensors": ("a safetensors file", _safetensors),
 }
 CONTAINER_SUFFIXES = tuple(_FORMATS)
 

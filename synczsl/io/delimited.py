@@ -13,9 +13,9 @@ import numpy as np
 
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Cell, Column, Expect, Grid, NumberTable, Row, is_value, is_word, text_of
-from synczsl.io.guards import MAX_TABLE_BYTES, MB, check_memory, check_size, reading
+from synczsl.io.guards import MAX_TABLE_BYTES, MB, check_lines, check_memory, check_size, reading
 from synczsl.io.headings import is_pandas_header
-from synczsl.io.text import read_text
+from synczsl.io.text import encoding_of, read_text
 
 MAX_PLAIN_BYTES = 2048 * MB
 MOST_TEXTS = 8  # columns of words in a table of numbers
@@ -24,15 +24,27 @@ _WITH_A_UNIT = re.compile(r"[-+]?\d+([.,]\d+ ?| )[^\d.]+")
 _DELIMITERS = "\t;|, "  # The first wins a tie: a semicolon file is full of commas, but not the reverse.
 # A row's last cell is a vector as Python or NumPy prints it, perhaps over several lines.
 _BRACKETED = re.compile(r'[,;:\t]? ?"?\[(\s*[-+.0-9eE]+[,\s][-+.,0-9eE\s]+)\]"?(?=[ \t]*$)', re.MULTILINE)
+_UNQUOTED_LIST = re.compile(r'(?<=[,;\t|]) ?(\[[^]["]*\])(?=[,;\t|]|$)', re.MULTILINE)
+_LIST = re.compile(r'[\[{(][-\s]*(?:np\.|\d)[^]}]*|[,;\t"]-?\d[-+.\de]*(?: -?\d[-+.\de]*){2,}')
 
 
 def parse(path: Path, expect: Expect) -> Grid:
     text, delimiter = read_text(path, legacy=True), None
     if text[:4].lower() == "sep=" and text[5:6] == "\n" and text[4] in _DELIMITERS:  # Excel's first line
         delimiter, text = text[4], text[5:]
+    if expect is Expect.VECTORS:
+        text = _UNQUOTED_LIST.sub(r'"\1"', text)
     parse_rows = _rows_of_numbers if expect is Expect.NUMBERS else _rows_of_words
     delimiter, rows = parse_rows(text, delimiter, path)
     return Grid(path, rows, unit="line", delimiter=delimiter)
+
+
+def has_vector_cells(path: Path) -> bool:
+    """Whether lists of numbers make up much of the file's start, which a bounding box would not."""
+    with reading(path, "a text file"), path.open("rb") as stream:
+        start = stream.read(2**16)
+    text = start.decode(encoding_of(start), "replace")
+    return 10 * sum(map(len, _LIST.findall(text))) > len(text)
 
 
 def _split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[tuple[int, list[str]]]:
@@ -142,6 +154,7 @@ def parse_numbers(path: Path) -> NumberTable | None:
 
 
 def _plain_numbers(path: Path) -> NumberTable:
+    check_lines(path)
     delimiter, first, second = _first_rows(path)
     has_header = 2 * sum(map(is_word, first)) > len(first) or is_pandas_header(first)
     if len(first) != len(second):
@@ -171,7 +184,7 @@ def _plain_numbers(path: Path) -> NumberTable:
 def _first_rows(path: Path) -> tuple[str | None, list[str], list[str]]:
     """The delimiter, which is None for spaces, and the cells of the first two lines."""
     with path.open(encoding="utf-8-sig") as stream:
-        lines = [stream.readline(16 * MB), stream.readline(16 * MB)]
+        lines = [stream.readline(), stream.readline()]
     delimiter = next((mark for mark in "\t;," if mark in lines[0]), None)
     rows = csv.reader(lines, delimiter=delimiter) if delimiter else map(str.split, lines)
     first, second = ([cell.strip() for cell in row] for row in rows)

@@ -1,5 +1,6 @@
 """What every reader checks: that a file is there, is not too large, and is not damaged."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,8 @@ from synczsl.runtime.memory import free_memory
 
 MB = 2**20
 MAX_TABLE_BYTES = 64 * MB  # of a table that is parsed cell by cell
+ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".7z", ".rar")
+MAX_LINE_BYTES = 8 * MB  # 300,000 numbers at full length
 
 
 @contextmanager
@@ -29,9 +32,29 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is damaged, cut short, or not {kind} ({brief(error)}).") from error
 
 
+def near_top(folder: Path, suffix: str) -> list[Path]:
+    """The visible, readable files with this suffix, in `folder` and up to two levels below it."""
+    files = (file for depth in (1, 2, 3) for file in folder.glob("/".join(["[!.]*"] * depth) + suffix))
+    return sorted(file for file in files if file.is_file() and os.access(file, os.R_OK))
+
+
+def refuse_archive(path: Path, then: str = ", and name that folder in its place") -> None:
+    """`then` ends the advice to unpack it."""
+    if path.name.lower().endswith(ARCHIVE_SUFFIXES) and path.is_file():
+        raise InputError(f"{path} is an archive, which is not read. Unpack it into a folder{then}.")
+
+
 def check_size(path: Path, size: int, limit: int, fix: str) -> None:
     if size > limit:
         raise InputError(f"{path} holds {size / MB:,.0f} MB, over the limit of {limit / MB:,.0f} MB; {fix}.")
+
+
+def check_lines(path: Path) -> None:
+    """Refuse an overlong line before any is parsed. In Latin-1 each byte is a character."""
+    with path.open(encoding="latin-1") as stream:
+        while line := stream.readline(MAX_LINE_BYTES + 2):
+            if len(line) > MAX_LINE_BYTES + 1:
+                raise InputError(f"{path} has a line over the limit of {MAX_LINE_BYTES // MB} MB; split it.")
 
 
 def check_memory(path: Path, needed: int) -> None:

@@ -1,6 +1,7 @@
 """What a column's heading says that it holds. Each function takes the heading as it is written."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 from synczsl.data.names import is_file_name, name_key
@@ -16,6 +17,7 @@ LABEL_HEADINGS = CLASS_HEADINGS | {
 }
 TEST_NAMES = re.compile(r"test(ing)?(.(un)?seen)?|eval(uation)?|unseen", re.IGNORECASE)
 SPLIT_NAMES = re.compile(rf"train(ing|val)?|val(id(ation)?)?|dev|seen|{TEST_NAMES.pattern}", re.IGNORECASE)
+SHORTEST_RUN = 4  # of numbered headings
 _ROW_NUMBERS = re.compile(r"|#|index|idx|unnamed: .*")
 _IDS = re.compile(r"(.* |image|sample|class|row|file|photo|wn)?id|file( ?name)?|(file ?)?path|image( name)?")
 _ID = re.compile(r"[A-Za-z]{0,2}\d+")
@@ -51,6 +53,14 @@ def flagged_split(heading: str) -> str:
     return found[1].replace("eval", "test") if found else ""
 
 
+def split_named_by(name: str) -> str:
+    """`train`, for a file or a folder named train, train_labels or train2017; or else ""."""
+    if SPLIT_NAMES.fullmatch(name):
+        return name
+    words = [word for word in re.findall(r"[^\W\d_]+", name) if SPLIT_NAMES.fullmatch(word)]
+    return words[0] if len(words) == 1 else ""
+
+
 def hints_at_splits(heading: str) -> bool:
     """Such as `split`, `isTest` or `train_idx`."""
     return heads_splits(heading) or bool(flagged_split(heading) or _SPLIT_WORD.search(name_key(heading)))
@@ -60,6 +70,13 @@ def heads_bookkeeping(heading: str) -> bool:
     """Whether its numbers, if it has any, measure nothing. `y` may be a label or a coordinate."""
     is_usual = heads_labels(heading) or heads_row_numbers(heading) or heads_ids(heading)
     return name_key(heading) not in ("", "y") and (is_usual or name_key(heading) in _PARTS)
+
+
+def outside_runs(headings: Sequence[str]) -> list[int]:
+    """The places of the headings that are in no numbered run, such as `f0`, `f1`, …"""
+    stems = [re.sub(r"\d+$", "#", heading) for heading in headings]
+    counts = Counter(stems)
+    return [at for at, stem in enumerate(stems) if counts[stem] < SHORTEST_RUN]
 
 
 def is_key(cell: str) -> bool:

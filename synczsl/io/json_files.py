@@ -2,7 +2,8 @@
 
 `read_json` gives a file's value. It refuses repeated keys, broken characters and deep nesting.
 `parse` makes a grid of that value. It may be records, columns, rows, a mapping by name or one of pandas'
-layouts; or, where such are expected, texts by class, or entries by split.
+layouts; or, where such are expected, texts by class, or entries by split. The records may also be those
+of `annotations`.
 """
 
 import json
@@ -18,6 +19,7 @@ from typing import Any
 from synczsl.data.findings import name_unused
 from synczsl.data.names import is_file_name, listed, name_key
 from synczsl.errors import InputError
+from synczsl.io.annotations import COCO_LISTS, coco_records, voc_records
 from synczsl.io.cell_grid import Cell, Expect, Grid, counts_up, numbered, text_of
 from synczsl.io.guards import MAX_TABLE_BYTES, check_size, reading
 from synczsl.io.headings import CLASS_HEADINGS, SPLIT_NAMES, heads_bookkeeping, is_key
@@ -36,7 +38,9 @@ def is_json(path: Path) -> bool:
 
 
 def parse(path: Path, expect: Expect) -> Grid:
-    content = read_json(path)
+    content: Any = voc_records(path) if path.is_dir() else read_json(path)
+    if isinstance(content, dict) and all(isinstance(content.get(name), list) for name in COCO_LISTS):
+        content = coco_records(content, path)
     if expect is Expect.PROSE and _are_texts_by_name(content):
         return _of_texts(content, path)
     if expect is Expect.NAMES:
@@ -48,7 +52,7 @@ def read_json(path: Path) -> Any:
     """The file's value. JSON Lines, under any of the suffixes, gives the list of its lines' values."""
     with reading(path, "a JSON file"):
         check_size(path, path.stat().st_size, MAX_TABLE_BYTES, "keep only what is in use")
-    text = read_text(path)
+    text = read_text(path, by_line=False)
     try:
         values = list(_values(text, path))
     except json.JSONDecodeError as error:

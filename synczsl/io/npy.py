@@ -28,13 +28,17 @@ def check_real(dtype: np.dtype, path: Path) -> None:
         raise InputError(f"{path} holds values of type {dtype}; they must be real numbers.")
 
 
-def matrix_shape(shape: tuple[int, ...], dtype: np.dtype, path: Path) -> tuple[int, int]:
-    """(N, D) of an array of features. A pooling layer's (N, D, 1, 1) is that, and a vector is one row."""
+def matrix_shape(shape: tuple[int, ...], dtype: np.dtype, path: Path, rows: int | None) -> tuple[int, int]:
+    """(N, D) of an array of features, without other axes of length one. A vector is one row.
+
+    (1, N, D) could be one image's tokens, so it counts only where N `rows` are expected.
+    """
     check_real(dtype, path)
-    shape = (1, *shape) if len(shape) == 1 else shape
-    if len(shape) < 2 or math.prod(shape[2:]) != 1 or min(shape) < 1:
+    is_wrapped = len(shape) == 3 and shape[:2] == (1, rows)
+    height, *others = (1, *shape) if len(shape) < 2 else shape[int(is_wrapped) :]
+    if not others or math.prod(others) != max(others) or 0 in shape:
         raise InputError(f"{path} has shape {shape}; features must be a matrix with one row per image.")
-    return shape[0], shape[1]
+    return height, max(others)
 
 
 def finite_float32(values: np.ndarray, path: Path, rows: np.ndarray | None = None) -> np.ndarray:
@@ -52,13 +56,13 @@ def finite_float32(values: np.ndarray, path: Path, rows: np.ndarray | None = Non
 
 
 class _Shard:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, rows: int | None) -> None:
         self.path = path
         with reading(path, _KIND), path.open("rb") as stream:
             shape, self.fortran_order, self.dtype = read_header(stream)
             self.offset = stream.tell()
             stored = path.stat().st_size - self.offset
-        self.shape = matrix_shape(shape, self.dtype, path)
+        self.shape = matrix_shape(shape, self.dtype, path, rows)
         expected = math.prod(self.shape) * self.dtype.itemsize
         if stored != expected:
             cause = "is cut short" if stored < expected else "has more data after its first array"
@@ -78,8 +82,8 @@ class _Shard:
 class NpyRows:
     """The rows of one or more .npy files, end to end. Values are checked as they are read."""
 
-    def __init__(self, paths: Sequence[Path]) -> None:
-        shards = [_Shard(path) for path in paths]
+    def __init__(self, paths: Sequence[Path], rows: int | None = None) -> None:
+        shards = [_Shard(path, rows) for path in paths]
         width = shards[0].shape[1]
         self._windows: list[tuple[_Shard, int]] = []  # a shard, and the number of rows before it
         starts: list[int] = []

@@ -1,16 +1,29 @@
-"""Parquet tables, through the optional pyarrow."""
+"""Parquet tables, through the optional pyarrow; also Hugging Face's, with photos inside."""
 
+import hashlib
+import json
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from synczsl.data.findings import say_once
+from synczsl.data.names import is_file_name, listed
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Cell, Column, Expect, Grid, NumberTable, numbered, text_of
-from synczsl.io.guards import check_memory, reading
+from synczsl.io.guards import check_memory, near_top, reading
+from synczsl.io.headings import SPLIT_NAMES, split_named_by
+from synczsl.runtime.configs import cache_folder
+from synczsl.runtime.files import write_bytes, write_text
 
 _KIND = "a Parquet file"
 _UNNAMED_INDEX = "__index_level_0__"
+_PHOTO_FIELD = re.compile(r".*: struct<.*bytes: \w*binary.*|(image|img|photo|jpe?g|png)\w*: \w*binary")
+_FEATURE_TYPES = re.compile(r"^\w*list<\w+: (halffloat|float|double)|^(float\n|double\n){8}", re.MULTILINE)
 
 
 def parse(path: Path, expect: Expect) -> Grid:
@@ -38,11 +51,7 @@ def parse_numbers(path: Path) -> NumberTable:
 
 def _arrays(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
     """The columns, and the names of those that were a data frame's index."""
-    try:
-        from pyarrow import parquet
-    except ImportError:
-        raise InputError(f"{path} needs pyarrow. In the project's folder: pip install '.[parquet]'") from None
-    with reading(path, _KIND), parquet.ParquetFile(path) as file:
+    with _opened(path) as file:
         groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
         values = sum(group.column(at).num_values for group in groups for at in range(group.num_columns))
         check_memory(path, 24 * values)  # Arrow's copy, NumPy's, and the matrix
@@ -63,6 +72,66 @@ def _arrays(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
         columns = {"index" if name == _UNNAMED_INDEX else name: array for name, array in columns.items()}
         index.append("index")
     return columns, index
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        from pyarrow import parquet
+    except ImportError:
+        raise InputError(f"{path} needs pyarrow. In the project's folder: pip install '.[parquet]'") from None
+    with reading(path, _KIND), parquet.ParquetFile(path) as file:
+        yield file
+
+
+def photo_shards(path: Path) -> list[Path]:
+    """The Parquet files with photos: `path` itself, or those in that folder."""
+    files = [path] if path.suffix == ".parquet" and path.is_file() else near_top(path, ".parquet")
+    return list(filter(_photo_column, files))
+
+
+def _photo_column(path: Path) -> str | None:
+    """A file that has features beside its photos is one of features."""
+    with _opened(path) as file:
+        schema = file.schema_arrow
+    names = [field.name for field in schema if _PHOTO_FIELD.fullmatch(f"{field.name}: {field.type}")]
+    return names[0] if names and not _FEATURE_TYPES.search("\n".join(map(str, schema.types))) else None
+
+
+def unpacked(shards: Sequence[Path]) -> Path:
+    """A folder in the cache with the photos as files, and all else that the rows say in metadata.jsonl."""
+    digests = (f"{_split_of(x)} {hashlib.sha256(x.read_bytes()).hexdigest()}" for x in shards)
+    folder = cache_folder() / "photos" / hashlib.sha256(" ".join(digests).encode()).hexdigest()[:16]
+    say_once(f"The photos in {listed(map(str, shards), 3)} are read from their unpacked copy, {folder}.")
+    if not (folder / "metadata.jsonl").exists():  # It is written last.
+        lines: dict[str, str] = {}
+        for number, (photo, record) in enumerate(chain.from_iterable(map(_rows, shards)), 1):
+            name = re.split(r"[^\w.-]", photo.get("path") or "")[-1][-50:].lstrip(".")
+            if not is_file_name(name) or name.casefold() in lines or name.startswith("row-"):
+                name = f"row-{number:07}.jpg"
+            write_bytes(folder / name, photo["bytes"] or b"")
+            lines[name.casefold()] = json.dumps({"photo": name, **record}) if record else ""
+        write_text(folder / "metadata.jsonl", "\n".join(lines.values()))
+    return folder
+
+
+def _split_of(shard: Path) -> str:
+    folder = shard.parent.name
+    return split_named_by(shard.stem) or (folder if SPLIT_NAMES.fullmatch(folder) else "train")
+
+
+def _rows(shard: Path) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each row's photo, and its plain fields with a `ClassLabel`'s name. A row labelled -1 has no fields."""
+    column = _photo_column(shard)
+    with _opened(shard) as file:
+        described = json.loads((file.schema_arrow.metadata or {}).get(b"huggingface", "{}"))
+        fields = described.get("info", {}).get("features", {})
+        classes = {key: dict(enumerate(field["names"])) for key, field in fields.items() if "names" in field}
+        for row in chain.from_iterable(batch.to_pylist() for batch in file.iter_batches(64)):
+            photo = row[column] if isinstance(row[column], dict) else {"bytes": row[column]}
+            record = {key: value for key, value in row.items() if isinstance(value, str | int | float)}
+            names = {f"{key} name": classes[key].get(row[key]) for key in classes if key in row}
+            yield photo, {} if None in names.values() else {"split": _split_of(shard)} | record | names
 
 
 def _cell(value: Any) -> Cell:

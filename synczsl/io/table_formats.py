@@ -11,7 +11,7 @@ from synczsl.data.names import name_key
 from synczsl.errors import InputError
 from synczsl.io import delimited, json_files, parquet, xlsx
 from synczsl.io.cell_grid import Cell, Expect, Grid, NumberTable, Row, counts_up, is_value, is_word, text_of
-from synczsl.io.guards import MB
+from synczsl.io.guards import MB, near_top
 from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS
 
 
@@ -25,19 +25,17 @@ class TableFormat(NamedTuple):
 
 TEXT = TableFormat((".csv", ".tsv", ".txt"), delimited.parse, delimited.parse_numbers)
 WORKBOOK = TableFormat((".xlsx",), xlsx.parse)
-FORMATS = (
-    TEXT,
-    WORKBOOK,
-    TableFormat((".parquet",), parquet.parse, parquet.parse_numbers),
-    TableFormat(json_files.JSON_SUFFIXES, json_files.parse),
-)
+RECORDS = TableFormat(json_files.JSON_SUFFIXES, json_files.parse)
+FORMATS = (TEXT, WORKBOOK, TableFormat((".parquet",), parquet.parse, parquet.parse_numbers), RECORDS)
 TABLE_SUFFIXES = tuple(suffix for table_format in FORMATS for suffix in table_format.suffixes)
 MAX_KEPT_BYTES = 4 * MB  # A grid takes many times its file's size.
 _NOTE_HEADINGS = frozenset({"note", "notes", "comment", "comments", "remark", "remarks"})
 
 
 def format_of(path: Path) -> TableFormat:
-    """By its suffix. A file with any other suffix is text."""
+    """By its suffix. A file with any other suffix is text, and a folder of XML is Pascal VOC's records."""
+    if path.is_dir() and near_top(path, ".xml"):
+        return RECORDS
     return next((each for each in FORMATS if path.suffix.lower() in each.suffixes), TEXT)
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from synczsl.data.findings import say_once
 from synczsl.data.names import listed, name_key, words_of
 from synczsl.errors import InputError
-from synczsl.io.guards import MB, check_size, reading
+from synczsl.io.guards import MB, check_lines, check_size, reading
 
 # What Excel writes on Windows, on a Mac and for DOS. Among equals the first wins.
 CODE_PAGES = (
@@ -141,14 +141,17 @@ def visible(text: str) -> str:
     return _INVISIBLE.sub("", text)
 
 
-def read_text(path: Path | str, legacy: bool = False) -> str:
+def read_text(path: Path | str, legacy: bool = False, by_line: bool = True) -> str:
     """The file's text, with `\\n` line ends.
 
     A legacy code page is refused, unless the caller allows it and then decodes by `code_page`.
+    So is an overlong line, unless the text is not read `by_line`, as JSON is not.
     """
     path = Path(path)
     with reading(path, "a text file"):
         check_size(path, path.stat().st_size, MAX_TEXT_BYTES, "check that it is the right file")
+        if by_line:
+            check_lines(path)
         content = path.read_bytes()
     encoding = encoding_of(content[:200])
     if _CONTROL.search(content[:4096].decode(encoding, "replace")):

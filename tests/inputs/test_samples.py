@@ -1,0 +1,409 @@
+"""Samples as tools and public data sets save them. Each must get its own class, split and content."""
+
+import json
+import logging
+import shutil
+from random import Random
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import safetensors.numpy
+import safetensors.torch
+import torch
+from PIL import Image
+from pyarrow import parquet
+
+from synczsl.datasets.folder import load_folder
+from synczsl.errors import InputError
+from synczsl.inputs.batches import as_batches
+from synczsl.inputs.feature_files import open_features
+from synczsl.inputs.labelled import as_labelled
+from synczsl.io import delimited, guards
+from synczsl.loader import load_dataset
+from tests.inputs.test_layouts import (
+    CLASSES,
+    FILES,
+    LABELS,
+    NUMBERS,
+    SPLITS,
+    X,
+    csv,
+    folder_with,
+    hdf5,
+    lines,
+    npy,
+)
+
+ROWS = range(8)
+ORDER = [5, 2, 7, 0, 3, 6, 1, 4]
+IDS = [f"{70310 + 17 * row}" for row in ROWS]
+PATHS = list(map("photos/{}/{}".format, LABELS, FILES))
+SHUFFLED = csv(pd.DataFrame({"file": FILES, "class": LABELS}).iloc[ORDER])
+EMBEDDING = pd.DataFrame(X).add_prefix("emb_")
+BY_NAME = dict(zip(FILES, X, strict=True))
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("SYNCZSL_CACHE", str(tmp_path_factory.getbasetemp() / "unpacked"))
+
+
+def folder_of(folder, files):
+    return folder_with(folder, {"features": None, "labels": None} | files)
+
+
+def text(content):
+    return lambda path: path.write_text(content, encoding="utf-8")
+
+
+def photo(row):
+    """Its grey tells its row."""
+    return lambda path: Image.new("L", (2, 2), row).save(path, "PNG")
+
+
+def photos(pattern, rows=ROWS):
+    names = ({"file": FILES[x], "label": LABELS[x], "split": SPLITS[x], "id": IDS[x]} for x in rows)
+    return {pattern.format(**parts): photo(row) for row, parts in zip(rows, names, strict=True)}
+
+
+def rows_of(dataset):
+    """Which of the samples each row is, by its content."""
+    count = len(dataset.labels)
+    if dataset.images:
+        return [dataset.images().open(row).getpixel((0, 0))[0] for row in range(count)]
+    distances = np.abs(dataset.stored_features()[np.arange(count)][:, None] - X).max(axis=2)
+    assert distances.min(axis=1).max() < 0.02  # as bfloat16 rounds
+    return distances.argmin(axis=1).tolist()
+
+
+def assert_read(dataset, is_split=False, expected=ROWS):
+    rows = rows_of(dataset)
+    assert sorted(rows) == list(expected)
+    assert [dataset.classes[label] for label in dataset.labels] == [LABELS[row] for row in rows]
+    held_out = [] if dataset.test_seen_rows is None else [rows[at] for at in dataset.test_seen_rows]
+    assert held_out == ([3] if is_split else [])
+
+
+def list_cells(form, **options):
+    return csv(pd.DataFrame({"id": IDS, "vector": list(map(form, X)), "label": LABELS}), **options)
+
+
+def in_order(features):
+    return features | {"labels.txt": lines(LABELS)}
+
+
+FEATURES = {
+    "an axis in the middle": in_order({"features.npy": npy(X[:, None])}),
+    "an axis in front": in_order({"features.npy": npy(X[None])}),
+    "axes in a tensor": in_order(
+        {"features.pt": lambda path: torch.save(torch.tensor(X)[:, None, :, None], path)}
+    ),
+    "safetensors with labels": {
+        "features.safetensors": lambda path: safetensors.numpy.save_file({"x": X, "y": NUMBERS}, path),
+        "classes.txt": lines(CLASSES),
+    },
+    "bfloat16": in_order(
+        {
+            "features.safetensors": lambda path: safetensors.torch.save_file(
+                {"a": torch.tensor(X).bfloat16()}, path
+            )
+        }
+    ),
+    "npz by name": {"features.npz": lambda path: np.savez(path, **BY_NAME), "labels.csv": SHUFFLED},
+    "safetensors by name": {
+        "features.safetensors": lambda path: safetensors.numpy.save_file(BY_NAME, path),
+        "labels.csv": SHUFFLED,
+    },
+    "batches of one, by stem": {
+        "features.pt": lambda path: torch.save({f"p{row}": torch.tensor(X[[row]]) for row in ROWS}, path),
+        "labels.csv": SHUFFLED,
+    },
+    "hdf5 by path": {"features.h5": hdf5(**dict(zip(PATHS, X, strict=True)))},
+    "hdf5 by number": {
+        "features.h5": hdf5(**{str(row + 4): X[row] for row in ROWS}),
+        "labels.csv": csv(pd.DataFrame({"id": range(4, 12), "class": LABELS})),
+    },
+    "paths as labels": {"features.npy": npy(X), "labels.txt": lines(PATHS)},
+    "Windows paths as labels": {
+        "features.npy": npy(X),
+        "labels.txt": lines(map("C:\\test\\{}\\raw\\{}".format, LABELS, FILES)),
+    },
+    "paths in a table": {
+        "features.npy": npy(X),
+        "labels.csv": csv(pd.DataFrame({"path": PATHS, "width": 9})),
+    },
+    "paths beside features": {"features.csv": csv(EMBEDDING.assign(path=PATHS, model="vit"))},
+    "paths in a list": {"features.npy": npy(X), "features_files.txt": lines(PATHS)},
+    "a list of files": {"features.npy": npy(X), "features_files.txt": lines(PATHS), "labels.csv": SHUFFLED},
+    "a list in JSON": {
+        "features.npy": npy(X),
+        "filenames.json": text(json.dumps(FILES)),
+        "labels.csv": SHUFFLED,
+    },
+    "a list of ids": {
+        "features.npy": npy(X),
+        "image_ids.npy": npy(list(map(int, IDS))),
+        "labels.csv": csv(pd.DataFrame({"file": FILES, "gbifID": IDS, "class": LABELS}).iloc[ORDER]),
+    },
+    "ids that only their values show": {
+        "features.csv": EMBEDDING.assign(catalog=IDS).to_csv,
+        "labels.csv": pd.DataFrame({"record": IDS, "class": LABELS})
+        .iloc[ORDER]
+        .reset_index(drop=True)
+        .to_csv,
+    },
+    "metadata": {
+        "features.csv": csv(EMBEDDING.assign(label=LABELS, latitude=[np.nan, *X[1:, 0]], year=2020))
+    },
+    "metadata in Parquet": {"features.parquet": EMBEDDING.assign(label=LABELS, depth=X[:, 0]).to_parquet},
+    "lists": {"features.csv": list_cells(np.ndarray.tolist)},
+    "lists of NumPy's numbers": {"features.csv": list_cells(list, sep=";")},
+    "arrays over several lines": {
+        "features.csv": list_cells(lambda x: np.array2string(x, max_line_width=30))
+    },
+    "tensors": {"features.tsv": list_cells(lambda x: repr(torch.tensor(x)[None]), sep="\t")},
+    "numbers and spaces": {"features.csv": list_cells(lambda x: " ".join(map(str, x)))},
+    "unquoted lists": {
+        "features.csv": lines(["file,label,e", *map("{},{},{}".format, FILES, LABELS, X.tolist())])
+    },
+    "a box beside features": {"features.csv": csv(EMBEDDING.assign(box="[10, 20, 30, 40]", label=LABELS))},
+}
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_features_get_their_labels(tmp_path, name):
+    assert_read(load_folder(folder_of(tmp_path, FEATURES[name])))
+
+
+def test_paths_give_features_their_splits(tmp_path):
+    paths = lines(map("/home/dev/{}/{}/{}".format, SPLITS, LABELS, FILES))
+    assert_read(
+        load_folder(folder_of(tmp_path, {"features.npy": npy(X), "labels.txt": paths})), is_split=True
+    )
+
+
+def test_joined_files_are_paired_by_their_lists(tmp_path):
+    files = {"a.npy": npy(X[:, :2]), "a_files.txt": lines(PATHS), "b.npy": npy(X[ORDER, 2:])}
+    files["b_files.txt"] = lines(PATHS[row] for row in ORDER)
+    assert_read(load_folder(folder_of(tmp_path, files), feature_file="a.npy+b.npy"))
+
+
+def test_other_columns_beside_numbered_ones_are_named(tmp_path, caplog):
+    table = pd.DataFrame(X).add_prefix("f").assign(latitude=X[::-1, 0], label=LABELS)
+    load_dataset(folder_of(tmp_path, {"features.csv": csv(table)}))
+    assert "'latitude' stand beside numbered ones, and are features too" in caplog.text
+
+
+def coco(rows=ROWS, extra=(), folder=""):
+    categories = [{"id": 9 - at, "name": f"Genus s{at}", "common_name": x} for at, x in enumerate(CLASSES)]
+    images = [{"id": 100 + row, "file_name": folder + FILES[row], "width": 2} for row in rows]
+    objects = [{"image_id": 100 + row, "category_id": 9 - int(NUMBERS[row])} for row in [*rows, *rows][::-1]]
+    return text(json.dumps({"images": images, "annotations": [*objects, *extra], "categories": categories}))
+
+
+def voc(pattern, inside="{}"):
+    form = "<annotation><filename>{}</filename><object><name>{}</name><part><name>head</name></part></object>"
+    files = {pattern.format(stem=f"p{row}", split=SPLITS[row]): row for row in ROWS}
+    return {
+        name: text(form.format(inside.format(FILES[row]), LABELS[row]) + "</annotation>")
+        for name, row in files.items()
+    }
+
+
+def shard(rows, as_struct=True, labels=NUMBERS):
+    def save(path):
+        contents = []
+        for row in rows:
+            photo(row)(path)
+            contents.append({"bytes": path.read_bytes(), "path": None} if as_struct else path.read_bytes())
+        described = {"info": {"features": {"label": {"names": CLASSES, "_type": "ClassLabel"}}}}
+        table = pa.table({"image": contents, "label": labels[rows]})
+        parquet.write_table(table.replace_schema_metadata({"huggingface": json.dumps(described)}), path)
+
+    return save
+
+
+TRAIN, TEST = [0, 1, 2, 5, 6], [3, 4, 7]
+URLS = [f"https://photos.example/{row}/medium.png" for row in ROWS]
+PHOTOS = {
+    "groups": photos("images/family {split!s:.1}/{label}/{file}"),
+    "groups of two depths": photos("images/a/{label}/{file}", TRAIN)
+    | photos("images/b/c/{label}/{file}", TEST),
+    "a table beats grouped folders": photos("images/site/zebra/{file}") | {"labels.csv": SHUFFLED},
+    "ids beside addresses": photos("images/{id}.png")
+    | {"labels.csv": csv(pd.DataFrame({"id": IDS, "image_url": URLS, "scientific_name": LABELS}))},
+    "the second of two ids": photos("images/{id}.png")
+    | {"labels.csv": csv(pd.DataFrame({"observation_id": range(50, 58), "photo": IDS, "class": LABELS}))},
+    "COCO": photos("images/{file}") | {"annotations.json": coco()},
+    "COCO among the photos": photos("data/{file}") | {"data/result.json": coco(folder="data/")},
+    "VOC": photos("images/{file}") | voc("annotations/{stem}.xml"),
+    "VOC with stale names": photos("{file}") | voc("{stem}.xml", inside="old.jpg"),
+    "Parquet": {"data/train-00000-of-00001.parquet": shard(ORDER)},
+    "Parquet with bare bytes": {"images/birds.parquet": shard(ORDER, as_struct=False)},
+}
+SPLIT_PHOTOS = {
+    "inside classes": photos("images/{label}/{split}/{file}"),
+    "inside some classes": photos("images/{label}/{file}", TRAIN)
+    | photos("images/{label}/Test/{file}", TEST),
+    "between groups and classes": photos("images/birds/{split}/{label}/{file}"),
+    "with longer names": photos("images/seg_{split}/seg_{split}/{label}/{file}"),
+    "beside another folder": photos("images/extra/{label}/{file}", TRAIN)
+    | photos("images/test/{label}/{file}", TEST),
+    "COCO's own layout": photos("train2017/{file}", TRAIN)
+    | photos("test2017/{file}", TEST)
+    | {
+        "annotations/instances_train2017.json": coco(TRAIN),
+        "annotations/instances_test2017.json": coco(TEST),
+    },
+    "iNaturalist": photos("images/{file}") | {"train_mini.json": coco(TRAIN), "test.json": coco(TEST)},
+    "Roboflow's COCO": photos("train/{file}", TRAIN)
+    | photos("test/{file}", TEST)
+    | {"train/_annotations.coco.json": coco(TRAIN), "test/_annotations.coco.json": coco(TEST)},
+    "Roboflow's VOC": photos("{split}/{file}") | voc("{split}/{stem}.xml"),
+    "VOC's own layout": photos("JPEGImages/{file}")
+    | voc("Annotations/{stem}.xml")
+    | {"ImageSets/Main/test.txt": lines(f"p{row}" for row in TEST)},
+    "Parquet shards": {
+        "data/train-00000-of-00002.parquet": shard(TRAIN[:2]),
+        "data/train-00001-of-00002.parquet": shard(TRAIN[2:]),
+        "data/test-00000-of-00001.parquet": shard(TEST),
+    },
+    "Parquet in folders": {
+        "default/train/0000.parquet": shard(TRAIN),
+        "default/test/0000.parquet": shard(TEST),
+    },
+}
+
+
+@pytest.mark.parametrize("name", PHOTOS | SPLIT_PHOTOS)
+def test_photos_get_their_labels_and_splits(tmp_path, name, caplog):
+    folder = folder_of(tmp_path, (PHOTOS | SPLIT_PHOTOS)[name])
+    assert_read(load_folder(folder), is_split=name in SPLIT_PHOTOS)
+    assert "To use such a file" not in caplog.text
+    (batch,), labels, *_ = as_labelled(folder, None, CLASSES)
+    assert labels == [LABELS[batch.photos.open(row).getpixel((0, 0))[0]] for row in ROWS]
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("COCO", {"label_file": "annotations.json"}),
+        ("VOC", {"label_file": "annotations"}),
+        ("Parquet", {"image_folder": "data/train-00000-of-00001.parquet"}),
+        ("Parquet", {"label_file": "data/train-00000-of-00001.parquet"}),
+    ],
+)
+def test_a_container_may_be_named(tmp_path, name, keys):
+    assert_read(load_folder(folder_of(tmp_path, PHOTOS[name]), **keys))
+
+
+def test_a_model_takes_the_photos_in_a_parquet_file(tmp_path):
+    shard(ORDER)(tmp_path / "a.parquet")
+    (batch,) = as_batches(tmp_path / "a.parquet")
+    assert [batch.photos.open(row).getpixel((0, 0))[0] for row in ROWS] == ORDER
+    assert as_labelled(tmp_path / "a.parquet", None, CLASSES).labels == [LABELS[row] for row in ORDER]
+
+
+@pytest.mark.parametrize(
+    ("files", "warning"),
+    [
+        (
+            PHOTOS["COCO"] | {"annotations.json": coco(extra=[{"image_id": 107, "category_id": 9}])},
+            "several classes",
+        ),
+        (
+            {"train.parquet": shard([*range(7)]), "test.parquet": shard([7], labels=0 * NUMBERS - 1)},
+            "has no label for",
+        ),
+    ],
+)
+def test_a_photo_without_one_class_is_left_out_and_named(tmp_path, caplog, files, warning):
+    with caplog.at_level(logging.WARNING):
+        assert_read(load_folder(folder_of(tmp_path, files)), expected=range(7))
+    assert warning in caplog.text
+
+
+@pytest.mark.parametrize(("kind", "inside"), [("zip", "images/{label}/{file}"), ("gztar", "{label}/{file}")])
+def test_the_advice_for_an_archive_works(tmp_path, kind, inside):
+    packed = folder_of(tmp_path / "packed", photos(inside) | {"attributes": None, "unseen": None})
+    folder = folder_of(tmp_path / "data", {})
+    archive = shutil.make_archive(folder / "images", kind, packed)
+    for read in (as_batches, load_folder, lambda path: load_folder(folder, image_folder=path)):
+        with pytest.raises(InputError, match=r"is an archive.*Unpack it into a folder, and name that folder"):
+            read(archive)
+    with pytest.raises(InputError, match=r"is an archive.*Unpack it into a folder of its own in .*images"):
+        load_folder(folder)
+    shutil.unpack_archive(
+        archive, folder / "images" / "unpacked", **{"filter": "data"} if kind != "zip" else {}
+    )
+    assert_read(load_folder(folder))
+    assert_read(load_folder(folder, image_folder="images/unpacked"))
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        (in_order({"features.h5": hdf5(**BY_NAME)}), "Give each row's name beside its class"),
+        (in_order({"features.h5": hdf5(**BY_NAME, q=X[0, :2])}), "all of one length"),
+        (in_order({"features.npy": npy(X.reshape(8, 2, 2))}), r"shape \(8, 2, 2\)"),
+        ({"features.csv": list_cells(lambda x: "[0.1 0.2 ... 0.3]")}, "line 2.*is not a list of 4 numbers"),
+        (
+            {"features.csv": list_cells(lambda x: [*x[: 3 + (x[0] < 0)].tolist()])},
+            "is not a list of 3 numbers",
+        ),
+        (
+            {"features.npy": npy(X), "labels.txt": lines(map("images/{}".format, FILES))},
+            "no class of attributes.csv is named",
+        ),
+        (
+            PHOTOS["COCO"] | {"annotations.json": coco(extra=[{"image_id": 1, "category_id": 9}])},
+            "not a COCO",
+        ),
+        (PHOTOS["VOC"] | {"annotations/p3.xml": text("<annotation>")}, r"p3\.xml is damaged"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, files, cause):
+    with pytest.raises(InputError, match=cause):
+        load_folder(folder_of(tmp_path, files)).stored_features()
+
+
+@pytest.mark.parametrize("name", ["features.csv", "labels.txt", "labels.csv", "unseen.txt", "attributes.csv"])
+def test_an_overlong_line_is_refused(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(guards, "MAX_LINE_BYTES", 100)
+    with pytest.raises(InputError, match=f"{name} has a line over the limit"):
+        load_folder(folder_with(tmp_path, {name: text("a\n" + "1," * 51)})).stored_features()
+
+
+@pytest.mark.parametrize("end", ["\n", "\r"])
+def test_lines_up_to_the_limit_are_read(tmp_path, monkeypatch, end):
+    monkeypatch.setattr(delimited, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(guards, "MAX_LINE_BYTES", 7)
+    (tmp_path / "a.csv").write_bytes(f"0.5,1.5{end}".encode() * 3)
+    assert open_features(tmp_path / "a.csv").shape == (3, 2)
+
+
+STRAYS = {"latitude": X[::-1, 0], "remark": "seen twice", "image_url": URLS, "count": [3, 1, 3, 2] * 2}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_order_and_stray_columns_change_nothing(tmp_path, seed):
+    random, has_photos = Random(seed), seed % 2
+
+    def shuffled(table, fixed=()):
+        strays = random.sample(list(STRAYS), random.randint(0, len(STRAYS)))
+        table = table.assign(**{name: STRAYS[name] for name in strays if name != "image_url" or not fixed})
+        loose = iter(random.sample([x for x in table if x not in fixed], table.shape[1] - len(fixed)))
+        places = sorted(random.sample(range(table.shape[1]), len(fixed)))
+        columns = [fixed[places.index(at)] if at in places else next(loose) for at in range(table.shape[1])]
+        return csv(table[columns].iloc[random.sample(ROWS, 8)], sep=random.choice(",;\t"))
+
+    files = {"labels.csv": shuffled(pd.DataFrame({"record": IDS, "taxon": LABELS, "part": SPLITS}))}
+    if has_photos:
+        files |= {
+            f"images/{random.choice('abc')}/{IDS[row]}.png": photo(row) for row in random.sample(ROWS, 8)
+        }
+    else:
+        files["features.csv"] = shuffled(EMBEDDING.assign(catalog=IDS), fixed=list(EMBEDDING))
+    assert_read(load_folder(folder_of(tmp_path, files)), is_split=True)
