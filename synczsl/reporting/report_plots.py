@@ -4,14 +4,14 @@ import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import cycle, product
+from itertools import chain, cycle, product
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from synczsl.reporting import canvas
 from synczsl.reporting.canvas import BLUE, GREEN, GREY, INK, MUTED, ORANGE, RED, shortened
-from synczsl.reporting.comparison import Estimate, Group, setting_text
+from synczsl.reporting.comparison import DEFAULT_CHOICES, Estimate, Group, all_keys, setting_text
 
 Lines = dict[str, dict[float, Estimate]]  # by name, then by x
 Levels = Mapping[str, float]  # dashed horizontal lines, by name
@@ -34,7 +34,7 @@ def draw_plots(groups: Sequence[Group]) -> dict[str, bytes | None]:
     components, tops = lines(groups, "loss.lam", "components_percent"), lines(groups, "method.top")
     with canvas.house_style():
         figures = {
-            "accuracy": _bars(groups),
+            "accuracy": _bars([group for group in groups if "accuracy" in group.scores]),
             "phantom_ratio": _line_plot(relative_lines(groups), RATIO, "accuracy relative to R = S (%)"),
             "phantom_accuracy": _line_plot(lines(groups, "phantom.ratio"), RATIO, ACCURACY),
             "seen_classes": _line_plot(lines(groups, "classes.seen"), "seen classes", ACCURACY),
@@ -52,7 +52,7 @@ def lines(groups: Sequence[Group], key: str, metric: str = "accuracy") -> Lines:
     for group in groups:
         x = group.settings.get(key)
         if isinstance(x, int | float) and metric in group.scores:
-            found[f"{group.dataset}: {_name(group, without=key)}"][x] = group.scores[metric]
+            found[_name(group, without=key)][x] = group.scores[metric]
     return {name: dict(sorted(line.items())) for name, line in found.items() if len(line) > 1}
 
 
@@ -69,7 +69,7 @@ def relative_lines(groups: Sequence[Group]) -> Lines:
 def cross_validated_top(groups: Sequence[Group]) -> dict[str, float]:
     """ConSE's accuracy where T was left to cross-validation."""
     return {
-        f"{group.dataset}: {_name(group)}, T cross-validated": group.scores["accuracy"].mean
+        f"{_name(group)}, T cross-validated": group.scores["accuracy"].mean
         for group in groups
         if group.settings.get("method.top", "absent") is None and "accuracy" in group.scores
     }
@@ -82,15 +82,38 @@ def _title(group: Group) -> str:
     return class_name if class_name.lower() == name else name
 
 
-def _name(group: Group, without: str = "") -> str:
-    """A group's label: the method, its choices by name, and each non-default setting as key=value."""
-    details = [
+def _changed(group: Group) -> list[str]:
+    """The keys of a group's choices, and of its settings that are not at their defaults."""
+    return [key for key, value in group.settings.items() if value != group.defaults.get(key)]
+
+
+def _label(group: Group, keys: Sequence[str]) -> str:
+    """A group's settings of `keys`: the method and the other choices by name, and the rest as key=value."""
+    details = ", ".join(
         value if isinstance(value, str) and "." not in key else f"{key}={setting_text(value)}"
         for key, value in group.settings.items()
-        if key not in ("method", without) and value not in (None, group.defaults.get(key))
-    ]
-    method = _title(group)
-    return f"{method} ({', '.join(details)})" if details else method
+        if key in keys and key != "method"
+    )
+    if "method" not in keys:
+        return details
+    return f"{_title(group)} ({details})" if details else _title(group)
+
+
+def _name(group: Group, without: str = "") -> str:
+    """A line's name in a legend."""
+    return f"{group.dataset}: {_label(group, [key for key in _changed(group) if key != without])}"
+
+
+def _bar_labels(groups: Sequence[Group]) -> tuple[str, list[str]]:
+    """What one data set's groups share, and for each of them what tells it from the others."""
+    settings = [DEFAULT_CHOICES | group.settings for group in groups]  # To have no loss is no difference.
+    differing = [key for key in all_keys(settings) if len({repr(each.get(key)) for each in settings}) > 1]
+    labels = []
+    for group in groups:
+        changed = [key for key in _changed(group) if key in differing]
+        labels.append(_label(group, changed or differing))  # One that changed nothing shows its defaults.
+    in_all = [key for key in _changed(groups[0]) if all(key in group.settings for group in groups)]
+    return _label(groups[0], [key for key in in_all if key not in differing]), labels
 
 
 def _wrapped(name: str, width: int) -> str:
@@ -100,38 +123,46 @@ def _wrapped(name: str, width: int) -> str:
 
 
 def _bars(groups: Sequence[Group]) -> Figure | None:
-    by_dataset: dict[str, dict[str, Estimate]] = defaultdict(dict)
-    colours = {}
-    for group in groups:
-        if accuracy := group.scores.get("accuracy"):
-            by_dataset[group.dataset][_name(group)] = accuracy
-            colours[_name(group)] = BAR_COLOURS.get(group.settings["method"], GREY)
+    """A panel for each data set, with the best bar on top. What its runs share stands in its title."""
+    by_dataset: dict[str, list[Group]] = {group.dataset: [] for group in groups}
+    for group in sorted(groups, key=lambda group: -group.scores["accuracy"].mean):
+        by_dataset[group.dataset].append(group)
     longest = max(map(len, by_dataset.values()), default=0)
     if not 2 <= longest <= MOST_BARS:
         return None
-    labels = {name: _wrapped(name, WIDE) for name in colours}
-    room = canvas.inches("\n".join(labels.values()).splitlines(), 10)
-    width = 6.1 if len(by_dataset) == 1 else 4.1
-    pitch = 0.3 + 0.17 * max(label.count("\n") for label in labels.values())
-    figure, all_axes = canvas.panels(len(by_dataset), (room + width, 1 + pitch * longest), DPI, columns=2)
-    for axes, (dataset, bars) in zip(all_axes, by_dataset.items(), strict=True):
-        names = sorted(bars, key=lambda name: -bars[name].mean)
-        ends = [bars[name].mean + (bars[name].deviation or 0) for name in names]
-        for place, (name, end) in enumerate(zip(names, ends, strict=True)):
-            mean, deviation = bars[name]
-            axes.barh(place, mean, 0.68, xerr=deviation, color=colours[name], ecolor=INK)
-            axes.annotate(
-                f"{mean:.1f}", (end, place), (4, 0), textcoords="offset points", va="center_baseline"
-            )
-        axes.set_yticks(range(len(names)), [labels[name] for name in names], size=10, color=INK)
-        axes.set(xlim=(0, max(1, 1.12 * max(ends))), ylim=(longest - 0.4, -0.6))
-        axes.set_xticks([tick for tick in axes.get_xticks() if tick <= min(100, axes.get_xlim()[1])])
-        axes.set_xlabel(f"per-class {ACCURACY}", color=MUTED)
-        axes.set_title(shortened(dataset), size=11, weight="bold")
-        axes.tick_params(length=0, pad=6)
-        axes.spines["bottom"].set_visible(False)
-        axes.grid(axis="x")
+    titles, labels = {}, {}
+    for dataset, members in by_dataset.items():
+        shared, names = _bar_labels(members)
+        titles[dataset] = _wrapped(f"{dataset}: {shared}" if shared else dataset, NARROW)
+        labels[dataset] = [_wrapped(name, WIDE) for name in names]
+    all_labels = list(chain(*labels.values()))
+    room = canvas.inches("\n".join(all_labels).split("\n"), 10)
+    width = 6.1 if len(by_dataset) == 1 else 4.6
+    pitch = 0.3 + 0.17 * max(label.count("\n") for label in all_labels)
+    height = 1 + 0.2 * max(title.count("\n") for title in titles.values()) + pitch * longest
+    figure, all_axes = canvas.panels(len(by_dataset), (room + width, height), DPI, columns=2)
+    for axes, (dataset, members) in zip(all_axes, by_dataset.items(), strict=True):
+        _draw_bars(axes, members)
+        axes.set_yticks(range(len(members)), labels[dataset], size=10, color=INK)
+        axes.set_ylim(longest - 0.4, -0.6)
+        axes.set_title(titles[dataset], size=11, weight="bold")
     return figure
+
+
+def _draw_bars(axes: Axes, groups: Sequence[Group]) -> None:
+    furthest = 0.0
+    for place, group in enumerate(groups):
+        mean, deviation = group.scores["accuracy"]
+        colour, end = BAR_COLOURS.get(group.settings["method"], GREY), mean + (deviation or 0)
+        axes.barh(place, mean, 0.68, xerr=deviation, color=colour, ecolor=INK)
+        axes.annotate(f"{mean:.1f}", (end, place), (4, 0), textcoords="offset points", va="center_baseline")
+        furthest = max(furthest, end)
+    axes.set_xlim(0, max(1, 1.12 * furthest))
+    axes.set_xticks([tick for tick in axes.get_xticks() if tick <= min(100, axes.get_xlim()[1])])
+    axes.set_xlabel(f"per-class {ACCURACY}", color=MUTED)
+    axes.tick_params(length=0, pad=6)
+    axes.spines["bottom"].set_visible(False)
+    axes.grid(axis="x")
 
 
 def _line_plot(
@@ -152,7 +183,7 @@ def _breakdown(groups: Sequence[Group]) -> Figure | None:
         for (kind, part), scores in group.rankings.items():
             hits = {float(name[4:]): score for name, score in scores.items() if name.startswith("hit@")}
             if kind == "breakdown" and hits:
-                parts[part][f"{group.dataset}: {_name(group)}"] = hits
+                parts[part][_name(group)] = hits
     if not parts:
         return None
     legend = max(_legend_height(found, NARROW) for found in parts.values())

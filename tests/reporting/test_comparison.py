@@ -106,6 +106,27 @@ def test_the_first_releases_results_are_compared_with_its_own_defaults(tmp_path,
     assert grouped(tmp_path, old)[0] == keys
 
 
+def bar_texts(folder, *commands):
+    """Each panel's title, with its bars' labels. The runs are given best first."""
+    runs = [results_of(*command.split(), accuracy=50 - place) for place, command in enumerate(commands)]
+    return {
+        axes.get_title().replace("\n", " "): [text.get_text() for text in axes.get_yticklabels()]
+        for axes in _bars(grouped(folder, *runs)[1]).axes
+    }
+
+
+def test_a_sweeps_bars_name_what_was_swept_and_the_title_what_is_shared(tmp_path):
+    sweep = [f"loss=struct tune.folds=3 loss.lam={lam}" for lam in (0.1, "null")]
+    assert bar_texts(tmp_path, *sweep) == {
+        "glyphs: SynC (struct, tune.folds=3)": ["loss.lam=0.1", "loss.lam=auto"]
+    }
+
+
+def test_each_data_sets_bars_are_compared_among_themselves(tmp_path):
+    runs = "tune.folds=3", "tune.folds=3 method=eszsl", "dataset=cub loss=cs"
+    assert bar_texts(tmp_path, *runs) == {"glyphs: tune.folds=3": ["SynC", "ESZSL"], "cub: SynC (cs)": [""]}
+
+
 def test_a_bar_names_every_change_of_its_own_run_and_no_others(tmp_path):
     changes = ["phantom.ratio=0.2", "phantom.rounds=3", "solver.tolerance=0.01", "tune.folds=3"]
     runs = results_of("method=sync_plus", "phantom=bilevel", *changes), results_of("method=eszsl", accuracy=9)
