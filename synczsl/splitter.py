@@ -52,9 +52,8 @@ class ClasswiseKFold(BaseCrossValidator):
             raise InputError(
                 f"n_splits={folds} needs {2 * folds} classes, two for each fold; y has {len(classes)}."
             )
-        numbers = {
-            classes[place]: number for number, place in enumerate(by_label(range(len(classes)), classes))
-        }
+        in_order = by_label(range(len(classes)), classes)
+        numbers = {classes[place]: number for number, place in enumerate(in_order)}
         fold_of_row = classwise(np.array([numbers[label] for label in labels]), folds, self.seed)
         for fold in range(folds):
             yield np.flatnonzero(fold_of_row != fold), np.flatnonzero(fold_of_row == fold)

@@ -1,8 +1,9 @@
 """The protocol between a backbone and its library: `Spec` is the data, and an `Adapter` acts on it."""
 
+import difflib
 import importlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -126,7 +127,7 @@ class Adapter:
 
     def pin(self, spec: Spec) -> Fields:
         """The fields by which a stored model finds the same weights again: their place and digest."""
-        if spec.weights is None:
+        if spec.weights is None or spec.digest is not None:  # `resolve` may have found the digest.
             return {}
         path = absolute(spec.weights)
         return {"weights": str(path), "digest": file_digest(path)}
@@ -170,6 +171,11 @@ def require(holds: bool, key: str, value: object, expectation: str) -> None:
 
 def matches(pattern: str, value: object) -> bool:
     return isinstance(value, str) and re.fullmatch(pattern, value) is not None
+
+
+def nearest(name: str, names: Iterable[str]) -> str:
+    """The three of a library's `names` that are most like `name`, for a message."""
+    return ", ".join(difflib.get_close_matches(name, names, cutoff=0))
 
 
 def import_extra(module: str, extra: str, user: str = "This backbone") -> Any:

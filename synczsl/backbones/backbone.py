@@ -75,9 +75,8 @@ class Backbone(Spec):
         """
         for key in config:
             if key not in CONFIG_KEYS:
-                raise InputError(
-                    f"features.{key} is not a setting. The settings are {', '.join(CONFIG_KEYS)}."
-                )
+                known = ", ".join(CONFIG_KEYS)
+                raise InputError(f"features.{key} is not a setting. The settings are {known}.")
         given = {key.strip("_"): config[key] for key in FIELD_KEYS if config.get(key) is not None}
         require("name" in given, "name", None, "given, as in features.name=resnet50")
         options = {key: given.pop(key) for key in OPTIONS if key in given}
@@ -117,17 +116,15 @@ class Backbone(Spec):
         if not isinstance(stored, Mapping) or set(stored) - set(LATER_KEYS) != set(keys):
             raise InputError(f"A stored backbone must have exactly the keys {', '.join(keys)}.")
         backbone = cls(**stored)
-        require(
-            backbone.weights is None or backbone.digest is not None, "digest", None, "stored with the weights"
-        )
+        if backbone.weights is not None:
+            require(backbone.digest is not None, "digest", None, "stored with the weights")
         return backbone
 
     def to_dict(self) -> dict[str, Any]:
         """As a model file stores it. The keys of the feature cache are made of this too."""
         plain = asdict(self) | {"mean": list(self.mean), "std": list(self.std), "sizes": list(self.sizes)}
-        return {
-            key: value for key, value in plain.items() if key not in LATER_KEYS or value != LATER_KEYS[key]
-        }
+        unchanged = [key for key, default in LATER_KEYS.items() if plain[key] == default]
+        return {key: value for key, value in plain.items() if key not in unchanged}
 
     @property
     def adapter(self) -> Adapter:
@@ -195,9 +192,8 @@ def features_config(features: str | Path | Sequence[str | Path] | nn.Module | Ma
         del given["name"]
     config = read_choice("features", choice) | given
     if "library" in config and "library" not in given and "name" in given:
-        config.setdefault(
-            "revision", None
-        )  # The older choices lack the key, which their checkpoints would miss.
+        # The older choices lack the key, which their checkpoints would miss.
+        config.setdefault("revision", None)
     if missing := [key for key, value in config.items() if value == "???"]:
         raise InputError(f"features needs the key {missing[0]!r}: give a mapping that has it.")
     return config
@@ -221,9 +217,8 @@ def _block_names(config: Mapping[str, Any]) -> list[str]:
     parts, names = str(config.get("name")).split("+"), []
     while parts:
         joined = {count: "+".join(parts[:count]) for count in range(1, len(parts) + 1)}
-        folders = [
-            count for count, name in joined.items() if hub.is_folder(name.removeprefix(open_clip.LOCAL))
-        ]
+        paths = {count: name.removeprefix(open_clip.LOCAL) for count, name in joined.items()}
+        folders = [count for count, path in paths.items() if hub.is_folder(path)]
         count = max(folders, default=1)
         names.append(joined[count])
         parts = parts[count:]
@@ -232,9 +227,9 @@ def _block_names(config: Mapping[str, Any]) -> list[str]:
 
 def is_backbone_name(name: str) -> bool:
     """Whether `name` is, or reads like, a library's model, a repository, a folder, or several of those."""
-    return (
-        "+" in name or _is_repository_or_folder(name) or any(each.has_model(name) for each in ADAPTERS[::-1])
-    )
+    if "+" in name or _is_repository_or_folder(name):
+        return True
+    return any(adapter.has_model(name) for adapter in reversed(ADAPTERS))
 
 
 def config_has_text_tower(config: Mapping[str, Any]) -> bool:

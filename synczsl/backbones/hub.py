@@ -120,9 +120,8 @@ class Repository(Folder):
         except errors.RevisionNotFoundError:
             raise InputError(f"{self.name} has no revision {self.revision} on the hub.") from None
         except Exception as error:  # Each of the client's releases has other types for a failed connection.
-            raise InputError(
-                f"Cannot fetch {self.name} from the hub ({brief(error)}). {self.advice}"
-            ) from None
+            cause = brief(error)
+            raise InputError(f"Cannot fetch {self.name} from the hub ({cause}). {self.advice}") from None
 
 
 def is_folder(name: str) -> bool:

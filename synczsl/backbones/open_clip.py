@@ -5,7 +5,6 @@ that of its weights file, so that no key of the cache depends on it.
 """
 
 import copy
-import difflib
 import importlib.util
 import logging
 import os
@@ -77,9 +76,8 @@ class OpenClipAdapter(Adapter):
     def resolve(self, given: Fields, config: Mapping[str, Any]) -> Fields:
         """Also the preprocessing and the digest, which come with finding the model. It builds no network."""
         library, revision = config.get("library"), config.get("revision")
-        require(
-            library is not None, "name", given["name"], "a model's name; for open_clip's use features=clip"
-        )
+        expectation = "a model's name; for open_clip's use features=clip"
+        require(library is not None, "name", given["name"], expectation)
         for key, value in given.items():
             if key in ("name", "weights"):
                 require(matches(adapter.NAME_OR_PATH, value), key, value, "a name or a path")
@@ -94,20 +92,13 @@ class OpenClipAdapter(Adapter):
         require(crop == steps["crop"], "crop", crop, f"this model's own size, {steps['crop']}")
         steps |= {key: given[key] for key in adapter.PREPROCESSING if key in given}
         path, weights = _fetched(name, weights, revision)
-        return steps | {
-            "name": name,
-            "weights": weights,
-            "digest": file_digest(path),
-            "args": {"architecture": clip_config.digest},
-        }
+        args = {"architecture": clip_config.digest}
+        return steps | {"name": name, "weights": weights, "digest": file_digest(path), "args": args}
 
     def check(self, spec: Spec) -> None:
         require(None not in (spec.weights, spec.digest), "weights", None, "given, with their digest")
         is_digest = len(spec.args) == 1 and matches("[0-9a-f]{16}", spec.args.get("architecture"))
         require(is_digest, "args", spec.args, "the digest of the architecture")
-
-    def pin(self, spec: Spec) -> Fields:
-        return {}  # `resolve` has done it.
 
     def moved(self, spec: Spec, place: Path | str) -> Fields:
         """`place` is the weights file, or a folder that holds it."""
@@ -200,7 +191,7 @@ class ClipConfig:
 def _builtin_config(architecture: str, preprocess: Mapping[str, Any] | None = None) -> ClipConfig:
     names = _open_clip().list_models()
     if architecture not in names:
-        nearest = ", ".join(difflib.get_close_matches(architecture, names, cutoff=0))
+        nearest = adapter.nearest(architecture, names)
         raise InputError(
             f"features.name: {architecture} is neither a model of open_clip nor a folder. "
             f"The nearest models are {nearest}. For one on the hub, write features=ORG/NAME."
@@ -230,9 +221,8 @@ def _unsafe_key(vision: Mapping[str, Any], text: Mapping[str, Any]) -> str | Non
     if not isinstance(options, dict) or set(options) - TOKENIZER_OPTIONS:
         return "tokenizer_kwargs"
     if text.get("hf_model_name"):  # open_clip lets transformers offer to run such a model's own code.
-        known = [
-            _open_clip().get_model_config(name).get("text_cfg", {}) for name in _open_clip().list_models()
-        ]
+        open_clip = _open_clip()
+        known = [open_clip.get_model_config(name).get("text_cfg", {}) for name in open_clip.list_models()]
         keys = ("hf_model_name", "hf_model_config")
         if not any(all(each.get(key) == text.get(key) for key in keys) for each in known):
             return "hf_model_name"

@@ -4,7 +4,6 @@ A backbone's name is PREFIX and timm's name. Anyone else's repository or folder 
 architecture, with its `model_args` as `args`, and as `weights` the repository or the file.
 """
 
-import difflib
 import json
 import logging
 import math
@@ -21,7 +20,7 @@ from torch import nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from synczsl.backbones import hub, weights
+from synczsl.backbones import adapter, hub, weights
 from synczsl.backbones.adapter import HUB, NO_ARGS, Adapter, Fields, Spec, import_extra, matches, require
 from synczsl.backbones.weights import GIVE_A_FILE, PRETRAINED
 from synczsl.compat.old_backbones import SQUARE_CROP, accepts_old_digest, as_square_crop
@@ -37,14 +36,8 @@ POOLINGS = ("token", "avg", "max", "avgmax", "catavgmax", "map")  # timm's `glob
 UNUSED = ("head", "fc.", "classifier.", "aux", "AuxLogits.", "mask_token", "decoder")
 # Older checkpoints store these tables, which timm now computes.
 COMPUTED = ("relative_position_index", "relative_coords_table", "attn_mask", "num_batches_tracked")
-FRAMING_KEYS = (
-    "input_size",
-    "crop_pct",
-    "crop_mode",
-    "interpolation",
-    "mean",
-    "std",
-)  # of a `pretrained_cfg`
+# Of a `pretrained_cfg`.
+FRAMING_KEYS = ("input_size", "crop_pct", "crop_mode", "interpolation", "mean", "std")
 
 Size = tuple[int, int]  # height, width
 
@@ -191,7 +184,7 @@ def _published(name: str) -> Any:
     except RuntimeError:  # It knows the architecture, but not the tag after the dot.
         published = None
     if published is None:
-        nearest = ", ".join(difflib.get_close_matches(name, timm.list_pretrained(), cutoff=0))
+        nearest = adapter.nearest(name, timm.list_pretrained())
         raise InputError(f"features.name: timm has no model {name}. The nearest are {nearest}.")
     return published
 
@@ -202,13 +195,8 @@ def _preprocessing(name: str, published: Any, config: Mapping[str, Any]) -> Fiel
     is_resized = crop is not None or config.get("resize") is not None or bool(config.get("sizes"))
     height, width = published.input_size[-2:]
     if is_resized and height != width:
-        log.warning(
-            "%s was published for inputs %d high and %d wide. With features.crop, features.resize or "
-            "features.sizes it gets squares.",
-            name,
-            height,
-            width,
-        )
+        effect = "With features.crop, features.resize or features.sizes it gets squares."
+        log.warning("%s was published for inputs %d high and %d wide. %s", name, height, width, effect)
     if is_resized:
         height = width = crop if isinstance(crop, int) else width
     steps = {

@@ -3,7 +3,6 @@
 torchvision takes a second to import, so each function imports it only when called.
 """
 
-import difflib
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from synczsl.backbones.adapter import Adapter, Fields, Spec
+from synczsl.backbones.adapter import Adapter, Fields, Spec, nearest
 from synczsl.backbones.weights import checked_file, file_digest, load_state, read_state
 from synczsl.errors import InputError
 from synczsl.runtime.files import atomic_path, download
@@ -33,10 +32,8 @@ class TorchvisionAdapter(Adapter):
     def check(self, spec: Spec) -> None:
         name, weights = spec.name, spec.weights
         if not self.has_model(name):
-            nearest = ", ".join(difflib.get_close_matches(name.lower(), _classifiers(), cutoff=0))
-            raise InputError(
-                f"features.name: torchvision has no classifier {name}. The nearest are {nearest}."
-            )
+            alike = nearest(name.lower(), _classifiers())
+            raise InputError(f"features.name: torchvision has no classifier {name}. The nearest are {alike}.")
         if weights is None or (_is_version(weights) and weights not in _versions(name)):
             raise InputError(
                 f"features.weights must be a file or a fixed version of {name} "

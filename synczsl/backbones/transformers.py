@@ -62,9 +62,6 @@ class TransformersAdapter(Adapter):
         is_described = set(spec.args) == {"architecture", "text_tower"}
         require(is_described, "args", spec.args, "the architecture's digest, and whether it has a text tower")
 
-    def pin(self, spec: Spec) -> Fields:
-        return {}  # `resolve` has done it.
-
     def moved(self, spec: Spec, place: Path | str) -> Fields:
         """`place` is the model's folder, or a file in it."""
         files = hub.Folder(Path(place).parent if Path(place).is_file() else place)
@@ -116,9 +113,8 @@ def _naflex_features(model: Any, pixels: Tensor) -> Tensor:
     grid = pixels.unfold(2, patch, patch).unfold(3, patch, patch).permute(0, 2, 3, 4, 5, 1).flatten(3)
     positions = model.embeddings.position_embedding.weight.T.reshape(1, -1, side, side)
     if grid.shape[1:3] != (side, side):
-        positions = functional.interpolate(
-            positions.float(), grid.shape[1:3], mode="bilinear", antialias=True
-        )
+        size = grid.shape[1:3]
+        positions = functional.interpolate(positions.float(), size, mode="bilinear", antialias=True)
     tokens = model.embeddings.patch_embedding(grid.flatten(1, 2)) + positions.flatten(2).mT.to(grid.dtype)
     return model.head(model.post_layernorm(model.encoder(inputs_embeds=tokens).last_hidden_state))
 
@@ -257,12 +253,9 @@ def _framing(processor: Any, name: str) -> Fields:
     size = {key: side for key, side in dict(processor.size).items() if side}
     side = size.get("shortest_edge") or size["height"]
     if getattr(processor, "crop_pct", None) and "shortest_edge" in size:  # ConvNeXt's rule, and ResNet's
-        is_large = side >= 384
-        return {
-            "resize": side if is_large else int(side / processor.crop_pct),
-            "crop": side,
-            "squash": is_large,
-        }
+        if side >= 384:
+            return {"resize": side, "crop": side, "squash": True}
+        return {"resize": int(side / processor.crop_pct), "crop": side, "squash": False}
     crop = dict(processor.crop_size) if processor.do_center_crop else size
     steps = {"resize": side, "crop": crop.get("height", side), "squash": "height" in size}
     if crop.get("width") != crop.get("height"):

@@ -53,11 +53,8 @@ def _quoted(text: str) -> str:
     """Hydra's grammar refuses `café`, `Birds (2024)` and a URL's `?`, and reads `2024.10` as a number."""
     key, _, value = text.partition("=")
     is_url = key.endswith("url") or bool(re.match(r"\w+://", value))
-    if (
-        not (is_url or key.lstrip("+") in (*PATH_KEYS, *NAME_KEYS))
-        or value in ("", "null")
-        or value[0] in "'\""
-    ):
+    is_text = is_url or key.lstrip("+") in (*PATH_KEYS, *NAME_KEYS)
+    if not is_text or value in ("", "null") or value[0] in "'\"":
         return text
     if key.lstrip("+") == "dataset.feature_file" and re.fullmatch(r"\[[^]]+\]", value):
         return f"{key}='{value}'" if "'" not in value else text  # The folder's loader splits it.

@@ -21,6 +21,10 @@ from synczsl.tuning.tuner import Tuner
 log = logging.getLogger(__name__)
 
 OF_CLIP = ("blend", "seen_weight", "seen_ridge")
+# Keys that are no part of a run's identity. What the last of them do shows in the digest of the data.
+OF_THE_MACHINE = ("device", "dataset.root", "features.batch_size", "features.workers")
+AFTER_TRAINING = ("refit", "shots", "transductive")
+IN_THE_DIGEST = ("dataset.label_column", "dataset.split_column", "semantic.standardize", "semantic.variable")
 ALIASES: dict[str | None, str] = {"sync_cs": "sync", "sync_struct": "sync"}  # choices that set the loss too
 
 
@@ -32,9 +36,8 @@ def plain_settings(config: DictConfig) -> Settings:
     settings: Any = OmegaConf.to_container(config, resolve=True)
     sources = settings["semantic"]["sources"]
     most = len(KINDS) if str(settings["method"].get("_target_")).endswith(".Fusion") else 2
-    if not (
-        isinstance(sources, list) and 1 <= len(sources) <= most and all(kind in KINDS for kind in sources)
-    ):
+    are_kinds = isinstance(sources, list) and all(kind in KINDS for kind in sources)
+    if not (are_kinds and 1 <= len(sources) <= most):
         raise InputError(
             f"semantic.sources must list one or two of {', '.join(KINDS)}, not {sources!r}. "
             "Only method=fusion takes more."
@@ -44,20 +47,14 @@ def plain_settings(config: DictConfig) -> Settings:
 
 def build_trainer(settings: Settings) -> Trainer:
     tuner = build("tune", {"_target_": f"{Tuner.__module__}.Tuner", **settings["tune"]})
-    return Trainer(
-        build("method", settings["method"]),
-        tuner,
-        settings["generalized"],
-        settings.get("calibrate", True),
-        settings.get("seen_offset"),
-    )
+    method, calibrate = build("method", settings["method"]), settings.get("calibrate", True)
+    return Trainer(method, tuner, settings["generalized"], calibrate, settings.get("seen_offset"))
 
 
 def build_update_evaluation(settings: Settings, trainer: Trainer) -> UpdateEvaluation:
     evaluation = UpdateEvaluation(settings.get("shots"), settings.get("transductive", False))
-    if evaluation != UpdateEvaluation() and not (
-        isinstance(trainer.method, PrototypeMethod) and trainer.calibrate
-    ):
+    has_updates = isinstance(trainer.method, PrototypeMethod) and trainer.calibrate
+    if evaluation != UpdateEvaluation() and not has_updates:
         raise InputError(
             "shots and transductive need method=exemplar, sync_plus or fusion, and calibrate=true."
         )
@@ -81,20 +78,15 @@ def build_context(settings: Settings) -> Context:
 def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
     """Warn of settings that the method ignores. It is no error, since a sweep may mix methods."""
     method, semantic = settings["method"], settings["semantic"]
+    sources, start, ratio = semantic["sources"], settings["phantom"]["start"], settings["phantom"]["ratio"]
     unused = {
         "loss.lam": settings["loss"].get("lam") not in (None, method.get("lam")),
         "semantic.sigma": semantic["sigma"] is not None and "sigma" not in method,
-        "semantic.weight": semantic["weight"] is not None
-        and ("weight" not in method or len(semantic["sources"]) < 2),
-        **{
-            f"method.{key}": method.get(key) is not None and "clip" not in semantic["sources"]
-            for key in OF_CLIP
-        },
+        "semantic.weight": semantic["weight"] is not None and ("weight" not in method or len(sources) < 2),
+        **{f"method.{key}": method.get(key) is not None and "clip" not in sources for key in OF_CLIP},
         "loss": choices.get("loss", "ovo") != "ovo" and "loss" not in method,
-        "phantom": (choices.get("phantom", "fixed"), settings["phantom"]["ratio"]) != ("fixed", 1)
-        and "phantom" not in method,
-        "phantom.start": settings["phantom"]["start"] in ("subset", "kmeans")
-        and settings["phantom"]["ratio"] >= 1,
+        "phantom": (choices.get("phantom", "fixed"), ratio) != ("fixed", 1) and "phantom" not in method,
+        "phantom.start": start in ("subset", "kmeans") and ratio >= 1,
     }
     for key in filter(unused.get, unused):
         log.warning("%s is set, but has no effect beside the other settings.", key)
@@ -105,20 +97,7 @@ def warn_of_unused(settings: Settings, choices: Mapping[str, str]) -> None:
 
 def identity(settings: Settings) -> dict[str, Any]:
     """The settings that a result depends on. Paths are left out, so that files may move."""
-    incidental: tuple[str, ...] = (
-        "device",
-        "refit",
-        "shots",
-        "transductive",
-        "dataset.root",
-        "dataset.label_column",  # What these two choose is in the digest of the data.
-        "dataset.split_column",
-        "features.batch_size",
-        "features.workers",
-        "semantic.standardize",  # So is what these two do.
-        "semantic.variable",
-        *PATH_KEYS,
-    )
+    incidental: tuple[str, ...] = (*OF_THE_MACHINE, *AFTER_TRAINING, *IN_THE_DIGEST, *PATH_KEYS)
     if settings.get("seen_offset") is None:  # Earlier releases lack the key.
         incidental += ("seen_offset",)
     return with_stored_targets({key: value for key, value in flattened(settings) if key not in incidental})

@@ -4,6 +4,7 @@ AwA2 (Xian, Lampert, Schiele and Akata, 2018), which has the same classes with n
 
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -43,15 +44,21 @@ def load_awa(root: Path | str) -> Dataset:
                 "Or use dataset=awa2, or dataset=xlsa17 dataset.name=AWA1, which download themselves."
             )
     attributes = _read_attributes(unpacked)
-    labels, features, _ = _supplied_rows(folder, attributes.classes)
+    rows = _supplied_rows(folder, attributes.classes)
+    return _dataset(folder, attributes, _standard_split(unpacked, attributes), rows)
+
+
+def _dataset(folder: Path, attributes: Descriptions, unseen: np.ndarray, rows: Rows) -> Dataset:
+    labels, features, images = rows
     return Dataset(
-        name="awa",
+        name=folder.name,
         classes=attributes.classes,
         labels=labels,
-        unseen=_standard_split(unpacked, attributes),
+        unseen=unseen,
         attributes=attributes,
         word_vectors=official.first_existing(folder / "word_vectors.vec"),
         stored_features=features,
+        images=images,
     )
 
 
@@ -97,23 +104,13 @@ def load_awa2(
 
     photos, published = unpacked / "JPEGImages", unpacked / "Features" / "ResNet101"
     if (folder / "features.npy").exists():
-        labels, features, images = _supplied_rows(folder, classes)
+        rows = _supplied_rows(folder, classes)
     elif photos.exists() and not (published.exists() or (folder / archive.name).exists()):
-        labels, features, images = _photo_rows(photos, classes)
+        rows = _photo_rows(photos, classes)
     else:
         fetch(archive, folder, [published / "AwA2-features.txt", published / "AwA2-labels.txt"])
-        labels, features, images = _published_rows(published, photos, classes)
-    return Dataset(
-        name="awa2",
-        classes=classes,
-        labels=labels,
-        unseen=unseen,
-        attributes=attributes,
-        word_vectors=official.first_existing(folder / "word_vectors.vec"),
-        stored_features=features,
-        images=images,
-        backbone="resnet101",
-    )
+        rows = _published_rows(published, photos, classes)
+    return replace(_dataset(folder, attributes, unseen, rows), backbone="resnet101")
 
 
 def _supplied_rows(folder: Path, classes: Sequence[str]) -> Rows:

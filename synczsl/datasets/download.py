@@ -71,15 +71,13 @@ def fetch(archive: Archive, folder: Path, needed: Sequence[Path]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / ".download.lock")
         try:
-            lock.acquire(blocking=False)
+            held = lock.acquire(blocking=False)
         except Timeout:
             log.info("Waiting for another job that is downloading into %s", folder)
-            lock.acquire()
-        try:
+            held = lock.acquire()
+        with held:
             if not all(path.exists() for path in needed):
                 _install(archive, folder)
-        finally:
-            lock.release()
     except OSError as error:
         raise InputError(
             f"{missing[0]} is missing, and {archive.name} cannot be unpacked in {folder}: "

@@ -76,10 +76,8 @@ class ChunkCache:
     ) -> None:
         step, self.prefix = chunk_rows(row_count), re.sub("[/:]", "-", backbone.name)
         self.folder = root / f"{self.prefix}-{key_of([fingerprint, row_count, step], backbone, precision)}"
-        self.chunks = {
-            self.folder / f"{number:04d}.npy": range(start, min(start + step, row_count))
-            for number, start in enumerate(range(0, row_count, step))
-        }
+        chunks = (range(start, min(start + step, row_count)) for start in range(0, row_count, step))
+        self.chunks = {self.folder / f"{number:04d}.npy": rows for number, rows in enumerate(chunks)}
 
     def other_entries(self) -> list[Path]:
         """The folders of the other entries that may be of this backbone."""
@@ -123,12 +121,12 @@ class ChunkCache:
             log.info("Waiting for another process to write %s", path)
         try:
             (self.folder / ".locks").mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=wait)
+            held = lock.acquire(blocking=wait)
         except Timeout:
             return
         except OSError as error:
             raise InputError(f"{self.folder}: cannot write the feature cache: {error.strerror}.") from None
-        try:
+        with held:
             if path.exists():
                 return
             for abandoned in self.folder.glob(f".partial-*-{path.name}"):
@@ -136,8 +134,6 @@ class ChunkCache:
             features = compute(self.chunks[path])
             with atomic_path(path) as partial:
                 np.save(partial, features)
-        finally:
-            lock.release()
 
 
 class Entry:

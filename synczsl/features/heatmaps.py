@@ -61,7 +61,7 @@ def heatmaps(
         From 0 to 1, over the whole of one image.
     """
     encoder.requires_grad_(False)
-    layer = None
+    layer, is_local = None, backbone.adapter.has_local_feature_map
     for start in range(0, len(images), BATCH):
         rows = range(start, min(start + BATCH, len(images)))
         pictures = [images.open(row) for row in rows]
@@ -69,9 +69,7 @@ def heatmaps(
         try:
             if start == 0:
                 layer = _last_grid_layer(encoder, pixels[:1])
-            grids = _maps(
-                encoder, layer, pixels, partial(score, rows), backbone.adapter.has_local_feature_map
-            )
+            grids = _maps(encoder, layer, pixels, partial(score, rows), is_local)
         except RuntimeError as error:  # The network may be anyone's code.
             raise InputError(f"The backbone {encoder.label} gives no heat maps: {brief(error)}") from None
         for grid, picture in zip(grids, pictures, strict=True):
@@ -188,8 +186,7 @@ def _over_the_picture(grid: Tensor, picture: Image.Image, backbone: Backbone, mo
     left, top, right, bottom = (round(scale * edge) for edge in crop_box(picture, backbone))
     cells = Image.fromarray(grid.float().cpu().numpy())
     whole = Image.new("F", (width, height))
-    whole.paste(
-        cells.resize((max(right - left, 1), max(bottom - top, 1)), Image.Resampling.BICUBIC), (left, top)
-    )
+    size = max(right - left, 1), max(bottom - top, 1)
+    whole.paste(cells.resize(size, Image.Resampling.BICUBIC), (left, top))
     values = np.asarray(whole).clip(min=0)
     return values / (values.max() or 1)

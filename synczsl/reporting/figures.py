@@ -27,6 +27,7 @@ MOST_NAMED_CLASSES = 80  # Past this the confusion matrix numbers its classes.
 MOST_PANELS = 12  # of the synthesis weights
 LARGEST_COLOURS = (BLUE, ORANGE, GREEN)  # of a class's largest synthesis weights
 MOST_TICKS = 7
+HEADING = "The heading gives the final choice's score, as in the summary; no unseen class has a part in it."
 LIKELIHOOD = (
     "The search maximises the held-out likelihood: the geometric mean of the probability given to the true "
     "class. It is not an accuracy, and is usually lower."
@@ -112,9 +113,7 @@ def _explain_surface(figure: Figure, trials: Sequence[Trial], criterion: str) ->
     heading = "Cross-validation on the seen classes"
     if final.accuracy is not None:
         heading += f": accuracy {final.accuracy:.2f} %"
-    notes = [
-        "The heading gives the final choice's score, as in the summary; no unseen class has a part in it."
-    ]
+    notes = [HEADING]
     if criterion == "likelihood":
         notes.append(LIKELIHOOD)
     if any(trial.simplified for trial in trials):
@@ -219,9 +218,8 @@ def synthesis_figure(model: Model) -> Figure | None:
     figure, all_axes = canvas.panels(count, (width, 1.15), columns=2)
     # The bars are lines, which cost far less than a thousand rectangles. Narrow gaps would show as stripes.
     points = 72 * (width - room - 0.4) / phantoms * (0.7 if phantoms <= 50 else 1)
-    for axes, name, weights, top, lines in zip(
-        all_axes, found.classes, found.weights, largest, captions, strict=True
-    ):
+    by_class = zip(all_axes, found.classes, found.weights, largest, captions, strict=True)
+    for axes, name, weights, top, lines in by_class:
         axes.set(xlim=(-0.5, phantoms - 0.5), ylim=(0, found.weights.max()), xticks=[], yticks=[])
         axes.spines["left"].set_visible(False)
         axes.vlines(range(phantoms), 0, weights, GREY, linewidth=points)
@@ -275,10 +273,8 @@ def seen_unseen_figure(curve: SeenUnseenCurve, generalized: dict[str, Any]) -> F
     figure, (axes,) = canvas.panels(1, (5, 5))
     axes.fill_between(curve.unseen, curve.seen, color=BLUE, alpha=0.12, linewidth=0)
     axes.plot(curve.unseen, curve.seen, color=BLUE, clip_on=False)
-    for name, label, colour in (
-        ("uncalibrated", "no offset", MUTED),
-        ("calibrated", "calibrated stacking", ORANGE),
-    ):
+    points = ("uncalibrated", "no offset", MUTED), ("calibrated", "calibrated stacking", ORANGE)
+    for name, label, colour in points:
         point = generalized[name]
         label = f"{label}:\nharmonic mean {point['harmonic_mean']:.1f} %"
         axes.plot(point["unseen"], point["seen"], "o", color=colour, label=label, clip_on=False)

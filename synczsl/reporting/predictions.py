@@ -99,9 +99,8 @@ def _csv_lines(
         marks = np.array([",false", ",true"], dtype=object)[top_k.unfamiliar.astype(int)]
         columns += [",", _number_cells(top_k.probabilities), marks[:, None]]
     if ids:
-        columns.append(
-            np.array([f",{csv_cell(name)}" if name else "," for name in ids], dtype=object)[:, None]
-        )
+        cells = [f",{csv_cell(name)}" if name else "," for name in ids]
+        columns.append(np.array(cells, dtype=object)[:, None])
     pieces = np.empty((inputs, top, len(columns) + 1), dtype=object)
     for place, column in enumerate([*columns, "\n"]):
         pieces[:, :, place] = column

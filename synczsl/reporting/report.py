@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from synczsl.compat.old_files import is_among_seen
-from synczsl.reporting.comparison import Group, all_keys, setting_text
+from synczsl.reporting.comparison import Estimate, Group, all_keys, setting_text
 from synczsl.reporting.report_plots import draw_plots
 from synczsl.reporting.tables import Cell, render
 from synczsl.runtime.files import write_bytes, write_text
@@ -84,9 +84,7 @@ def readable_tables(keys: Sequence[str], groups: Sequence[Group]) -> list[Table]
     lams = {repr(group.settings["loss.lam"]) for group in groups if "loss.lam" in group.settings}
     names = all_keys([group.scores for group in groups])
     names = [name for name in names if name != "components_percent" or len(lams) > 1]
-    rows = [
-        [*_identity(keys, group), *(str(group.scores.get(name, "")) for name in names)] for group in groups
-    ]
+    rows = [[*_identity(keys, group), *_score_cells(names, group.scores)] for group in groups]
     header = ["dataset", *keys, "runs"]
     tables = [Table("Results (%)", [*header, *(HEADINGS.get(name, name) for name in names)], rows)]
     if len({group.dataset for group in groups}) > 1 and "accuracy" in names:
@@ -95,7 +93,7 @@ def readable_tables(keys: Sequence[str], groups: Sequence[Group]) -> list[Table]
     names = all_keys([scores for group in groups for scores in group.rankings.values()])
     for wanted, title in RANKING_TITLES.items():
         rows = [
-            [*_identity(keys, group), part, *(str(scores.get(name, "")) for name in names)]
+            [*_identity(keys, group), part, *_score_cells(names, scores)]
             for group in groups
             for (kind, part), scores in group.rankings.items()
             if kind == wanted
@@ -143,9 +141,8 @@ def _by_dataset(keys: Sequence[str], groups: Sequence[Group]) -> Table:
     headings = [_dataset_heading(group, shared) for group in datasets.values()]
     lines: dict[tuple[str, ...], dict[str, str]] = {}  # by settings, then by data set
     for group in groups:
-        lines.setdefault(_setting_cells(keys, group), {})[group.dataset] = str(
-            group.scores.get("accuracy", "")
-        )
+        line = lines.setdefault(_setting_cells(keys, group), {})
+        line[group.dataset] = str(group.scores.get("accuracy", ""))
     rows: list[list[Cell]] = [[*start, *(x.get(name, "") for name in datasets)] for start, x in lines.items()]
     return Table("Accuracy on unseen classes (%)", [*keys, *headings], rows)
 
@@ -161,6 +158,10 @@ def _dataset_heading(group: Group, keys: Sequence[str]) -> str:
 
 def _identity(keys: Sequence[str], group: Group) -> list[Cell]:
     return [group.dataset, *_setting_cells(keys, group), len(group.results)]
+
+
+def _score_cells(names: Sequence[str], scores: dict[str, Estimate]) -> list[str]:
+    return [str(scores.get(name, "")) for name in names]
 
 
 def _setting_cells(keys: Sequence[str], group: Group) -> tuple[str, ...]:

@@ -71,9 +71,8 @@ def _sums_by_class(
     order = np.argsort(classes.astype(np.min_scalar_type(count)), kind="stable")  # by radix, for small types
     starts = torch.from_numpy(np.searchsorted(classes[order], np.arange(count)))
     by_class = torch.from_numpy(weights[order]).to(features.dtype)
-    return functional.embedding_bag(
-        torch.from_numpy(rows[order]), features, starts, mode="sum", per_sample_weights=by_class
-    )
+    places = torch.from_numpy(rows[order])
+    return functional.embedding_bag(places, features, starts, mode="sum", per_sample_weights=by_class)
 
 
 def has_tensor_cores(features: Tensor) -> bool:

@@ -82,9 +82,8 @@ def seen_kernel(
 ) -> Kernel:
     """The kernel whose landmarks are the seen classes."""
     landmarks, metrics = _kernel_geometry(seen, power, balance)
-    return Kernel(
-        landmarks, metrics / sigma, source_mix(seen.embeddings, weight), landmarks.new_tensor(power)
-    )
+    mix = source_mix(seen.embeddings, weight)
+    return Kernel(landmarks, metrics / sigma, mix, landmarks.new_tensor(power))
 
 
 @memoized

@@ -211,9 +211,8 @@ class HiddenClassLoss(OuterObjective):
             is_variable = name == "variable"
             rate = self.variable.rate if is_variable else LOG_RATE
             l1_weight = self.variable.l1_weight if is_variable else 0
-            step_by = partial(
-                adam_step, state[name], gradient, part(state, name), number, l1_weight=l1_weight
-            )
+            before = part(state, name)
+            step_by = partial(adam_step, state[name], gradient, before, number, l1_weight=l1_weight)
             after[name], moments = step_by(decay * rate)
             share = self.variable.allowed_share(after[name] - state[name]) if is_variable else 1
             if share < 1:

@@ -81,9 +81,8 @@ class SynC(Method):
 def _scorer_for_a_fold(bases: Bases) -> UnmultipliedGraphScorer:
     """A scorer equal to `GraphScorer`, factored so that every σ reuses the validation set's X Wᵀ."""
     weights, origin = _shared_factors(bases.linear)
-    return UnmultipliedGraphScorer(
-        **bases.graph._asdict(), inverse=bases.inverse, directions=weights, centre=origin
-    )
+    graph = bases.graph._asdict()
+    return UnmultipliedGraphScorer(**graph, inverse=bases.inverse, directions=weights, centre=origin)
 
 
 @memoized

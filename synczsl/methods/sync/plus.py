@@ -106,9 +106,8 @@ class SynCPlus(SynC, PrototypeMethod):
         return bases.as_fit(scorer, is_rescaled=self.unit_classifiers)
 
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
-        return fit_prototype_space(
-            seen, scorer, shrunk_factor(seen, hyper.get("shrinkage", 1)), is_gaussian=False
-        )
+        factor = shrunk_factor(seen, hyper.get("shrinkage", 1))
+        return fit_prototype_space(seen, scorer, factor, is_gaussian=False)
 
     def on_text_classifier(self, logit_scale: float, holds_classes_out: bool) -> OnTextClassifier:
         settings = self.blend, self.seen_weight, self.seen_ridge
