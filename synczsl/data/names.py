@@ -77,6 +77,12 @@ def count_known(names: Iterable[str], known: Iterable[str]) -> int:
     return len(found)
 
 
+def unknown_names(names: Iterable[str], known: Iterable[str]) -> list[str]:
+    """The different `names` that are not among the `known`, however they are spelt."""
+    known_keys = {key for name in set(known) for key in _keys(name)}
+    return [name for name in dict.fromkeys(names) if known_keys.isdisjoint(_keys(name))]
+
+
 def _keys(name: str) -> tuple[str, str]:
     """`name_key` and `_words_key`."""
     spelt = spelling(name)

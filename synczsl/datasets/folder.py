@@ -10,12 +10,13 @@ import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.findings import say_once
-from synczsl.data.names import count_known, find_names, listed, match_one_to_one, name_key, spelling
+from synczsl.data.names import count_known, find_names, listed, match_one_to_one, spelling, unknown_names
 from synczsl.data.photos import PhotoFiles
+from synczsl.data.task import select_descriptions
 from synczsl.datasets.xlsa17 import holds_xlsa17, load_xlsa17_folder
 from synczsl.errors import InputError
 from synczsl.inputs.attribute_tables import Matrix
-from synczsl.inputs.class_files import as_numbers, by_name, in_order, row_names, with_ids
+from synczsl.inputs.class_files import as_numbers, by_name, in_order, row_names, told_apart, with_ids
 from synczsl.inputs.class_matrix import as_descriptions
 from synczsl.inputs.column_roles import Listing
 from synczsl.inputs.join import Examples
@@ -79,7 +80,7 @@ class Folder:
 
     @property
     def _all_names(self) -> list[str]:
-        return [*self.parts.described_names, *self.parts.labelled_names, *self.parts.held_out_names]
+        return [*self.parts.described_names, *self.parts.used_names]
 
     @cached_property
     def class_list(self) -> Listing | None:
@@ -99,9 +100,8 @@ class Folder:
         """Their values count only if `matrix` has no fault."""
         if self.matrix is None:
             return None
-        elsewhere = [*self.parts.labelled_names, *self.parts.held_out_names]
-        classes = row_names(self.class_list, elsewhere)
-        described = as_descriptions(self.matrix, elsewhere, classes, self.parts.column_list.get())
+        classes = row_names(self.class_list, self.parts.used_names)
+        described = as_descriptions(self.matrix, self.parts.used_names, classes, self.parts.column_list.get())
         return replace(described, classes=by_name(described.classes, self.class_list))
 
     def _joined(self, listing: Listing | None) -> list[str]:
@@ -199,40 +199,57 @@ class Folder:
             say_once(
                 f"{is_seen_test.sum()} samples of seen classes are marked for testing, and do not train."
             )
-        photos = self.examples.photos
+        photos, kept = self.examples.photos, np.union1d(self.labels, self.unseen).astype(np.int64)
+        classes = [self.classes[index] for index in kept]
+        attributes = self.attributes and select_descriptions(self.attributes, classes, str(self.files.folder))
         dataset = Dataset(
             name=self.files.folder.resolve().name,
-            classes=self.classes,
-            labels=self.labels,
-            unseen=self.unseen,
-            attributes=self.attributes,
+            classes=classes,
+            labels=np.searchsorted(kept, self.labels),
+            unseen=np.searchsorted(kept, self.unseen),
+            attributes=attributes,
             word_vectors=self.files.vectors,
             prose=self.files.prose,
             stored_features=self.examples.features,
             images=partial(PhotoFiles, photos) if photos else None,
             train_rows=np.flatnonzero(~self._is_test) if is_seen_test.any() else None,
             test_seen_rows=np.flatnonzero(is_seen_test) if is_seen_test.any() else None,
-            ids=self._ids(),
+            ids=self._ids(classes),
             passed_over=self.files.passed_over(),
         )
+        self._warn_of_unmatched(classes)
         self._warn_of_class_splits()
         self.files.name_unused()
         return dataset
+
+    def _warn_of_unmatched(self, used: Sequence[str]) -> None:
+        """Name the classes that take no part, and the labels that a list lacks, as `unsorted` may be."""
+        in_list = told_apart(self.class_list).names if self.class_list else ()
+        for source, names in ((self.matrix, self.classes), (self.class_list, in_list)):
+            if source and (idle := unknown_names(names, used)):
+                advice = "To predict such a class, list it as unseen."
+                say_once(f"{source.path}: left out, for lack of samples: {listed(idle)}. {advice}", warn=True)
+        if self.class_list and (unlisted := unknown_names(self.label_names, [*in_list, *self.unseen_names])):
+            advice = "List each that is a class, and remove the samples of any other."
+            say_once(
+                f"{self.class_list.path} does not list the labels {listed(unlisted)}. {advice}", warn=True
+            )
 
     def _warn_of_class_splits(self) -> None:
         """The list of classes may mark the unseen ones, but only `unseen_file` holds them out."""
         if self.class_list is None:
             return
-        marked = set(map(name_key, compress(self.class_list.names, self.class_list.is_test)))
-        if marked and marked != {name_key(self.classes[index]) for index in self.unseen}:
+        marked = list(compress(self.class_list.names, self.class_list.is_test))
+        unseen = [self.classes[index] for index in self.unseen]
+        if marked and (unknown_names(marked, unseen) or unknown_names(unseen, marked)):
             path = self.class_list.path
             advice = f"To use those, set dataset.unseen_file={path.name}."
             say_once(f"{path} marks other classes as unseen. {advice}", warn=True)
 
-    def _ids(self) -> list[str]:
+    def _ids(self, classes: Sequence[str]) -> list[str]:
         class_list = self.class_list
         ids = dict(zip(class_list.names, class_list.keys, strict=False)) if class_list else {}
-        return [ids[name] for name in self.classes] if ids.keys() >= set(self.classes) else []
+        return [ids[name] for name in classes] if ids.keys() >= set(classes) else []
 
     def check_attributes(self) -> None:
         if self.matrix and self.matrix.fault:
@@ -248,12 +265,6 @@ class Folder:
             raise InputError(f"{where} holds out every class, which leaves none to train on.")
         if self.unseen_list is None:
             return
-        accounted_for = pictured | unseen
-        if idle := [name for index, name in enumerate(self.classes) if index not in accounted_for]:
-            raise InputError(
-                f"{source} has nothing for the described classes {listed(idle)}. "
-                f"Add their images, list them in {self.unseen_list.path.name}, or remove their descriptions."
-            )
         if absent := [self.classes[index] for index in sorted(unseen - pictured)]:
             # With no table to hold it to, a misspelt name looks just like this, and leaves its class seen.
             is_expected = self.attributes is not None and unseen.isdisjoint(pictured)

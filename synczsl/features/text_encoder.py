@@ -27,6 +27,9 @@ log = logging.getLogger(__name__)
 
 DEFAULT_TEMPLATES = ("a photo of a {}.",)
 BATCH_SIZE = 64
+_NAMED_SLOT = re.compile(r"\{\w+\}")  # such as {c} or {label}
+_LIST_ITEM = re.compile(r"""(?:- )?(["'])(.*)\1,?""")  # in Python, JSON or YAML
+_NO_PROMPT = re.compile(r"|#.*|(\w+ *= *)?\[|\]")
 
 
 class TextVectors(NamedTuple):
@@ -43,7 +46,7 @@ class TextEncoder:
     backbone : Backbone
         One that `has_text_tower`.
     templates : str or sequence of str
-        Prompts, each with one ``{}`` or ``{c}`` for a class's name. `checked_templates` reads a file of them.
+        Prompts, each with one ``{}``, or ``{c}`` or the like, for a class's name.
     """
 
     backbone: Backbone
@@ -136,14 +139,14 @@ class TextEncoder:
 
 
 def checked_templates(given: object) -> tuple[str, ...]:
-    """The prompts that a user has `given`: one, a list, or a file with one a line. ``{c}`` becomes ``{}``."""
+    """The prompts that a user has `given`: one, a list, or a file with one a line, perhaps quoted."""
     is_file_name = isinstance(given, str) and "{" not in given and os.path.isfile(absolute(given))  # noqa: PTH113
     if not (is_file_name or isinstance(given, Path)):
         return _with_one_slot(given)
     path = absolute(str(given))
-    lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
+    lines = [line.strip() for line in read_text(path).splitlines() if not _NO_PROMPT.fullmatch(line.strip())]
     try:
-        return _with_one_slot(lines)
+        return _with_one_slot([item[2] if (item := _LIST_ITEM.fullmatch(line)) else line for line in lines])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -155,7 +158,7 @@ def _with_one_slot(given: object) -> tuple[str, ...]:
     checked = []
     for template in templates:
         if isinstance(template, str) and "{}" not in template:
-            template = template.replace("{c}", "{}")
+            template = _NAMED_SLOT.sub("{}", template)
         if not isinstance(template, str) or template.count("{}") != 1:
             or_file = ", or else a file that exists" if isinstance(given, str) else ""
             raise InputError(

@@ -14,6 +14,7 @@ Four interpreters give a meaning to the grids and arrays of `synczsl.io`:
 - labels and lists of names: `lists`, whose columns get their parts in `column_roles`
 - prose: `prose_tables`
 
-`class_files` reads a file of classes with the lists beside it. `arrays`, `batches`
-and `labelled` take a Python caller's X and y. All report to `data.findings`.
+`class_columns` gives a class table's columns their roles, by the labels. `class_files` reads a file of
+classes with the lists beside it. `arrays`, `batches` and `labelled` take a Python caller's X and y.
+All report to `data.findings`.
 """

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from synczsl.data.dataset import category_columns
-from synczsl.data.findings import Attempt, name_unused
+from synczsl.data.findings import Attempt, name_unused, say_once
 from synczsl.data.names import count_known, is_file_name, listed, loose_key, name_key, spelling
 from synczsl.errors import InputError
+from synczsl.inputs.class_columns import count_classes, name_column, possible_names, widened
 from synczsl.io.cell_grid import (
     YES_NO,
     Cell,
@@ -36,10 +37,10 @@ MOST_WORDS = 6  # in a category's name
 _SPLITS = frozenset({"seen", "unseen", "train", "val", "valid", "test", "trainval"})
 _ADVICE = {  # for the kinds of columns that are left out
     "text": "Words that few classes share are taken for names or free text, and not for categories. "
-    "If they are the class names, head the column 'class'. If they are prose, name the file in "
-    "semantic.path, with semantic=text or semantic=combined.",
+    "If they are prose, name the file in semantic.path, with semantic=text or semantic=combined.",
     "splits": "The classes to hold out are those in unseen.txt, or in dataset.unseen_file.",
 }
+_NINES = re.compile(r"-?9{3,}(\.0)?")  # a code for unknown
 _LIST_ITEM = re.compile(r".*\.\d+")
 
 Categories = Mapping[str, Sequence[str]]  # as in `Descriptions`
@@ -63,7 +64,7 @@ class Matrix:
 
 
 def read_attribute_table(
-    path: Path, listed_classes: Sequence[str] = (), expected: Sequence[str] = ()
+    path: Path, listed_classes: Sequence[str] = (), expected: Sequence[str] = (), known: Sequence[str] = ()
 ) -> Matrix:
     """The table's values, with whatever names it gives them.
 
@@ -75,23 +76,28 @@ def read_attribute_table(
         The names and ids of any class list beside it, which show whether a first column of numbers is ids.
     expected
         The columns of a trained model.
+    known
+        The classes that the labels or a model name, which show the column of names.
 
     Returns
     -------
     Matrix
         Of (rows, columns) values. A faulty cell gives it a `fault`, and leaves its names of use.
     """
-    table = _names_first(_without_row_numbers(_with_header_over_words(read_table(path), expected)))
-    if table.header is None and len(table.rows) > 1 and _is_numbered_from_zero(table.rows[0].cells):
-        bare = replace(table, rows=table.rows[1:])  # under the header that pandas gives a bare matrix
-        table = bare if _lacks_names(bare, listed_classes) else table
-    if _lacks_names(table, listed_classes):
-        return Matrix(path, read_numbers(table), (), _column_names(table))
+    table = _with_header_over_words(read_table(path), expected)
     if table.width == 2 and counts_up(table.columns[0].cells) and all(map(is_word, table.columns[1].cells)):
         raise InputError(
             f"{path} lists names, and has no values. Name the matrix with dataset.attribute_file, and this "
             "file with dataset.column_file."
         )
+    if names := name_column(table.columns, [*known, *listed_classes], expected):
+        say_once(f"{path}: the classes are those in the column {listed([table.columns[names].shown])}.")
+        table = table.select([names, *(at for at in range(table.width) if at != names)])
+    if table.header is None and len(table.rows) > 1 and _is_numbered_from_zero(table.rows[0].cells):
+        bare = replace(table, rows=table.rows[1:])  # under the header that pandas gives a bare matrix
+        table = bare if _lacks_names(bare, listed_classes) else table
+    if _lacks_names(table, listed_classes) and not (table.header and count_classes(table.columns[0], known)):
+        return Matrix(path, read_numbers(table), (), _column_names(table))
     if table.width < 2:
         raise InputError(
             f"{path} has one column; expected a class name and then its attributes, "
@@ -103,7 +109,8 @@ def read_attribute_table(
             f"{table.place(first, 0)}: this row could be a class, or a header that numbers the columns. "
             "Start the table with a header whose first cell is 'class'."
         )
-    classes, body = _class_names(table), _without_ids(table.without([0]))
+    table = widened(table)
+    classes, body = _class_names(table), _without_keys(table, expected)
     columns = _column_names(body)
     traits = Attempt(lambda: _read_traits(body, columns, expected))
     if traits.fault:
@@ -113,6 +120,14 @@ def read_attribute_table(
             f"{table.place(table.rows[-1], 0)}: {classes[-1]!r} sums up the other rows; remove it."
         )
     return replace(traits.get(), rows=classes)
+
+
+def names_in_table(path: Path) -> list[str]:
+    """All that may name its classes: cells, or the headings of a table that has a column for each class."""
+    table = _with_header_over_words(read_table(path), ())
+    first = [] if _lacks_names(table, ()) or table.columns[0].repeats else table.columns[0].distinct
+    headings = [x.heading for x in table.columns[1:] if not (x.has_words or heads_bookkeeping(x.heading))]
+    return [*possible_names(table.columns), *first, *filter(None, headings)]
 
 
 def _with_header_over_words(table: Grid, expected: Sequence[str]) -> Grid:
@@ -131,13 +146,21 @@ def _is_numbered_from_zero(cells: Sequence[Cell]) -> bool:
     return len(cells) > 2 and text_of(cells[0]) == "0" and counts_up(cells)
 
 
-def _without_ids(body: Grid) -> Grid:
-    """A column such as `class_id`, with another whole number for each class, describes nothing."""
-    if len(body.rows) < 3:
-        return body
-    headed = [(at, column) for at, column in enumerate(body.columns) if heads_bookkeeping(column.heading)]
-    ids = [at for at, column in headed if not column.repeats and all(map(str.isdecimal, column.cells))]
-    return body.without_unused(ids if len(ids) < body.width else ids[1:])
+def _without_keys(table: Grid, expected: Sequence[str]) -> Grid:
+    """The columns after the names, without ids such as `class_id`, and the row numbers that stood by them."""
+    first, second = sorted(range(table.width), key=table.position)[:2]
+    ids: list[int] = []
+    for at, column in enumerate(table.columns[1:], 1):
+        heading, leads = name_key(column.heading), (first, second) == (at, 0)
+        is_headed = heads_bookkeeping(heading) or (at == first and not heading)
+        is_index = is_headed and at in (first, second) and heading in INDEX_HEADINGS
+        are_ids = not column.repeats and all(spelling(cell).isdecimal() for cell in column.cells)
+        is_needed = count_known([heading], expected) or len(ids) == table.width - 2
+        if not is_needed and (is_index or (are_ids and (is_headed or leads))):
+            ids.append(at)
+            advice = "" if is_headed else "It is taken for ids. If it is an attribute, move it last."
+            name_unused(table.path, "column", [column.shown], advice)
+    return table.without([0, *ids])
 
 
 def _lacks_names(table: Grid, listed_classes: Sequence[str]) -> bool:
@@ -162,36 +185,6 @@ def _ends_in_summary(classes: list[str], values: np.ndarray) -> bool:
     )
 
 
-def _names_first(table: Grid) -> Grid:
-    """A column headed `species` or the like holds the names wherever it stands, unless names come first.
-
-    The heading `class` wins over those too, where it tells as many rows apart.
-    """
-    keys = [name_key(heading) for heading in table.header or ()]
-    named = [index for index, key in enumerate(keys) if key in CLASS_HEADINGS]
-    if not named:
-        return table
-    worded = [index for index in (0, *named) if table.columns[index].has_words]
-    candidates = worded if 0 in worded else named[:1]
-    best = max(candidates, key=lambda index: (len(table.columns[index].distinct), keys[index] == "class"))
-    return table.select([best, *(index for index in range(table.width) if index != best)])
-
-
-def _without_row_numbers(table: Grid) -> Grid:
-    """Drop the column of row numbers that pandas, R and databases put beside the names."""
-    if table.width < 3:
-        return table
-    first, second = map(name_key, table.header[:2]) if table.header else (None, None)
-    names_come_second = all(is_value(row.cells[0]) and is_word(row.cells[1]) for row in table.rows)
-    if table.header and len(table.columns[1].distinct) < len(table.columns[0].distinct):
-        names_come_second = False  # Those words are categories.
-    if names_come_second or (first in INDEX_HEADINGS and second in CLASS_HEADINGS):
-        return table.without_unused([0])
-    if second and second in INDEX_HEADINGS:
-        return table.without_unused([1])
-    return table
-
-
 def _class_names(table: Grid) -> list[str]:
     numbers: dict[str, int] = {}
     for row in table.rows:
@@ -201,11 +194,7 @@ def _class_names(table: Grid) -> list[str]:
         if name in numbers:
             raise InputError(
                 f"{table.place(row, 0)}: the class {listed([name])} is already in row {numbers[name]}. "
-                f"The first column must name each class once. {PER_IMAGE}"
-            )
-        if all(cell == "" for cell in row.cells[1:]):
-            raise InputError(
-                f"{table.place(row, 0)}: {listed([name])} has no attributes. Fill the row in, or remove it."
+                f"Keep one row for each class, or for each class and attribute with one 'value'. {PER_IMAGE}"
             )
         numbers[name] = row.number
     if all(map(is_file_name, numbers)):
@@ -264,15 +253,11 @@ def _read_traits(body: Grid, columns: Sequence[str], expected: Sequence[str]) ->
     if not expected:
         for index in kept:
             _check_blanks(body, index)
-    is_blank = np.isnan(values).all(axis=1)
-    if is_blank.any():
-        place = body.place(body.rows[is_blank.argmax()], 0)
-        raise InputError(f"{place}: no attribute of this class is known. Fill the row in.")
     return Matrix(body.path, values[:, kept], (), [columns[index] for index in kept], categories=categories)
 
 
 def _known(cells: Sequence[str]) -> list[str]:
-    return [cell for cell in cells if not is_unknown(cell)]
+    return [cell for cell in cells if not (is_unknown(cell) or _NINES.fullmatch(cell))]
 
 
 def _kind(heading: str, cells: Sequence[str], expected: Sequence[str]) -> str:
@@ -325,17 +310,31 @@ def _check_blanks(body: Grid, index: int) -> None:
         )
 
 
+def indexed_by_class(frame: Any, known: Sequence[str], expected: Sequence[str]) -> Any:
+    """A pandas `frame` with its classes as its index, if a column holds them. Anything else is kept."""
+    if not (known and hasattr(frame, "set_index") and frame.select_dtypes(exclude="floating").size):
+        return frame
+    labelling = frame.select_dtypes(exclude="floating")
+    columns = grid_of_frame(labelling, "descriptions").columns
+    at = name_column(columns, known, expected)
+    matches = count_classes(columns[at], known) >= max(count_known(map(str, frame.index), known), 1)
+    # New classes match nothing, but a model's classes show that they are not the rows' numbers.
+    is_new = frame.index.dtype.kind in "iu" and columns[at].has_words and not any(map(str.isdecimal, known))
+    is_new = is_new and not category_columns(columns[at].heading, expected)
+    return frame.set_index(labelling.columns[at]) if frame.shape[1] > 1 and (matches or is_new) else frame
+
+
 def holds_traits(frame: Any, expected: Sequence[str]) -> bool:
     """Whether a pandas `frame` has more than plain numbers, or categories of the `expected` columns."""
     if not (hasattr(frame, "isna") and hasattr(frame, "columns") and frame.size):
         return False
-    has_categories = any(category_columns(str(column), expected) for column in frame.columns)
+    has_roles = any(category_columns(x, expected) or heads_bookkeeping(x) for x in map(str, frame.columns))
     is_numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
-    return has_categories or not is_numeric or bool(frame.isna().any(axis=None))
+    return has_roles or not is_numeric or bool(frame.isna().any(axis=None))
 
 
-def frame_traits(frame: Any, expected: Sequence[str]) -> tuple[np.ndarray, list[str], Categories]:
-    """The values, columns and categories of a pandas `frame`, read as the same table in a CSV file is."""
-    grid = grid_of_frame(frame, "descriptions")
-    matrix = _read_traits(grid, grid.header or (), expected)
-    return matrix.values, list(matrix.columns), matrix.categories
+def frame_traits(frame: Any, expected: Sequence[str]) -> Matrix:
+    """A pandas `frame` that is indexed by class, read as the same table in a CSV file is."""
+    table = widened(grid_of_frame(frame.reset_index(allow_duplicates=True), "descriptions"))
+    body = _without_keys(table, expected)
+    return replace(_read_traits(body, body.header or (), expected), rows=table.columns[0].cells)

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from synczsl.data.dataset import Descriptions
 from synczsl.data.findings import Attempt, say_once
-from synczsl.data.names import count_known, find_names, has_names, name_key, spelling
+from synczsl.data.names import count_known, find_names, has_names, listed, name_key, spelling
 from synczsl.errors import InputError
+from synczsl.inputs.attribute_tables import names_in_table
 from synczsl.inputs.class_matrix import as_descriptions, names_in, read_matrix
 from synczsl.inputs.column_roles import Listing
 from synczsl.inputs.discover import FolderFiles
-from synczsl.inputs.lists import read_listing
+from synczsl.inputs.lists import read_class_list
 from synczsl.inputs.prose_tables import prose_in
 from synczsl.io.cell_grid import counts_up
 from synczsl.io.containers import Container, file_of, is_container, split_variable
@@ -46,14 +47,19 @@ def holds_words(path: Path) -> bool:
     return not (is_text and _is_bare_matrix(path)) or holds_word_vectors(path)
 
 
-def classes_in(path: Path) -> Sequence[str]:
-    """The classes that a table of texts or of vectors describes. A file of word vectors names none."""
+def classes_in(path: Path, known: Sequence[str] | None = None) -> Sequence[str]:
+    """The classes that a table of texts or of vectors describes. A file of word vectors names none.
+
+    Until some are `known`, that is all that may name them.
+    """
     file, variable = split_variable(path)
     if is_container(file):
         return names_in(Container(file), variable)
-    if table := prose_in(path):
+    if table := prose_in(path, known or ()):
         return list(table.texts)
-    return read_matrix(path).rows if is_table(path) else []
+    if not is_table(path):
+        return []
+    return names_in_table(path) if known is None else read_matrix(path, known=known).rows
 
 
 def read_descriptions(
@@ -78,8 +84,8 @@ def read_descriptions(
     file = file_of(path)
     files = FolderFiles(file.parent)
     files.entries = [entry for entry in files.entries if entry.name != file.name]
-    class_list = find_list(files, "class_file")
-    matrix = read_matrix(path, class_list, columns, as_vectors=as_vectors)
+    class_list = find_list(files, "class_file", known)
+    matrix = read_matrix(path, class_list, columns, known, as_vectors=as_vectors)
     if matrix.fault:
         raise InputError(matrix.fault)
     in_rows, in_columns = count_known(matrix.rows, columns), count_known(matrix.columns, columns)
@@ -129,10 +135,20 @@ def by_name(names: Sequence[str], class_list: Listing | None) -> list[str]:
     if not (class_list and class_list.keys) or count_known(distinct, class_list.names) == len(distinct):
         return list(names)
     found = find_names(distinct, class_list.keys, str(class_list.path))
-    counts = Counter(class_list.names)  # ImageNet has two cranes.
-    pairs = zip(class_list.names, class_list.keys, strict=True)
-    unique = [name if counts[name] == 1 else f"{name}, {key}" for name, key in pairs]
+    unique = told_apart(class_list).names
     return [unique[found[name]] if name in found else name for name in names]
+
+
+def told_apart(class_list: Listing) -> Listing:
+    """With its id after each name that it has twice, as ImageNet has two cranes."""
+    counts, names = Counter(class_list.names), list(class_list.names)
+    for name in [name for name, count in counts.items() if count > 1][:3]:
+        entries = " and ".join([str(number) for number, each in enumerate(names, 1) if each == name][:5])
+        say_once(
+            f"{class_list.path}: entries {entries} are {listed([name])}. Name each class once.", warn=True
+        )
+    pairs = zip(names, class_list.keys, strict=False)
+    return replace(class_list, names=[x if counts[x] == 1 else f"{x}, {key}" for x, key in pairs] or names)
 
 
 def in_order(class_list: Listing | None) -> Sequence[str]:
@@ -146,9 +162,9 @@ def in_order(class_list: Listing | None) -> Sequence[str]:
     return [name for _, name in sorted(zip(numbers, class_list.names, strict=True))]
 
 
-def find_list(files: FolderFiles, key: str) -> Listing | None:
+def find_list(files: FolderFiles, key: str, known: Sequence[str] = ()) -> Listing | None:
     """The list of classes or of attributes. One that no key names may be unrelated, so a fault only warns."""
-    attempt = Attempt(lambda: _read_list(files, key))
+    attempt = Attempt(lambda: read_class_list(path, known) if (path := list_path(files, key)) else None)
     if attempt.fault and key not in files.given:
         say_once(f"{attempt.fault} The file is passed over.", warn=True)
         return None
@@ -156,14 +172,13 @@ def find_list(files: FolderFiles, key: str) -> Listing | None:
     return listing if listing and listing.names else None
 
 
-def _read_list(files: FolderFiles, key: str) -> Listing | None:
+def list_path(files: FolderFiles, key: str) -> Path | None:
     path = files.find(key)
     if path is None and "attribute_file" in files.given:  # as in AwA's own folder
         path = FolderFiles(files.given["attribute_file"].parent).find(key)
-    if path is None:
-        return None
-    files.used[path] = key
-    return read_listing(path)
+    if path:
+        files.used[path] = key
+    return path
 
 
 def column_names(files: FolderFiles) -> list[str]:
@@ -173,4 +188,4 @@ def column_names(files: FolderFiles) -> list[str]:
 def row_names(class_list: Listing | None, labels: Sequence[str]) -> Sequence[str]:
     """For a bare matrix: the listed classes; or the `labels`, if they are numbers that count all classes."""
     numbers = [str(number) for number in as_numbers(labels)]
-    return in_order(class_list) or (numbers if counts_up(numbers) else ())
+    return in_order(class_list and told_apart(class_list)) or (numbers if counts_up(numbers) else ())

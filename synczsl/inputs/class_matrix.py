@@ -26,16 +26,22 @@ _NAMES_COLUMNS = re.compile("att|predicate|column", re.IGNORECASE)
 
 
 def read_matrix(
-    path: Path, class_list: Listing | None = None, expected: Sequence[str] = (), *, as_vectors: bool = False
+    path: Path,
+    class_list: Listing | None = None,
+    expected: Sequence[str] = (),
+    known: Sequence[str] = (),
+    *,
+    as_vectors: bool = False,
 ) -> Matrix:
-    """`path` may be FILE:VARIABLE. `expected` are the columns of a trained model.
+    """`path` may be FILE:VARIABLE. `expected` are a trained model's columns, and `known` others' classes.
 
     `as_vectors` says that vectors of words or texts are wanted, and not attributes.
     """
     file, variable = split_variable(path)
     if is_container(file):
         return _read_container(Container(file), variable, as_vectors)
-    return read_attribute_table(path, [*class_list.names, *class_list.keys] if class_list else (), expected)
+    listed_classes = [*class_list.names, *class_list.keys] if class_list else ()
+    return read_attribute_table(path, listed_classes, expected, known)
 
 
 def as_descriptions(
@@ -64,7 +70,8 @@ def as_descriptions(
     page = code_page_of_texts(matrix.path, matrix.rows, [*known, *classes, *columns], texts, expected)
     names = decoded(matrix.rows, page) or list(classes)
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{matrix.path}: the class {listed(repeated)} is named twice.")
+        where = matrix.path if matrix.rows else f"The list of classes beside {matrix.path}"
+        raise InputError(f"{where}: the class {listed(repeated)} is named twice.")
     if not matrix.columns and len(columns) not in (0, width):
         say_once(
             f"{matrix.path} has {width} attributes, so the list of {len(columns)} is left out.", warn=True

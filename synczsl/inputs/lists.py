@@ -4,15 +4,17 @@ import difflib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from synczsl.data.findings import name_unused, say_once
 from synczsl.data.names import count_known, listed, name_key
 from synczsl.errors import InputError
+from synczsl.inputs.class_columns import count_classes, name_column, tells_apart
 from synczsl.inputs.column_roles import NOTHING_CHOSEN, Chosen, Listing, Roles, class_names, key_column
-from synczsl.io.cell_grid import Column, Expect, is_value, text_of
+from synczsl.io.cell_grid import Column, Expect, counts_up, is_value, is_word, text_of
 from synczsl.io.containers import Container, is_container
-from synczsl.io.headings import LABEL_HEADINGS, heads_bookkeeping, is_key
+from synczsl.io.headings import LABEL_HEADINGS, heads_bookkeeping, heads_labels, is_key
 from synczsl.io.table_formats import TEXT, format_of, is_table, read_grid
 from synczsl.io.text import read_lines
 
@@ -38,9 +40,79 @@ def read_listing(path: Path, known: Sequence[str] = (), chosen: Chosen = NOTHING
     return listing_of(list_columns(path, known, chosen), known, path, chosen)
 
 
-def read_name_list(path: Path, known: Sequence[str] = ()) -> list[str]:
+def read_class_list(path: Path, known: Sequence[str] = (), may_skip: bool = True) -> Listing:
+    """A list that names each class once, with any ids and splits.
+
+    Parameters
+    ----------
+    path
+        Lines of text, a table or an array file.
+    known
+        The classes that other files name. They show which columns hold the names and the ids.
+    may_skip
+        Whether a table's first row is a heading if it alone is not known. Otherwise that only warns.
+    """
+    columns = _under_heading(class_columns(path, known), known, path, may_skip)
+    if len(columns) == 1:
+        return listing_of(columns, (), path, NOTHING_CHOSEN)
+    roles = Roles(columns, path, ())
+    splits = roles.take_splits(None)
+    names = roles.take([_names_among(roles.left or columns, known)])[0]
+    alike = [column for column in roles.left if len(column.cells) == len(names.cells)]
+    keys = next((x for x in alike if not x.repeats and count_classes(x, known)), None) or key_column(alike)
+    is_unmatched = not any(count_known(column.cells, known) for column in columns)
+    if is_unmatched and keys and not (keys.heading or keys.has_words or counts_up(keys.cells)):
+        advice = "If they are part of the names, put each line in double quotes."
+        say_once(f"{path}: the numbers {listed(keys.cells, 3)} are taken for ids. {advice}", warn=True)
+    with_keys = f", and their ids in {listed([keys.shown])}" if keys else ""
+    say_once(f"{path}: the classes are those in the column {listed([names.shown])}{with_keys}.")
+    name_unused(path, "column", (column.shown for column in roles.left if column is not keys))
+    return Listing(path, class_names(names.cells, str(path)), keys.cells if keys else (), splits)
+
+
+def class_columns(path: Path, known: Sequence[str]) -> list[Column]:
+    """A class list's columns. Two are one if the `known` names span both, as `737 Max` or `Pica pica` may."""
+    columns = list_columns(path, ())
+    most = max(count_classes(column, known) for column in columns)
+    start_with_numbers = all(re.match(r"\d+ ", name) for name in known)  # Then new names are spelt so too.
+    for at, (left, right) in enumerate(pairwise(columns)):
+        both = Column(left.heading, list(map(" ".join, zip(left.cells, right.cells, strict=False))))
+        if count_classes(both, known) > most or (
+            known and start_with_numbers and not most and not left.heading
+        ):
+            return [*columns[:at], both, *columns[at + 2 :]]
+    return columns
+
+
+def _under_heading(columns: list[Column], known: Sequence[str], path: Path, may_skip: bool) -> list[Column]:
+    """An unusual heading shows only in that no other file has it."""
+    cells = columns[name_column(columns, known)].cells
+    is_headed = any(column.heading for column in columns)
+    if is_headed or count_known(cells[:1], known) or not count_known(cells[1:2], known):
+        return columns
+    if may_skip and _is_heading(cells[0], cells[1:], {name_key(name) for name in known}, path):
+        say_once(f"{path}: skipped the heading {listed(cells[:1])}.")
+        return [Column(column.cells[0], column.cells[1:]) for column in columns]
+    if is_table(path) or count_known(cells, known) == len(cells) - 1 > 2:
+        advice = "Start the list with the heading 'class'."
+        say_once(f"{path}: {listed(cells[:1])} may be a heading, but is read as a class. {advice}", warn=True)
+    return columns
+
+
+def _names_among(columns: Sequence[Column], known: Sequence[str]) -> Column:
+    """The labels may give codes, which a column beside them spells out."""
+    best = columns[name_column(columns, list(filter(is_word, known)))]
+    others = [column for column in columns if column is not best and column.has_words]
+    headed = [column for column in others if heads_labels(column.heading) and tells_apart(column)]
+    if heads_labels(best.heading) or not others or best.repeats:
+        return best
+    is_code = is_key(best.cells[0]) or (len(columns) == 2 and best is columns[0] and tells_apart(others[0]))
+    return others[name_column(others, ())] if headed or is_code else best
+
+
+def read_name_list(path: Path, known: Sequence[str] = (), may_skip: bool = True) -> list[str]:
     """The names alone, of which there must be some."""
-    if names := read_listing(path, known).settled(known).names:
+    if names := read_class_list(path, known, may_skip).settled(known).names:
         return list(names)
     raise InputError(f"{path} names no class; write one name per line.")
 
@@ -132,7 +204,7 @@ def _of_text(path: Path, known: Sequence[str], keys: set[str], headings: Sequenc
             return keyed
     if names and names.count(names[0]) == 1 and _is_heading(names[0], names[1:_SAMPLE], keys, path):
         say_once(f"{path}: skipped the heading {listed(names[:1])}.")
-        names = names[1:]
+        return [Column(names[0], names[1:])]
     return [Column("", names)]
 
 

@@ -100,10 +100,10 @@ def holds_prose(path: Path) -> bool:
     return prose_in(path) is not None
 
 
-def prose_in(path: Path) -> ProseTable | None:
+def prose_in(path: Path, known: Sequence[str] = ()) -> ProseTable | None:
     """The texts, if it `holds_prose`. A file that does not parse is left for another reader to refuse."""
     grid = Attempt(lambda: read_grid(path, Expect.PROSE)).value if is_table(path) else None
-    table = _prose_table(grid, allows_blanks=True) if grid else None
+    table = _prose_table(grid, allows_blanks=True, known=known) if grid else None
     if table is None or table.fault or table.may_be_attributes or not any(table.texts.values()):
         return None
     return table

@@ -9,14 +9,15 @@ from synczsl.data.findings import Attempt, say_once
 from synczsl.data.names import count_known, is_file_name, listed
 from synczsl.data.photos import find_photos
 from synczsl.errors import InputError
-from synczsl.inputs.attribute_tables import Matrix
-from synczsl.inputs.class_files import classes_in, column_names, find_list
+from synczsl.inputs.attribute_tables import Matrix, names_in_table
+from synczsl.inputs.class_columns import possible_names
+from synczsl.inputs.class_files import classes_in, column_names, find_list, list_path
 from synczsl.inputs.class_matrix import default_matrix, read_matrix
 from synczsl.inputs.column_roles import NOTHING_CHOSEN, Chosen, Listing, class_column, one_hot_columns
 from synczsl.inputs.discover import USUAL_NAMES, FolderFiles, split_folders
 from synczsl.inputs.feature_files import FeatureFiles
 from synczsl.inputs.join import Examples, PhotoLabels, of_features, usual_tables
-from synczsl.inputs.lists import list_columns, read_listing
+from synczsl.inputs.lists import class_columns, list_columns, read_listing
 from synczsl.io.containers import Container, file_of, is_container, split_variable, with_variable
 from synczsl.io.guards import refuse_archive
 from synczsl.io.parquet import photo_shards
@@ -34,6 +35,9 @@ class FolderParts:
 
     One part may help to read another, as the described names tell the column of labels. It then gives
     what `value` it has, so that its fault is reported once, and keeps no other part from being read.
+
+    The labels are read first, knowing only all that the classes' files may call a class. Those files are
+    then read knowing the labels, which show their column of names.
     """
 
     def __init__(
@@ -72,17 +76,20 @@ class FolderParts:
         path = self.files.find("attribute_file")
         if path is None:
             return None
-        class_list, named = self.class_list.get(), self.described_in or path
+        if not is_container(file_of(path)):
+            return read_matrix(path, self.class_list.get(), known=self.used_names)
+        named = self.described_in or path
         if is_container(path) and file_of(named).resolve() == path.resolve():
             named = with_variable(named, self.variable)
             if split_variable(named)[1]:  # The semantic keys choose among this file's matrices.
                 return default_matrix(Container(path)) or read_matrix(named)
-        return read_matrix(path, class_list)
+        return read_matrix(path)
 
     @_part
     def class_list(self) -> Listing | None:
         """In a file of its own, or else in the feature file, whose faults are for `examples` to report."""
-        return find_list(self.files, "class_file") or Attempt(self.samples.class_list).value
+        known = [*self.used_names, *self._names_in_descriptions]
+        return find_list(self.files, "class_file", known) or Attempt(self.samples.class_list).value
 
     @_part
     def column_list(self) -> list[str]:
@@ -91,8 +98,11 @@ class FolderParts:
     @_part
     def otherwise_described(self) -> Sequence[str]:
         """The classes in a table of texts or of class vectors."""
+        return self._other_classes(self.used_names)
+
+    def _other_classes(self, known: Sequence[str] | None) -> Sequence[str]:
         path = self.described_in or (None if self.variable else self.files.prose) or self.files.vectors
-        return classes_in(with_variable(path, self.variable)) if path else []
+        return classes_in(with_variable(path, self.variable), known) if path else []
 
     @_part
     def examples(self) -> Examples:
@@ -107,7 +117,8 @@ class FolderParts:
     def unseen_list(self) -> Listing | None:
         """A list of all classes, each marked as seen or unseen, holds out only the latter."""
         path = self.files.find("unseen_file")
-        listing = read_listing(path, self.described_names or self.labelled_names) if path else None
+        known = [*self._listed_names(self.labelled_names), *self._names_in_descriptions]
+        listing = read_listing(path, known or self.labelled_names) if path else None
         if listing is None or not listing.names:
             return None
         if listing.path.suffix == ".csv" and listing.names[0] == "0" and not listing.keys:
@@ -123,13 +134,21 @@ class FolderParts:
     @cached_property
     def described_names(self) -> list[str]:
         """All that a label may be."""
-        class_list = self.class_list.get()
-        names = [*class_list.names, *class_list.keys] if class_list else []
-        if matrix := self.matrix.value:
-            names += [*matrix.rows, *matrix.columns]
-        elif not self.matrix.fault:
-            names += self.otherwise_described.value or []
-        return names
+        return [*self._listed_names(()), *self._names_in_descriptions]
+
+    def _listed_names(self, known: Sequence[str]) -> list[str]:
+        path = Attempt(lambda: list_path(self.files, "class_file")).value
+        if path and (columns := Attempt(lambda: class_columns(path, known)).value):
+            return [*possible_names(columns), *columns[0].distinct]
+        inside = Attempt(self.samples.class_list).value
+        return [*inside.names, *inside.keys] if inside else []
+
+    @cached_property
+    def _names_in_descriptions(self) -> Sequence[str]:
+        path = Attempt(lambda: self.files.find("attribute_file")).value
+        if path and is_container(file_of(path)):
+            return [*self.matrix.value.rows, *self.matrix.value.columns] if self.matrix.value else []
+        return Attempt(lambda: names_in_table(path) if path else self._other_classes(None)).value or []
 
     @cached_property
     def labelled_names(self) -> list[str]:
@@ -138,6 +157,10 @@ class FolderParts:
     @property
     def held_out_names(self) -> Sequence[str]:
         return self.unseen_list.value.names if self.unseen_list.value else []
+
+    @property
+    def used_names(self) -> list[str]:
+        return [*self.labelled_names, *self.held_out_names]
 
 
 def _heading(value: object, key: str) -> str | None:

@@ -50,7 +50,8 @@ def new_classes(model: Model, descriptions: Any, weights: Weights = None) -> Can
         places = [found.get(name) for name in given[0].classes]
     else:
         where = "descriptions"
-        labels, given = as_sources(descriptions, [source.kind for source in sources], sources[0].columns)
+        kinds = [source.kind for source in sources]
+        labels, given = as_sources(descriptions, kinds, sources[0].columns, model.classes)
         given = [_without_numbered_columns(source) for source in given]
         places = _places_by_label(model, labels)
 

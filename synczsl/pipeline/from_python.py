@@ -45,15 +45,12 @@ class GivenData:
         is_file = isinstance(descriptions, Path) or (
             isinstance(descriptions, str) and Path(descriptions).exists()
         )
-        labelled = (
-            []
-            if y is None or isinstance(y, str | Path) or not is_file
-            else list(dict.fromkeys(as_labels(y, "y")))
-        )
+        has_labels = y is not None and not isinstance(y, str | Path)
+        labelled = list(dict.fromkeys(as_labels(y, "y"))) if has_labels else []
         if is_file:
             descriptions = from_file(Path(descriptions), kinds, list(map(str, labelled)))
-        self.classes, sources = as_sources(descriptions, kinds)
-        places = find_names(map(str, labelled), sources[0].classes, "y")
+        self.classes, sources = as_sources(descriptions, kinds, known=labelled)
+        places = find_names(map(str, labelled), sources[0].classes, "y") if is_file else {}
         for label in labelled:  # A file's classes take the spelling that y gives them.
             if str(label) in places:
                 self.classes[places[str(label)]] = label

@@ -57,12 +57,14 @@ def with_located_paths(settings: Settings) -> Settings:
     if not _is_folder(settings) or not isinstance(settings["dataset"].get("path"), str | int | float):
         return settings
     folder, located = Path(str(settings["dataset"]["path"])).expanduser(), dict(settings)
-    for group in ("semantic", "features"):
-        name = settings[group].get("path")
+    for group, key in (("semantic", "path"), ("semantic", "templates"), ("features", "path")):
+        name = settings[group].get(key)
+        if not isinstance(name, str | int | float | Path) or (key == "templates" and "{" in str(name)):
+            continue
         named = joined_files(Path(str(name)), folder) if group == "features" else [Path(str(name))]
         found = [_located(path, folder) for path in named]
-        if name is not None and found != named:
-            located[group] = settings[group] | {"path": "+".join(map(str, found))}
+        if found != named:
+            located[group] = located[group] | {key: "+".join(map(str, found))}
     return located
 
 
@@ -74,6 +76,7 @@ def _located(path: Path, folder: Path) -> Path:
 
 def build_dataset(settings: Settings) -> Dataset:
     """A user's folder may hold both features and photos; the choice of features picks the rows."""
+    _templates(settings)  # A mistyped one fails before anything is downloaded.
     config, features = settings["dataset"], settings["features"]["name"]
     if not _is_folder(settings):
         return build("dataset", config)
@@ -130,7 +133,7 @@ def with_text_vectors(
         return descriptions, None
     semantic = settings["semantic"]
     text = TextSource(is_stored=not is_prose(descriptions["clip"]), same_space=semantic.get("same_space"))
-    templates = checked_templates(semantic.get("templates", DEFAULT_TEMPLATES))  # before any download
+    templates = _templates(settings)
     names_a_model = _with_text_tower(settings) or semantic.get("model") or semantic.get("weights")
     if text.is_stored and not names_a_model:
         return descriptions, text
@@ -143,6 +146,10 @@ def with_text_vectors(
     vectors = encoder.encode(names, descriptions["clip"].values[:, 0].tolist(), device=device, report=report)
     encoded = descriptions | {"clip": Descriptions(dataset.classes, vectors.values)}
     return encoded, replace(text, logit_scale=vectors.logit_scale)
+
+
+def _templates(settings: Settings) -> Sequence[str]:
+    return checked_templates(settings["semantic"].get("templates", DEFAULT_TEMPLATES))
 
 
 def _text_model_config(settings: Settings) -> Settings:

@@ -95,7 +95,7 @@ def _has_names_alone(folder: Folder) -> bool:
     parts, files = folder.parts, folder.files
     if parts.described_in or files.prose or files.vectors or folder.is_xlsa17 or files.find("attribute_file"):
         return False
-    has_names = parts.class_list.get() if parts.samples.has_no_labels else folder.examples.photos
+    has_names = parts.described_names if parts.samples.has_no_labels else folder.examples.photos
     return bool(has_names) and not files.passed_over()
 
 

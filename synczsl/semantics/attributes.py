@@ -31,6 +31,9 @@ log = logging.getLogger(__name__)
 MANY_UNKNOWN = 0.2  # as a share of the cells
 FEWEST_CLASSES = 6  # Fewer vary together by chance.
 SIZE_SHARE = 0.6
+FAR = 20  # times the size of the other values
+_NINES = [10**digits - step for digits in range(3, 10) for step in (1, 0.1, 0.01)]  # 999, 999.9, 999.99, …
+UNKNOWN_CODES = [*_NINES, *(-code for code in _NINES), -99, -99.9, -99.99]
 _ADVICE = "Add semantic.standardize=true (in Python, standardize=True)"
 
 
@@ -40,7 +43,8 @@ class Numbers(Kind):
     def read(self, dataset: Dataset, file: Path | None) -> Descriptions:
         if file is None:
             raise undescribed(dataset, "attributes (attributes.csv, in a folder)")
-        return select_from_file(read_descriptions(file, dataset.classes), dataset.classes, file)
+        described = read_descriptions(file, [*dataset.classes, *dataset.ids])
+        return select_from_file(described, dataset.classes, file, dataset.ids)
 
     def fit(self, given: Descriptions, seen_count: int, where: str) -> Descriptions:
         return fit_traits(given, seen_count, str(given.file or where))
@@ -70,6 +74,17 @@ class Attributes(Numbers):
             return dataset.attributes
         return super().read(dataset, file)
 
+    def fit(self, given: Descriptions, seen_count: int, where: str) -> Descriptions:
+        seen = given.values[: seen_count or None]
+        given = without_codes(given, np.where(_is_code(seen), 0, seen), str(given.file or where))
+        return super().fit(given, seen_count, where)
+
+    def encode(self, given: Descriptions, source: Source, seen: np.ndarray, where: str) -> np.ndarray:
+        given = Descriptions(
+            given.classes, super().encode(given, source, seen, where), self.column_names(source)
+        )
+        return filled(without_codes(given, seen, where), seen, where).values
+
     def column_names(self, source: Source) -> list[str]:
         columns = source.columns or [str(number + 1) for number in range(source.width)]
         return [f"attribute {name}" if name.isdecimal() else name for name in columns]
@@ -86,6 +101,37 @@ def undescribed(dataset: Dataset, missing: str) -> InputError:
         "Name a file of attributes, vectors or texts with semantic.path=FILE, or use the names alone, with "
         "semantic=clip."
     )
+
+
+def _is_code(values: np.ndarray) -> np.ndarray:
+    return np.isin(values.astype(np.float64).round(2), UNKNOWN_CODES)
+
+
+def without_codes(given: Descriptions, seen: np.ndarray, where: str) -> Descriptions:
+    """`given` with NaN for each code such as -999 that lies well outside its column of `seen` (S, A).
+
+    Any other value that is far unlike its neighbours is only named.
+    """
+    lowest, highest = np.nanmin(seen, axis=0, initial=0), np.nanmax(seen, axis=0, initial=0)
+    is_code = _is_code(given.values) & ((given.values < 2 * lowest) | (given.values > 2 * highest))
+    values = np.where(is_code, np.nan, given.values)
+    is_far = _is_far(np.nan_to_num(np.vstack([values, seen])))[: len(values)]
+    for cells, verdict in ((is_code, "is taken as unknown"), (is_far, "is far unlike the other values")):
+        for row, at in np.argwhere(cells)[:1]:
+            cell = f"{listed([given.classes[row]])} has {given.values[row, at]:g}"
+            under = f"under {listed(given.columns[at : at + 1])}, which {verdict} ({cells.sum():,} in all)"
+            say_once(f"{where}: {cell} {under}. Write NA where a value is unknown.", warn=True)
+    return replace(given, values=values)
+
+
+def _is_far(values: np.ndarray) -> np.ndarray:
+    """Where a value is far larger than the others of its column, or is the -1 among shares from 0 to 1."""
+    sizes = np.abs(values)
+    next_largest = np.where(sizes < sizes.max(axis=0), sizes, 0).max(axis=0)
+    usual = np.median(sizes[sizes > 0]) if sizes.any() else 0
+    is_far = (next_largest > 0) & (sizes > FAR * np.maximum(next_largest, usual))
+    has_one_negative = len(np.unique(values[values < 0])) == 1 and (values % 1).any()
+    return is_far | (has_one_negative & (values <= -values.max()))
 
 
 def fit_traits(given: Descriptions, seen_count: int, where: str) -> Descriptions:
@@ -150,6 +196,8 @@ def filled(given: Descriptions, seen: np.ndarray, where: str) -> Descriptions:
     unknown = np.isnan(given.values)
     if not unknown.any():
         return given
+    if blank := [name for name, row in zip(given.classes, unknown, strict=True) if row.all()]:
+        raise InputError(f"{where}: no attribute of {listed(blank)} is known. Fill the row in, or remove it.")
     # Rounded, the mean is the same before the seen classes' own cells are filled and after.
     means = np.nanmean(seen, axis=0).astype(np.float32)
     stems = [name.partition("=")[0] for name in given.columns]

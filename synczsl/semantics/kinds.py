@@ -3,14 +3,12 @@
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from synczsl.data.dataset import Dataset, Descriptions, as_prose
 from synczsl.data.names import listed
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import as_numbers, holds_matrix
+from synczsl.inputs.class_files import holds_matrix
 from synczsl.inputs.prose_tables import holds_prose
 from synczsl.io.containers import is_container, with_variable
 from synczsl.semantics.attributes import Attributes, BinaryAttributes
@@ -69,7 +67,7 @@ def describe(
         raise InputError(
             f"semantic.path={path} would go unused; add semantic={takers[0]} or semantic=combined."
         )
-    return {kind: _by_name_or_id(dataset, KINDS[kind], files[kind]) for kind in chosen}
+    return {kind: _read(dataset, KINDS[kind], files[kind]) for kind in chosen}
 
 
 def _takers(file: Path, kinds: Sequence[str]) -> list[str]:
@@ -97,15 +95,10 @@ def _available(dataset: Dataset, kinds: list[str], files: Mapping[str, Path | No
     return kinds
 
 
-def _by_name_or_id(dataset: Dataset, kind: Kind, file: Path | None) -> Descriptions:
+def _read(dataset: Dataset, kind: Kind, file: Path | None) -> Descriptions:
     try:
         return kind.read(dataset, file)
     except InputError as error:
-        # Word vectors have words for 1, 2, 3, and those are not the classes.
-        if file and dataset.ids and (holds_matrix(file) or not as_numbers(dataset.ids)):
-            with suppress(InputError):
-                by_id = kind.read(replace(dataset, classes=dataset.ids), file)
-                return replace(by_id, classes=dataset.classes)
         if dataset.passed_over:
             raise InputError(
                 f"{error} These files were passed over: {listed(dataset.passed_over)}."

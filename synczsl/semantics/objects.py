@@ -14,7 +14,7 @@ from synczsl.data.names import listed
 from synczsl.data.task import Task, select_descriptions
 from synczsl.errors import InputError
 from synczsl.inputs.arrays import as_array, as_labels, as_matrix
-from synczsl.inputs.attribute_tables import frame_traits, holds_traits
+from synczsl.inputs.attribute_tables import frame_traits, holds_traits, indexed_by_class
 from synczsl.inputs.class_files import holds_matrix, read_descriptions
 from synczsl.inputs.prose_tables import read_prose
 from synczsl.semantics.text_vectors import read_for_clip
@@ -31,7 +31,7 @@ FEWEST_CLASSES, MOST_CLASSES, MOST_ROWS_PER_CLASS = 4, 200, 20
 
 
 def as_sources(
-    given: Any, kinds: Sequence[str], expected: Sequence[str] = ()
+    given: Any, kinds: Sequence[str], expected: Sequence[str] = (), known: Sequence[Label] = ()
 ) -> tuple[list[Label], list[Descriptions]]:
     """Read the `descriptions` that the estimator takes.
 
@@ -43,6 +43,8 @@ def as_sources(
         The one or two kinds of description.
     expected : list of str
         A trained model's attributes, which tell a frame's categories from its texts.
+    known : list of labels
+        Those of y or of a model, which tell a frame's column of names.
 
     Returns
     -------
@@ -51,7 +53,8 @@ def as_sources(
     sources : list of Descriptions
         One for each kind, in the order of `labels`. They are not encoded yet.
     """
-    takes_names = kinds[-1] == "clip"
+    takes_names, names = kinds[-1] == "clip", list(map(str, known))
+    given = indexed_by_class(given, names, expected)
     if len(kinds) == 1:
         texts = _as_texts(given) if takes_names else None
         labels, source = _as_descriptions(texts or given, expected)
@@ -65,8 +68,9 @@ def as_sources(
     is_pair = is_sequence and len(given) == 2
     if not (is_pair or takes_names):
         raise InputError("descriptions must be a pair: the attributes, and the word vectors or texts.")
-    labels, first = _as_descriptions(given[0] if is_pair else given, expected)
-    second = given[1] if is_pair else {}
+    attributes = indexed_by_class(given[0], names, expected) if is_pair else given
+    labels, first = _as_descriptions(attributes, expected)
+    second = indexed_by_class(given[1], first.classes, ()) if is_pair else {}
     if takes_names:
         texts = _as_texts(second)
         if texts or not is_pair:
@@ -112,8 +116,11 @@ def _as_descriptions(given: Any, expected: Sequence[str] = ()) -> tuple[list[Lab
         values = as_matrix([as_array(vector) for vector in rows], "descriptions", np.float64)
     elif holds_traits(given, expected):
         labels = as_labels(given.index, "The index")
-        values, columns, categories = frame_traits(given, expected)
-        return labels, Descriptions(_distinct_names(labels), values, columns, categories=categories)
+        traits = frame_traits(given, expected)
+        if len(traits.rows) < len(labels):  # A long table names each class many times.
+            labels = list(dict.fromkeys(labels))
+        names = _distinct_names(labels)
+        return labels, Descriptions(names, traits.values, traits.columns, categories=traits.categories)
     else:
         values = as_matrix(given, "descriptions", np.float64)
         labels = as_labels(getattr(given, "index", None) if columns else range(len(values)), "The index")

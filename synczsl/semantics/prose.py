@@ -29,8 +29,10 @@ class Prose(Kind):
                 f"{dataset.name} has no descriptions.csv. Name a table of texts with semantic.path=FILE."
             )
         with_rows = [dataset.classes[label] for label in np.unique(dataset.labels)]
-        texts = read_prose(file, dataset.classes, certain=with_rows)
-        return select_from_file(as_prose(list(texts), list(texts.values())), dataset.classes, file)
+        texts = read_prose(file, [*dataset.classes, *dataset.ids], certain=with_rows)
+        return select_from_file(
+            as_prose(list(texts), list(texts.values())), dataset.classes, file, dataset.ids
+        )
 
     def fit(self, given: Descriptions, seen_count: int, where: str) -> Descriptions:
         return fit_prose(given, seen_count, where)

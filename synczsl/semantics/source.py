@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
 from synczsl.data.findings import name_unused
-from synczsl.data.names import find_names
+from synczsl.data.names import count_known, find_names
 from synczsl.data.task import select_descriptions
 
 
@@ -95,8 +95,12 @@ class Kind(ABC):
         return list(source.columns)
 
 
-def select_from_file(descriptions: Descriptions, classes: Sequence[str], file: Path) -> Descriptions:
-    """As `select_descriptions`, and the file's other rows are named."""
+def select_from_file(
+    descriptions: Descriptions, classes: Sequence[str], file: Path, ids: Sequence[str] = ()
+) -> Descriptions:
+    """As `select_descriptions`, and the file's other rows are named. It may give the classes' `ids`."""
+    if count_known(ids, descriptions.classes) > count_known(classes, descriptions.classes):
+        return replace(select_from_file(descriptions, ids, file), classes=list(classes))
     selected = select_descriptions(descriptions, classes, str(file))
     used = set(find_names(classes, descriptions.classes, str(file)).values())
     name_unused(file, "row", (name for row, name in enumerate(descriptions.classes) if row not in used))

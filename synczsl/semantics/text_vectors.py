@@ -11,7 +11,7 @@ from pathlib import Path
 from synczsl.data.dataset import Dataset, Descriptions, Label, as_prose, is_prose, needs_encoding
 from synczsl.data.findings import Attempt
 from synczsl.errors import InputError
-from synczsl.inputs.lists import read_listing
+from synczsl.inputs.lists import read_class_list, read_name_list
 from synczsl.inputs.prose_tables import holds_prose, prose_for, read_prose
 from synczsl.io.headings import is_key
 from synczsl.semantics.source import ClassFiles, Source
@@ -64,7 +64,7 @@ def read_for_clip(file: Path, known: Sequence[str], width: int | None) -> Descri
     if holds_prose(file):
         texts = read_prose(file, known, allows_blanks=True)
         # What looks like classes with texts may be ids with names, as in `1,zebra`.
-        by_id = Attempt(lambda: read_listing(file, known).settled(known)).value
+        by_id = Attempt(lambda: read_class_list(file, known, may_skip=False).settled(known)).value
         if not (
             by_id and by_id.keys and all(map(is_key, by_id.keys)) and set(by_id.names) <= set(texts.values())
         ):
@@ -75,7 +75,4 @@ def read_for_clip(file: Path, known: Sequence[str], width: int | None) -> Descri
         log.warning("%s: its columns are no text vectors, so only the classes' names are used.", file)
         return as_prose(table.classes)
     # Any name can be a class, so an unknown first name must not be taken for a heading.
-    names = read_listing(file).settled(known).names
-    if not names:
-        raise InputError(f"{file} names no class; write one name per line.")
-    return as_prose(names)
+    return as_prose(read_name_list(file, known, may_skip=False))

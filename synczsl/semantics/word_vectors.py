@@ -12,7 +12,7 @@ from synczsl.data.dataset import Dataset, Descriptions, as_prose, needs_encoding
 from synczsl.data.findings import Attempt
 from synczsl.data.names import find_names, listed, name_key, spelling, split_camel_case
 from synczsl.errors import InputError
-from synczsl.inputs.class_files import holds_matrix, holds_words, read_descriptions
+from synczsl.inputs.class_files import as_numbers, holds_matrix, holds_words, read_descriptions
 from synczsl.inputs.lists import read_name_list
 from synczsl.io.word2vec import read_word_vectors
 from synczsl.semantics.attributes import Numbers, undescribed
@@ -31,7 +31,9 @@ class WordVectors(Numbers):
     def read(self, dataset: Dataset, file: Path | None) -> Descriptions:
         if file is None:
             raise undescribed(dataset, "word vectors")
-        return describe_by_vectors(file, dataset.classes, dataset.terms, dataset.drop_undescribed)
+        return describe_by_vectors(
+            file, dataset.classes, dataset.terms, dataset.drop_undescribed, dataset.ids
+        )
 
     def read_classes(self, files: ClassFiles, known: Sequence[str], source: Source) -> Descriptions:
         return read_names(files.classes, known)
@@ -64,16 +66,18 @@ def describe_by_vectors(
     classes: Sequence[str],
     terms: Sequence[Sequence[str]] | None = None,
     drop_missing: bool = False,
+    ids: Sequence[str] = (),
 ) -> Descriptions:
-    """By a file of word vectors, or by a matrix with a vector for each class."""
+    """By a file of word vectors, or by a matrix with a vector for each class, under its name or its id."""
     if holds_words(path):
-        return describe_by_word_vectors(path, classes, terms, drop_missing)
-    described = read_descriptions(path, classes, as_vectors=True)
+        # Word vectors have words for 1, 2, 3, and those are not the classes.
+        return describe_by_word_vectors(path, classes, terms, drop_missing, () if as_numbers(ids) else ids)
+    described = read_descriptions(path, [*classes, *ids], as_vectors=True)
     if needs_encoding(described):
         raise InputError(f"{path} has words or unknown cells among its numbers; class vectors may have none.")
     if drop_missing:
         classes = list(find_names(classes, described.classes, str(path)))
-    return replace(select_from_file(described, classes, path), columns=())
+    return replace(select_from_file(described, classes, path, ids), columns=())
 
 
 def describe_by_word_vectors(
@@ -81,19 +85,21 @@ def describe_by_word_vectors(
     classes: Sequence[str],
     terms: Sequence[Sequence[str]] | None = None,
     drop_missing: bool = False,
+    ids: Sequence[str] = (),
 ) -> Descriptions:
     """Each class as the mean vector of its `terms`: by default, the comma-separated parts of its name.
 
     A phrase with no vector of its own is the mean of its words. With `drop_missing` (the ImageNet
-    protocol) only whole terms count, and a class that has none is left out.
+    protocol) only whole terms count, and a class that has none is left out. If the file lacks a name
+    but has all the classes' `ids`, those are used.
     """
     if terms is None:
         terms = [[part.strip() for part in name.split(",") if part.strip()] or [name] for name in classes]
     phrases = list(dict.fromkeys(term for synonyms in terms for term in synonyms))
-    words = [] if drop_missing else [word for phrase in phrases for word in spelling(phrase).split()]
+    words = [] if drop_missing else [word for phrase in (*phrases, *ids) for word in spelling(phrase).split()]
     split = {} if drop_missing else {phrase: split_camel_case(phrase) for phrase in phrases}
     words += [word for phrase in split.values() for word in (phrase, *spelling(phrase).split())]
-    wanted = phrases + words if drop_missing else [*phrases, *words, *classes]
+    wanted = phrases + words if drop_missing else [*phrases, *words, *classes, *ids]
     vectors = _look_up(wanted, read_word_vectors(path, wanted))
     if not drop_missing:
         vectors |= _averaged_phrases(phrases, vectors, path)
@@ -107,6 +113,10 @@ def describe_by_word_vectors(
         if not rows and name in vectors:  # A table spells out the whole name, as in `puma, cougar`.
             rows.append(vectors[name])
     missing = [name for name, rows in zip(classes, found, strict=True) if not rows]
+    if missing and ids:
+        vectors |= _averaged_phrases(ids, vectors, path)
+        if vectors.keys() >= set(ids):
+            return Descriptions(classes, np.array([vectors[key] for key in ids], dtype=np.float64))
     if not any(found) or (missing and not drop_missing):
         raise InputError(
             f"{path} has no vector for {listed(missing)}. "

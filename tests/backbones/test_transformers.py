@@ -177,6 +177,8 @@ def test_templates_may_be_a_file_and_may_use_c(tmp_path):
     file.write_text("a photo of a {c}.\r\n\r\n art of {} \n", encoding="utf-8-sig")
     assert checked_templates(str(file)) == checked_templates(file) == ("a photo of a {}.", "art of {}")
     assert checked_templates(["a {c}"]) == checked_templates("a {c}") == ("a {}",)
+    file.write_text("# CLIP's\ntemplates = [\n    'a photo of a {label}.',\n    \"art of {}\",\n]")
+    assert checked_templates(file) == ("a photo of a {}.", "art of {}")
     for content, message in (
         ("a photo", r"templates\.txt: Each of .* not 'a photo'"),
         ("", "is empty"),

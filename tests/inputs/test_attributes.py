@@ -82,7 +82,6 @@ def test_headers_and_decimal_marks_are_settled_by_the_table(read, text, expected
         ("cat,1\ndog,1,2\nowl,1,3", "line 1, column 3: the cell is empty"),
         ("cat,n/a,n/a\ndog,1,2", "line 1, column 2: 'n/a' is not a number"),
         ("class,a\ncat,inf", "not a finite number"),
-        ("class,a\ncat,nan", "no attribute of this class is known"),
         ("class,a\ncat,1e39", "too large"),
         ("class,a\ncat,1_0", "not a number"),
         ("class,a\ncat,1\ncat,2", "'cat' is already in row 2"),

@@ -91,7 +91,6 @@ def test_word_vectors_in_the_folder_are_found(folder):
         ("labels.txt", "0\n1\n2\n1", "which class each stands for"),
         ("labels.txt", "zebra\ngrizzly bear\nlion", "no class of attributes.csv is named 'lion'"),
         ("labels.txt", "zebra\ngrizzly bear\nZebra", "'zebra' appears twice"),
-        ("labels.txt", "zebra\notter", "nothing for the described classes 'grizzly bear'"),
         ("labels.txt", None, "needs labels.txt"),
         ("unseen.txt", "yeti\noter", "Did you mean 'otter'"),
         ("unseen.txt", "yeti\nyeti", "'yeti' appears twice"),

@@ -1,0 +1,99 @@
+"""The roles of a class table's columns: the names, and in a long table the attribute and its value.
+
+A column has its role because its values are the `known` classes, which other files or a model name.
+Its heading only breaks ties.
+"""
+
+import re
+from collections.abc import Sequence
+
+from synczsl.data.findings import name_unused, say_once
+from synczsl.data.names import count_known, listed, name_key, spelling
+from synczsl.io.cell_grid import Column, Grid, is_word, numbered
+from synczsl.io.headings import CLASS_HEADINGS, heads_bookkeeping, heads_ids, heads_row_numbers
+
+_HEADS_VALUES = re.compile(r"(.* |std)?(value|score|mean|state)")
+
+
+def is_worded(column: Column) -> bool:
+    return 2 * sum(map(is_word, column.sample)) > len(column.sample)
+
+
+def tells_apart(column: Column) -> bool:
+    """Whether it gives nearly every row a name of its own, as species do and their families do not."""
+    return len(column.distinct) > 0.8 * len(column.cells)
+
+
+def count_classes(column: Column, known: Sequence[str]) -> int:
+    """How many of the `known` classes it holds.
+
+    Small numbers match by chance, so numbers need two of three signs that they are ids: the heading says so,
+    no known number is missing, and they are too large to count rows.
+    """
+    if column.has_words:
+        return count_known(filter(is_word, column.distinct), known)
+    numbers = {name for name in map(spelling, known) if name.isdecimal()}
+    found = numbers.intersection(map(spelling, column.distinct))
+    is_headed = heads_bookkeeping(column.heading) and not heads_row_numbers(column.heading)
+    are_large = any(float(number) > len(column.cells) for number in found)
+    return len(found) if sum([is_headed, found == numbers, are_large]) >= 2 else 0
+
+
+def name_column(columns: Sequence[Column], known: Sequence[str], expected: Sequence[str] = ()) -> int:
+    """The place of the column that names the classes. It is none of a model's `expected` attributes."""
+    headed = [at for at, column in enumerate(columns) if name_key(column.heading) in CLASS_HEADINGS]
+    attributes = [name.partition("=")[0] for name in expected]
+
+    def merit(at: int) -> tuple[int, ...]:
+        column, heading = columns[at], name_key(columns[at].heading)
+        lists_attributes = 2 * count_known(column.sample, attributes) > len(column.sample)
+        is_free = not (lists_attributes or count_known([heading], attributes))
+        count = count_classes(column, known) if is_free else 0
+        may_name = is_worded(column) or at in (headed or [0])
+        by_values = (count > 0 and column.has_words, count, may_name, is_free, tells_apart(column))
+        is_usual = at in headed or (at < 2 and not heads_ids(heading))
+        return *by_values, column.has_words, heading == "class", is_usual, -at
+
+    return max(range(len(columns)), key=merit)
+
+
+def possible_names(columns: Sequence[Column]) -> list[str]:
+    """All that other files may call a table's classes, before those files have shown which column it is."""
+    worded = list(filter(is_worded, columns))
+    ids = [x for x in columns if heads_ids(x.heading) and not count_known(x.distinct, ["0", "1"])]
+    naming = list(filter(tells_apart, worded)) or worded
+    return [name for column in (*naming, *ids) for name in column.distinct]
+
+
+def widened(table: Grid) -> Grid:
+    """A long table, with a row for each class and attribute, as one with a column for each attribute.
+
+    The names come first. An attribute's name comes once in each class, and again in other classes. The values
+    are what neither the class settles, as it does a second name, nor the attribute, as it does a unit.
+    Any other table is left as it is.
+    """
+    names, *others = table.columns
+    recurring = [x for x in others if is_worded(x) and (len(names.distinct) == 1 or not tells_apart(x))]
+    keys = [x for x in recurring if _count_pairs(names, x) == len(x.cells)]
+    if not (keys and names.repeats and others[1:]):
+        return table
+    traits = min(keys, key=lambda column: (len(column.distinct), "unit" in name_key(column.heading)))
+    rest = [column for column in others if column is not traits]
+    measured = [column for column in rest if not heads_bookkeeping(column.heading)]
+    varying = [x for x in measured if all(_count_pairs(y, x) > len(y.distinct) for y in (names, traits))]
+    found = [x for x in rest if _HEADS_VALUES.fullmatch(name_key(x.heading))] or varying or measured
+    if len(found) != 1:
+        return table
+    say_once(f"{table.path}: each attribute under {listed([traits.shown])} becomes a column.")
+    for column in (column for column in rest if column is not found[0]):
+        advice = "If it holds units, give each attribute in one." if column in varying else ""
+        name_unused(table.path, "column", [column.shown], advice)
+    values = dict(zip(zip(names.cells, traits.cells, strict=True), found[0].cells, strict=True))
+    rows = [[name, *(values.get((name, trait), "") for trait in traits.distinct)] for name in names.distinct]
+    return Grid(
+        table.path, numbered(rows), [names.heading, *traits.distinct], delimiter=table.delimiter or ","
+    )
+
+
+def _count_pairs(left: Column, right: Column) -> int:
+    return len(set(zip(left.cells, right.cells, strict=True)))
