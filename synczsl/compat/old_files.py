@@ -84,19 +84,13 @@ def version_1_fit(root: Any, order: Any) -> tuple[dict[str, Any], Any]:
 
 # Reading the runs of earlier releases: what their results.json and checkpoint folders leave unsaid.
 
-# What a run did before each of these keys existed.
-BEFORE_THE_KEY = {"calibrate": True, "shots": None, "transductive": False, "refit": False}
+# A key that a run lacks counts as today's default. Here are those under which a run did something else.
 FIRST_RELEASE_DEFAULTS = {"tune.criterion": "accuracy", "tune.repeats": 2}
 
 VERSION_1_CHECKPOINT = (
     "This checkpoint is from an earlier release, which tuned in another way, so the tuning is "
     "done again. The final fit begins from any classifiers that it had reached."
 )
-
-
-def current_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A run's flat settings, with the keys that its release lacked, and each `_target_` as it is now."""
-    return BEFORE_THE_KEY | with_current_targets(stored)
 
 
 def earlier_defaults(results: Mapping[str, Any]) -> dict[str, Any]:

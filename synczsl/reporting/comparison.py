@@ -11,7 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from synczsl.compat.old_files import current_settings, earlier_defaults
+from synczsl.compat.moved_modules import with_current_targets
+from synczsl.compat.old_files import earlier_defaults
 from synczsl.errors import InputError
 from synczsl.reporting.results import metrics, ranking_metrics, read_results
 from synczsl.runtime.configs import flattened
@@ -115,8 +116,8 @@ def find_runs(folders: Sequence[Path], default_config: DefaultConfig) -> list[Ru
     runs: dict[str, Run] = {}
     for path in paths.values():
         results = read_results(path)
-        labels, defaults = results["run"], _config_settings(default_config(results))
-        run = Run(path, results, _settings(results), defaults)
+        labels, defaults = results["run"], default_config(results)
+        run = Run(path, results, _settings(results, defaults), _config_settings(defaults))
         draw = [labels.get("split"), labels.get("seed"), _flat(results["config"]).get("dataset.seed")]
         identity = json.dumps([run.settings, draw], sort_keys=True)
         if identity in runs:
@@ -176,21 +177,27 @@ def all_keys(mappings: Sequence[Mapping[Any, Any]]) -> list[Any]:
     return list(dict.fromkeys(key for mapping in sorted(mappings, key=len, reverse=True) for key in mapping))
 
 
-def _settings(results: dict[str, Any]) -> dict[str, Any]:
+def _settings(results: dict[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
     labels = results["run"]
     settings = {key: labels[key] for key in LABELS if labels.get(key) is not None}
     if labels.get("split") is None:  # Splits may differ in their counts, as SUN's do.
         settings |= {key: labels[key] for key in ("seen_classes", "unseen_classes")}
-    config = _config_settings(results["config"])
-    config.setdefault("seen_offset", None)  # Earlier releases always tuned it.
-    if "tune.scheme" in config:
-        config.setdefault("tune.criterion", earlier_defaults(results).get("tune.criterion", "likelihood"))
+    unsaid = _config_settings(_completed(results["config"], defaults)) | earlier_defaults(results)
+    config = unsaid | _config_settings(results["config"])
     return settings | {key: value for key, value in config.items() if key not in settings}
+
+
+def _completed(config: Any, defaults: Any) -> Any:
+    """`config`, with the default of each key that it lacks, as it does those that came after its release."""
+    are_groups = isinstance(config, dict) and isinstance(defaults, dict)
+    if not are_groups or defaults.get("_target_") == REQUIRED:  # A user's own class has keys of its own.
+        return config
+    return defaults | {key: _completed(value, defaults.get(key)) for key, value in config.items()}
 
 
 def _config_settings(config: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that a run with `config` uses, flat, by the keys that users type."""
-    flat = current_settings(_flat(config))
+    flat = with_current_targets(_flat(config))
     settings: dict[str, Any] = {}
     if (split := flat.get("dataset.split")) is not None:
         # A published split is not one more draw among the rotating ones.

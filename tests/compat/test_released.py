@@ -19,11 +19,14 @@ from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 from synczsl.cli import settings
+from synczsl.cli.hydra_configs import default_config
 from synczsl.compat.moved_modules import current_target
 from synczsl.model.scorer import Bilinear
+from synczsl.reporting.comparison import find_runs, group_runs
 from synczsl.runtime.configs import CONFIGS
 from synczsl.training.method import Fit
 from tests.cli.commands import QUICK, code_blocks, synczsl, train
+from tests.reporting.helpers import results_of, save_runs
 
 TARGETS = {"fd54a89": 24, "88e37d8": 25, "250e190": 28}
 
@@ -97,6 +100,23 @@ def test_every_released_choice_builds_and_keeps_its_keys(released):
         old, new = composed(released / "configs", choice), composed(CONFIGS, choice)
         assert settings.identity(old).keys() <= settings.identity(new).keys(), choice
         assert repr(settings.build_trainer(old).method) == repr(settings.build_trainer(new).method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "overrides", ["dataset=folder dataset.path=a method=exemplar features=googlenet", "dataset=xlsa17"]
+)
+def test_a_released_run_is_pooled_with_the_same_run_today(released, overrides, tmp_path):
+    as_it_tuned = ["tune.criterion=accuracy", "tune.repeats=2"] if released.name == "fd54a89" else []
+    new = results_of(*overrides.split(), *as_it_tuned)
+    old = new | {
+        "config": composed(released / "configs", *overrides.split()),
+        "run": new["run"] | {"seed": 1},
+    }
+    if as_it_tuned:
+        del old["validation"]
+    _, groups = group_runs(find_runs([save_runs(tmp_path, old, new)], default_config))
+    assert [len(group.results) for group in groups] == [2]
 
 
 @pytest.mark.usefixtures("no_figures")

@@ -127,6 +127,30 @@ def test_each_data_sets_bars_are_compared_among_themselves(tmp_path):
     assert bar_texts(tmp_path, *runs) == {"glyphs: tune.folds=3": ["SynC", "ESZSL"], "cub: SynC (cs)": [""]}
 
 
+def without_each_key(config):
+    for key, value in config.items():
+        yield key, {name: x for name, x in config.items() if name != key}
+        for inner, group in without_each_key(value) if isinstance(value, dict) else ():
+            yield f"{key}.{inner}", config | {key: group}
+
+
+def test_a_run_that_lacks_any_key_is_pooled_with_one_that_has_its_default(tmp_path):
+    """So no key that a later release adds can split a row."""
+    today = results_of("dataset=folder", "method=sync_plus", "semantic=clip", "features=clip")
+    naming = ("_target_", "dataset", "method", "features", "features.library")  # They say whose defaults.
+    lacking = [config for key, config in without_each_key(today["config"]) if not key.endswith(naming)]
+    runs = [today | {"config": x, "run": today["run"] | {"seed": seed}} for seed, x in enumerate(lacking, 1)]
+    _, (group,) = grouped(tmp_path, today, *runs)
+    assert len(group.results) == len(runs) + 1 > 50
+
+
+def test_a_users_own_method_is_given_no_other_methods_keys(tmp_path):
+    mine = results_of()
+    mine["run"]["method"], mine["config"]["method"] = "mine", {"_target_": "mine.Mine"}
+    _, groups = grouped(tmp_path, mine, results_of("loss.lam=0.5"))
+    assert ["loss.lam" in group.settings for group in groups] == [False, True]
+
+
 def test_a_bar_names_every_change_of_its_own_run_and_no_others(tmp_path):
     changes = ["phantom.ratio=0.2", "phantom.rounds=3", "solver.tolerance=0.01", "tune.folds=3"]
     runs = results_of("method=sync_plus", "phantom=bilevel", *changes), results_of("method=eszsl", accuracy=9)
