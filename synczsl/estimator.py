@@ -1,6 +1,7 @@
 """The Python interface, in scikit-learn's manner, on features or photos."""
 
 import copy
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -16,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from synczsl.backbones.backbone import features_config
 from synczsl.errors import InputError, naming_arguments
+from synczsl.evaluation.saved_model import were_learned
 from synczsl.inputs.arrays import as_matrix, label_array
 from synczsl.methods import named_method
 from synczsl.model.classifier import SynthesizedClassifier
@@ -36,6 +38,8 @@ from synczsl.runtime.validators import one_of, whole_number
 from synczsl.training.grid import Setting
 from synczsl.training.method import Context
 from synczsl.tuning.tuner import Tuner
+
+log = logging.getLogger(__name__)
 
 NESTED = ("options", "features")
 
@@ -241,7 +245,8 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         Parameters
         ----------
         X : (n, D) features, or n photos
-            The support set. A label that the model lacks becomes a new class.
+            The support set. A label that the model lacks becomes a new class. Samples that X marks for
+            testing are left out.
         y : (n,) labels, optional
             May be left out if X is a folder with a folder for each class.
         descriptions : mapping, data frame, (C, A) matrix or path, optional
@@ -398,7 +403,8 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         """
         predictor = self._fitted()
         candidates = predictor.candidates(descriptions)
-        batches, labels, _ = predictor.labelled(X, y, candidates)
+        examples = predictor.labelled(X, y, candidates)
+        batches, labels, _ = examples
         if others := set(labels).difference(candidates.labels):
             fault = f"y has the labels {sorted(others, key=str)[:8]}, which are not among the candidates."
             if others.intersection(predictor.model.classes):
@@ -407,6 +413,8 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         place_of = {label: place for place, label in enumerate(candidates.labels)}
         truth = np.array([place_of[label] for label in labels])
         right = predictor.all_top_k(batches, candidates, top=1).places[:, 0] == truth
+        if learned := were_learned(examples, predictor.model).sum():
+            log.warning("%d of these are training samples, which flatter the score.", learned)
         weights = _as_weights(sample_weight, len(truth))
         hits, sizes = np.bincount(truth, weights * right), np.bincount(truth, weights)
         return float(np.mean(hits[sizes > 0] / sizes[sizes > 0]))

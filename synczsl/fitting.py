@@ -1,7 +1,6 @@
 """`fit`: the best model for a folder, with every choice made for the user."""
 
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +8,13 @@ from synczsl.data.findings import each_once
 from synczsl.estimator import ZeroShotClassifier, public_call
 from synczsl.methods.fusion import Fusion
 from synczsl.pipeline.choices import choose, settings_for
-from synczsl.pipeline.loading import build_dataset, load_features, load_task
-from synczsl.pipeline.steps import expected_results, held_out_rows, prepare, refit, train
+from synczsl.pipeline.steps import expected_results, held_out_rows, load, refit, train
 from synczsl.pipeline.trainer import Stopwatch, Trainer
 from synczsl.predictor import Predictor
 from synczsl.reporting.progress_bars import ProgressBars
 from synczsl.reporting.summary import expectations
 from synczsl.reporting.tables import render_facts, show
-from synczsl.runtime.devices import choose_device, choose_feature_device
+from synczsl.runtime.devices import choose_feature_device
 from synczsl.runtime.validators import whole_number
 from synczsl.training.method import Context
 
@@ -60,32 +58,23 @@ def fit(
     """
     path = Path(folder).expanduser()
     given = {f"dataset.{key}": value for key, value in keys.items()}
-    given |= {
-        key: x for key, x in (("features", features), ("semantic.path", semantic_path)) if x is not None
-    }
+    named = {"features": features, "semantic.path": semantic_path}
+    given |= {key: value for key, value in named.items() if value is not None}
     overrides, facts = choose(path, given)
     if verbose:
         show(render_facts(facts))
-    settings = settings_for(path, overrides)
-    settings |= {
-        "generalized": True,
-        "seed": whole_number("seed", seed, 0),
-        "classes": {"seen": None, "unseen": None},
-    }
-    model_device, feature_device = choose_device(device), choose_feature_device(device)
+    settings = settings_for(path, overrides) | {"seed": whole_number("seed", seed, 0), "device": device}
+    settings |= {"generalized": True, "classes": {"seen": None, "unseen": None}}
 
     with closing(ProgressBars()) as bars:
-        context, dataset = Context(seed, report=bars.report), build_dataset(settings)
-        task = load_task(dataset, settings, model_device, bars.report)
-        load = partial(load_features, dataset, task, settings, feature_device, bars.report)
-        plan, rows = prepare(Trainer(Fusion(), generalized=True), task, load, model_device)
-        model, trained = train(plan, rows, "fusion", context, Stopwatch())
+        context, seconds = Context(seed, report=bars.report), Stopwatch()
+        dataset, plan, rows = load(settings, Trainer(Fusion(), generalized=True), bars.report, seconds)
+        model, trained = train(plan, rows, "fusion", context, seconds)
         if overrides.get("refit"):
-            model, _ = refit(plan, trained, rows, "fusion", held_out_rows(dataset, task), context)
+            model, _ = refit(plan, trained, rows, "fusion", held_out_rows(dataset, plan.task), context)
 
-    estimator = ZeroShotClassifier._of(
-        Predictor(model, rows.trusted_target, feature_device=feature_device), device
-    )
+    predictor = Predictor(model, rows.trusted_target, feature_device=choose_feature_device(device))
+    estimator = ZeroShotClassifier._of(predictor, device)
     estimator.expected_ = expected_results(plan, rows, trained)
     if verbose:
         show(expectations(estimator.expected_))

@@ -18,7 +18,7 @@ from synczsl.data.dataset import FeatureRows, Images, Label
 from synczsl.data.names import listed
 from synczsl.data.photos import ForgivingPhotos, PhotoFiles
 from synczsl.errors import InputError
-from synczsl.evaluation.saved_model import example_metrics, scorable
+from synczsl.evaluation.saved_model import example_digests, example_metrics, scorable
 from synczsl.features.cache import cache_for
 from synczsl.features.encoder import Encoder
 from synczsl.features.extract import extract
@@ -150,13 +150,14 @@ class Predictor:
         if descriptions is not None:
             new = numbered_as(self.model, new_classes(self.model, descriptions, self.weights), y)
             self = replace(self, model=including(self.model, new)[0])
-        support = self.labelled(X, y)
+        support = _without_test_rows(self.labelled(X, y))
         check_batch(len(support.labels), self.model, 1)
         update = fuse_with_support if self.model.is_plain_text_model else few_shot_update
-        model = update(
-            self._knowing_by_name(support.labels), self._in_memory(support.batches), support.labels
-        )
-        return replace(self, model=model), support
+        model = self._knowing_by_name(support.labels)
+        batches = self._with_features(support.batches)
+        model = update(model, self._in_memory(batches), support.labels)
+        digests = example_digests(batches, np.ones(len(support.labels), dtype=bool))
+        return replace(self, model=model.knowing(digests)), support
 
     def adapted(self, batches: Sequence[Batch], candidates: Candidates, even: bool) -> Candidates:
         """`candidates` after transductive inference on `batches`; the same object if that was skipped."""
@@ -171,7 +172,7 @@ class Predictor:
         (batch,) = examples.batches
         batches = [batch.subset(kept)]
         if adapts:
-            batches = [batches[0]._replace(features=self.features(batches[0]))]
+            batches = self._with_features(batches)
             candidates = self.adapted(batches, candidates, even)
         return example_metrics(self.all_top_k(batches, candidates, top), truth, candidates)
 
@@ -198,7 +199,7 @@ class Predictor:
         page.check_size(count_of(batches))
         if with_heatmaps and all(batch.photos is None for batch in batches):
             log.warning("Heat maps need photos, and these inputs are features.")
-        batches = [batch._replace(features=self.features(batch)) for batch in batches]
+        batches = self._with_features(batches)
         best = self.all_top_k(batches, candidates, max(top, 2))
         explanations = self.explanations(batches, candidates, page.HEATMAP_PIXELS if with_heatmaps else 0)
         return page.prediction_page(self.model, candidates, batches, best, explanations)
@@ -250,6 +251,9 @@ class Predictor:
                 total = np.sum(maps, axis=0)
                 yield total / total.max() if len(maps) > 1 and total.any() else total
 
+    def _with_features(self, batches: Sequence[Batch]) -> list[Batch]:
+        return [batch._replace(features=self.features(batch)) for batch in batches]
+
     def _in_memory(self, batches: Sequence[Batch]) -> Tensor:
         parts = [self.features(batch)[np.arange(len(batch.names))] for batch in batches]
         return torch.as_tensor(np.concatenate(parts), dtype=torch.float32, device=self.device)
@@ -271,3 +275,14 @@ class Predictor:
                 f"{self.model.feature_width:,}. Train it again, with the backbone that made those."
             )
         return features
+
+
+def _without_test_rows(examples: Labelled) -> Labelled:
+    if not examples.is_test.any():
+        return examples
+    kept = np.flatnonzero(~examples.is_test)
+    if not len(kept):
+        raise InputError("Every example is marked for testing, so none is taught. Mark some as train.")
+    log.warning("%d examples are marked for testing, and are not taught.", examples.is_test.sum())
+    (batch,) = examples.batches
+    return Labelled([batch.subset(kept)], [examples.labels[row] for row in kept])

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,21 +23,14 @@ from synczsl.data.findings import each_once
 from synczsl.data.task import Task
 from synczsl.evaluation.evaluate import evaluate
 from synczsl.evaluation.metrics import components_for
-from synczsl.methods.fusion import Fusion
 from synczsl.model.classifier import Model
-from synczsl.pipeline.loading import (
-    Features,
-    build_dataset,
-    load_features,
-    load_task,
-    name_unused_descriptions,
-)
-from synczsl.pipeline.steps import cosine_results, expected_results, held_out_rows, prepare, refit, train
+from synczsl.pipeline.loading import Features
+from synczsl.pipeline.steps import cosine_results, expected_results, held_out_rows, load, refit, train
 from synczsl.pipeline.trainer import Stopwatch, Trained
 from synczsl.reporting.results import Outcome
 from synczsl.reporting.run_folder import RunFolder
 from synczsl.runtime import ranks
-from synczsl.runtime.devices import choose_device, choose_feature_device
+from synczsl.runtime.devices import choose_device
 
 log = logging.getLogger(__name__)
 
@@ -64,20 +56,14 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
     labels = configured.labels(settings, choices)
     torch.manual_seed(context.seed)
 
-    with seconds.stage("data"):
-        dataset = build_dataset(settings)
-        task = load_task(dataset, settings, device, output.report)
-        name_unused_descriptions(dataset, task, settings)
-        held_out = held_out_rows(dataset, task)
-        if refits and not len(held_out):
-            log.warning("refit=true has no effect: no image of a seen class is held out of training.")
-            refits = False
+    as_begun = settings | {"features": ranks.agreed(features_as_begun(output.home, settings["features"]))}
+    dataset, plan, features = load(as_begun, trainer, output.report, seconds)
+    task, settings = plan.task, as_begun if features.backbones else settings
+    held_out = held_out_rows(dataset, task)
+    if refits and not len(held_out):
+        log.warning("refit=true has no effect: no image of a seen class is held out of training.")
+        refits = False
     with seconds.stage("features"):
-        as_begun = settings | {"features": ranks.agreed(features_as_begun(output.home, settings["features"]))}
-        feature_device = choose_feature_device(settings["device"])
-        load = partial(load_features, dataset, task, as_begun, feature_device, output.report)
-        plan, features = prepare(trainer, task, load, device)
-        task, settings = plan.task, as_begun if features.backbones else settings
         data = training_digest(plan, features.rows)
         added_data = refit_digest(task, features.rows, held_out) if refits else ""
         digest = run_digest(settings, dataset, task, features.rows, data + added_data)
@@ -119,7 +105,7 @@ def _run(settings: Settings, output: RunFolder, choices: Mapping[str, str], in_s
         "run": labels,
         "config": settings,
     }
-    if isinstance(plan.trainer.method, Fusion):
+    if model.scorer.is_fusion:
         results["expected"] = expected_results(plan, features, trained)
     trials, criterion = trained.selection.trials, trainer.tuner.criterion
     output.finish(Outcome(results, task, model, trials, evaluation, features.images, criterion))

@@ -93,7 +93,8 @@ def evaluate(
     first, device, unseen = task.seen_count, model.descriptions.device, task.classes[task.seen_count :]
     ranking = RankingMetrics(unseen, hierarchy, scenarios or {}, device) if hierarchy else None
     hits, best = torch.zeros(2, len(unseen), dtype=torch.int64, device=device), []
-    classifier, calibration = model.classifier(model.descriptions[first:]), ExpectedCalibrationError(device)
+    classifier = model.classifier_for(model.own(range(first, len(task.classes))))
+    calibration = ExpectedCalibrationError(device)
     descriptions = model.descriptions[first:].cpu().numpy()
     leaders = torch.as_tensor(tie_leaders(descriptions), device=device)
     for rows, scores, labels in _scored(classifier, task, features, task.test_rows, report):
@@ -154,7 +155,8 @@ def _scored(
 
 def _seen_unseen_curve(model: Model, task: Task, features: FeatureRows, report: Report) -> SeenUnseenCurve:
     rows = np.concatenate([task.test_seen_rows, task.test_rows])
-    blocks = _scored(model.classifier(model.descriptions), task, features, rows, report)
+    without_offset = model.classifier(model.descriptions, places=range(len(model.classes)))
+    blocks = _scored(without_offset, task, features, rows, report)
     ours = [contests(scores, labels, model.seen).cpu().numpy() for _, scores, labels in blocks]
     return SeenUnseenCurve.of(np.concatenate([block for part in ranks.gather(ours) for block in part]))
 

@@ -3,16 +3,18 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 
+from synczsl.data.digests import MOST_SAMPLES, are_among, digests_of
 from synczsl.data.names import listed
 from synczsl.errors import InputError
 from synczsl.evaluation.metrics import ExpectedCalibrationError, harmonic_mean, tie_leaders
+from synczsl.inputs.batches import Batch
 from synczsl.inputs.labelled import Labelled
-from synczsl.io.headings import TEST_NAMES
 from synczsl.model.classifier import Candidates, Model, TopK
 
 log = logging.getLogger(__name__)
@@ -37,14 +39,38 @@ def scorable(examples: Labelled, model: Model, candidates: Candidates) -> tuple[
             count = sum(others[label] for label in labels)
             log.warning("%d examples are left out: %s are %s.", count, listed(map(str, labels), 4), cause)
 
-    is_test = np.array([bool(TEST_NAMES.fullmatch(split)) for split in examples.splits])
-    if is_test.any():
-        may_have_trained = ~is_test & (truth >= 0) & candidates.seen.cpu().numpy()[truth]
-        if may_have_trained.any():
-            log.warning("%d training examples of seen classes are left out.", may_have_trained.sum())
-            truth[may_have_trained] = -1
-    kept = np.flatnonzero(truth >= 0)
+    is_learned = (truth >= 0) & were_learned(examples, model)
+    kept = np.flatnonzero((truth >= 0) & ~is_learned)
+    if not len(kept):
+        raise InputError("These are all training examples, so they cannot measure the model. Give others.")
+    if is_learned.any():
+        log.warning("%d training examples of seen or taught classes are left out.", is_learned.sum())
     return kept, truth[kept]
+
+
+def were_learned(examples: Labelled, model: Model) -> np.ndarray:
+    """(N,): whether `model` may have learned from each of the `examples`.
+
+    Those are of a class that it has had samples of. Either it knows them again, or their files mark others
+    for testing and not them.
+    """
+    has_samples = model.seen | (model.updates.counts > 0) if model.updates else model.seen
+    learned_classes = set(compress(model.classes, has_samples.tolist()))
+    is_learned = np.array([label in learned_classes for label in examples.labels])
+    is_known = np.zeros_like(is_learned)
+    is_known[is_learned] = are_among(example_digests(examples.batches, is_learned), model.digests)
+    if examples.is_test.any():
+        is_known |= is_learned & ~examples.is_test
+    elif is_learned.any() and len(model.digests) in (0, MOST_SAMPLES) and model.method != "cosine":
+        log.warning("This model does not know all its training samples again, so any here flatter the score.")
+    return is_known
+
+
+def example_digests(batches: Sequence[Batch], is_wanted: np.ndarray) -> np.ndarray:
+    """(n, 2): those of the inputs in `batches` that `is_wanted` (N,) marks."""
+    starts = np.cumsum([len(batch.names) for batch in batches])[:-1]
+    pairs = zip(batches, np.split(is_wanted, starts), strict=True)
+    return np.concatenate([digests_of(x.features, x.photos, np.flatnonzero(wanted)) for x, wanted in pairs])
 
 
 def example_metrics(best: TopK, truth: np.ndarray, candidates: Candidates) -> dict[str, Any]:
@@ -95,8 +121,8 @@ def example_metrics(best: TopK, truth: np.ndarray, candidates: Candidates) -> di
 
 
 def _tie_leaders(candidates: Candidates) -> np.ndarray:
-    """(C,): for each class, the first that has the very same classifier."""
-    parts = [candidates.descriptions, candidates.seen[:, None]]
+    """(C,): for each unseen class, the first with the very same classifier. A seen class leads itself."""
+    parts = [candidates.descriptions, (candidates.seen * candidates.seen.cumsum(0))[:, None]]
     if candidates.updates:
         parts.append(candidates.updates.sums)
     return tie_leaders(np.hstack([part.cpu().numpy() for part in parts]))

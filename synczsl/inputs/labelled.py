@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from synczsl.data.dataset import Label
 from synczsl.data.findings import say_once
 from synczsl.data.names import count_known, find_names, is_file_name, listed, match_one_to_one, name_key
@@ -13,13 +15,14 @@ from synczsl.errors import InputError
 from synczsl.inputs.arrays import labels_for
 from synczsl.inputs.batches import Batch, Columns, RowNames, as_batches, count_of
 from synczsl.inputs.class_files import by_name, find_list, with_ids
-from synczsl.inputs.column_roles import Chosen
+from synczsl.inputs.column_roles import Chosen, Roles
 from synczsl.inputs.discover import FolderFiles, joined_files
 from synczsl.inputs.feature_files import FEATURE_SUFFIXES, FeatureFiles
 from synczsl.inputs.join import Examples, PhotoLabels, of_features
 from synczsl.inputs.read import FolderSamples
+from synczsl.io.cell_grid import Column
 from synczsl.io.containers import file_of
-from synczsl.io.headings import TEST_NAMES
+from synczsl.io.headings import TEST_NAMES, flagged_split, heads_splits
 from synczsl.io.parquet import photo_shards
 
 
@@ -27,6 +30,10 @@ class Labelled(NamedTuple):
     batches: list[Batch]
     labels: list[Label]
     splits: Sequence[str] = ()  # each example's part of the data, such as `train`, if its file says
+
+    @property
+    def is_test(self) -> np.ndarray:
+        return np.array([bool(TEST_NAMES.fullmatch(split)) for split in self.splits], dtype=bool)
 
 
 def as_labelled(X: Any, y: Any, classes: Sequence[Label], columns: Columns | None = None) -> Labelled:
@@ -49,7 +56,19 @@ def as_labelled(X: Any, y: Any, classes: Sequence[Label], columns: Columns | Non
     if y is None:
         raise InputError("y is missing. Give the labels, or as X a folder with a folder for each class.")
     batches = as_batches(X, columns)
-    return Labelled(batches, labels_for(count_of(batches), y))
+    return Labelled(batches, labels_for(count_of(batches), y), _splits_in(X, batches, classes))
+
+
+def _splits_in(X: Any, batches: Sequence[Batch], classes: Sequence[Label]) -> Sequence[str]:
+    """Where the labels come apart from X: those that one folder, feature file or data frame marks."""
+    known, (batch, *others) = list(map(str, classes)), batches
+    if isinstance(X, str | Path) and Path(X).is_dir() and batch.photos:
+        return PhotoLabels([Path(X)], Path(X), known).by_folder.splits
+    columns = list(getattr(batch.features, "beside", ()))
+    if hasattr(X, "columns"):
+        marking = [name for name in X.columns if heads_splits(str(name)) or flagged_split(str(name))]
+        columns = [Column(str(name), list(map(str, X[name]))) for name in marking]
+    return () if others else Roles(columns, Path("X"), known).take_splits(None)
 
 
 def training_batch(X: Any, y: Any, classes: Sequence[Label]) -> tuple[Batch, list[Label]]:

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from synczsl.errors import InputError
 from synczsl.model.losses import LOGISTIC
-from synczsl.model.text_classifier import TextClassifier, matches
+from synczsl.model.text_classifier import SeenClassifiers, TextClassifier
 from synczsl.solvers import products
 from synczsl.training.grid import Hyperparameters, Setting, axis
 from synczsl.training.linear import fit_linear, lam_axis
@@ -59,14 +59,13 @@ class LinearProbe(TextMethod):
         return Fit(scorer, linear.metrics, linear.warm)
 
 
-class ProbeScorer(TextClassifier, kind="linear_probe"):
+class ProbeScorer(SeenClassifiers, kind="linear_probe"):
     """A seen class's own `weights`; for any other class, the text classifier."""
 
-    seen_embeddings: Tensor  # (S, A)
     weights: Tensor  # (S, D)
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
-        is_seen = matches(embeddings, self.seen_embeddings)
+        is_seen = self.as_seen(embeddings)
         is_unseen = 1 - is_seen.sum(1, keepdim=True)
         return is_seen @ self.weights + is_unseen * self.text_weights(embeddings), None
 
@@ -97,8 +96,7 @@ class TipAdapter(TextMethod):
         return (folds + 1) * rows * (width + classes) + 2 * rows * min(rows, 2**15)
 
 
-class TipScorer(TextClassifier, kind="tip_adapter"):
-    seen_embeddings: Tensor  # (S, A)
+class TipScorer(SeenClassifiers, kind="tip_adapter"):
     cache_keys: Tensor  # (N, D): the training samples
     cache_values: Tensor  # (S, N): their labels, one-hot
     alpha: Tensor
@@ -111,7 +109,7 @@ class TipScorer(TextClassifier, kind="tip_adapter"):
         return torch.cat([features, products.scores(affinities, self.cache_values.to(features))], dim=1)
 
     def synthesize(self, embeddings: Tensor) -> tuple[Tensor, None]:
-        cache_weights = self.alpha * matches(embeddings, self.seen_embeddings)
+        cache_weights = self.alpha * self.as_seen(embeddings)
         return torch.cat([self.text_weights(embeddings), cache_weights], dim=1), None
 
 

@@ -11,10 +11,8 @@ else 0, so that few classes do little harm; unless the episodes show that the na
 
 import logging
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -28,7 +26,7 @@ from synczsl.methods.sync.plus import SynCPlus
 from synczsl.methods.text_blend import TextExemplar
 from synczsl.model.prototypes import PrototypeSpace, on_raw_rows, whiten
 from synczsl.model.scorer import Scorer
-from synczsl.model.text_classifier import TextBlend, matches, text_vectors
+from synczsl.model.text_classifier import FusedScorer, text_vectors
 from synczsl.runtime import ranks
 from synczsl.runtime.checkpoint import FORGETFUL, as_plain, as_tensor
 from synczsl.runtime.progress import Progress
@@ -68,41 +66,6 @@ MOST_NUMBERS = 2**23  # in one episode's scores
 MOST_UNSEEN = 2000  # that compete in the estimates
 
 
-class FusedScorer(TextBlend, kind="fusion"):
-    """The sum above. Each g_bk's own scorer is among the tensors, named "NUMBER/KIND/TENSOR"."""
-
-    centre: Tensor  # (D,)
-    seen_text_scale: Tensor  # v, times the logit scale
-    gains: Tensor  # (G,): each g's weight, in the units of its own scores
-    spans: Tensor  # (G, 4): where its block of the features, and its source's columns, start and stop
-    power: Tensor
-
-    @cached_property
-    def _spans(self) -> list[list[int]]:
-        return self.spans.long().tolist()
-
-    def bases(self) -> Iterator[Scorer]:
-        stored: dict[tuple[int, str], dict[str, Tensor]] = defaultdict(dict)
-        for key, tensor in self.named_buffers(remove_duplicate=False):
-            if "/" in key:
-                place, kind, name = key.split("/")
-                stored[int(place), kind][name] = tensor
-        return (Scorer.kinds[kind](**stored[place, kind]) for place, kind in sorted(stored))
-
-    def text_weights(self, embeddings: Tensor) -> Tensor:
-        if not self.text_centre.any():  # There is no text model.
-            return embeddings.new_zeros(len(embeddings), len(self.centre))
-        scales = self.text_scale + self.seen_text_scale * matches(embeddings, self.seen_embeddings).sum(1)
-        return scales[:, None] * (text_vectors(embeddings, len(self.centre)) - self.text_centre)
-
-    def predicted(self, embeddings: Tensor) -> tuple[Tensor, Tensor]:
-        weights = embeddings.new_zeros(len(embeddings), len(self.centre))
-        for base, gain, (start, stop, first, last) in zip(self.bases(), self.gains, self._spans, strict=True):
-            of_block = _weights(base, embeddings, slice(first, last))
-            weights = weights + gain * functional.pad(of_block, (start, len(self.centre) - stop))
-        return weights, -weights @ self.centre
-
-
 class _Synthesized(NamedTuple):
     """One g: its scorer, the columns of the embeddings that it reads, and what scales it to `UNIT_SCORE`."""
 
@@ -140,8 +103,6 @@ class Fusion(PrototypeMethod):
     # The trainer fills these in from the task.
     kinds: Sequence[str] = ()
     logit_scale: float | None = None  # None if no text vectors lie in the features' space
-
-    self_trains = True
 
     def __post_init__(self) -> None:
         one_of("method.base", self.base, list(BASES))
@@ -256,19 +217,18 @@ class Fusion(PrototypeMethod):
         self, seen: TrainingSet, features: Tensor, embeddings: Tensor, is_seen: Tensor, context: Context
     ) -> Iterator[Tensor]:
         """Each term's scores (n, C), for classes of which those in `is_seen` (C,) are `seen`'s, in order."""
-        as_seen = matches(embeddings, seen.embeddings)  # The saved scorer knows a seen class in this way.
-        has_mean = as_seen.any(1)
+        as_seen = (is_seen.cumsum(0) - 1).clamp(min=0)  # each seen class's row in `seen`
         if self.logit_scale is not None:
             texts = text_vectors(embeddings, seen.rows.width)
             logits = self.logit_scale * features @ (texts - texts[is_seen].mean(0)).T.to(features)
             yield logits
-            yield logits.where(has_mean, 0)
+            yield logits.where(is_seen, 0)
         for block in self._blocks(seen, context):
             centred = features[:, block.columns] - block.centre.to(features)
-            by_means = block.means_gain * centred @ (as_seen @ block.means).T.to(features)
+            by_means = (block.means_gain * centred @ block.means[as_seen].T.to(features)).where(is_seen, 0)
             for scorer, columns, gain in block.synthesized:
-                weights = _weights(scorer, embeddings, columns)
-                yield by_means.where(has_mean, gain * centred @ weights.T.to(features))
+                weights, _ = scorer.from_descriptions(embeddings[:, columns])
+                yield by_means.where(is_seen, gain * centred @ weights.T.to(features))
             yield by_means
         yield is_seen.to(features).expand(len(features), -1)
 
@@ -296,8 +256,8 @@ class Fusion(PrototypeMethod):
                 embeddings = functional.normalize(seen.embeddings[:, reads])
                 of_source = TrainingSet(rows, embeddings, torch.ones_like(embeddings[:1]))
                 scorer = self._base_fit(of_source, shrinkage, has_texts, context)
-                gain = _gain(_weights(scorer, seen.embeddings, reads), offsets)
-                synthesized.append(_Synthesized(scorer, reads, gain))
+                weights, _ = scorer.from_descriptions(seen.embeddings[:, reads])
+                synthesized.append(_Synthesized(scorer, reads, _gain(weights, offsets)))
             yield _Block(columns, scatter.centre, factor, means, _gain(means, offsets), synthesized)
 
     def _base_fit(self, seen: TrainingSet, shrinkage: float, has_texts: bool, context: Context) -> Scorer:
@@ -380,11 +340,6 @@ def _source_spans(seen: TrainingSet) -> list[slice]:
 
 def _spans(widths: Sequence[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
-
-
-def _weights(base: Scorer, embeddings: Tensor, columns: slice) -> Tensor:
-    """The classifiers (C, D_b) that one g synthesizes from its `columns` of the `embeddings` (C, A)."""
-    return base.from_descriptions(embeddings[:, columns])[0]  # Each base scales them to unit length itself.
 
 
 def _gain(weights: Tensor, offsets: Tensor) -> float:

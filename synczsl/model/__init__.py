@@ -10,7 +10,7 @@ Read in this order:
 Then as needed:
 
     losses.py             the losses that classifiers are trained under
-    text_classifier.py    scorers for class vectors in the features' own space, as CLIP's are
+    text_classifier.py    scorers for class vectors in the features' own space, as CLIP's are; and a fusion's
     new_classes.py        candidates from descriptions that come after training
     prototypes.py         the whitened space in which examples move a class
     updates.py            few-shot and transductive updates in that space

@@ -7,7 +7,7 @@ and adds their probabilities and whether each is out of distribution.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +15,17 @@ import torch
 from torch import Tensor, nn
 
 from synczsl.data.dataset import FeatureRows, Label
+from synczsl.data.digests import MOST_SAMPLES
 from synczsl.data.task import by_label
 from synczsl.errors import InputError
 from synczsl.model.ood import OODDetector
 from synczsl.model.prototypes import PrototypeSpace, PrototypeUpdates, UpdateSettings
 from synczsl.model.scorer import Scorer
+from synczsl.model.text_classifier import SeenClassifiers
 from synczsl.semantics.space import SemanticSpace
 from synczsl.solvers.rows import block_rows, stream
+
+SAME_DESCRIPTION = 3e-3  # a distance between embeddings that rounding explains, even to bfloat16
 
 
 def unit_rows(features: Tensor, blocks: Sequence[int] = ()) -> Tensor:
@@ -58,7 +62,7 @@ class SynthesizedClassifier(nn.Module):
         weight, bias = scorer.synthesize(embeddings)
         bias = weight.new_zeros(len(weight)) if bias is None else bias
         # Its own module over the same tensors: moving or casting this one must leave the model as it is.
-        self.scorer = type(scorer)(**dict(scorer.named_buffers(remove_duplicate=False)))
+        self.scorer = scorer.with_tensors()
         self.register_buffer("weight", weight.float())
         self.register_buffer("bias", (bias if offsets is None else bias - offsets).float())
 
@@ -121,11 +125,19 @@ class Model:
     updates: PrototypeUpdates | None = None
     chosen: list[int] | None = None  # the default candidates' places, if adapting to other classes set them
     blocks: Sequence[int] = ()  # the widths of several backbones' features, which stand side by side
+    seen_order: Sequence[int] = ()  # the seen classes' places, in the order that the scorer learned them in
+    # (n, 2): of the samples that it was trained on or taught, as data/digests.py makes them
+    digests: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
 
     @property
     def backbones(self) -> list[dict[str, Any]]:
         """One for each block of the features; none if they were stored."""
         return [self.backbone] if isinstance(self.backbone, dict) else list(self.backbone or ())
+
+    def knowing(self, digests: np.ndarray) -> "Model":
+        """The same, with these `digests` (n, 2) too. Past the bound, the latest stay."""
+        in_order = digests[np.lexsort(digests.T)]  # The samples' own order must not change the model.
+        return replace(self, digests=np.concatenate([in_order, self.digests])[:MOST_SAMPLES])
 
     def candidates(self, include_seen: bool | None = None) -> list[int]:
         """The places of the classes to choose among.
@@ -157,21 +169,38 @@ class Model:
         if self.updates:
             past = self.updates.at(places)
             # A transductive shift was measured from the old description's prototype.
-            earlier = self.descriptions[[0 if place is None else place for place in places]]
-            is_same = (descriptions == earlier).all(1)
+            is_same = self.has_descriptions(places, descriptions)
             shifts, boosts = past.shifts * is_same[:, None], past.boosts * is_same
             updates = past._replace(described=descriptions.any(1), shifts=shifts, boosts=boosts)
         return Candidates(list(labels), descriptions, seen, places, updates)
 
-    def classifier(self, descriptions: Tensor, seen: Tensor | None = None) -> SynthesizedClassifier:
-        """The classifier of `descriptions` (C', A). Classes marked in `seen` (C',) take the seen offset."""
+    def has_descriptions(self, places: Sequence[int | None], descriptions: Tensor) -> Tensor:
+        """(C',): whether its classes at `places` have these `descriptions` (C', A), but for rounding."""
+        stored = self.descriptions[[place or 0 for place in places]]
+        return (self.space.embed(descriptions) - self.space.embed(stored)).norm(dim=1) < SAME_DESCRIPTION
+
+    def scorer_for(self, places: Sequence[int | None] | None) -> Scorer:
+        """The scorer of the classes at `places`. A seen one has what it learned, however it is described."""
+        if places is None or not isinstance(self.scorer, SeenClassifiers):
+            return self.scorer
+        row_of: dict[int | None, int] = {place: row for row, place in enumerate(self.seen_order)}
+        rows = torch.tensor([row_of.get(place, -1) for place in places], device=self.seen.device)
+        return self.scorer.with_tensors(seen_rows=rows)
+
+    def classifier(
+        self, descriptions: Tensor, seen: Tensor | None = None, places: Sequence[int | None] | None = None
+    ) -> SynthesizedClassifier:
+        """The classifier of `descriptions` (C', A), which are those of its classes at `places`, if given.
+
+        Classes marked in `seen` (C',) take the seen offset.
+        """
         embeddings = self.space.embed(descriptions.to(self.descriptions.device))
         offsets = None if seen is None else seen.to(embeddings) * (self.seen_offset or 0)
-        return SynthesizedClassifier(self.scorer, embeddings, offsets, self.blocks)
+        return SynthesizedClassifier(self.scorer_for(places), embeddings, offsets, self.blocks)
 
     def classifier_for(self, candidates: Candidates) -> SynthesizedClassifier:
         """The classifier of `candidates`, with their few-shot and transductive updates."""
-        classifier = self.classifier(candidates.descriptions, candidates.seen)
+        classifier = self.classifier(candidates.descriptions, candidates.seen, candidates.places)
         updates = candidates.updates
         if updates is None:
             return classifier
@@ -191,7 +220,8 @@ class Model:
     def moves(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
         """The updates' shifts (C, D), and the prototypes (C, D) that the descriptions alone give."""
         space, updates = self.checked_prototype_space(), candidates.updates
-        prototypes = space.prototypes(self.scorer.learned_weights(self.space.embed(candidates.descriptions)))
+        embeddings = self.space.embed(candidates.descriptions)
+        prototypes = space.prototypes(self.scorer_for(candidates.places).learned_weights(embeddings))
         if updates is None:
             return torch.zeros_like(prototypes), prototypes
         described = updates.described[:, None]

@@ -97,7 +97,7 @@ class Evidence:
             if not KINDS[source.kind].vector_name:
                 self.attributes.update(names)
         # A fusion tells two seen classes apart by their samples, and never by their attributes.
-        self.is_by_samples = candidates.seen & (model.method == "fusion")
+        self.is_by_samples = candidates.seen & model.scorer.is_fusion
         self.values = model.space.values(candidates.descriptions)
         self.is_described = candidates.descriptions.any(1)
         self.described = _as_linear(*self.scorer.from_descriptions(self.space.to_unit(self.values)))
@@ -192,15 +192,15 @@ class Evidence:
 
 def _other_parts(model: Model, candidates: Candidates, described: Linear) -> Iterator[tuple[str, Linear]]:
     """The named terms that, with the `described` one, add up to the candidates' classifiers."""
-    embeddings = model.space.embed(candidates.descriptions)
-    plain = _as_linear(*model.scorer.synthesize(embeddings))
-    if isinstance(model.scorer, TextClassifier):
-        weights = model.scorer.text_weights(embeddings)
+    scorer, embeddings = model.scorer_for(candidates.places), model.space.embed(candidates.descriptions)
+    plain = _as_linear(*scorer.synthesize(embeddings))
+    if isinstance(scorer, TextClassifier):
+        weights = scorer.text_weights(embeddings)
         # A scorer's encoding starts with the features, and may go on.
         text = _as_linear(functional.pad(weights, (0, plain[0].shape[1] - weights.shape[1])), None)
         encoder = model.space.sources[-1].encoder
         name = encoder["backbone"]["name"].lower() if encoder else "clip"
-        is_clip = "clip" in name and model.method != "fusion"
+        is_clip = "clip" in name and not scorer.is_fusion
         yield CLIP_SCORE if is_clip else NAMES, text
         yield TRAINING_IMAGES, _less(_less(plain, text), described)
     if model.seen_offset:

@@ -7,13 +7,15 @@ import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load, save
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from synczsl.compat.old_files import with_current_fields
@@ -22,11 +24,12 @@ from synczsl.model.classifier import Model
 from synczsl.model.ood import OODDetector
 from synczsl.model.prototypes import PrototypeSpace, PrototypeUpdates, UpdateSettings
 from synczsl.model.scorer import Scorer
+from synczsl.model.text_classifier import SeenClassifiers
 from synczsl.runtime.checkpoint import nested, part
 from synczsl.runtime.files import MODEL, atomic_path
 from synczsl.semantics.kinds import KINDS
 from synczsl.semantics.source import Source
-from synczsl.semantics.space import SemanticSpace
+from synczsl.semantics.space import SemanticSpace, squared_distances
 
 FORMAT_VERSION = 4
 # The header's keys that hold the `Model` field of the same name.
@@ -67,6 +70,8 @@ def model_bytes(model: Model) -> bytes:
         "sources": [asdict(source) for source in model.space.sources],
     }
     tensors = model.scorer.stored() | {"descriptions": model.descriptions, "seen": model.seen}
+    tensors["seen_order"] = torch.tensor(model.seen_order, dtype=torch.int64)
+    tensors["digests"] = torch.from_numpy(model.digests)
     for stored, (name, _) in PARTS.items():
         if tensors_of_part := getattr(model, name):
             tensors |= nested(stored, tensors_of_part._asdict())
@@ -159,7 +164,24 @@ def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
     for stored, (name, kind) in PARTS.items():
         if tensors_of_part := part(tensors, stored):
             fields[name] = kind(**tensors_of_part)
-    return Model(scorer, space, descriptions=tensors["descriptions"], seen=tensors["seen"], **fields)
+    if "digests" in tensors:
+        fields["digests"] = tensors["digests"].cpu().numpy().reshape(-1, 2)
+    model = Model(scorer, space, descriptions=tensors["descriptions"], seen=tensors["seen"], **fields)
+    order = tensors["seen_order"].tolist() if "seen_order" in tensors else _found_seen_order(model)
+    return replace(model, seen_order=order)
+
+
+def _found_seen_order(model: Model) -> list[int]:
+    """Before format version 4, only its embedding says whose each learned classifier is."""
+    if not isinstance(model.scorer, SeenClassifiers):
+        return []
+    embeddings = model.space.embed(model.descriptions[model.seen])  # `teach` may have replaced some.
+    costs = squared_distances(model.scorer.seen_embeddings, embeddings).cpu().numpy()
+    costs -= 1e-13 * np.indices(costs.shape).prod(
+        0
+    )  # Equal descriptions trained in the order that they have.
+    _, nearest = linear_sum_assignment(costs)
+    return model.seen.nonzero()[nearest, 0].tolist()
 
 
 def _checked(model: Model) -> Model:
@@ -168,6 +190,8 @@ def _checked(model: Model) -> Model:
         raise ValueError("its classes and descriptions differ in number")
     if not set(model.chosen or ()) <= set(range(len(model.classes))):
         raise ValueError("its candidates are not among its classes")
+    if model.seen_order and sorted(model.seen_order) != model.seen.nonzero()[:, 0].tolist():
+        raise ValueError("its learned classifiers are not those of its seen classes")
     if len(model.feature_names) not in (0, model.feature_width):
         raise ValueError("its features and their names differ in number")
     if model.seen.dtype != torch.bool or not model.descriptions.isfinite().all():

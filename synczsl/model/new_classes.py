@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +12,20 @@ from torch import Tensor
 
 from synczsl.backbones.backbone import Backbone
 from synczsl.data.dataset import Descriptions, Label, is_prose, needs_encoding
+from synczsl.data.findings import say_once
 from synczsl.data.names import find_names, listed
 from synczsl.data.task import check_descriptions
 from synczsl.errors import InputError
 from synczsl.features.text_encoder import TextEncoder
 from synczsl.inputs.arrays import as_labels
-from synczsl.model.classifier import Candidates, Model
+from synczsl.model.classifier import SAME_DESCRIPTION, Candidates, Model
+from synczsl.model.text_classifier import SeenClassifiers
 from synczsl.semantics.kinds import KINDS, describe_new
 from synczsl.semantics.objects import as_sources, is_matrix
 from synczsl.semantics.source import ClassFiles
 from synczsl.semantics.text_vectors import check_named
 
 Weights = Path | str | torch.nn.Module | None  # where a network's weights are now; or the module itself
-SAME = 1e-3  # a distance between embeddings that a cast to half precision explains
 
 
 def new_classes(model: Model, descriptions: Any, weights: Weights = None) -> Candidates:
@@ -63,12 +65,35 @@ def new_classes(model: Model, descriptions: Any, weights: Weights = None) -> Can
     values = np.hstack(
         [KINDS[source.kind].encode(part, source, of_seen.numpy(), where) for part, source, of_seen in parts]
     )
-    check_descriptions(list(map(str, labels)), values, where)
-
     described = model.descriptions.new_tensor(values)
     if labels == list(range(len(labels))) and is_matrix(descriptions, given):
         places = _places_of_rows(model, described, places)
-    return model.described(labels, described, places)
+    candidates = model.described(labels, described, places)
+    by_description = np.arange(len(labels))
+    if isinstance(model.scorer, SeenClassifiers):
+        by_description = by_description[~candidates.seen.cpu().numpy()]
+        _warn_of_seen_classes(model, candidates, where)
+    check_descriptions([str(labels[row]) for row in by_description], values[by_description], where)
+    return candidates
+
+
+def _warn_of_seen_classes(model: Model, given: Candidates, where: str) -> None:
+    """What a seen class learned goes with its name. Say where a name and a description have parted."""
+    is_changed = given.seen & ~model.has_descriptions(given.places, given.descriptions)
+    is_renamed = _are_same(model, given.descriptions)[:, model.seen].any(1)
+    is_renamed &= is_renamed.new_tensor([place is None for place in given.places])
+    for is_meant, finding in (
+        (is_changed, "are seen classes with new descriptions. They keep what their samples taught"),
+        (is_renamed, "have seen classes' descriptions but not their names, so they count as new classes"),
+    ):
+        if names := list(compress(map(str, given.labels), is_meant.tolist())):
+            say_once(f"{where}: {listed(names, 4)} {finding}.", warn=True)
+
+
+def _are_same(model: Model, descriptions: Tensor) -> Tensor:
+    """(C', C): whether each of `descriptions` is that of each of the model's classes, but for rounding."""
+    distances = torch.cdist(model.space.embed(descriptions), model.space.embed(model.descriptions))
+    return distances < SAME_DESCRIPTION
 
 
 def _places_by_label(model: Model, labels: Sequence[Label]) -> list[int | None]:
@@ -135,9 +160,8 @@ def _places_of_rows(model: Model, rows: Tensor, by_number: Sequence[int | None])
     Row c of `A[unseen]` is not the model's label c, so a row is known by its content. `by_number` holds the
     places of the labels 0 to C − 1. They count only if the matrix lines up with the model's own.
     """
-    is_same = torch.cdist(model.space.embed(rows), model.space.embed(model.descriptions)) < SAME
     by_content: list[int | None] = []
-    for numbered, same in zip(by_number, is_same, strict=True):
+    for numbered, same in zip(by_number, _are_same(model, rows), strict=True):
         equal = [place for place in same.nonzero()[:, 0].tolist() if place not in by_content]
         # Of classes with equal descriptions, an unseen one is the likelier to be meant.
         equal.sort(key=lambda place: (place != numbered, bool(model.seen[place])))

@@ -21,6 +21,8 @@ class Scorer(nn.Module):
 
     kinds: ClassVar[dict[str, type["Scorer"]]] = {}
     kind: ClassVar[str]
+    # A fusion's scores are log-probabilities among all classes, and it adapts by self-training.
+    is_fusion: ClassVar[bool] = False
 
     def __init_subclass__(cls, *, kind: str = "") -> None:
         """Register the subclass under its `kind`. A base class that is never saved needs none."""
@@ -32,6 +34,10 @@ class Scorer(nn.Module):
         super().__init__()
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
+
+    def with_tensors(self, **tensors: Tensor) -> "Scorer":
+        """Another module over the same tensors, and these too."""
+        return type(self)(**dict(self.named_buffers(remove_duplicate=False)) | tensors)
 
     def stored(self) -> State:
         """Its tensors, by the names that model files and checkpoints give them."""

@@ -47,8 +47,8 @@ def including(model: Model, new: Candidates) -> tuple[Model, list[int]]:
     known, added = range(len(model.classes)), range(len(model.classes), len(classes))
     descriptions = torch.cat([model.descriptions, new.descriptions.new_zeros(len(added), model.space.width)])
     descriptions[places] = new.descriptions
-    is_changed = (descriptions[: len(known)] != model.descriptions).any(1).tolist()
-    if changed := [str(classes[place]) for place in known if is_changed[place]]:
+    is_same = model.has_descriptions(known, descriptions[: len(known)]).tolist()
+    if changed := [str(classes[place]) for place in known if not is_same[place]]:
         log.warning("The model knew %s already; their descriptions are replaced.", listed(changed))
 
     everything = model.described(classes, descriptions, [*known, *(None for _ in added)])
@@ -172,7 +172,7 @@ def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool 
     scores, prototypes = model.classifier_for(candidates)(rows), model.prototypes_of(candidates)
 
     settings = model.update_settings.balanced if even else model.update_settings.transductive
-    if model.is_plain_text_model or model.method == "fusion":
+    if model.is_plain_text_model or model.scorer.is_fusion:
         shifts, boosts = _by_self_training(model, rows, inverse_temperature * scores, prototypes, even)
     elif settings is None:
         log.warning("Adapting did harm on this model's held-out classes, so it changes nothing.")

@@ -127,5 +127,6 @@ class Plan:
             feature_names=names_of(features),
             method=method if self.trainer.method.is_trained else "cosine",
             sorts_classes=True,
+            seen_order=self.order.tolist(),
             blocks=widths if len(widths) > 1 else (),
         )

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from synczsl.backbones.backbone import Backbone
 from synczsl.data.dataset import Dataset, FeatureRows, Label, block_widths
+from synczsl.data.digests import digests_of, spread, warn_of_copies
 from synczsl.data.names import listed
 from synczsl.data.task import Task, TextSource
 from synczsl.errors import InputError
@@ -20,10 +22,18 @@ from synczsl.methods.clip_baselines import cosine_scorer
 from synczsl.methods.fusion import Fusion
 from synczsl.model.classifier import Model, unit_rows
 from synczsl.model.text_classifier import TextClassifier
-from synczsl.pipeline.loading import Features
+from synczsl.pipeline.loading import (
+    Features,
+    build_dataset,
+    load_features,
+    load_task,
+    name_unused_descriptions,
+)
 from synczsl.pipeline.plan import Plan
 from synczsl.pipeline.trainer import Stopwatch, Trained, Trainer
-from synczsl.runtime.progress import Progress
+from synczsl.runtime.configs import Settings
+from synczsl.runtime.devices import choose_device, choose_feature_device
+from synczsl.runtime.progress import Progress, Report
 from synczsl.semantics.kinds import SOURCE_NAMES
 from synczsl.solvers.rows import Rows
 from synczsl.training.method import Context
@@ -32,16 +42,30 @@ from synczsl.training.training_set import TrainingSet
 log = logging.getLogger(__name__)
 
 
+def load(
+    settings: Settings, trainer: Trainer, report: Report, seconds: Stopwatch
+) -> tuple[Dataset, Plan, Features]:
+    """Read the data set that `settings` name, split it, and `prepare` its training."""
+    device, feature_device = choose_device(settings["device"]), choose_feature_device(settings["device"])
+    with seconds.stage("data"):
+        dataset = build_dataset(settings)
+        task = load_task(dataset, settings, device, report)
+        name_unused_descriptions(dataset, task, settings)
+    with seconds.stage("features"):
+        features = partial(load_features, dataset, task, settings, feature_device, report)
+        return dataset, *prepare(trainer, task, features, device)
+
+
 def prepare(
-    trainer: Trainer, task: Task, load_features: Callable[[], Features], device: torch.device
+    trainer: Trainer, task: Task, get_features: Callable[[], Features], device: torch.device
 ) -> tuple[Plan, Features]:
     """Plan a task's training, and get its features. An untrainable task is refused before any are extracted.
 
     With text vectors the plan must wait, since the method depends on whether they lie in the features' space.
     """
     if task.text is None:
-        return Plan(trainer, task, device), load_features()
-    features = load_features()
+        return Plan(trainer, task, device), get_features()
+    features = get_features()
     text = _placed(task.text, task.descriptions["clip"].values.shape[1], features)
     return Plan(trainer, replace(task, text=text), device), features
 
@@ -78,6 +102,7 @@ def train(
     """
     with seconds.stage("features"):
         seen = plan.training_set(features.rows)
+        warn_of_copies(plan.task, features.rows, features.images)
     if resume:
         context = resume(seen, context)
     trained = plan.trainer.train(seen, context, seconds)
@@ -107,7 +132,8 @@ def refit(
 
     rows = np.union1d(plan.task.train_rows, held_out)
     task = replace(plan.task, train_rows=rows, test_seen_rows=rows[:0])
-    seen = Plan(plan.trainer, task, plan.device).training_set(features.rows)
+    plan = Plan(plan.trainer, task, plan.device)
+    seen = plan.training_set(features.rows)
     refitted = plan.trainer.refit(trained, seen, replace(context, report=report, warm={}))
     return _model(plan, refitted, features, method), refitted
 
@@ -139,7 +165,8 @@ def fuse_with_support(model: Model, features: Tensor, labels: Sequence[Label]) -
         kinds=[source.kind for source in model.space.sources], logit_scale=float(model.scorer.text_scale)
     )
     trained = Trainer(fusion, generalized=True).train(seen, Context(), Stopwatch())
-    return replace(model, method="fusion", seen=is_seen, updates=None, **trained.model_fields())
+    fields = trained.model_fields()
+    return replace(model, method="fusion", seen=is_seen, seen_order=places.tolist(), updates=None, **fields)
 
 
 def expected_results(plan: Plan, features: Features, trained: Trained) -> dict[str, Any]:
@@ -171,9 +198,10 @@ def cosine_results(model: Model, task: Task, features: FeatureRows) -> dict[str,
 
 def _model(plan: Plan, trained: Trained, features: Features, method: str) -> Model:
     stored = [backbone.to_dict() for backbone in features.backbones]
-    return replace(
-        plan.model(trained, features.rows, method), backbone=stored[0] if len(stored) == 1 else stored or None
-    )
+    model = plan.model(trained, features.rows, method)
+    if plan.trainer.method.is_trained:
+        model = model.knowing(digests_of(features.rows, features.images, spread(plan.task.train_rows)))
+    return replace(model, backbone=stored[0] if len(stored) == 1 else stored or None)
 
 
 def _placed(text: TextSource, text_width: int, features: Features) -> TextSource:

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from synczsl.data.names import listed
-from synczsl.data.task import Task, TextSource, ties
+from synczsl.data.task import Task, TextSource
 from synczsl.errors import InputError
 from synczsl.methods.clip_baselines import Cosine
 from synczsl.methods.fusion import Fusion
@@ -83,16 +82,9 @@ class Trainer:
                 "Use features=clip, or another image-text model."
             )
         if isinstance(method, Fusion) and (task.seen_count > 1 or not (text and text.same_space)):
-            values = np.hstack([source.values for source in task.descriptions.values()])
-            for equal in ties(task.classes, values):
-                if equal[0] in task.classes[: task.seen_count]:
-                    log.warning(
-                        "%s have equal descriptions, so not even photos tell them apart.", listed(equal)
-                    )
             logit_scale = text.logit_scale if text and text.same_space else None
-            return replace(
-                self, method=replace(method, kinds=list(task.descriptions), logit_scale=logit_scale)
-            )
+            fusion = replace(method, kinds=list(task.descriptions), logit_scale=logit_scale)
+            return replace(self, method=fusion)
         if not (isinstance(method, TextMethod) or (text and text.same_space)):
             return self
         if task.seen_count < 2 and method.is_trained:
@@ -183,9 +175,8 @@ class Trainer:
         if not self.calibrate:
             return trained
         with seconds.stage("calibrate"):
-            # A fusion's scores are log-probabilities already, among all classes.
-            is_calibrated = isinstance(self.method, Fusion)
-            inverse_temperature = 1.0 if is_calibrated else post_hoc.inverse_temperature_for(fit.scorer, seen)
+            scorer = fit.scorer
+            inverse_temperature = 1.0 if scorer.is_fusion else post_hoc.inverse_temperature_for(scorer, seen)
             return self._with_post_hoc_fits(replace(trained, inverse_temperature=inverse_temperature), seen)
 
     @torch.no_grad()

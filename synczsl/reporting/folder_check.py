@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from synczsl.data.dataset import Dataset, FeatureRows, block_widths, is_prose
+from synczsl.data.digests import warn_of_copies
 from synczsl.data.findings import Attempt, Findings, say_once
 from synczsl.data.names import listed
 from synczsl.data.photos import photo_faults
@@ -154,7 +155,9 @@ def _check_whole(
     if not standardize:
         warn_of_scales(task)
     if dataset.stored_features:
-        screened(dataset.stored_features(), task, f"{dataset.name}'s features")
+        warn_of_copies(task, screened(dataset.stored_features(), task, f"{dataset.name}'s features"), None)
+    elif dataset.images:
+        warn_of_copies(task, None, dataset.images())
 
 
 def _check_other_descriptions(dataset: Dataset, report: Findings) -> None:

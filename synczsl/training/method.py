@@ -177,8 +177,6 @@ class TextMethod(Method):
 class PrototypeMethod(Method):
     """A method that supports few-shot and transductive updates. Its scores must be linear in x."""
 
-    self_trains: ClassVar[bool] = False  # whether its models adapt by model/self_training.py alone
-
     @abstractmethod
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
         """The space in which updates move the classes of a `scorer` that `fit` gave for these arguments."""

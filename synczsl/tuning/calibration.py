@@ -158,7 +158,7 @@ def on_held_out_classes(
     inverse_temperature = ranks.agreed(fit_inverse_temperature(held_out))
     settings = UpdateSettings()
     if isinstance(method, PrototypeMethod):
-        settings = choose_update_settings(episodes, inverse_temperature, context.seed, not method.self_trains)
+        settings = choose_update_settings(episodes, inverse_temperature, context.seed, not scorer.is_fusion)
         settings = ranks.agreed(settings)
     found = PostHoc(inverse_temperature, settings, float(np.median(spreads)))
     context.checkpoint.save({"plain": as_tensor(found)})

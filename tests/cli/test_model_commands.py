@@ -52,12 +52,15 @@ def test_evaluate_gives_the_runs_figures_and_scikit_learns(run, noisy, printed):
     assert found["examples"] == 60
 
 
-def test_evaluate_among_all_gives_seen_and_unseen_accuracy(run, noisy, printed, capsys):
-    found, data = printed("evaluate", run, noisy[0], "--among", "all"), load_dataset(noisy[0])
-    guesses = ZeroShotClassifier.load(run).predict(data.X_train, data.descriptions)
+def test_evaluate_among_all_gives_seen_and_unseen_accuracy(run, noisy, printed, capsys, tmp_path):
+    data, examples = load_dataset(noisy[0]), tmp_path / "examples.npz"
+    fresh = data.X_train + 0.01
+    np.savez(examples, features=np.r_[fresh, data.X_test], labels=np.r_[data.y_train, data.y_test])
+    found = printed("evaluate", run, examples, "--among", "all")
+    guesses = ZeroShotClassifier.load(run).predict(fresh, data.descriptions)
     recalls = [np.mean(guesses[data.y_train == name] == name) for name in set(data.y_train)]
     assert found["seen"] == pytest.approx(100 * np.mean(recalls))
-    synczsl("evaluate", run, noisy[0], "--among", "all")
+    synczsl("evaluate", run, examples, "--among", "all")
     assert f"harmonic mean      {found['harmonic_mean']:.2f} %" in capsys.readouterr().out
 
 

@@ -17,8 +17,8 @@ from tests.cli.test_processes import killed_run
 
 STAGES = [
     "synczsl.cli.settings.build_trainer",
-    "synczsl.cli.run.build_dataset",
-    "synczsl.cli.run.load_features",
+    "synczsl.pipeline.steps.build_dataset",
+    "synczsl.pipeline.steps.load_features",
     "synczsl.tuning.tuner.Tuner.select",
     "synczsl.pipeline.trainer.Trainer._fit",
     "synczsl.pipeline.trainer.Trainer._with_post_hoc_fits",
@@ -155,7 +155,7 @@ def test_a_checkpoint_does_not_depend_on_how_a_device_rounds(small, tmp_path, mo
             torch.OutOfMemoryError("CUDA out of memory. Tried 2 GiB"),
             "out of memory",
         ),
-        ("synczsl.cli.run.load_features", MemoryError(), "out of memory"),
+        ("synczsl.pipeline.steps.load_features", MemoryError(), "out of memory"),
         ("pathlib.Path.mkdir", PermissionError(13, "Permission denied", "run"), "run: Permission denied"),
     ],
 )

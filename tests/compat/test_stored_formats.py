@@ -1,5 +1,6 @@
 """Files as released versions wrote them, spelt out. These must open in every later release."""
 
+import hashlib
 import json
 import math
 
@@ -9,6 +10,7 @@ import pytest
 from safetensors.numpy import save_file
 
 from synczsl import ZeroShotClassifier
+from tests.cli.commands import synczsl
 
 EYE, ONE = np.eye(2), np.ones(1)
 NEAR = 1 / (1 + math.exp(-2))  # a softmax over squared distances of 0 and 2
@@ -125,6 +127,49 @@ def test_a_version_3_model_opens_with_its_text_classifier_and_its_chosen_classes
     model = ZeroShotClassifier.load(tmp_path)
     assert model.classes_.tolist() == ["new", "old"]
     np.testing.assert_allclose(model.decision_function([[4, 0]]), [[-5, 5 + 2 - 1]])
+    np.testing.assert_allclose(model.decision_function([[4, 0]], {"old": [4, 3]}), [[3 + 2 - 1]])
+
+
+def write_probe(folder, version, descriptions, **tensors):
+    """Three seen classes, whose learned classifiers score the features (1, 0) as 1, 2 and 3."""
+    header = {
+        "format_version": version,
+        "scorer": "linear_probe",
+        "sources": [{"kind": "clip", "width": 2, "columns": [], "threshold": None, "encoder": None}],
+        "classes": ["a", "b", "c"],
+        "feature_width": 2,
+        "hyperparameters": {},
+        "seen_offset": None,
+        "backbone": None,
+        "method": "linear_probe",
+        "sorts_classes": True,
+        "sharpness": 1.0,
+        "recipes": [[8, 32], [1, 8], None, [[5, 60], 0.3, 0, 0]],
+        "chosen": None,
+    }
+    header |= {"blocks": []} if version == 4 else {}
+    scorer = {"text_scale": 10.0, "text_centre": [0.0, 0], "seen_embeddings": [[0.0, 1], [1, 0], [1, 0]]}
+    scorer |= {"weights": [[1.0, 0], [2, 0], [3, 0]]}
+    stored = {f"scorer.{name}": np.array(values) for name, values in scorer.items()}
+    stored |= {"descriptions": np.array(descriptions), "seen": np.ones(3, bool), **tensors}
+    save_file(stored, folder / "model.safetensors", {"synczsl": json.dumps(header)})
+
+
+def test_a_version_3_models_classes_find_their_classifiers_though_described_anew_or_alike(tmp_path, caplog):
+    write_probe(tmp_path, 3, [[1.0, 0], [1, 0], [0.3, 1]])
+    model = ZeroShotClassifier.load(tmp_path)
+    np.testing.assert_allclose(model.decision_function([[4, 0]]), [[2, 3, 1]])
+    assert model.score([[4, 0]], ["b"]) == 1
+    assert "does not know all its training samples" in caplog.text
+
+
+def test_a_version_4_model_opens_with_its_order_of_seen_classes_and_its_digests(tmp_path, capsys):
+    row = int.from_bytes(hashlib.sha256(np.float32([4, 0]).tobytes()).digest()[:8], "little", signed=True)
+    write_probe(tmp_path, 4, [[1.0, 0]] * 3, seen_order=np.array([1, 2, 0]), digests=np.array([[row, 0]]))
+    np.testing.assert_allclose(ZeroShotClassifier.load(tmp_path).decision_function([[4, 0]]), [[3, 1, 2]])
+    np.savez(tmp_path / "examples.npz", features=[[4.0, 0], [5, 1]], labels=["b", "a"])
+    synczsl("evaluate", tmp_path, tmp_path / "examples.npz", "--format", "json")
+    assert json.loads(capsys.readouterr().out)["per_class_accuracy"] == {"a": 100}
 
 
 def test_a_version_3_model_opens_with_its_statistics_its_categories_and_its_characters(tmp_path):

@@ -157,13 +157,12 @@ def test_the_user_can_set_the_offset(method):
         ZeroShotClassifier(method, seen_offset=1).fit(*seen)
 
 
-def test_the_estimate_is_that_of_the_saved_model_where_descriptions_tie_or_the_offset_is_set(caplog):
+def test_the_estimate_is_that_of_the_saved_model_where_descriptions_tie_or_the_offset_is_set():
     blocks, labels, attributes, _ = two_blocks()
     attributes[1] = attributes[0]
     seen = rows_of(blocks, labels < 15), labels[labels < 15], attributes
     by_class = ZeroShotClassifier("fusion", generalized=True).fit(*seen).expected_["by_seen_class"]
-    assert min(by_class["0"], by_class["1"]) < 30
-    assert "'0', '1' have equal descriptions" in caplog.text
+    assert min(by_class["0"], by_class["1"]) > 50  # Their samples tell them apart.
     assert ZeroShotClassifier("fusion", generalized=True, seen_offset=1000).fit(*seen).expected_["seen"] == 0
 
 

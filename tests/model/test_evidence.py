@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from synczsl import ZeroShotClassifier
-from synczsl.model.evidence import CLIP_SCORE, FEW_SHOT, STACKING, TRAINING_IMAGES, TRANSDUCTIVE
+from synczsl.model.evidence import CLIP_SCORE, FEW_SHOT, NAMES, STACKING, TRAINING_IMAGES, TRANSDUCTIVE
 from synczsl.predictor import Predictor
 from tests.problems import METHODS, TEXT_METHODS, draw, unit, with_clip, zero_shot
 
@@ -53,7 +53,7 @@ def test_clips_score_and_the_training_images_are_shown_as_such(name):
     explanations, scores = explained(problem, TEXT_METHODS[name])
     check_sums(explanations, scores)
     names = {name for each in explanations for name in each.evidence}
-    assert CLIP_SCORE in names
+    assert (NAMES if name == "fusion" else CLIP_SCORE) in names
     assert (TRAINING_IMAGES in names) == (name != "cosine")
 
 
