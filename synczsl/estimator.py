@@ -220,12 +220,10 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         given = GivenData(X, y, descriptions, self._settings())
         with closing(ProgressBars()) as bars:
             task = given.task(device, bars.report)
-            plan, features = prepare(
-                trainer, task, partial(given.features, task, feature_device, bars.report), device
-            )
-            model, trained = train(
-                plan, features, self.method, Context(seed, report=bars.report), Stopwatch()
-            )
+            get_features = partial(given.features, task, feature_device, bars.report)
+            plan, features = prepare(trainer, task, get_features, device)
+            context = Context(seed, report=bars.report)
+            model, trained = train(plan, features, self.method, context, Stopwatch())
         model = replace(model, classes=given.labels_of(task))
         self.expected_ = expected_results(plan, features, trained)
         self.cv_score_ = self.cv_error_ = self.cv_chance_ = None
@@ -359,9 +357,8 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         """
         predictor = self._fitted()
         candidates = predictor.candidates(descriptions)
-        return list(
-            predictor.explanations(predictor.batches(X), candidates, HEATMAP_PIXELS if heatmaps else 0)
-        )
+        pixels = HEATMAP_PIXELS if heatmaps else 0
+        return list(predictor.explanations(predictor.batches(X), candidates, pixels))
 
     @public_call()
     def is_unfamiliar(self, X: Any) -> np.ndarray:
@@ -551,15 +548,13 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
         semantic = read_choice("semantic", self.semantic) | {"standardize": self.standardize}
         if self.templates is not None:
             semantic["templates"] = self.templates
-        features = (
-            read_choice("features", "auto") if self.features is None else features_config(self.features)
-        )
-        return {"features": features, "semantic": semantic}
+        if self.features is None:
+            return {"features": read_choice("features", "auto"), "semantic": semantic}
+        return {"features": features_config(self.features), "semantic": semantic}
 
     def _trainer(self) -> Trainer:
-        given = {
-            name: value for name, value in (("lam", self.lam), ("sigma", self.sigma)) if value is not None
-        }
+        named = {"lam": self.lam, "sigma": self.sigma}
+        given = {name: value for name, value in named.items() if value is not None}
         method = named_method(self.method, self.loss, self.phantom, given | dict(self.options or {}))
         tuner = Tuner(self.tune, self.folds, criterion=self.criterion)
         return Trainer(method, tuner, self.generalized, self.calibrate, self.seen_offset)

@@ -82,9 +82,8 @@ class Predictor:
         """The same, with `offset` taken off the seen classes' scores, which makes them candidates."""
         if offset is None:
             return self
-        return replace(
-            self, model=replace(self.model, seen_offset=number("seen_offset", offset, (-1e9, 1e9)))
-        )
+        model = replace(self.model, seen_offset=number("seen_offset", offset, (-1e9, 1e9)))
+        return replace(self, model=model)
 
     def candidates(self, descriptions: Any = None, among: str | None = None) -> Candidates:
         """The model's own classes, or those in `descriptions`. `among` is "unseen" or "all" of its own."""
@@ -244,9 +243,8 @@ class Predictor:
             for block, backbone in enumerate(backbones):
                 encoder = Encoder(backbone, self.trusted_target).to(self.device)
                 report = silent if block else bars.report  # They go in step.
-                by_block.append(
-                    heatmaps(photos, backbone, encoder, partial(lead, block), most_pixels, report)
-                )
+                of_photos = heatmaps(photos, backbone, encoder, partial(lead, block), most_pixels, report)
+                by_block.append(of_photos)
             for maps in zip(*by_block, strict=True):
                 total = np.sum(maps, axis=0)
                 yield total / total.max() if len(maps) > 1 and total.any() else total

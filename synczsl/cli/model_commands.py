@@ -234,9 +234,8 @@ def _add_adapt(parser: Parser) -> None:
 def add_backbone(parser: Parser) -> None:
     agreement = "agree to run the model's own backbone, by repeating its _target_"
     parser.add_argument("--backbone", metavar="TARGET", help=agreement)
-    parser.add_argument(
-        "--weights", type=Path, metavar="FILE", help="where the backbone's weights file is now"
-    )
+    weights = "where the backbone's weights file is now"
+    parser.add_argument("--weights", type=Path, metavar="FILE", help=weights)
 
 
 def _parsed(parser: Parser, arguments: Sequence[str]) -> Namespace:

@@ -184,9 +184,7 @@ def finished_results(folder: Path, settings: Settings, data: str, digest: str) -
 
 def _version_1_digest(plan: Plan, seen: TrainingSet) -> str:
     """The data's digest in version 1: classes in listed order, thresholded only under semantic=binary."""
-    sources = [
-        each if each.kind == "binary" else replace(each, threshold=None) for each in plan.space.sources
-    ]
+    sources = [x if x.kind == "binary" else replace(x, threshold=None) for x in plan.space.sources]
     as_listed = plan.order[seen.listed_numbers.argsort()]
     embeddings = SemanticSpace(sources).embed(plan.descriptions[as_listed.tolist()])
     digest = hashlib.sha256(seen.listed_numbers[seen.rows.labels].tobytes())

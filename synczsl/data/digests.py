@@ -5,15 +5,13 @@ of its file's content, since its features differ a little between machines and p
 """
 
 import hashlib
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 from synczsl.data.dataset import FeatureRows, Images
 from synczsl.data.findings import say_once
-from synczsl.data.photos import Photo, PhotoFiles, Pictures
+from synczsl.data.photos import PhotoFiles
 from synczsl.data.task import Task
 
 MOST_SAMPLES = 100_000  # that a model knows again, and that are compared on each side of a split
@@ -21,20 +19,20 @@ BLOCK_NUMBERS = 2**22
 
 
 def digests_of(features: FeatureRows | None, images: Images | None, rows: np.ndarray) -> np.ndarray:
-    """(n, 2) int64: of the features and of the photo at each of `rows`. One that is absent is 0."""
+    """(n, 2) int64: of the features and of the photo's file at each of `rows`. One that is absent is 0."""
     digests = np.zeros((len(rows), 2), dtype=np.int64)
     if features is not None:
         step = BLOCK_NUMBERS // features.shape[1] + 1
         blocks = (features[rows[start : start + step]] for start in range(0, len(rows), step))
         digests[:, 0] = [_digest(row.tobytes()) for block in blocks for row in block.astype(np.float32)]
-    if photos := _photos_of(images):
-        digests[:, 1] = [_of_photo(photos[row]) for row in rows]
+    if type(images) is PhotoFiles:  # A subclass's pictures may depend on more than their files.
+        digests[:, 1] = [_of_file(images.paths[row]) for row in rows]
     return digests
 
 
 def are_among(digests: np.ndarray, known: np.ndarray) -> np.ndarray:
     """(n,): whether each sample of `digests` (n, 2) has its features or its photo among the `known`."""
-    return np.isin(digests, known[known != 0]).any(1)
+    return np.asarray(np.isin(digests, known[known != 0]).any(1))
 
 
 def spread(rows: np.ndarray) -> np.ndarray:
@@ -59,22 +57,13 @@ def warn_of_copies(task: Task, features: FeatureRows | None, images: Images | No
         pair = tested[copies[0]], trained[are_among(of_trained, of_tested[copies[0]]).argmax()]
         copy, original = (paths[row] if paths else f"row {row + 1}" for row in pair)
         noun = "photos" if paths else "rows"
-        finding = f"{len(copies):,} test {noun} are copies of training {noun}, as {copy} is of {original}."
-        say_once(f"{finding} Remove the copies, or the results mislead.", warn=True)
+        finding = f"Copies of training {noun} are among the test {noun}, {len(copies):,} in all"
+        say_once(f"{finding}: {copy} is {original}. Remove them, or the results mislead.", warn=True)
 
 
-def _photos_of(images: Images | None) -> Sequence[Photo]:
-    """Nothing for any other class of images, whose pictures may depend on more than their files."""
-    if type(images) is Pictures:
-        return images.photos
-    return images.paths if type(images) is PhotoFiles else []
-
-
-def _of_photo(photo: Photo) -> int:
-    if isinstance(photo, Image.Image):
-        return _digest(photo.tobytes())
+def _of_file(path: Path) -> int:
     try:
-        return _digest(Path(photo).read_bytes())
+        return _digest(path.read_bytes())
     except OSError:  # Whoever decodes it names the fault.
         return 0
 

@@ -110,9 +110,8 @@ def evaluate(
 
     hits = ranks.total(hits).double()
     hits[0] /= leaders.bincount()[leaders]  # Classes that tie share each win, whichever is listed first.
-    by_class = {
-        name: 100 * right / rows for name, (right, rows) in zip(unseen, hits.T.tolist(), strict=True) if rows
-    }
+    counts = zip(unseen, hits.T.tolist(), strict=True)
+    by_class = {name: 100 * right / rows for name, (right, rows) in counts if rows}
     evaluation = Evaluation()
     if len(unseen) > 1:  # The only candidate is always right, which measures nothing.
         evaluation.results = {"accuracy": float(per_class_accuracy(hits)), "per_class_accuracy": by_class}
@@ -163,17 +162,9 @@ def _seen_unseen_curve(model: Model, task: Task, features: FeatureRows, report: 
 
 def _generalized_results(curve: SeenUnseenCurve, offset: float) -> dict[str, Any]:
     calibrated = curve.at(offset)
-    details = {
-        "calibrated": calibrated,
-        "uncalibrated": curve.at(0),
-        "area": curve.ausuc,
-        "seen_offset": offset,
-    }
-    return {
-        "harmonic_mean": calibrated["harmonic_mean"],
-        "base_accuracy": float(curve.seen[0]),
-        "generalized": details,
-    }
+    details = {"calibrated": calibrated, "uncalibrated": curve.at(0), "area": curve.ausuc}
+    headline = {"harmonic_mean": calibrated["harmonic_mean"], "base_accuracy": float(curve.seen[0])}
+    return headline | {"generalized": details | {"seen_offset": offset}}
 
 
 @dataclass(frozen=True)

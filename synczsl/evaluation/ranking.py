@@ -125,9 +125,8 @@ class _Tally:
     ) -> None:
         self.width = len(classes)
         self.columns = torch.tensor(columns, device=device)
-        self.counts = torch.zeros(
-            self.width, len(FLAT_KS) + len(HIERARCHICAL_KS), dtype=torch.int64, device=device
-        )
+        metrics = len(FLAT_KS) + len(HIERARCHICAL_KS)
+        self.counts = torch.zeros(self.width, metrics, dtype=torch.int64, device=device)
         self.correct_pairs = {}  # by K, sorted: true class * U + a class that is correct for it
         column = np.array(columns, dtype=np.int64)
         for k, sets in correct_sets(edges, [classes[index] for index in columns], HIERARCHICAL_KS).items():

@@ -140,12 +140,8 @@ def _confusions(truth: np.ndarray, guesses: np.ndarray, labels: Sequence[Any]) -
     """The commonest mistakes, with their share of the true class's examples in percent."""
     sizes, wrong = np.bincount(truth), truth != guesses
     counts = Counter(zip(truth[wrong].tolist(), guesses[wrong].tolist(), strict=True))
-    return [
-        {
-            "class": labels[true],
-            "predicted": labels[guess],
-            "count": count,
-            "share": 100 * count / sizes[true],
-        }
-        for (true, guess), count in counts.most_common(MOST_CONFUSIONS)
-    ]
+    confusions = []
+    for (true, guess), count in counts.most_common(MOST_CONFUSIONS):
+        share = 100 * count / sizes[true]
+        confusions.append({"class": labels[true], "predicted": labels[guess], "count": count, "share": share})
+    return confusions

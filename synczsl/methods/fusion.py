@@ -23,7 +23,7 @@ from torch.nn import functional
 
 from synczsl.methods.exemplar import Exemplar
 from synczsl.methods.sync.plus import SynCPlus
-from synczsl.methods.text_blend import TextExemplar
+from synczsl.methods.text_blend import TextExemplar, typical_variance
 from synczsl.model.prototypes import PrototypeSpace, on_raw_rows, whiten
 from synczsl.model.scorer import Scorer
 from synczsl.model.text_classifier import FusedScorer, text_vectors
@@ -195,10 +195,8 @@ class Fusion(PrototypeMethod):
                 continue
             prefixes = ("clip_", "names") if source == "clip" else (f"{source}_",)
             is_its = [term.name.startswith(prefixes) or term.name.endswith(f"_{source}") for term in terms]
-            yield (
-                source,
-                [Term(x.name, 0, math.inf) if its else x for x, its in zip(terms, is_its, strict=True)],
-            )
+            without = [Term(x.name, 0, math.inf) if its else x for x, its in zip(terms, is_its, strict=True)]
+            yield source, without
 
     def _episode(self, seen: TrainingSet, held_out: np.ndarray, terms: int, context: Context) -> Episode:
         training, device = seen.subset(~held_out), seen.rows.device
@@ -238,11 +236,7 @@ class Fusion(PrototypeMethod):
             scatter = scatter_of(TrainingSet(rows, seen.embeddings, seen.masks))
             offsets = scatter.means - scatter.centre
             shrinkage = self.shrinkage * (1 + rows.width / len(rows))
-            # With one sample a class there is no spread within classes, and that between them stands in.
-            spread = (
-                scatter.mean_variance if scatter.mean_variance > 1e-12 else float(offsets.square().mean())
-            )
-            factor = scatter.factor(shrinkage * spread).to(offsets)
+            factor = scatter.factor(shrinkage * typical_variance(scatter)).to(offsets)
             whitened = whiten(offsets, factor)
             means = on_raw_rows(functional.normalize(whitened), factor) * whitened.norm(dim=1).mean()
 
@@ -267,9 +261,7 @@ class Fusion(PrototypeMethod):
         if not (has_texts and isinstance(base, Exemplar)):
             return base.fit(seen, hyper, context).scorer
         scorer = TextExemplar(axes=()).fit(seen, hyper, context).scorer
-        return type(scorer)(
-            **scorer.state_dict(), text_centre=seen.embeddings.mean(0), blend=seen.embeddings.new_ones(())
-        )
+        return scorer.with_tensors(text_centre=seen.embeddings.mean(0), blend=seen.embeddings.new_ones(()))
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         """A weight that `hyper` lacks is its prior's mean. Sources of unknown kinds are numbered."""
@@ -277,21 +269,16 @@ class Fusion(PrototypeMethod):
             numbered = [f"source{number + 1}" for number in range(len(seen.masks))]
             return replace(self, kinds=numbered).fit(seen, hyper, context)
         hyper = {term.name: term.mean for term in self.terms(len(_block_spans(seen)))} | hyper
-        blocks, spans = list(self._blocks(seen, context)), []
+        blocks, spans, means = list(self._blocks(seen, context)), [], []
         tensors: dict[str, Tensor] = {}
         gains: list[float] = []
         for place, block in enumerate(blocks, 1):
+            means.append(self._means_weight(hyper, place) * block.means_gain * block.means)
             for kind, (base, source, gain) in zip(self.kinds, block.synthesized, strict=True):
                 tensors |= {f"{len(gains)}/{base.kind}/{name}": x for name, x in base.state_dict().items()}
                 gains.append(gain * hyper[f"{kind}_{place}"])
                 spans.append([block.columns.start, block.columns.stop, source.start, source.stop])
-        centre = torch.cat([block.centre for block in blocks])
-        scales = [
-            self._means_weight(hyper, place) * block.means_gain for place, block in enumerate(blocks, 1)
-        ]
-        seen_weights = torch.cat(
-            [scale * block.means for scale, block in zip(scales, blocks, strict=True)], dim=1
-        )
+        centre, seen_weights = torch.cat([block.centre for block in blocks]), torch.cat(means, dim=1)
         logit_scale, text_centre = self.logit_scale or 0.0, torch.zeros_like(centre)
         if logit_scale:
             text_centre = text_vectors(seen.embeddings, seen.rows.width).mean(0)

@@ -30,7 +30,7 @@ from synczsl.training.grid import Axis, Hyperparameters, Setting, axis
 from synczsl.training.method import Context, Fit, Method, PrototypeMethod, Stage, TextMethod
 from synczsl.training.similarity import ridge_solve, seen_kernel
 from synczsl.training.training_set import TrainingSet, last_memoized, memoized
-from synczsl.training.whitening import fit_prototype_space, scatter_of, shrunk_factor
+from synczsl.training.whitening import Scatter, fit_prototype_space, scatter_of, shrunk_factor
 
 BLENDS = [0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 0.9, 1]
 SEEN_WEIGHTS = [0, 0.03, 0.06, 0.12, 0.25, 0.5, 1, 2, 4]
@@ -88,12 +88,10 @@ class OnTextClassifier(TextMethod, PrototypeMethod):
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         fit = self.base.fit(seen, hyper, context) if self.base else Fit(TextBlend())
-        weights, biases = seen_classifiers(
-            seen, hyper.get("shrinkage", 1), hyper["seen_ridge"], hyper.get("weight")
-        )
+        shrinkage = hyper.get("shrinkage", 1)
+        weights, biases = seen_classifiers(seen, shrinkage, hyper["seen_ridge"], hyper.get("weight"))
         scale = _scale(hyper, hyper["seen_weight"])
-        scorer = type(fit.scorer)(
-            **fit.scorer.state_dict(),
+        scorer = fit.scorer.with_tensors(
             text_scale=weights.new_tensor((1 - hyper["blend"]) * self.logit_scale),
             text_centre=text_vectors(seen.embeddings, seen.rows.width).mean(0),
             blend=weights.new_tensor(hyper["blend"]),
@@ -106,9 +104,8 @@ class OnTextClassifier(TextMethod, PrototypeMethod):
     def prototype_space(self, seen: TrainingSet, hyper: Hyperparameters, scorer: Scorer) -> PrototypeSpace:
         """A support set counts as much as a seen class's own samples do."""
         scale = max(_scale(hyper, hyper.get("support_weight", hyper["seen_weight"])), LEAST_SUPPORT_WEIGHT)
-        return fit_prototype_space(
-            seen, scorer, shrunk_factor(seen, hyper.get("shrinkage", 1)), is_gaussian=True, scale=scale
-        )
+        factor = shrunk_factor(seen, hyper.get("shrinkage", 1))
+        return fit_prototype_space(seen, scorer, factor, is_gaussian=True, scale=scale)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
         of_base = self.base.working_numbers(rows, width, classes, folds) if self.base else 0
@@ -177,11 +174,15 @@ def _trend(seen: TrainingSet, shrinkage: float) -> _Trend:
     scatter, texts = scatter_of(seen), text_vectors(seen.embeddings, seen.rows.width)
     means, texts = scatter.means - scatter.centre, texts - texts.mean(0)
     slope = (means * texts).sum() / texts.square().sum().clamp(min=1e-30)
-    # With one sample a class there is no spread within classes, and that between them stands in.
-    spread = scatter.mean_variance if scatter.mean_variance > 1e-12 else float(means.square().mean())
-    factor = scatter.factor(shrinkage * spread).double()
+    factor = scatter.factor(shrinkage * typical_variance(scatter)).double()
     along_text = slope * whiten(texts, factor)
     return _Trend(factor, slope, along_text, whiten(means, factor) - along_text)
+
+
+def typical_variance(scatter: Scatter) -> float:
+    """Of a feature within a class. With one sample a class there is none, and that between them stands in."""
+    between = float((scatter.means - scatter.centre).square().mean())
+    return scatter.mean_variance if scatter.mean_variance > 1e-12 else between
 
 
 @dataclass(frozen=True)
@@ -206,9 +207,8 @@ class AsLikelihood(Method):
         shares, _ = fit.scorer.mixes(seen.embeddings)
         length = lengths_of(shares, fit.scorer.gram).mean()
         distance = PROTOTYPE_REACH * _mean_distance(seen, hyper.get("shrinkage"))
-        scorer = TextGraphScorer(
-            **fit.scorer.state_dict(), gain=distance / length, bias=-distance.square() / 2
-        )
+        gain, bias = distance / length, -distance.square() / 2
+        scorer = TextGraphScorer(**fit.scorer.state_dict(), gain=gain, bias=bias)
         return replace(fit, scorer=scorer)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:

@@ -69,9 +69,8 @@ class SynthesizedClassifier(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         if features.ndim == 4 and features.shape[2:] == (1, 1):  # as a pooling layer leaves them
             features = features.flatten(1)
-        return self.scorer.score(
-            unit_rows(features.to(self.weight.dtype), self.blocks), self.weight, self.bias
-        )
+        units = unit_rows(features.to(self.weight.dtype), self.blocks)
+        return self.scorer.score(units, self.weight, self.bias)
 
 
 class Candidates(NamedTuple):
@@ -112,9 +111,7 @@ class Model:
     feature_width: int
     hyperparameters: dict[str, float] = field(default_factory=dict)
     seen_offset: float | None = None  # taken off the seen classes' scores; None unless it was tuned
-    backbone: Any = (
-        None  # how images became features, if they did: a `Backbone` as a dict, or a list of those
-    )
+    backbone: Any = None  # how any images became features: a `Backbone` as a dict, or a list of those
     method: str = ""
     sorts_classes: bool = False  # whether candidates are sorted by label, or stay in the order of `classes`
     feature_names: Sequence[str] = ()  # if the training features had any; later inputs are matched by them
@@ -211,11 +208,6 @@ class Model:
         more_weight, more_bias = space.on_raw_features(*space.change(*self.moves(candidates)))
         classifier.weight, classifier.bias = weight + more_weight, bias + more_bias + updates.boosts
         return classifier
-
-    def prototypes_of(self, candidates: Candidates) -> Tensor:
-        """The candidates' prototypes (C, D), with their updates."""
-        shifts, prototypes = self.moves(candidates)
-        return prototypes + shifts
 
     def moves(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
         """The updates' shifts (C, D), and the prototypes (C, D) that the descriptions alone give."""

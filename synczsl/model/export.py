@@ -49,9 +49,8 @@ class ExportedModel(nn.Module):
         scores = self.classifier(features)
         if self.inverse_temperature is None:
             return (scores,)
-        unfamiliar = OODDetector(self.means, self.threshold).is_ood(
-            unit_rows(features, self.classifier.blocks)
-        )
+        detector = OODDetector(self.means, self.threshold)
+        unfamiliar = detector.is_ood(unit_rows(features, self.classifier.blocks))
         return scores, (self.inverse_temperature * scores).softmax(1), unfamiliar
 
 
@@ -90,10 +89,8 @@ def export(
         The facts that are stored in the file: the classes, the input, its preprocessing and the outputs.
     """
     check_destination(path)
-    encoders: list[nn.Module] = [Encoder(backbone, trusted_target) for backbone in backbones] or [
-        nn.Identity()
-    ]
-    module = ExportedModel(model, candidates, encoders).cpu().eval().requires_grad_(False)
+    encoders = [Encoder(backbone, trusted_target) for backbone in backbones]
+    module = ExportedModel(model, candidates, encoders or [nn.Identity()]).cpu().eval().requires_grad_(False)
     inputs: list[dict[str, Any]] = [
         {"name": f"pixels_{number}" if number > 1 else "pixels", "shape": ["batch", 3, *backbone.input_size]}
         for number, backbone in enumerate(backbones, 1)

@@ -177,9 +177,7 @@ def _found_seen_order(model: Model) -> list[int]:
         return []
     embeddings = model.space.embed(model.descriptions[model.seen])  # `teach` may have replaced some.
     costs = squared_distances(model.scorer.seen_embeddings, embeddings).cpu().numpy()
-    costs -= 1e-13 * np.indices(costs.shape).prod(
-        0
-    )  # Equal descriptions trained in the order that they have.
+    costs -= 1e-13 * np.indices(costs.shape).prod(0)  # Equal descriptions kept their order in training.
     _, nearest = linear_sum_assignment(costs)
     return model.seen.nonzero()[nearest, 0].tolist()
 

@@ -167,9 +167,8 @@ def _places_of_rows(model: Model, rows: Tensor, by_number: Sequence[int | None])
         equal.sort(key=lambda place: (place != numbered, bool(model.seen[place])))
         by_content.append(equal[0] if equal else None)
 
-    matched = [
-        found == numbered for found, numbered in zip(by_content, by_number, strict=True) if found is not None
-    ]
+    pairs = zip(by_content, by_number, strict=True)
+    matched = [found == numbered for found, numbered in pairs if found is not None]
     lines_up = all(matched) if matched else len(rows) == len(model.classes)
     return list(by_number) if lines_up else by_content
 

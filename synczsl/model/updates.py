@@ -169,7 +169,8 @@ def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool 
     if not len(rows):
         log.warning("Every input is unfamiliar, so adapting changes nothing.")
         return candidates
-    scores, prototypes = model.classifier_for(candidates)(rows), model.prototypes_of(candidates)
+    moved, predicted = model.moves(candidates)
+    scores, prototypes = model.classifier_for(candidates)(rows), predicted + moved
 
     settings = model.update_settings.balanced if even else model.update_settings.transductive
     if model.is_plain_text_model or model.scorer.is_fusion:
@@ -190,9 +191,8 @@ def adapt(model: Model, candidates: Candidates, features: Tensor, *, even: bool 
         )
         return candidates
     else:
-        shifts, boosts = refine(
-            space, space.whiten(rows), scores, prototypes, inverse_temperature, settings, even=even
-        )
+        whitened = space.whiten(rows)
+        shifts, boosts = refine(space, whitened, scores, prototypes, inverse_temperature, settings, even=even)
     before = candidates.updates or _no_updates(model, len(shifts))
     updates = before._replace(shifts=before.shifts + shifts, boosts=before.boosts + boosts)
     return candidates._replace(updates=updates)

@@ -35,12 +35,10 @@ def choose(folder: Path, given: Mapping[str, Any]) -> Choices:
     """
     if not folder.is_dir():
         raise InputError(f"{folder} is no folder.")
-    of_files = {
-        key: x for key, x in given.items() if key.startswith(("dataset.", "semantic.path", "features.path"))
-    }
-    settings = settings_for(
-        folder, {"semantic": "clip", "features": given.get("features", "auto")} | of_files
-    )
+    naming_files = ("dataset.", "semantic.path", "features.path")
+    of_files = {key: x for key, x in given.items() if key.startswith(naming_files)}
+    provisional = {"semantic": "clip", "features": given.get("features", "auto")}
+    settings = settings_for(folder, provisional | of_files)
     dataset, path = build_dataset(settings), settings["semantic"]["path"]
     is_stored = dataset.stored_features is not None and settings["features"]["name"] in NO_BACKBONES
     labelled = set(dataset.labels.tolist())
@@ -114,20 +112,18 @@ def _semantic_keys(
 
 def settings_for(folder: Path, overrides: Mapping[str, Any]) -> Settings:
     """The groups `dataset`, `features` and `semantic`, as `synczsl train FOLDER` would compose them."""
-    features = overrides.get("features", "auto")
+    name = overrides.get("features", "auto")
     settings = {
         "dataset": read_choice("dataset", "folder") | {"path": str(folder)},
-        "features": read_choice("features", features)
-        if features in NO_BACKBONES
-        else features_config(features),
+        "features": read_choice("features", name) if name in NO_BACKBONES else features_config(name),
         "semantic": read_choice("semantic", overrides["semantic"]),
     }
     for key, value in overrides.items():
-        group, _, name = key.partition(".")
-        if name and group in settings:
-            if name not in settings[group]:
+        group, _, setting = key.partition(".")
+        if setting and group in settings:
+            if setting not in settings[group]:
                 raise InputError(
                     f"There is no setting {key}. There are {listed(list(settings[group])[1:], 20)}."
                 )
-            settings[group][name] = value
+            settings[group][setting] = value
     return with_located_paths(settings)

@@ -86,9 +86,8 @@ class Plan:
         self.labels = number_in_training[task.labels[task.train_rows]]
         trainer.check(self.labels, len(task.descriptions))
         warn_of_scales(task)
-        self.space, self.descriptions = fit_space(
-            task, device, binary=trainer.method.needs_binary_descriptions
-        )
+        binary = trainer.method.needs_binary_descriptions
+        self.space, self.descriptions = fit_space(task, device, binary=binary)
 
     def training_set(self, features: FeatureRows) -> TrainingSet:
         """Check that there is enough memory, then load the training samples' features, and no others."""

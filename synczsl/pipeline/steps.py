@@ -161,9 +161,8 @@ def fuse_with_support(model: Model, features: Tensor, labels: Sequence[Label]) -
         unseen_embeddings=embeddings[~is_seen],
     )
     assert isinstance(model.scorer, TextClassifier)
-    fusion = Fusion(
-        kinds=[source.kind for source in model.space.sources], logit_scale=float(model.scorer.text_scale)
-    )
+    kinds = [source.kind for source in model.space.sources]
+    fusion = Fusion(kinds=kinds, logit_scale=float(model.scorer.text_scale))
     trained = Trainer(fusion, generalized=True).train(seen, Context(), Stopwatch())
     fields = trained.model_fields()
     return replace(model, method="fusion", seen=is_seen, seen_order=places.tolist(), updates=None, **fields)
@@ -171,21 +170,16 @@ def fuse_with_support(model: Model, features: Tensor, labels: Sequence[Label]) -
 
 def expected_results(plan: Plan, features: Features, trained: Trained) -> dict[str, Any]:
     """A fusion's estimates of its accuracy, by the names of its classes and backbones; else empty."""
-    expected = dict(trained.selection.expected)
+    expected = trained.selection.expected
     if not expected:
         return {}
-    by_class = expected.pop("by_seen_class")
-    expected["by_seen_class"] = {
-        plan.task.classes[plan.order[int(place)]]: x for place, x in by_class.items()
-    }
-    names = {str(number): backbone.label for number, backbone in enumerate(features.backbones, 1)}
-    names = {
-        str(number): f"feature file {number}" for number in range(1, 1 + len(block_widths(features.rows)))
-    } | names
-    expected["added"] = {
-        (names | SOURCE_NAMES).get(source, source): x for source, x in expected["added"].items()
-    }
-    return expected
+    seen = [plan.task.classes[place] for place in plan.order]
+    by_class = {seen[int(place)]: accuracy for place, accuracy in expected["by_seen_class"].items()}
+    files = [f"feature file {number + 1}" for number in range(len(block_widths(features.rows)))]
+    blocks = [backbone.label for backbone in features.backbones] + files[len(features.backbones) :]
+    names = {str(number): name for number, name in enumerate(blocks, 1)} | SOURCE_NAMES
+    added = {names.get(source, source): points for source, points in expected["added"].items()}
+    return expected | {"by_seen_class": by_class, "added": added}
 
 
 def cosine_results(model: Model, task: Task, features: FeatureRows) -> dict[str, float | None]:

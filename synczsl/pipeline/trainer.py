@@ -131,31 +131,28 @@ class Trainer:
         if seen.class_count < 2:  # Only a method that is not trained comes this far.
             fit = self.method.fit(seen, {}, context)
             detector = OODDetector.flagging_nothing(seen.rows.width, seen.rows.device)
-            return Trained(
-                fit, Selection({}), self.seen_offset or (0.0 if seen.class_count else None), 1.0, detector
-            )
+            seen_offset = self.seen_offset or (0.0 if seen.class_count else None)
+            return Trained(fit, Selection({}), seen_offset, 1.0, detector)
         in_folds = replace(context, tolerance=self.tuner.tolerance, warm={}, is_fold=True)
-        stages = self.method.stages(seen.class_count, len(seen.masks))
+        method, stages = self.method, self.method.stages(seen.class_count, len(seen.masks))
         with seconds.stage("tune"):
-            for_folds = seen.in_own_span() if self.method.ignores_rotation else seen
-            if isinstance(self.method, Fusion):
-                selection, offset = self.method.select(
-                    seen, self.tuner, in_folds.at("tune"), self.seen_offset
-                )
+            for_folds = seen.in_own_span() if method.ignores_rotation else seen
+            if isinstance(method, Fusion):
+                selection, offset = method.select(seen, self.tuner, in_folds.at("tune"), self.seen_offset)
             else:
                 selection, offset = self.tuner.select(stages, for_folds, in_folds.at("tune")), 0.0
-            cosine = compare_with_cosine(self.method, self.tuner, selection, seen, context.seed)
+            cosine = compare_with_cosine(method, self.tuner, selection, seen, context.seed)
         hyper, folds = selection.hyperparameters, selection.classwise_folds
         post_hoc = PostHoc()
         if self.calibrate:
             with seconds.stage("calibrate"):
-                post_hoc = on_held_out_classes(self.method, for_folds, hyper, folds, in_folds.at("post hoc"))
+                post_hoc = on_held_out_classes(method, for_folds, hyper, folds, in_folds.at("post hoc"))
         selection, folds = replace(selection, classwise_folds=None), None  # They hold copies of the data.
 
         if self._tunes_offset:
             with seconds.stage("calibrate"):
                 hyper, offset = tune_calibrated_stacking(
-                    self.method, for_folds, hyper, in_folds.at("calibrate"), self.stacking_folds
+                    method, for_folds, hyper, in_folds.at("calibrate"), self.stacking_folds
                 )
             selection = replace(selection, hyperparameters=hyper)
 
@@ -165,19 +162,13 @@ class Trainer:
             log.warning("%s", warning)
 
         offset = offset if self.seen_offset is None else float(self.seen_offset)
-        trained = Trained(
-            fit,
-            selection,
-            offset if self.generalized else None,
-            update_settings=post_hoc.update_settings,
-            cosine_score=cosine,
-        )
+        trained = Trained(fit, selection, offset if self.generalized else None, cosine_score=cosine)
         if not self.calibrate:
             return trained
         with seconds.stage("calibrate"):
-            scorer = fit.scorer
-            inverse_temperature = 1.0 if scorer.is_fusion else post_hoc.inverse_temperature_for(scorer, seen)
-            return self._with_post_hoc_fits(replace(trained, inverse_temperature=inverse_temperature), seen)
+            found = 1.0 if fit.scorer.is_fusion else post_hoc.inverse_temperature_for(fit.scorer, seen)
+            trained = replace(trained, inverse_temperature=found, update_settings=post_hoc.update_settings)
+            return self._with_post_hoc_fits(trained, seen)
 
     @torch.no_grad()
     def refit(self, trained: Trained, seen: TrainingSet, context: Context) -> Trained:
@@ -190,19 +181,13 @@ class Trainer:
 
     def _with_post_hoc_fits(self, trained: Trained, seen: TrainingSet) -> Trained:
         scorer, hyper = trained.fit.scorer, trained.selection.hyperparameters
-        space = (
-            self.method.prototype_space(seen, hyper, scorer)
-            if isinstance(self.method, PrototypeMethod)
-            else None
-        )
-        # The text classifier's scale is calibrated already.
-        inverse_temperature = trained.inverse_temperature or float(isinstance(self.method, TextMethod))
-        return replace(
-            trained,
-            inverse_temperature=inverse_temperature or inverse_temperature_on_training_set(scorer, seen),
-            ood_detector=fit_ood_detector(seen),
-            prototype_space=space,
-        )
+        if isinstance(self.method, PrototypeMethod):
+            trained = replace(trained, prototype_space=self.method.prototype_space(seen, hyper, scorer))
+        if not trained.inverse_temperature:
+            is_calibrated = isinstance(self.method, TextMethod)  # by the text classifier's own scale
+            last_resort = 1.0 if is_calibrated else inverse_temperature_on_training_set(scorer, seen)
+            trained = replace(trained, inverse_temperature=last_resort)
+        return replace(trained, ood_detector=fit_ood_detector(seen))
 
     def _fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         """The final fit, unless a checkpoint holds it."""

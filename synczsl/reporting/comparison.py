@@ -144,9 +144,8 @@ def group_runs(runs: Sequence[Run]) -> tuple[list[str], list[Group]]:
     for same in _partition(runs, shown):
         first = same[0]
         settings = {key: first.settings[key] for key in columns if key in first.settings}
-        groups.append(
-            Group(first.settings["dataset"], settings, [run.results for run in same], first.defaults)
-        )
+        results = [run.results for run in same]
+        groups.append(Group(first.settings["dataset"], settings, results, first.defaults))
     return columns, groups
 
 

@@ -142,9 +142,8 @@ def _check_whole(
         report.facts.append(["form", "xlsa17"])
         _check_features(dataset.stored_features(), report)
     if len(dataset.labels) and not (dataset.stored_features or dataset.images):
-        report.add_problem(
-            f"{folder.files.folder} has no features or photos.{folder.files.hint('features.path')}"
-        )
+        hint = folder.files.hint("features.path")
+        report.add_problem(f"{folder.files.folder} has no features or photos.{hint}")
     if clip_kinds:
         path = described_in(dataset, clip_kinds, folder.parts.described_in, folder.parts.variable)
         task = make_task(dataset, describe(dataset, clip_kinds, path))
@@ -184,9 +183,8 @@ def _tell_of(task: Task, report: Findings) -> None:
     ]
     for kind, source in task.descriptions.items():
         columns = f"{source.values.shape[1]:,} columns{_first(source.columns)}"
-        report.facts.append(
-            ["described by", f"{kind}, {'names and any prose' if is_prose(source) else columns}"]
-        )
+        content = "names and any prose" if is_prose(source) else columns
+        report.facts.append(["described by", f"{kind}, {content}"])
     if "clip" in task.descriptions:
         if len(seen) < 2:
             say_once("Fewer than two classes have training rows, so the model is the plain text model.")

@@ -105,13 +105,10 @@ def ranking_metrics(results: dict[str, Any]) -> dict[tuple[str, str], dict[str, 
 
 def _numbers(values: dict[str, Any]) -> dict[str, float]:
     for name, value in values.items():
-        if value is not None and not _is_number(value):
+        is_number = type(value) is not bool and isinstance(value, int | float) and math.isfinite(value)
+        if value is not None and not is_number:
             raise ValueError(f"{name} is {value!r}, not a number")
     return {name: float(value) for name, value in values.items() if value is not None}
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _finite(value: Any) -> Any:

@@ -31,9 +31,9 @@ def expectations(expected: dict[str, Any]) -> str:
     sides = {"seen": "classes with photos", "unseen": "classes without photos"}
     if all(expected.get(side) is None for side in sides):
         return "\nThere are too few labelled photos to estimate the accuracy.\n"
-    models = {"this model": expected} | (
-        {"plain text model": expected["plain"]} if "plain" in expected else {}
-    )
+    models = {"this model": expected}
+    if "plain" in expected:
+        models["plain text model"] = expected["plain"]
     rows = [
         [name, *("too little data" if x[side] is None else f"{x[side]:.1f}" for x in models.values())]
         for side, name in sides.items()

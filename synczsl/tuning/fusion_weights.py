@@ -114,9 +114,7 @@ def fit_weights(
     found = _minimum(episodes, terms, samples, start).x
     if all(episode.is_trained.all() for episode in episodes):
         # Two classes cannot spare one. The offset then lies halfway up what their own samples gained.
-        of_truth = torch.cat(
-            [x.scores[torch.arange(len(x.labels), device=x.labels.device), x.labels] for x in episodes]
-        )
+        of_truth = torch.cat([x.scores.take_along_dim(x.labels[:, None, None], 1)[:, 0] for x in episodes])
         found[-1] -= max(float(of_truth.mean(0).cpu().numpy() @ (found - means)), 0) / 2
     seen_count = len(episodes[0].is_trained)
     found[-1] -= math.log(np.clip(seen_count / (unseen_count or seen_count), 1 / MOST_ODDS, MOST_ODDS))
@@ -149,9 +147,7 @@ def _minimum(
             gradient += sample_weight * slopes.cpu().numpy()
         return value, gradient
 
-    bounds = [
-        (x.mean, x.mean) if fixed else (x.least, None) for x, fixed in zip(terms, is_fixed, strict=True)
-    ]
+    bounds = [(x.mean, x.mean) if x.precision == math.inf else (x.least, None) for x in terms]
     start = means if start is None else start
     return scipy.optimize.minimize(
         objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7}
@@ -169,9 +165,8 @@ def estimate(episodes: Sequence[Episode], weights: Sequence[np.ndarray]) -> Esti
     def by_class(side: np.ndarray) -> dict[int, float]:
         if len(set(rows[side])) < FEWEST_FOR_ESTIMATE or len(set(labels[side])) < 2:
             return {}
-        return {
-            int(c): 100 * float(np.mean(guesses[side & (labels == c)] == c)) for c in np.unique(labels[side])
-        }
+        classes = np.unique(labels[side]).tolist()
+        return {c: 100 * float(np.mean(guesses[side & (labels == c)] == c)) for c in classes}
 
     seen, unseen = by_class(was_trained), by_class(~was_trained)
     return Estimate(_mean(seen), _mean(unseen) if len(episodes[0].is_trained) > 3 else None, seen)
@@ -194,6 +189,5 @@ def among_held_out(episodes: Sequence[Episode], weights: Sequence[np.ndarray]) -
     if len(folds) < 2:
         return None
     likelihood, accuracy, chance = np.mean(folds, axis=0).tolist()
-    return Validation(
-        likelihood, accuracy, float(np.std(folds, axis=0, ddof=1)[1] / len(folds) ** 0.5), chance
-    )
+    standard_error = float(np.std(folds, axis=0, ddof=1)[1] / len(folds) ** 0.5)
+    return Validation(likelihood, accuracy, standard_error, chance)

@@ -154,9 +154,8 @@ def choose_update_settings(
     settings = UpdateSettings(described=PRIORS[_best(described)], undescribed=PRIORS[_best(undescribed)])
     if not transductive:
         return settings
-    evenly = [
-        x.transductive_gains(np.concatenate(x.by_class), inverse_temperature, even=True) for x in episodes
-    ]
+    wholes = [(episode, np.concatenate(episode.by_class)) for episode in episodes]
+    evenly = [episode.transductive_gains(whole, inverse_temperature, even=True) for episode, whole in wholes]
     uneven = _safe_transductive(episodes, inverse_temperature, seed)
     return settings._replace(transductive=uneven, balanced=BALANCED[_best(evenly)])
 
