@@ -84,21 +84,21 @@ def _numbers_of(table: Grid, aside: Sequence[str]) -> NumberTable:
 
 def _text_columns(table: Grid, aside: Sequence[str]) -> set[int]:
     header = table.header or ()
-    if metadata := _beside_embedding(header):
-        return metadata
     words = {at for at in range(table.width) if all(is_text(row.cells[at], at) for row in table.rows)}
     labels = {at for at, heading in enumerate(header) if heads_bookkeeping(heading)}
     labels.update(find_names(aside, header, str(table.path)).values())
     if table.is_keyed:
         labels.add(0)
     # Where most cells are words, numbers were meant: the message should name the first.
-    return words | labels if len(words) < table.width and len(words) <= MOST_TEXTS else set()
+    metadata = _beside_embedding(header)
+    are_names = len(words) < table.width and len(words - metadata) <= MOST_TEXTS
+    return words | labels | metadata if are_names else set()
 
 
 def _beside_embedding(header: Sequence[str]) -> set[int]:
     """Headings such as `emb_0`, `emb_1`, … say which columns are the features, and so which are not."""
-    is_embedding = sum(bool(_EMBEDDING.fullmatch(heading)) for heading in header) >= SHORTEST_RUN
-    return set(outside_runs(header)) if is_embedding else set()
+    count = sum(bool(_EMBEDDING.fullmatch(heading)) for heading in header)
+    return set(outside_runs(header)) if count >= max(SHORTEST_RUN, len(header) / 5) else set()
 
 
 def features_of(table: NumberTable, path: Path, rows: int | None, aside: Sequence[str]) -> NamedRows:

@@ -20,6 +20,7 @@ from synczsl.inputs.join import Examples, PhotoLabels, of_features, usual_tables
 from synczsl.inputs.lists import class_columns, list_columns, read_listing
 from synczsl.io.containers import Container, file_of, is_container, split_variable, with_variable
 from synczsl.io.guards import refuse_archive
+from synczsl.io.headings import split_named_by
 from synczsl.io.parquet import photo_shards
 
 T = TypeVar("T")
@@ -246,7 +247,8 @@ class FolderSamples:
         if images := files.find("image_folder"):
             return images, [images]
         folders = [entry for entry in files.entries if entry.is_dir()]
-        splits = split_folders(files.folder)
+        listed_splits = [x for x in folders if split_named_by(x.name) and x.with_suffix(".json").is_file()]
+        splits = sorted({*split_folders(files.folder), *listed_splits})  # iNaturalist has train_mini.
         classes = [folder for folder in folders if count_known([folder.name], known)]
         chosen = classes if len(classes) > max(len(splits), 1) else splits
         if not (chosen or self.stored or self._loose_photos):

@@ -14,7 +14,7 @@ from synczsl.data.dataset import FeatureRows, JoinedRows
 from synczsl.data.findings import say_once
 from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling
 from synczsl.errors import InputError
-from synczsl.inputs.column_roles import Listing, are_splits, class_column, holds_splits, key_column
+from synczsl.inputs.column_roles import Listing, are_splits, holds_splits, key_column
 from synczsl.inputs.named_columns import NamedRows
 from synczsl.io.cell_grid import Column, counts_up, is_word
 from synczsl.io.headings import SPLIT_NAMES, heads_labels, heads_row_numbers, split_named_by
@@ -114,7 +114,8 @@ def with_folders(columns: Sequence[Column], path: Path, known: Sequence[str]) ->
     if keys and keys.holds_files:
         folders = by_folders([cell.replace("\\", "/") for cell in keys.cells], path, known, usual=-1)
         are_classes = count_known(folders.names, known) or (not known and len(columns) == 1)
-        if are_classes and not class_column(columns, known, path):
+        has_classes = any(heads_labels(x.heading) or count_known(x.sample, known) for x in columns)
+        if are_classes and not has_classes:
             more.append(Column("folder", folders.names))
         if len(set(folders.splits)) > 1 and not any(holds_splits(column, known) for column in columns):
             more.append(Column("split in the path", folders.splits))

@@ -33,7 +33,7 @@ def screened(features: FeatureRows, task: Task, where: str, *, refuse: bool = Tr
     leaks = _label_columns(sample, task.labels[rows])
     kept = [column for column in range(len(shown)) if column not in leaks]
     _warn_of_scales(sample[:, kept], [shown[column] for column in kept], where)
-    strays = [shown[column] for column in outside_runs(shown) if column in kept]
+    strays = [shown[column] for column in outside_runs(shown) if column not in leaks]
     if 0 < 2 * len(strays) < len(kept):
         finding = f"{where}: the columns {listed(strays)} stand beside numbered ones, and are features too."
         say_once(f"{finding} If they are metadata, remove them.", warn=True)

@@ -34,7 +34,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 def near_top(folder: Path, suffix: str) -> list[Path]:
     """The visible, readable files with this suffix, in `folder` and up to two levels below it."""
-    files = (file for depth in (1, 2, 3) for file in folder.glob("/".join(["[!.]*"] * depth) + suffix))
+    patterns = ("[!.]*", "[!.]*/[!.]*", "[!.]*/[!.]*/[!.]*")
+    files = (file for pattern in patterns for file in folder.glob(pattern) if file.suffix.lower() == suffix)
     return sorted(file for file in files if file.is_file() and os.access(file, os.R_OK))
 
 

@@ -109,7 +109,7 @@ def unpacked(shards: Sequence[Path]) -> Path:
             name = re.split(r"[^\w.-]", photo.get("path") or "")[-1][-50:].lstrip(".")
             if not is_file_name(name) or name.casefold() in lines or name.startswith("row-"):
                 name = f"row-{number:07}.jpg"
-            write_bytes(folder / name, photo["bytes"] or b"")
+            write_bytes(folder / name, photo["bytes"])
             lines[name.casefold()] = json.dumps({"photo": name, **record}) if record else ""
         write_text(folder / "metadata.jsonl", "\n".join(lines.values()))
     return folder
@@ -129,6 +129,7 @@ def _rows(shard: Path) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
         classes = {key: dict(enumerate(field["names"])) for key, field in fields.items() if "names" in field}
         for row in chain.from_iterable(batch.to_pylist() for batch in file.iter_batches(64)):
             photo = row[column] if isinstance(row[column], dict) else {"bytes": row[column]}
+            photo["bytes"] = photo["bytes"] or (shard.parent / photo["path"]).read_bytes()  # if only linked
             record = {key: value for key, value in row.items() if isinstance(value, str | int | float)}
             names = {f"{key} name": classes[key].get(row[key]) for key in classes if key in row}
             yield photo, {} if None in names.values() else {"split": _split_of(shard)} | record | names

@@ -142,6 +142,11 @@ FEATURES = {
         "filenames.json": text(json.dumps(FILES)),
         "labels.csv": SHUFFLED,
     },
+    "a list under a heading": {
+        "features.npy": npy(X),
+        "filenames.csv": lines(["filename", *FILES]),
+        "labels.csv": SHUFFLED,
+    },
     "a list of ids": {
         "features.npy": npy(X),
         "image_ids.npy": npy(list(map(int, IDS))),
@@ -257,7 +262,9 @@ SPLIT_PHOTOS = {
         "annotations/instances_train2017.json": coco(TRAIN),
         "annotations/instances_test2017.json": coco(TEST),
     },
-    "iNaturalist": photos("images/{file}") | {"train_mini.json": coco(TRAIN), "test.json": coco(TEST)},
+    "iNaturalist": photos("train_mini/0_{id}/{file}", TRAIN)
+    | photos("test/0_{id}/{file}", TEST)
+    | {"train_mini.json": coco(TRAIN), "test.JSON": coco(TEST)},
     "Roboflow's COCO": photos("train/{file}", TRAIN)
     | photos("test/{file}", TEST)
     | {"train/_annotations.coco.json": coco(TRAIN), "test/_annotations.coco.json": coco(TEST)},
