@@ -260,6 +260,8 @@ def _is_heading(first: str, below: Sequence[str], keys: set[str], path: Path) ->
         return True
     if name_key(first) in keys | _HEADINGS:
         return name_key(first) not in keys
+    if heads_bookkeeping(first) and below and all(map(is_key, below)):  # `filename`, above files
+        return name_key(first) not in keys
     stands_out = bool(below) and all(name_key(name) in keys for name in below)
     is_misspelt = difflib.get_close_matches(name_key(first), keys, cutoff=0.6)
     return is_table(path) and stands_out and not is_misspelt
