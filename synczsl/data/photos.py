@@ -106,7 +106,7 @@ def fingerprint_of(keys: np.ndarray) -> str:
 
 
 def find_photos(folder: Path) -> list[Path]:
-    """The images under `folder`, sorted, without hidden files. Types that cannot be read count too."""
+    """The images under `folder`, sorted, but none hidden or in a run. Unreadable types count too."""
     suffixes = UNREADABLE_SUFFIXES | _formats_by_suffix().keys()
     return [path for path in _visible_files(Path(folder), frozenset()) if path.suffix.lower() in suffixes]
 
@@ -144,8 +144,13 @@ def _visible_files(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
             continue
         if not is_folder:
             yield folder / name
-        elif (folder / name).resolve() not in ancestors:
+        elif (folder / name).resolve() not in ancestors and not _is_finished_run(folder / name):
             yield from _visible_files(folder / name, ancestors)
+
+
+def _is_finished_run(folder: Path) -> bool:
+    """Its figures are no samples."""
+    return (folder / ".hydra").exists() and (folder / "model.safetensors").exists()
 
 
 @cache

@@ -246,6 +246,8 @@ PHOTOS = {
     "VOC": photos("images/{file}") | voc("annotations/{stem}.xml"),
     "VOC with stale names": photos("{file}") | voc("{stem}.xml", inside="old.jpg"),
     "Parquet": {"data/train-00000-of-00001.parquet": shard(ORDER)},
+    "Parquet beside a run": {"a.parquet": shard(ORDER), "run/a.png": photo(9)}
+    | dict.fromkeys(["run/.hydra/config.yaml", "run/model.safetensors"], text("")),
     "Parquet with bare bytes": {"images/birds.parquet": shard(ORDER, as_struct=False)},
 }
 SPLIT_PHOTOS = {
