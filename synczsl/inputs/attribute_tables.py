@@ -12,7 +12,7 @@ import numpy as np
 
 from synczsl.data.dataset import category_columns
 from synczsl.data.findings import Attempt, name_unused, say_once
-from synczsl.data.names import count_known, is_file_name, listed, loose_key, name_key, spelling
+from synczsl.data.names import count_known, in_words, is_file_name, listed, loose_key, name_key, spelling
 from synczsl.errors import InputError
 from synczsl.inputs.class_columns import count_classes, name_column, possible_names, widened
 from synczsl.io.cell_grid import (
@@ -152,7 +152,7 @@ def _without_keys(table: Grid, expected: Sequence[str]) -> Grid:
     ids: list[int] = []
     for at, column in enumerate(table.columns[1:], 1):
         heading, leads = name_key(column.heading), (first, second) == (at, 0)
-        is_headed = heads_bookkeeping(heading) or (at == first and not heading)
+        is_headed = heads_bookkeeping(in_words(column.heading)) or (at == first and not heading)
         is_index = is_headed and at in (first, second) and heading in INDEX_HEADINGS
         are_ids = not column.repeats and all(spelling(cell).isdecimal() for cell in column.cells)
         is_needed = count_known([heading], expected) or len(ids) == table.width - 2

@@ -8,11 +8,12 @@ import re
 from collections.abc import Sequence
 
 from synczsl.data.findings import name_unused, say_once
-from synczsl.data.names import count_known, listed, name_key, spelling
+from synczsl.data.names import count_known, listed, loose_key, name_key, spelling
 from synczsl.io.cell_grid import Column, Grid, is_word, numbered
 from synczsl.io.headings import CLASS_HEADINGS, heads_bookkeeping, heads_ids, heads_row_numbers
 
-_HEADS_VALUES = re.compile(r"(.* |std)?(value|score|mean|state)")
+_HEADS_VALUES = re.compile(r".*(value|score|mean|state)")
+_HEADS_TRAITS = re.compile(r"(attribute|trait).*")
 
 
 def is_worded(column: Column) -> bool:
@@ -73,12 +74,15 @@ def widened(table: Grid) -> Grid:
     Any other table is left as it is.
     """
     names, *others = table.columns
-    recurring = [x for x in others if is_worded(x) and (len(names.distinct) == 1 or not tells_apart(x))]
-    keys = [x for x in recurring if _count_pairs(names, x) == len(x.cells)]
+    named = [x for x in others if is_worded(x) or _HEADS_TRAITS.fullmatch(name_key(x.heading))]
+    recurring = [column for column in named if len(names.distinct) == 1 or not tells_apart(column)]
+    keys = [
+        column for column in recurring if _count_pairs(names, _spelt_one_way(column)) == len(column.cells)
+    ]
     if not (keys and names.repeats and others[1:]):
         return table
-    traits = min(keys, key=lambda column: (len(column.distinct), "unit" in name_key(column.heading)))
-    rest = [column for column in others if column is not traits]
+    key = max(keys, key=lambda x: (-len(x.distinct), len("".join(x.distinct))))  # A unit or an id is shorter.
+    traits, rest = _spelt_one_way(key), [column for column in others if column is not key]
     measured = [column for column in rest if not heads_bookkeeping(column.heading)]
     varying = [x for x in measured if all(_count_pairs(y, x) > len(y.distinct) for y in (names, traits))]
     found = [x for x in rest if _HEADS_VALUES.fullmatch(name_key(x.heading))] or varying or measured
@@ -86,13 +90,21 @@ def widened(table: Grid) -> Grid:
         return table
     say_once(f"{table.path}: each attribute under {listed([traits.shown])} becomes a column.")
     for column in (column for column in rest if column is not found[0]):
-        advice = "If it holds units, give each attribute in one." if column in varying else ""
+        advice = (
+            "It varies within an attribute; if it holds units, convert to one." if column in varying else ""
+        )
         name_unused(table.path, "column", [column.shown], advice)
     values = dict(zip(zip(names.cells, traits.cells, strict=True), found[0].cells, strict=True))
     rows = [[name, *(values.get((name, trait), "") for trait in traits.distinct)] for name in names.distinct]
     return Grid(
         table.path, numbered(rows), [names.heading, *traits.distinct], delimiter=table.delimiter or ","
     )
+
+
+def _spelt_one_way(column: Column) -> Column:
+    usual = {loose_key(cell): cell for cell in reversed(column.distinct)}
+    by_cell = {cell: usual[loose_key(cell)] for cell in column.distinct}
+    return Column(column.heading, [by_cell[cell] for cell in column.cells])
 
 
 def _count_pairs(left: Column, right: Column) -> int:

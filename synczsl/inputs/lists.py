@@ -19,6 +19,7 @@ from synczsl.io.table_formats import TEXT, format_of, is_table, read_grid
 from synczsl.io.text import read_lines
 
 _HEADINGS = LABEL_HEADINGS | {"unseen", "unseen class", "unseen classes", "attribute", "attributes"}
+_LIKELY_HEADING = re.compile(r".* names?|taxon|family|genus|breed|type")
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 _SEPARATOR = re.compile(r"[\t,;|]")
 _KEYED = re.compile(r"(\S+?)[.):]? (.+)")
@@ -74,12 +75,11 @@ def class_columns(path: Path, known: Sequence[str]) -> list[Column]:
     """A class list's columns. Two are one if the `known` names span both, as `737 Max` or `Pica pica` may."""
     columns = list_columns(path, ())
     most = max(count_classes(column, known) for column in columns)
-    start_with_numbers = all(re.match(r"\d+ ", name) for name in known)  # Then new names are spelt so too.
+    # New classes match nothing, but if a model's names all start with numbers, so do theirs.
+    are_numbered = not most and len(known) > 0 and all(re.match(r"\d+ ", name) for name in known)
     for at, (left, right) in enumerate(pairwise(columns)):
         both = Column(left.heading, list(map(" ".join, zip(left.cells, right.cells, strict=False))))
-        if count_classes(both, known) > most or (
-            known and start_with_numbers and not most and not left.heading
-        ):
+        if count_classes(both, known) > most or (are_numbered and not left.heading):
             return [*columns[:at], both, *columns[at + 2 :]]
     return columns
 
@@ -87,13 +87,13 @@ def class_columns(path: Path, known: Sequence[str]) -> list[Column]:
 def _under_heading(columns: list[Column], known: Sequence[str], path: Path, may_skip: bool) -> list[Column]:
     """An unusual heading shows only in that no other file has it."""
     cells = columns[name_column(columns, known)].cells
-    is_headed = any(column.heading for column in columns)
-    if is_headed or count_known(cells[:1], known) or not count_known(cells[1:2], known):
+    if any(column.heading for column in columns) or count_known(cells[:1], known) or len(cells) < 2:
         return columns
-    if may_skip and _is_heading(cells[0], cells[1:], {name_key(name) for name in known}, path):
+    matched, is_likely = count_known(cells, known), _LIKELY_HEADING.fullmatch(name_key(cells[0]))
+    if may_skip and matched and _is_heading(cells[0], cells[1:], set(map(name_key, known)), path):
         say_once(f"{path}: skipped the heading {listed(cells[:1])}.")
         return [Column(column.cells[0], column.cells[1:]) for column in columns]
-    if is_table(path) or count_known(cells, known) == len(cells) - 1 > 2:
+    if is_likely or (matched and is_table(path)) or matched == len(cells) - 1 > 2:
         advice = "Start the list with the heading 'class'."
         say_once(f"{path}: {listed(cells[:1])} may be a heading, but is read as a class. {advice}", warn=True)
     return columns

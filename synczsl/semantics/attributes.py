@@ -80,9 +80,8 @@ class Attributes(Numbers):
         return super().fit(given, seen_count, where)
 
     def encode(self, given: Descriptions, source: Source, seen: np.ndarray, where: str) -> np.ndarray:
-        given = Descriptions(
-            given.classes, super().encode(given, source, seen, where), self.column_names(source)
-        )
+        values = super().encode(given, source, seen, where)
+        given = Descriptions(given.classes, values, self.column_names(source))
         return filled(without_codes(given, seen, where), seen, where).values
 
     def column_names(self, source: Source) -> list[str]:
@@ -239,11 +238,12 @@ def warn_of_scales(task: Task) -> None:
             continue
         seen = source.values[: task.seen_count].astype(np.float64)
         lengths = np.square(seen).sum(axis=1, keepdims=True)
-        shares = (np.square(seen) / lengths.clip(min=1e-300)).mean(axis=0)  # of a row's squared length
-        if len(source.columns) > 2 and shares.max() > 0.9:
+        by_row = np.square(seen) / lengths.clip(min=1e-300)  # each value's share of its row's squared length
+        shares = by_row.mean(axis=0)
+        if len(source.columns) > 2 and np.median(by_row, axis=0).max() > 0.9:
             name = listed([source.columns[shares.argmax()]])
             fault = f"The attribute {name} is on a far larger scale than the others, and drowns them."
-            say_once(f"{fault} {_ADVICE}, or rescale it.", warn=True)
+            say_once(f"{fault} {_ADVICE}, rescale it, or remove it if it is an id.", warn=True)
         elif kind == "attributes" and _measures_size(seen, shares):
             say_once(
                 "The attributes rise and fall together, as measurements of size do. Each class's row is "

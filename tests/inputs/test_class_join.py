@@ -11,6 +11,7 @@ from synczsl.inputs.lists import read_name_list
 from synczsl.pipeline.choices import settings_for
 from synczsl.pipeline.loading import build_dataset
 from synczsl.pipeline.make_task import make_task
+from synczsl.semantics.attributes import warn_of_scales
 from synczsl.semantics.kinds import describe
 
 NAMES = ["ablet", "borvin", "cundle", "drask", "elmot", "fenrik", "golph", "harnet"]
@@ -222,6 +223,11 @@ def test_an_unusual_heading_is_skipped_or_else_named(tmp_path, caplog):
         assert (dataset.classes, warnings_in(caplog)) == (sorted([*first[1:], *NAMES]), "")
 
 
+def test_a_likely_heading_is_named_though_the_labels_are_numbers(tmp_path, caplog):
+    load_folder(write(tmp_path, {"classes.csv": ["family", *NAMES]}, list(range(8)), unseen=False))
+    assert "'family' may be a heading" in warnings_in(caplog)
+
+
 def test_what_the_labels_and_the_list_do_not_share_is_named(tmp_path, caplog):
     load_folder(write(tmp_path, {"classes.txt": [*NAMES[1:], "ivold"]}))
     assert "classes.txt does not list the labels 'ablet'" in warnings_in(caplog)
@@ -247,6 +253,24 @@ def test_a_mistyped_template_fails_before_the_data_set_is_opened(tmp_path):
     assert build_dataset(settings).classes == NAMES
 
 
+@pytest.mark.parametrize(
+    "table",
+    [
+        LONG.assign(trait=[*LONG.trait[:-1], "BARS."]),
+        LONG.set_axis(["scientificName", "measurementType", "measurementValue"], axis=1).assign(n=range(24)),
+        LONG.assign(u=LONG.trait.str[0], trait_id=LONG.trait.factorize()[0]).iloc[:, ::-1],
+        WIDE.assign(taxonID=IDS),
+    ],
+)
+def test_tables_as_databases_export_them_give_the_same_traits(tmp_path, table):
+    assert_same(traits_of(write(tmp_path, {"attributes.csv": table})), TRAITS)
+
+
+def test_a_column_that_numbers_the_rows_is_named(tmp_path, caplog):
+    warn_of_scales(task_of(write(tmp_path, {"attributes.csv": WIDE.assign(No=[1, 8, 7, 6, 2, 5, 3, 4])})))
+    assert "'No' is on a far larger scale" in warnings_in(caplog)
+
+
 def test_units_that_differ_within_an_attribute_are_named(tmp_path, caplog):
     load_folder(write(tmp_path, {"attributes.csv": LONG.assign(unit=["cm"] + ["mm"] * 23)}))
-    assert "'unit' is not used. If it holds units" in warnings_in(caplog)
+    assert "'unit' is not used. It varies" in warnings_in(caplog)
