@@ -61,7 +61,7 @@ def were_learned(examples: Labelled, model: Model) -> np.ndarray:
     is_known[is_learned] = are_among(example_digests(examples.batches, is_learned), model.digests)
     if examples.is_test.any():
         is_known |= is_learned & ~examples.is_test
-    elif is_learned.any() and len(model.digests) in (0, MOST_SAMPLES) and model.method != "cosine":
+    elif is_learned.any() and (len(model.digests) == MOST_SAMPLES or not model.digests.any(1).all()):
         log.warning("This model does not know all its training samples again, so any here flatter the score.")
     return is_known
 

@@ -123,7 +123,7 @@ class Model:
     chosen: list[int] | None = None  # the default candidates' places, if adapting to other classes set them
     blocks: Sequence[int] = ()  # the widths of several backbones' features, which stand side by side
     seen_order: Sequence[int] = ()  # the seen classes' places, in the order that the scorer learned them in
-    # (n, 2): of the samples that it was trained on or taught, as data/digests.py makes them
+    # (n, 2): of the samples that it learned from (see data/digests.py). Two zeros stand for unknown ones.
     digests: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
 
     @property

@@ -166,6 +166,8 @@ def _assemble(header: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
             fields[name] = kind(**tensors_of_part)
     if "digests" in tensors:
         fields["digests"] = tensors["digests"].cpu().numpy().reshape(-1, 2)
+    elif header["method"] != "cosine":  # It learned from samples before format version 4.
+        fields["digests"] = np.zeros((1, 2), dtype=np.int64)
     model = Model(scorer, space, descriptions=tensors["descriptions"], seen=tensors["seen"], **fields)
     order = tensors["seen_order"].tolist() if "seen_order" in tensors else _found_seen_order(model)
     return replace(model, seen_order=order)

@@ -55,7 +55,7 @@ def test_a_version_1_model_opens_and_scores_as_it_did(kind, tmp_path):
     np.testing.assert_allclose(model.decision_function([[4, 0]]), [[scores[0] - 0.25, scores[1]]], atol=1e-6)
 
 
-def test_a_version_2_model_opens_with_its_confidence_and_its_lessons(tmp_path):
+def test_a_version_2_model_opens_with_its_confidence_and_its_lessons(tmp_path, caplog):
     header = {
         "format_version": 2,
         "scorer": "bilinear",
@@ -96,6 +96,9 @@ def test_a_version_2_model_opens_with_its_confidence_and_its_lessons(tmp_path):
     np.testing.assert_allclose(model.predict_proba([[4, 0]])[0, 0], 1 / (1 + math.exp(-1)))
     assert model.is_unfamiliar([[4, 0], [0, 4]]).tolist() == [False, True]
     np.testing.assert_allclose(model.decision_function([[4, 0]], {"new": "Tall, réd"}), [[5**-0.5]])
+    model.partial_fit([[0, 4]], ["zebra"]).score([[1, 4]], ["zebra"])
+    assert "does not know all its training samples" in caplog.text
+    model = ZeroShotClassifier.load(tmp_path)
     # That release took `tall猫` for one word.
     np.testing.assert_allclose(model.decision_function([[4, 0]], {"new": "tall猫 red"}), [[1]])
     # And it read one column of a table.
