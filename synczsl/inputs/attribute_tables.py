@@ -154,6 +154,7 @@ def _without_keys(table: Grid, expected: Sequence[str]) -> Grid:
         heading, leads = name_key(column.heading), (first, second) == (at, 0)
         is_headed = heads_bookkeeping(in_words(column.heading)) or (at == first and not heading)
         is_index = is_headed and at in (first, second) and heading in INDEX_HEADINGS
+        is_index = is_index or (is_headed and leads and not column.has_words)  # such as `split`, in 0 and 1
         are_ids = not column.repeats and all(spelling(cell).isdecimal() for cell in column.cells)
         is_needed = count_known([heading], expected) or len(ids) == table.width - 2
         if not is_needed and (is_index or (are_ids and (is_headed or leads))):

@@ -260,6 +260,7 @@ def test_a_mistyped_template_fails_before_the_data_set_is_opened(tmp_path):
         LONG.set_axis(["scientificName", "measurementType", "measurementValue"], axis=1).assign(n=range(24)),
         LONG.assign(u=LONG.trait.str[0], trait_id=LONG.trait.factorize()[0]).iloc[:, ::-1],
         WIDE.assign(taxonID=IDS),
+        WIDE.set_axis([0] * 6 + [1] * 2).reset_index(names="split"),
     ],
 )
 def test_tables_as_databases_export_them_give_the_same_traits(tmp_path, table):
