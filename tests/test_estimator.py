@@ -1,6 +1,4 @@
 import doctest
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,6 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from synczsl import ClasswiseKFold, InputError, ZeroShotClassifier, estimator
 from synczsl.methods import METHODS
 from tests.cli.commands import code_blocks
+from tests.forks import forked
 
 pytestmark = pytest.mark.usefixtures("few_episodes")
 
@@ -216,6 +215,6 @@ def test_the_manuals_example_runs_without_hydra(tmp_path, manual):
     pages = [page for page in ("docs/predict.md", "docs/python.md") if (manual / page).exists()]
     code = "".join(block for page in pages for block in code_blocks(page, "python", manual))
     code += "import sys; assert 'hydra' not in sys.modules"
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    done = forked(code, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "[24 25 26 27 28 29] [24 24 24]" in done.stdout

@@ -2,15 +2,13 @@
 
 import ast
 import json
-import os
-import subprocess
-import sys
 import zipfile
 
 import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 from tests.cli.commands import REPO
+from tests.forks import forked
 
 # Each may import only from those before it.
 LAYERS = [
@@ -44,14 +42,7 @@ def test_the_wheel_trains_away_from_the_checkout(tmp_path):
     (wheel,) = WheelBuilder(str(REPO)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
     code = "import synczsl.cli.main as m, synczsl.runtime.configs as c; print(c.CONFIGS); m.main()"
-    small = ["dataset.classes=20", "dataset.images_per_class=4", "hydra.run.dir=run"]
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    done = subprocess.run(
-        [sys.executable, "-c", code, "train", *small],
-        cwd=tmp_path,
-        env=environment,
-        capture_output=True,
-        text=True,
-    )
+    small = ["dataset.classes=20", "dataset.images_per_class=4", f"hydra.run.dir={tmp_path / 'run'}"]
+    done = forked(code, "train", *small, cwd=tmp_path / "site")
     assert done.stdout.startswith(str(tmp_path / "site" / "synczsl" / "configs")), done.stderr
     assert json.loads((tmp_path / "run" / "results.json").read_text(encoding="utf-8"))["accuracy"] > 20

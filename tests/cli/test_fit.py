@@ -17,7 +17,6 @@ from synczsl.pipeline import choices
 from tests.backbones.mock_hub import write_tiny_model
 from tests.cli.commands import (
     QUICK,
-    python,
     refusal,
     results_in,
     synczsl,
@@ -27,6 +26,7 @@ from tests.cli.commands import (
     write_folder,
 )
 from tests.cli.test_clip_names import write_photos
+from tests.forks import train_on_two_ranks
 
 pytestmark = pytest.mark.usefixtures("no_figures", "few_episodes")
 
@@ -179,9 +179,7 @@ def test_two_ranks_fit_the_weights_of_one(tmp_path):
         "generalized=true",
     ]
     one = train(tmp_path / "one", *data, "calibrate=false")
-    ranks = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
-    done = python(*ranks, "train.py", *data, "--out", tmp_path / "two")
-    assert done.returncode == 0, done.stderr
+    train_on_two_ranks(*data, "--out", tmp_path / "two")
     assert results_in(tmp_path / "two")["hyperparameters"] == pytest.approx(one["hyperparameters"], abs=0.02)
 
 

@@ -1,7 +1,6 @@
 """Several processes, and processes that die: ranks, launchers, SIGKILL, Ctrl-C and a full disk."""
 
 import errno
-import multiprocessing
 import os
 import signal
 
@@ -20,6 +19,7 @@ from tests.cli.commands import (
     write_clip_folder,
     write_folder,
 )
+from tests.forks import forked, train_on_two_ranks
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
 
@@ -45,14 +45,8 @@ main(["train", *overrides])
 
 
 def killed_run(place, nth, *overrides):
-    """The exit code of `DOOMED` under SIGKILL. It is forked from a server that imports torch only once."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["synczsl.cli.run", "synczsl.cli.train"])
-    arguments = ["-c", place, str(nth), str(int(signal.SIGKILL)), *overrides]
-    process = context.Process(target=exec, args=(f"import sys; sys.argv = {arguments!r}{DOOMED}", {}))
-    process.start()
-    process.join()
-    return process.exitcode
+    """The exit code of `DOOMED` under SIGKILL."""
+    return forked(DOOMED, place, nth, int(signal.SIGKILL), *overrides).returncode
 
 
 def torchrun(*arguments):
@@ -92,8 +86,7 @@ def test_two_ranks_whiten_and_learn_phantoms_as_one_process_does(small, tmp_path
     arguments += ["generalized=true", "tune.repeats=1", "tune.tolerance=1e-5", "solver.tolerance=1e-5"]
     arguments += ["refit=true", *FEW_CANDIDATES]
     arguments += ["phantom.rounds=1"]  # On folds of nine classes, many more steps magnify the rounding.
-    done = torchrun(*arguments, f"hydra.run.dir={tmp_path / 'two'}")
-    assert done.returncode == 0, done.stderr
+    train_on_two_ranks(*arguments, f"hydra.run.dir={tmp_path / 'two'}")
     one, two = train(tmp_path / "one", *arguments), results_in(tmp_path / "two")
     assert two["hyperparameters"] == one["hyperparameters"]
     assert two["refit"]["sigma"] == pytest.approx(one["refit"]["sigma"], rel=1e-2)
@@ -105,8 +98,7 @@ def test_two_ranks_whiten_and_learn_phantoms_as_one_process_does(small, tmp_path
 def test_two_ranks_build_on_the_text_classifier_as_one_process_does(tmp_path):
     arguments = ["-m", *write_clip_folder(tmp_path / "data"), *QUICK, "semantic=clip", "generalized=true"]
     arguments += ["method=exemplar,tip_adapter", "tune.repeats=1", "device=cpu"]
-    done = torchrun(*arguments, f"hydra.sweep.dir={tmp_path / 'two'}")
-    assert done.returncode == 0, done.stderr
+    train_on_two_ranks(*arguments, f"hydra.sweep.dir={tmp_path / 'two'}")
     synczsl("train", *arguments, f"hydra.sweep.dir={tmp_path / 'one'}")
     for job in "01":
         one, two = results_in(tmp_path / "one" / job), results_in(tmp_path / "two" / job)
@@ -154,7 +146,7 @@ def test_a_killed_run_resumes_to_the_same_result(small, undisturbed, tmp_path, p
 
 def test_ctrl_c_says_how_to_resume_and_another_run_is_refused_there(tmp_path):
     data, run = write_folder(tmp_path / "data"), tmp_path / "run"
-    done = python("-c", DOOMED, "tune", 3, int(signal.SIGINT), *data, f"hydra.run.dir={run}")
+    done = forked(DOOMED, "tune", 3, int(signal.SIGINT), *data, f"hydra.run.dir={run}")
     assert done.returncode == 130
     assert f"hydra.run.dir={run}" in done.stderr
     assert "Traceback" not in done.stderr

@@ -1,4 +1,4 @@
-"""Writes models and stopped runs with a released commit's code. It runs by `python -c` in that tree.
+"""Writes models and stopped runs with a released commit's code. It runs as by `python -c` in that tree.
 
 What `released` names is where the releases kept it, and does not follow a module that moves today.
 """
@@ -146,6 +146,7 @@ def write_runs(folder, jobs):
     package = "training" if Path.cwd().name == "fd54a89" else "runtime"
     checkpoint_folder = released("synczsl", package, "checkpoint_folder", "CheckpointFolder")
     save, keys = checkpoint_folder.save, []
+    assert Path(synczsl.__file__).resolve().is_relative_to(Path.cwd().resolve())
 
     def save_and_stop(self, key, state):
         save(self, key, state)
@@ -166,7 +167,6 @@ def write_runs(folder, jobs):
 
 
 def write_all(folder, jobs):
-    assert Path(synczsl.__file__).resolve().is_relative_to(Path.cwd().resolve())
     release = Path.cwd().name
     if release == "250e190":
         episodes = released("synczsl", "tuning", "validation_episodes")

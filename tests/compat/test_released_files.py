@@ -18,7 +18,6 @@ from tests.backbones.test_timm import publish, saved
 from tests.cli.commands import (
     FEW_CANDIDATES,
     QUICK,
-    python,
     refusal,
     results_in,
     synczsl,
@@ -27,6 +26,7 @@ from tests.cli.commands import (
     write_folder,
 )
 from tests.compat import released_writer
+from tests.forks import forked
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
 
@@ -84,7 +84,7 @@ def written_by(tree_of, tmp_path_factory):
             overrides[name] = list(by_key.values())
             jobs[name] = place, overrides[name]
         script = Path(released_writer.__file__).read_text(encoding="utf-8")
-        done = python("-c", script, folder, json.dumps(jobs), cwd=tree_of(commit))
+        done = forked(script, folder, json.dumps(jobs), cwd=tree_of(commit))
         assert done.returncode == 0, done.stderr
         return folder, overrides
 
@@ -225,7 +225,7 @@ def stop_on_glyphs(tree, folder, features, preamble=""):
     overrides = ["dataset.classes=12", "dataset.images_per_class=3", *features, *QUICK, "calibrate=false"]
     script = Path(released_writer.__file__).read_text(encoding="utf-8").partition("def write_all")[0]
     script += f"{preamble}\nwrite_runs(Path(sys.argv[1]), {{'run': ('/train/finished', {overrides})}})"
-    done = python("-c", script, folder, cwd=tree)
+    done = forked(script, folder, cwd=tree)
     assert done.returncode == 0, done.stderr
     return overrides
 

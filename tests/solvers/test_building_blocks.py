@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -12,6 +9,7 @@ from synczsl.solvers import products
 from synczsl.solvers.certified import leading_spectrum, newton_step, remember
 from synczsl.solvers.proximal import by_newton, by_sorting, proximal_step
 from synczsl.solvers.rows import Rows
+from tests.forks import forked
 from tests.problems import arrays, seen_classes
 
 
@@ -67,7 +65,8 @@ torch.set_float32_matmul_precision("medium")
 solve()
 assert torch.get_float32_matmul_precision() == "medium"
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    done = forked(script)
+    assert done.returncode == 0, done.stderr
 
 
 def test_the_spectrum_inverts_the_penalized_covariance():
