@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests import hydra_caches
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -18,11 +20,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # Workers whose threads outnumber the c
 
 REPO = Path(__file__).parent.parent
 RELEASES = ("fd54a89", "88e37d8", "250e190")
-# The page that each test takes its examples from. A test that is not listed runs on every manual.
+# The languages and pages of each test's examples. A test that is not listed runs on every manual.
 EXAMPLE_PAGES = {
-    "test_the_manuals_new_loss_data_set_and_method_run": "docs/architecture.md",
-    "test_the_manual_leads_from_photos_to_predictions": "docs/own-data.md",
-    "test_the_manuals_example_runs_without_hydra": "docs/python.md",
+    "test_the_manuals_new_loss_data_set_and_method_run": ("bash|python|yaml", "docs/architecture.md"),
+    "test_the_manual_leads_from_photos_to_predictions": ("bash", "docs/own-data.md"),
+    "test_the_manuals_example_runs_without_hydra": ("python", "docs/predict.md", "docs/python.md"),
 }
 
 
@@ -39,21 +41,25 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
-def examples_in(version, page):
-    """The code blocks of a page, today or at a released commit. None if the history lacks that commit."""
+def page_of(version, page):
+    """A page, today or at a released commit. Empty if the history does not hold it."""
     if version == "current":
-        content = (REPO / page).read_bytes()
-    else:
-        content = subprocess.run(["git", "show", f"{version}:{page}"], cwd=REPO, capture_output=True).stdout
-    return tuple(re.findall(rb"```.*?```", content, re.DOTALL)) or None
+        return (REPO / page).read_bytes()
+    return subprocess.run(["git", "show", f"{version}:{page}"], cwd=REPO, capture_output=True).stdout
+
+
+def examples_in(version, languages, *pages):
+    text = b"".join(page_of(version, page) for page in pages).decode()
+    return tuple(re.findall(rf"```(?:{languages})\n.*?```", text, re.DOTALL))
 
 
 def pytest_generate_tests(metafunc):
     """Run a test that takes `manual` once for each distinct text of its examples."""
     if "manual" in metafunc.fixturenames:
-        page, versions = EXAMPLE_PAGES.get(metafunc.function.__name__), {}
+        source, versions = EXAMPLE_PAGES.get(metafunc.function.__name__), {}
         for version in ("current", *RELEASES):
-            versions.setdefault((page and examples_in(version, page)) or version, version)
+            examples = examples_in(version, *source) if source else ()
+            versions.setdefault(examples or version, version)
         metafunc.parametrize("manual", list(versions.values()), indirect=True)
 
 
@@ -115,4 +121,11 @@ def few_episodes(monkeypatch):
 def scratch_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SYNCZSL_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cached_configs():
+    with pytest.MonkeyPatch.context() as patch:
+        hydra_caches.install(patch)
         yield
