@@ -20,8 +20,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures")]
         pytest.param("dataset=cub loss=cs", "accuracy", 52, marks=pytest.mark.long),
         pytest.param("dataset=awa", "accuracy", 41, marks=pytest.mark.long),
         pytest.param("dataset=cub method=sync_plus", "accuracy", 66.5, marks=pytest.mark.long),
-        ("dataset=cub method=eszsl", "accuracy", 56.5),
-        ("dataset=awa method=exemplar", "accuracy", 44),
+        pytest.param("dataset=cub method=eszsl", "accuracy", 56.5, marks=pytest.mark.long),
+        pytest.param("dataset=awa method=exemplar", "accuracy", 44, marks=pytest.mark.long),
         ("dataset=cub method=exemplar generalized=true", "harmonic_mean", 54),
     ],
 )
@@ -39,15 +39,27 @@ def test_on_cub_exemplars_are_calibrated_and_gain_from_teaching_and_adapting(rea
     assert results["transductive_accuracy"] >= results["accuracy"] + 7
 
 
+CLIP_METRICS = ("base_accuracy", "accuracy", "harmonic_mean")
+
+
+def train_on_clip(folder, data, method):
+    vectors = ["semantic=clip", "semantic.path=text.npy"]
+    return train(folder, data, *vectors, f"method={method}", "generalized=true", UNCALIBRATED)
+
+
+@pytest.mark.parametrize(("name", "exact"), [("sun", (71.21, 75.53, 64.01)), ("dtd", (55.32, 56.88, 44.46))])
+def test_plain_clip_has_its_reference_accuracies(real_data, tmp_path, name, exact):
+    cosine = train_on_clip(tmp_path, real_data / "clip" / name, "cosine")["cosine"]
+    assert [cosine[key] for key in CLIP_METRICS] == pytest.approx(exact, abs=0.005)
+
+
 @pytest.mark.parametrize(
-    ("name", "cosine", "least"),
-    [("sun", (71.21, 75.53, 64.01), (76.5, 75.03, 66.5)), ("dtd", (55.32, 56.88, 44.46), (78, 56.38, 48.5))],
+    ("name", "least"),
+    [pytest.param("sun", (76.5, 75.03, 66.5), marks=pytest.mark.long), ("dtd", (78, 56.38, 48.5))],
 )
-def test_exemplars_improve_on_plain_clip(real_data, tmp_path, name, cosine, least):
-    data = [real_data / "clip" / name, "semantic=clip", "semantic.path=text.npy"]
-    results = train(tmp_path, *data, "method=exemplar", "generalized=true", UNCALIBRATED)
-    for key, exact, floor in zip(("base_accuracy", "accuracy", "harmonic_mean"), cosine, least, strict=True):
-        assert results["cosine"][key] == pytest.approx(exact, abs=0.005)
+def test_exemplars_improve_on_plain_clip(real_data, tmp_path, name, least):
+    results = train_on_clip(tmp_path, real_data / "clip" / name, "exemplar")
+    for key, floor in zip(CLIP_METRICS, least, strict=True):
         assert results[key] >= floor
 
 
