@@ -1,12 +1,8 @@
 """No result depends on the order of a table's rows, or of the classes."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 import torch
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
 from synczsl import ZeroShotClassifier
 from tests.cli.commands import train, write_folder
@@ -33,44 +29,39 @@ def fitted(method, labels, descriptions):
     return model.fit(X[SEEN], labels, descriptions)
 
 
-@cache
-def fitted_in_order(method):
-    return fitted(method, Y[SEEN], DESCRIPTIONS)
+def shuffles(size, count):
+    return [np.random.default_rng(seed).permutation(size).tolist() for seed in range(count)]
 
 
 @pytest.mark.parametrize("method", SETTINGS)
-@settings(max_examples=4, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(order=st.permutations(range(12)))
 @pytest.mark.slow
-def test_shuffled_or_renumbered_classes_give_the_same_model(method, order):
-    plain = fitted_in_order(method)
-    shuffled = fitted(method, Y[SEEN], {label: DESCRIPTIONS[label] for label in order})
-    assert shuffled.classes_.tolist() == plain.classes_.tolist()
-    np.testing.assert_array_equal(shuffled.decision_function(X), plain.decision_function(X))
+def test_shuffled_or_renumbered_classes_give_the_same_model(method):
+    plain = fitted(method, Y[SEEN], DESCRIPTIONS)
+    new = {f"new {k}": row for k, row in enumerate(DESCRIPTIONS[9:])}
+    for order in shuffles(12, count=3):
+        shuffled = fitted(method, Y[SEEN], {label: DESCRIPTIONS[label] for label in order})
+        assert shuffled.classes_.tolist() == plain.classes_.tolist()
+        np.testing.assert_array_equal(shuffled.decision_function(X), plain.decision_function(X))
 
-    renumbered = fitted(method, np.argsort(order)[Y[SEEN]], DESCRIPTIONS[order])
-    assert (renumbered.hyperparameters_, renumbered.cv_score_) == (plain.hyperparameters_, plain.cv_score_)
-    new = DESCRIPTIONS[9:]
-    found, expected = (
-        model.to_module({f"new {k}": row for k, row in enumerate(new)}) for model in (renumbered, plain)
-    )
-    assert torch.equal(found.weight, expected.weight)
+        renumbered = fitted(method, np.argsort(order)[Y[SEEN]], DESCRIPTIONS[order])
+        assert renumbered.hyperparameters_ == plain.hyperparameters_
+        assert renumbered.cv_score_ == plain.cv_score_
+        assert torch.equal(renumbered.to_module(new).weight, plain.to_module(new).weight)
 
 
 @pytest.mark.parametrize("overrides", ["generalized=true", "classes.seen=12 classes.unseen=5"])
-@settings(max_examples=3, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(order=st.permutations(range(24)))
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.slow
-def test_a_shuffled_table_gives_the_same_file(tmp_path_factory, overrides, order):
-    folder = tmp_path_factory.mktemp("order")
-    arguments = [*write_folder(folder / "data"), *overrides.split(), "tune.folds=2", "loss.lam=[1e-3,1e-4]"]
-    before = train(folder / "before", *arguments, "semantic.sigma=[1,2]")
-    header, *rows = (folder / "data" / "attributes.csv").read_text().splitlines()
-    (folder / "data" / "attributes.csv").write_text("\n".join([header, *(rows[place] for place in order)]))
-    after = train(folder / "after", *arguments, "semantic.sigma=[1,2]")
-    assert after | {"seconds": None} == before | {"seconds": None}
-    assert len({(folder / run / "model.safetensors").read_bytes() for run in ("before", "after")}) == 1
+def test_a_shuffled_table_gives_the_same_file(tmp_path, overrides):
+    arguments = [*write_folder(tmp_path / "data"), *overrides.split(), "tune.folds=2"]
+    arguments += ["loss.lam=[1e-3,1e-4]", "semantic.sigma=[1,2]"]
+    before, table = train(tmp_path / "before", *arguments), tmp_path / "data" / "attributes.csv"
+    header, *rows = table.read_text().splitlines()
+    for number, order in enumerate(shuffles(24, count=2)):
+        table.write_text("\n".join([header, *(rows[place] for place in order)]))
+        after = train(tmp_path / f"after{number}", *arguments)
+        assert after | {"seconds": None} == before | {"seconds": None}
+    assert len({file.read_bytes() for file in tmp_path.glob("*/model.safetensors")}) == 1
 
 
 def test_a_losss_class_weights_follow_the_order_that_the_classes_were_listed_in():

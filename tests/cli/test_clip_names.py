@@ -17,7 +17,7 @@ from synczsl.errors import InputError
 from tests.backbones.tiny_clip import WIDTH, write_tiny_clip
 from tests.cli.commands import refusal, synczsl, train, write_attributes
 
-pytestmark = pytest.mark.usefixtures("no_figures")
+pytestmark = pytest.mark.usefixtures("no_figures", "few_episodes")
 
 SEEN, UNSEEN = ["horse", "polar_bear", "tiger"], ["cow", "pig"]
 

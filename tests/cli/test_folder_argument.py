@@ -6,6 +6,7 @@ from tests.cli.commands import QUICK, refusal, results_in, synczsl, write_folder
 ODD = ["Birds (2024), café's a=b", "${x} \\'[1]\\"]
 
 
+@pytest.mark.usefixtures("no_figures")
 @pytest.mark.slow
 def test_folders_with_odd_names_train_alone_and_in_a_sweep(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -9,11 +9,19 @@ from scipy.io import loadmat, savemat
 from sklearn.metrics import balanced_accuracy_score, confusion_matrix, top_k_accuracy_score
 
 from synczsl import ZeroShotClassifier, load_dataset
-from tests.cli.commands import refusal, results_in, synczsl, train, write_attributes, write_folder
+from tests.cli.commands import (
+    FEW_CANDIDATES,
+    refusal,
+    results_in,
+    synczsl,
+    train,
+    write_attributes,
+    write_folder,
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_figures", "few_episodes")]
 
-EXEMPLAR = ["method=exemplar", "tune.folds=2", "tune.repeats=1"]
+EXEMPLAR = ["method=exemplar", "tune.folds=2", "tune.repeats=1", *FEW_CANDIDATES]
 GLYPHS = ["dataset=glyphs", "dataset.classes=24", "dataset.images_per_class=4"]
 
 

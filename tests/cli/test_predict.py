@@ -14,6 +14,8 @@ from synczsl import ZeroShotClassifier
 from synczsl.inputs.class_files import read_descriptions
 from tests.cli.commands import QUICK, REPO, code_blocks, refusal, results_in, synczsl, train, write_attributes
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 
 @pytest.fixture(scope="module")
 def run(small, tmp_path_factory):

@@ -99,6 +99,7 @@ def test_bad_input_gets_one_line_and_writes_nothing(run, examples, monkeypatch, 
     assert not (examples.parent / "new").exists()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_another_method_is_told_which_can_learn_on(small, run, examples, tmp_path):
     train(tmp_path / "sync", *small, *QUICK)
     assert "exemplar or sync_plus" in refusal("teach", tmp_path / "sync", examples, "--out", tmp_path / "new")

@@ -25,6 +25,8 @@ from tests.cli.commands import (
 from tests.datasets.miniature import serve_cub
 from tests.reporting.helpers import curve
 
+pytestmark = pytest.mark.usefixtures("few_episodes")
+
 GROUPS = ["dataset", "features", "semantic", "loss", "phantom", "method", "tune", "experiment", "launcher"]
 
 

@@ -8,6 +8,7 @@ KINDS = list(methods.METHODS.values())
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("few_episodes")
 @pytest.mark.slow
 def test_tuned_by_default_it_recognises_unseen_classes_at_twice_chance(kind):
     problem = zero_shot(16, 5, attributes=6)

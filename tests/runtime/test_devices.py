@@ -6,7 +6,6 @@ import pytest
 import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from synczsl.errors import InputError
 from synczsl.evaluation.evaluate import evaluate
@@ -25,10 +24,19 @@ from tests.problems import CPU, METHODS, TEXT_METHODS, MemoryStore, seen_classes
 pytestmark = pytest.mark.usefixtures("few_episodes")
 
 
+def holds_stray(value):
+    """PyTorch's `tree_leaves` would take longer than the operations that it guards."""
+    if isinstance(value, torch.Tensor):
+        return value.is_meta
+    if isinstance(value, dict):
+        return holds_stray(list(value.values()))
+    return isinstance(value, (list, tuple)) and any(map(holds_stray, value))
+
+
 class RejectStrays(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        leaves = tree_leaves((args, kwargs))
-        assert not any(isinstance(leaf, torch.Tensor) and leaf.is_meta for leaf in leaves), function
+        assert not holds_stray(args), function
+        assert not holds_stray(kwargs), function
         return function(*args, **kwargs or {})
 
 
@@ -38,9 +46,12 @@ def another_default_device():
         yield
 
 
-def test_the_guard_notices_a_stray_tensor():
+@pytest.mark.parametrize(
+    "operation", [torch.matmul, lambda *pair: torch.cat(pair), lambda x, y: torch.add(x, other=y)]
+)
+def test_the_guard_notices_a_stray_tensor(operation):
     with another_default_device(), pytest.raises(AssertionError):
-        torch.ones(2, 2, device=CPU) @ torch.eye(2)
+        operation(torch.ones(2, 2, device=CPU), torch.eye(2))
 
 
 @pytest.mark.parametrize("name", METHODS)
