@@ -203,7 +203,8 @@ def test_the_docstrings_example_runs():
 @pytest.mark.slow
 def test_bilevel_is_learned_with_its_switch_on():
     settings = {"method": "sync_plus", "folds": 2}
-    options = {"ratio": 0.3, "rounds": 2}
+    options = {"ratio": 0.3, "rounds": 2, "shrinkage": 1, "ridge": 0.3, "power": 1, "balance": 0}
+    options |= {"eta": 0.01, "gamma": 0.1}
     short = quick(phantom="bilevel", options=options, **settings)
     long = quick(phantom="learned", options=options | {"bilevel": True}, **settings)
     scores = [model.fit(X[SEEN], Y[SEEN], DESCRIPTIONS).decision_function(X) for model in (short, long)]

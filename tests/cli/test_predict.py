@@ -12,7 +12,17 @@ from scipy.io import savemat
 
 from synczsl import ZeroShotClassifier
 from synczsl.inputs.class_files import read_descriptions
-from tests.cli.commands import QUICK, REPO, code_blocks, refusal, results_in, synczsl, train, write_attributes
+from tests.cli.commands import (
+    FEW_CANDIDATES,
+    QUICK,
+    REPO,
+    code_blocks,
+    refusal,
+    results_in,
+    synczsl,
+    train,
+    write_attributes,
+)
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -157,11 +167,15 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
     for name in names[12:]:
         (tmp_path / "examples" / name).mkdir(parents=True)
         shutil.copy(tmp_path / f"new-photos/{name} 0.JPG", tmp_path / "examples" / name)
-    shutil.copytree(tmp_path / "examples", tmp_path / "test-photos")
+        (tmp_path / "test-photos" / name).mkdir(parents=True)
+        example = Image.open(tmp_path / f"new-photos/{name} 0.JPG")
+        example.rotate(90).save(tmp_path / "test-photos" / name / "turned.jpg")  # A copy would be refused.
 
     for line in "".join(code_blocks("docs/own-data.md", "bash", manual)).splitlines():
         program, *arguments = shlex.split(line)
         assert program == "synczsl"
+        if arguments[0] == "train":  # The default search would take most of the time.
+            arguments += ["tune.folds=2", "tune.repeats=1", *FEW_CANDIDATES]
         synczsl(*arguments)
 
     printed = capsys.readouterr().out
