@@ -270,11 +270,10 @@ def _model(files: hub.Folder, without: str) -> Any:
     config, folder = _config(files), files.file(hub.CONFIG_FILE).parent
     if hasattr(config, "mask_ratio"):  # A masked autoencoder would hide patches at random.
         config.mask_ratio = 0.0
-    options = {"use_safetensors": True, "dtype": torch.float32, "output_loading_info": True, **ONLY_DATA}
+    options = {"use_safetensors": True, "dtype": torch.float32, **ONLY_DATA}
+    options |= {"ignore_mismatched_sizes": True, "output_loading_info": True}  # They are refused below.
     with _loading(files, "weights"):
-        model, loaded = AutoModel.from_pretrained(
-            folder, config=config, ignore_mismatched_sizes=True, **options
-        )
+        model, loaded = AutoModel.from_pretrained(folder, config=config, **options)
     if hasattr(model, without):
         delattr(model, without)
     if hasattr(getattr(model, "pooler", None), "dense"):  # ViT's, which its classifiers do not train

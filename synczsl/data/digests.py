@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.data.dataset import FeatureRows, Images
-from synczsl.data.findings import say_once
+from synczsl.data.findings import warn_once
 from synczsl.data.photos import PhotoFiles
 from synczsl.data.task import Task
 
@@ -58,7 +58,7 @@ def warn_of_copies(task: Task, features: FeatureRows | None, images: Images | No
         copy, original = (paths[row] if paths else f"row {row + 1}" for row in pair)
         noun = "photos" if paths else "rows"
         finding = f"Copies of training {noun} are among the test {noun}, {len(copies):,} in all"
-        say_once(f"{finding}: {copy} is {original}. Remove them, or the results mislead.", warn=True)
+        warn_once(f"{finding}: {copy} is {original}. Remove them, or the results mislead.")
 
 
 def _of_file(path: Path) -> int:

@@ -1,6 +1,6 @@
 """What is found while input is read: notes, warnings and problems.
 
-A reader logs a note or a warning with `say_once` or `name_unused`, and raises a problem as an `InputError`.
+A reader logs with `say_once`, `warn_once` or `name_unused`, and raises a problem as an `InputError`.
 `train` shows the log and stops at the first problem. `check` takes the same steps, and lists all `Findings`.
 """
 
@@ -36,6 +36,10 @@ def name_unused(where: object, kind: str, names: Iterable[str], advice: str = ""
 def say_once(message: str, warn: bool = False) -> None:
     """Log `message`, unless it has been said within `each_once`."""
     once(message, lambda: log.log(logging.WARNING if warn else logging.INFO, "%s", message))
+
+
+def warn_once(message: str) -> None:
+    say_once(message, warn=True)
 
 
 def once(key: Hashable, step: Callable[[], T]) -> T:

@@ -126,9 +126,9 @@ def photo_faults(paths: Sequence[Path], headers_only: bool = False) -> list[str]
 
 
 def all_faults(faults: Sequence[str]) -> str:
-    return (
-        faults[0] if len(faults) == 1 else "\n  ".join([f"{len(faults):,} photos cannot be read:", *faults])
-    )
+    if len(faults) == 1:
+        return faults[0]
+    return "\n  ".join([f"{len(faults):,} photos cannot be read:", *faults])
 
 
 def _visible_files(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
@@ -176,9 +176,8 @@ def _decode(
     except UnidentifiedImageError:
         cause = f"it is empty, damaged, or none of {', '.join(formats)}"
         if path.suffix.lower() in UNREADABLE_SUFFIXES:
-            cause = (
-                f"{path.suffix} images are not read. Convert it to JPEG or PNG, and move the original away"
-            )
+            advice = "Convert it to JPEG or PNG, and move the original away"
+            cause = f"{path.suffix} images are not read. {advice}"
     except Exception as error:  # Decoders raise nearly every type on damaged files.
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
     raise BadPhoto(f"{path}: cannot read this image: {cause}.")

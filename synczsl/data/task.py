@@ -23,9 +23,7 @@ class TextSource:
     is_stored: bool = True  # whether the vectors were given, and not encoded
     logit_scale: float = 100.0  # CLIP's own
     same_space: bool | None = None  # whether they lie in the features' space; None until that is settled
-    padding: Sequence[
-        int
-    ] = ()  # with several backbones: how many features stand before and after their block
+    padding: Sequence[int] = ()  # with several backbones: the features before and after their block
 
 
 @dataclass(frozen=True)
@@ -59,13 +57,8 @@ def check_descriptions(classes: Sequence[str], values: np.ndarray, where: str, r
         log.warning("%s", fault)
     elif groups := [listed(names) for names in ties(classes, values)]:
         more = f"; and {len(groups) - 5} more groups" if len(groups) > 5 else ""
-        log.warning(
-            "%s: these classes have equal descriptions, so they tie: %s%s. "
-            "Describe what differs, or merge them.",
-            where,
-            "; ".join(groups[:5]),
-            more,
-        )
+        advice, tied = "Describe what differs, or merge them.", "; ".join(groups[:5]) + more
+        log.warning("%s: these classes have equal descriptions, so they tie: %s. %s", where, tied, advice)
 
 
 def ties(classes: Sequence[str], values: np.ndarray) -> list[list[str]]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.data.dataset import Dataset, Descriptions
-from synczsl.data.findings import say_once
+from synczsl.data.findings import say_once, warn_once
 from synczsl.data.names import count_known, find_names, listed, match_one_to_one, spelling, unknown_names
 from synczsl.data.photos import PhotoFiles
 from synczsl.data.task import select_descriptions
@@ -185,7 +185,7 @@ class Folder:
             say_once(f"No list names the unseen classes, so they are those with no training rows: {names}.")
         else:
             later = "Describe new ones later, with synczsl predict --classes."
-            say_once(f"No class is unseen. {later}{self.files.hint('dataset.unseen_file')}", warn=True)
+            warn_once(f"No class is unseen. {later}{self.files.hint('dataset.unseen_file')}")
         return unseen
 
     @cached_property
@@ -196,9 +196,8 @@ class Folder:
         self.check_split()
         is_seen_test = self._is_test & ~np.isin(self.labels, self.unseen)
         if is_seen_test.any():
-            say_once(
-                f"{is_seen_test.sum()} samples of seen classes are marked for testing, and do not train."
-            )
+            count = is_seen_test.sum()
+            say_once(f"{count} samples of seen classes are marked for testing, and do not train.")
         photos, kept = self.examples.photos, np.union1d(self.labels, self.unseen).astype(np.int64)
         classes = [self.classes[index] for index in kept]
         attributes = self.attributes and select_descriptions(self.attributes, classes, str(self.files.folder))
@@ -228,12 +227,10 @@ class Folder:
         for source, names in ((self.matrix, self.classes), (self.class_list, in_list)):
             if source and (idle := unknown_names(names, used)):
                 advice = "To predict such a class, list it as unseen."
-                say_once(f"{source.path}: left out, for lack of samples: {listed(idle)}. {advice}", warn=True)
+                warn_once(f"{source.path}: left out, for lack of samples: {listed(idle)}. {advice}")
         if self.class_list and (unlisted := unknown_names(self.label_names, [*in_list, *self.unseen_names])):
             advice = "List each that is a class, and remove the samples of any other."
-            say_once(
-                f"{self.class_list.path} does not list the labels {listed(unlisted)}. {advice}", warn=True
-            )
+            warn_once(f"{self.class_list.path} does not list the labels {listed(unlisted)}. {advice}")
 
     def _warn_of_class_splits(self) -> None:
         """The list of classes may mark the unseen ones, but only `unseen_file` holds them out."""
@@ -244,7 +241,7 @@ class Folder:
         if marked and (unknown_names(marked, unseen) or unknown_names(unseen, marked)):
             path = self.class_list.path
             advice = f"To use those, set dataset.unseen_file={path.name}."
-            say_once(f"{path} marks other classes as unseen. {advice}", warn=True)
+            warn_once(f"{path} marks other classes as unseen. {advice}")
 
     def _ids(self, classes: Sequence[str]) -> list[str]:
         class_list = self.class_list

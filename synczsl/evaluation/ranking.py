@@ -182,12 +182,8 @@ def correct_sets(
                 correct += [node for node in ring if node < size]
             members[k].extend(sorted(correct))
             ends[k].append(len(members[k]))
-    return {
-        k: scipy.sparse.csr_array(
-            (np.ones(len(members[k]), dtype=bool), members[k], ends[k]), shape=(size, size)
-        )
-        for k in members
-    }
+    marks = {k: np.ones(len(members[k]), dtype=bool) for k in members}
+    return {k: scipy.sparse.csr_array((marks[k], members[k], ends[k]), shape=(size, size)) for k in members}
 
 
 def _rings(neighbours: Mapping[int, list[int]], centre: int) -> Iterator[set[int]]:

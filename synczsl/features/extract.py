@@ -82,19 +82,18 @@ def extract(
 def _cached(extraction: "_Extraction", cache: Path) -> list[FeatureRows]:
     """Each block's features, from its entry of the cache, once that is full."""
     images, count = extraction.images, len(extraction.images)
-    entries = [
-        Entry(cache, images, each, precision_on(extraction.device, each)) for each in extraction.backbones
-    ]
+    backbones, device = extraction.backbones, extraction.device
+    entries = [Entry(cache, images, backbone, precision_on(device, backbone)) for backbone in backbones]
     computed = [0] * len(entries)
 
     def features_of(block: int, rows: range) -> np.ndarray:
         """One chunk of `block`. Later blocks that lack the same pictures share their decoding."""
         found = {block: entries[block].known(rows)}
         for later in range(block + 1, len(entries)):
-            if (
-                not entries[later].chunks.has(rows)
-                and (known := entries[later].known(rows)).keys() == found[block].keys()
-            ):
+            if entries[later].chunks.has(rows):
+                continue
+            known = entries[later].known(rows)
+            if known.keys() == found[block].keys():
                 found[later] = known
         if new := [row for row in rows if row not in found[block]]:
             done = entries[block].chunks.stored_rows() + len(found[block])

@@ -145,8 +145,7 @@ def fold(network: nn.Module, pairs: dict[str, str]) -> None:
     for norm_name, convolution_name in pairs.items():
         norm: Any = network.get_submodule(norm_name)
         convolution: Any = network.get_submodule(convolution_name)
-        statistics = norm.running_mean, norm.running_var, norm.eps
-        convolution.weight, convolution.bias = fuse_conv_bn_weights(
-            convolution.weight, convolution.bias, *statistics, norm.weight, norm.bias
-        )
+        statistics = norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
+        fused = fuse_conv_bn_weights(convolution.weight, convolution.bias, *statistics)
+        convolution.weight, convolution.bias = fused
         network.set_submodule(norm_name, nn.Identity())

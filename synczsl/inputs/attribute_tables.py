@@ -181,9 +181,8 @@ def _lacks_names(table: Grid, listed_classes: Sequence[str]) -> bool:
 def _ends_in_summary(classes: list[str], values: np.ndarray) -> bool:
     if len(classes) < 3 or name_key(classes[-1]).rstrip(":") not in _SUMMARIES:
         return False
-    return any(
-        np.isclose(values[-1], summary(values[:-1], axis=0), rtol=0.01).any() for summary in (np.sum, np.mean)
-    )
+    summaries = values[:-1].sum(axis=0), values[:-1].mean(axis=0)
+    return any(np.isclose(values[-1], summary, rtol=0.01).any() for summary in summaries)
 
 
 def _class_names(table: Grid) -> list[str]:

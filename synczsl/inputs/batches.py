@@ -124,9 +124,8 @@ def as_items(X: Any) -> list[Photo]:
     """The paths and PIL images, if X is one or a sequence of them; else nothing."""
     kinds = str | os.PathLike | Image.Image
     items = [X] if isinstance(X, kinds) else X
-    is_flat = isinstance(items, list | tuple) or (
-        getattr(items, "ndim", 0) == 1 and not scipy.sparse.issparse(X)
-    )
+    is_vector = getattr(items, "ndim", 0) == 1 and not scipy.sparse.issparse(X)
+    is_flat = is_vector or isinstance(items, list | tuple)
     if not (is_flat and all(isinstance(item, kinds) for item in items)):
         return []
     return [item if isinstance(item, BoxedPath | Image.Image) else Path(item) for item in items]

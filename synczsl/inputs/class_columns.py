@@ -90,15 +90,12 @@ def widened(table: Grid) -> Grid:
         return table
     say_once(f"{table.path}: each attribute under {listed([traits.shown])} becomes a column.")
     for column in (column for column in rest if column is not found[0]):
-        advice = (
-            "It varies within an attribute; if it holds units, convert to one." if column in varying else ""
-        )
-        name_unused(table.path, "column", [column.shown], advice)
+        advice = "It varies within an attribute; if it holds units, convert to one."
+        name_unused(table.path, "column", [column.shown], advice if column in varying else "")
     values = dict(zip(zip(names.cells, traits.cells, strict=True), found[0].cells, strict=True))
     rows = [[name, *(values.get((name, trait), "") for trait in traits.distinct)] for name in names.distinct]
-    return Grid(
-        table.path, numbered(rows), [names.heading, *traits.distinct], delimiter=table.delimiter or ","
-    )
+    header = [names.heading, *traits.distinct]
+    return Grid(table.path, numbered(rows), header, delimiter=table.delimiter or ",")
 
 
 def _spelt_one_way(column: Column) -> Column:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.findings import Attempt, say_once
+from synczsl.data.findings import Attempt, warn_once
 from synczsl.data.names import count_known, find_names, has_names, listed, name_key, spelling
 from synczsl.errors import InputError
 from synczsl.inputs.attribute_tables import names_in_table
@@ -144,9 +144,7 @@ def told_apart(class_list: Listing) -> Listing:
     counts, names = Counter(class_list.names), list(class_list.names)
     for name in [name for name, count in counts.items() if count > 1][:3]:
         entries = " and ".join([str(number) for number, each in enumerate(names, 1) if each == name][:5])
-        say_once(
-            f"{class_list.path}: entries {entries} are {listed([name])}. Name each class once.", warn=True
-        )
+        warn_once(f"{class_list.path}: entries {entries} are {listed([name])}. Name each class once.")
     pairs = zip(names, class_list.keys, strict=False)
     return replace(class_list, names=[x if counts[x] == 1 else f"{x}, {key}" for x, key in pairs] or names)
 
@@ -166,7 +164,7 @@ def find_list(files: FolderFiles, key: str, known: Sequence[str] = ()) -> Listin
     """The list of classes or of attributes. One that no key names may be unrelated, so a fault only warns."""
     attempt = Attempt(lambda: read_class_list(path, known) if (path := list_path(files, key)) else None)
     if attempt.fault and key not in files.given:
-        say_once(f"{attempt.fault} The file is passed over.", warn=True)
+        warn_once(f"{attempt.fault} The file is passed over.")
         return None
     listing = attempt.get()
     return listing if listing and listing.names else None

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from synczsl.data.dataset import Descriptions
-from synczsl.data.findings import say_once
+from synczsl.data.findings import say_once, warn_once
 from synczsl.data.names import count_known, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.attribute_tables import PER_IMAGE, Matrix, read_attribute_table
@@ -73,9 +73,7 @@ def as_descriptions(
         where = matrix.path if matrix.rows else f"The list of classes beside {matrix.path}"
         raise InputError(f"{where}: the class {listed(repeated)} is named twice.")
     if not matrix.columns and len(columns) not in (0, width):
-        say_once(
-            f"{matrix.path} has {width} attributes, so the list of {len(columns)} is left out.", warn=True
-        )
+        warn_once(f"{matrix.path} has {width} attributes, so the list of {len(columns)} is left out.")
     listed_columns = list(columns) if len(set(columns)) == len(columns) == width else []
     numbers = [str(number) for number in range(1, width + 1)]
     headings = decoded(matrix.columns, page) or listed_columns or numbers
@@ -86,9 +84,8 @@ def as_descriptions(
 def _with_classes_in_rows(matrix: Matrix, known: Sequence[str], classes: Sequence[str]) -> Matrix:
     height, width = matrix.values.shape
     in_columns = count_known(matrix.columns, known)
-    if in_columns > count_known(matrix.rows, known) and (
-        not matrix.rows or 2 * in_columns > min(width, len(set(known)))
-    ):
+    are_most = 2 * in_columns > min(width, len(set(known)))
+    if in_columns > count_known(matrix.rows, known) and (are_most or not matrix.rows):
         say_once(f"{matrix.path} has a column for each class.")
         return matrix.turned()
     if matrix.rows:
@@ -108,9 +105,8 @@ def _unnamed(matrix: Matrix, classes: Sequence[str]) -> str:
     if 3 <= width <= 6 and np.all(np.diff(first) >= 0) and 2 < len(set(first)) <= height // 2:
         return f"{matrix.path} has several rows for each number in its first column. {PER_IMAGE}"
     if classes:
-        return (
-            f"{matrix.path} is {height:,} × {width:,}, but {len(classes):,} classes are listed. {PER_IMAGE}"
-        )
+        shape = f"{height:,} × {width:,}"
+        return f"{matrix.path} is {shape}, but {len(classes):,} classes are listed. {PER_IMAGE}"
     return (
         f"{matrix.path} holds {height:,} × {width:,} values, and no class names. Put the names in its first "
         f"column, or list them in order in classes.txt beside it. {PER_IMAGE}"
@@ -143,9 +139,8 @@ def _read_container(container: Container, variable: str | None, as_vectors: bool
         read = f"{container.path}: the {'vectors' if as_vectors else 'attributes'} are read from {name!r}"
         advice = " To read another, name it with semantic.variable, or as FILE:VARIABLE."
         is_doubtful = has_choice and as_vectors and not vector_variables([name])
-        say_once(
-            f"{read}, and not from {listed(others, 30)}.{advice if has_choice else ''}", warn=is_doubtful
-        )
+        finding = f"{read}, and not from {listed(others, 30)}."
+        say_once(finding + advice if has_choice else finding, warn=is_doubtful)
     return matrix
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from synczsl.data.findings import name_unused, say_once
+from synczsl.data.findings import name_unused, say_once, warn_once
 from synczsl.data.names import count_known, find_names, listed, name_key
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Column, is_word
@@ -59,9 +59,7 @@ class Chosen(NamedTuple):
     label_column: str | None = None
     split_column: str | None = None
     label_file: bool = False  # whether the file of labels was named, and not only found
-    key: Column | None = (
-        None  # the column that the join found to name the samples, if it is not the usual one
-    )
+    key: Column | None = None  # the one that the join found to name the samples, if not the usual one
 
     @property
     def headings(self) -> list[str]:
@@ -342,6 +340,6 @@ def _of_flags(columns: Sequence[Column], path: Path) -> list[str]:
                 f"{path}: entry {number} is flagged as {listed(marks)}. Choose with dataset.split_column."
             )
         if not marks and {"train", "test"} <= flagged:
-            say_once(f"{path}: some rows are flagged for no split, and they train. {SPLIT_ADVICE}", warn=True)
+            warn_once(f"{path}: some rows are flagged for no split, and they train. {SPLIT_ADVICE}")
         splits.append(marks[0] if marks else unflagged)
     return splits

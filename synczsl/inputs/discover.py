@@ -6,7 +6,7 @@ from fnmatch import fnmatch
 from functools import cached_property
 from pathlib import Path
 
-from synczsl.data.findings import name_unused, say_once
+from synczsl.data.findings import name_unused, warn_once
 from synczsl.data.names import is_file_name, listed
 from synczsl.errors import InputError
 from synczsl.io.containers import CONTAINER_SUFFIXES, file_of, split_variable
@@ -136,7 +136,7 @@ class FolderFiles:
         found = self._usual(SEMANTIC_NAMES[kind])
         if len(found) > 1:
             names = listed(path.name for path in found)
-            say_once(f"{self.folder} holds {names}; choose one with semantic.path.", warn=True)
+            warn_once(f"{self.folder} holds {names}; choose one with semantic.path.")
             return None
         return self._use(found, kind)
 

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from synczsl.data.findings import MOST_NAMED, Attempt, name_unused, say_once
+from synczsl.data.findings import MOST_NAMED, Attempt, name_unused, say_once, warn_once
 from synczsl.data.names import count_known, has_names, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.column_roles import SPLIT_ADVICE, Listing, key_column
@@ -41,9 +41,7 @@ _SPLIT_WORDS = re.compile(
 )
 
 
-def open_features(
-    path: Path | str, rows: int | None = None, width: int | None = None, aside: Sequence[str] = ()
-) -> StoredRows:
+def open_features(path: Path | str, rows: int | None = None) -> StoredRows:
     """The features in a file, or in a folder of .npy shards.
 
     Parameters
@@ -51,22 +49,21 @@ def open_features(
     path
         A table, an array file or a folder. It may be FILE:VARIABLE, or several joined by `+`.
     rows
-        The N that the labels call for, which is checked.
-    width
-        The D that a model takes. This or `rows` tells MATLAB's D x N from N x D.
-    aside
-        The headings of columns that are no features.
+        The N that the labels call for, which is checked. It tells MATLAB's D x N from N x D.
 
     Returns
     -------
     NamedRows or PairedRows
         (N, D) float32, with what else the file says of each row. Those of .npy files stay on disk.
     """
-    return FeatureFiles(joined_files(Path(path)), [width] if width else (), aside).features(rows)
+    return FeatureFiles(joined_files(Path(path))).features(rows)
 
 
 class FeatureFiles:
-    """One file of features, or several side by side. `widths` are those that a model takes of each."""
+    """One file of features, or several side by side.
+
+    `widths` are those that a model takes of each. `aside` are the headings of columns that are no features.
+    """
 
     def __init__(self, paths: Sequence[Path], widths: Sequence[int] = (), aside: Sequence[str] = ()) -> None:
         expected = widths if len(widths) == len(paths) else [None] * len(paths)
@@ -95,7 +92,7 @@ class FeatureFiles:
 
 
 class FeatureFile:
-    """A file that is read once, though how its rows lie may be settled later. See `open_features`."""
+    """A file that is read once, though how its rows lie may be settled later. See `FeatureFiles`."""
 
     def __init__(self, path: Path, width: int | None = None, aside: Sequence[str] = ()) -> None:
         self.path, self.width, self.aside = path, width, aside
@@ -285,9 +282,7 @@ def check_order(shards: Sequence[Path]) -> None:
     )
     if len({tuple(_SPLIT_WORDS.findall(shard.stem.lower())) for shard in shards}) > 1:
         raise InputError(f"{folder}: the names {names} do not say in which order the labels list them. {fix}")
-    say_once(
-        f"{folder}: the labels are taken to list {names} in that order. Is theirs another? {fix}", warn=True
-    )
+    warn_once(f"{folder}: the labels are taken to list {names} in that order. Is theirs another? {fix}")
 
 
 def labels_of_shards(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
-from synczsl.data.findings import Attempt, name_unused, say_once
+from synczsl.data.findings import Attempt, name_unused, say_once, warn_once
 from synczsl.data.names import count_known, is_file_name, listed, name_key
 from synczsl.data.photos import find_photos
 from synczsl.errors import InputError
@@ -144,9 +144,7 @@ def _in_order_of(features: StoredRows, labels: Listing, path: Path, is_unordered
         fix = "Give each row's name beside its class."
         raise InputError(f"{labels.path} has no label for the rows {listed(missing, 4)} of {path}. {fix}")
     if not counts_up(labels.keys):
-        say_once(
-            f"{path} does not name its rows as {labels.path} does, so they are paired in order.", warn=True
-        )
+        warn_once(f"{path} does not name its rows as {labels.path} does, so they are paired in order.")
     return labels
 
 
@@ -200,9 +198,7 @@ class PhotoLabels:
                 f"its class, or give each file's name and class in labels.csv.{hint}"
             )
         if len(kept) < len(names):
-            say_once(
-                f"{root}: {len(names) - len(kept)} test photos have no class, and are left out.", warn=True
-            )
+            warn_once(f"{root}: {len(names) - len(kept)} test photos have no class, and are left out.")
         if self.is_grouped:
             say_once(f"{root}: the classes are inner folders, as {names[0]!r} is in {self.paths[0]}.")
         return Examples(self.by_folder.at(kept), [self.photos[row] for row in kept])
@@ -312,7 +308,7 @@ class PhotoLabels:
             raise InputError(f"{where} lists {listed(repeated)} twice. A photo has one class.")
         labelled = {place: (name, split) for place, name, split in sorted(entries) if name}
         if unlisted := [path for place, path in enumerate(self.paths) if place not in labelled]:
-            say_once(f"{where} has no label for {listed(unlisted, 4)}; they are left out.", warn=True)
+            warn_once(f"{where} has no label for {listed(unlisted, 4)}; they are left out.")
         names, splits = [name for name, _ in labelled.values()], [split for _, split in labelled.values()]
         labels = Listing(sources[0], names, splits=splits if any(splits) else (), sources=sources)
         return Examples(labels, [self.photos[place] for place in labelled])
@@ -330,7 +326,7 @@ def _class_names(table: Listing, folders: Sequence[str], known: Sequence[str]) -
         say_once(f"{table.path} has other names for the same classes; those of the folders are used.")
         return folders
     if differing := _count_differing(table.names, folders):
-        say_once(f"{table.path} disagrees with the folders for {differing:,} photos, and is used.", warn=True)
+        warn_once(f"{table.path} disagrees with the folders for {differing:,} photos, and is used.")
     return table.names
 
 
@@ -353,9 +349,8 @@ def usual_tables(root: Path, home: Path) -> list[Path]:
 
 
 def _tables_in(folder: Path) -> list[Path]:
-    return sorted(
-        path for path in folder.iterdir() if path.suffix.lower() in TABLE_SUFFIXES and path.is_file()
-    )
+    tables = (path for path in folder.iterdir() if path.suffix.lower() in TABLE_SUFFIXES)
+    return sorted(filter(Path.is_file, tables))
 
 
 def _usual_in(folder: Path) -> list[Path]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from synczsl.data.dataset import Label
-from synczsl.data.findings import say_once
+from synczsl.data.findings import warn_once
 from synczsl.data.names import count_known, find_names, is_file_name, listed, match_one_to_one, name_key
 from synczsl.data.photos import PhotoFiles
 from synczsl.errors import InputError
@@ -142,5 +142,5 @@ def _as_classes(names: Sequence[str], classes: Sequence[Label], where: str) -> l
     for name in new:
         for close in difflib.get_close_matches(name_key(name), by_key, n=1, cutoff=0.85):
             hint = f"Did you mean {listed([by_key[close]])}?"
-            say_once(f"{listed([name])} is taken for a new class. {hint}", warn=True)
+            warn_once(f"{listed([name])} is taken for a new class. {hint}")
     return [classes[places[name]] if name in places else name for name in names]

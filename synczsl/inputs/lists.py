@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-from synczsl.data.findings import name_unused, say_once
+from synczsl.data.findings import name_unused, say_once, warn_once
 from synczsl.data.names import count_known, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.class_columns import count_classes, name_column, tells_apart
@@ -64,7 +64,7 @@ def read_class_list(path: Path, known: Sequence[str] = (), may_skip: bool = True
     is_unmatched = not any(count_known(column.cells, known) for column in columns)
     if is_unmatched and keys and not (keys.heading or keys.has_words or counts_up(keys.cells)):
         advice = "If they are part of the names, put each line in double quotes."
-        say_once(f"{path}: the numbers {listed(keys.cells, 3)} are taken for ids. {advice}", warn=True)
+        warn_once(f"{path}: the numbers {listed(keys.cells, 3)} are taken for ids. {advice}")
     with_keys = f", and their ids in {listed([keys.shown])}" if keys else ""
     say_once(f"{path}: the classes are those in the column {listed([names.shown])}{with_keys}.")
     name_unused(path, "column", (column.shown for column in roles.left if column is not keys))
@@ -95,7 +95,7 @@ def _under_heading(columns: list[Column], known: Sequence[str], path: Path, may_
         return [Column(column.cells[0], column.cells[1:]) for column in columns]
     if is_likely or (matched and is_table(path)) or matched == len(cells) - 1 > 2:
         advice = "Start the list with the heading 'class'."
-        say_once(f"{path}: {listed(cells[:1])} may be a heading, but is read as a class. {advice}", warn=True)
+        warn_once(f"{path}: {listed(cells[:1])} may be a heading, but is read as a class. {advice}")
     return columns
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from synczsl.data.dataset import FeatureRows, blocks_of
-from synczsl.data.findings import MOST_NAMED, say_once
+from synczsl.data.findings import MOST_NAMED, say_once, warn_once
 from synczsl.data.names import count_known, find_names, has_names, listed, name_key
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import YES_NO, Column
@@ -62,7 +62,7 @@ def places_of(names: Sequence[str], given: Sequence[str], where: str) -> list[in
         raise InputError(f"{where} lacks the columns {listed(missing)}, which the model was trained with.")
     if both_named:
         both = f"{where} has the columns {listed(given, 3)}, and the model {listed(names, 3)}."
-        say_once(f"{both} No name is shared, so they are taken in order.", warn=True)
+        warn_once(f"{both} No name is shared, so they are taken in order.")
     return None
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import median
 
-from synczsl.data.findings import Attempt, name_unused, say_once
+from synczsl.data.findings import Attempt, name_unused, say_once, warn_once
 from synczsl.data.names import UNSPACED, count_known, find_names, listed, loose_key, name_key
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Column, Expect, Grid, Row, is_unknown, is_value, text_of
@@ -89,7 +89,7 @@ def prose_for(classes: Sequence[str], file: Path) -> list[str]:
     names = list(texts)
     places = find_names(classes, names, str(file))
     if unused := [name for place, name in enumerate(names) if place not in places.values()]:
-        say_once(f"{file} describes {listed(unused)}, which are no classes here.", warn=True)
+        warn_once(f"{file} describes {listed(unused)}, which are no classes here.")
     prose = [texts[names[places[name]]] if name in places else "" for name in classes]
     say_once(f"{file} gives sentences to {sum(map(bool, prose))} of the {len(classes)} classes.")
     return prose
@@ -254,16 +254,13 @@ def _warn_of_spellings(names: Sequence[str], certain: Sequence[str], path: Path)
     counts, exact = Counter(map(loose_key, names)), set(certain)
     if alike := [name for name in names if counts[loose_key(name)] > 1 and name not in exact]:
         advice = "If it is the same class, spell it one way."
-        say_once(
-            f"{path}: {listed(alike)} is spelt like another row's class, but kept apart. {advice}", warn=True
-        )
+        warn_once(f"{path}: {listed(alike)} is spelt like another row's class, but kept apart. {advice}")
 
 
 def _warn_of_a_header(prose: dict[str, str], path: Path) -> None:
     (name, text), *others = prose.items()
     if others and 0 < len(text) <= min(LONGEST_HEADING, 0.75 * median(len(other) for _, other in others)):
-        say_once(
+        warn_once(
             f"{path}: the first row, {listed([name, text])}, may be a header, but is read as a class. "
-            "Start the table with the header 'class,text'.",
-            warn=True,
+            "Start the table with the header 'class,text'."
         )

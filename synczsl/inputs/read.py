@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from synczsl.data.findings import Attempt, say_once
+from synczsl.data.findings import Attempt, say_once, warn_once
 from synczsl.data.names import count_known, is_file_name, listed
 from synczsl.data.photos import find_photos
 from synczsl.errors import InputError
@@ -129,7 +129,7 @@ class FolderParts:
             return listing
         if count_known(self.labelled_names, [*listing.names, *listing.keys]) == len(self.labelled_names):
             return listing.at(marked)
-        say_once(f"{listing.path}: all its classes are held out, whatever their split.", warn=True)
+        warn_once(f"{listing.path}: all its classes are held out, whatever their split.")
         return listing
 
     @cached_property
@@ -209,9 +209,7 @@ class FolderSamples:
         stored = self.stored
         if stored and (examples := of_features(stored, label_file, known, chosen)):
             if folders:
-                say_once(
-                    f"The rows are those of {stored.path}. To use the photos, name a backbone.", warn=True
-                )
+                warn_once(f"The rows are those of {stored.path}. To use the photos, name a backbone.")
             return examples
         hint = files.hint("dataset.label_file")
         if stored:
@@ -219,7 +217,7 @@ class FolderSamples:
             fault += " Name any other column with dataset.label_column."
             if not folders or "feature_file" in files.given:
                 raise InputError(fault + hint)
-            say_once(f"{fault} The photos are used instead.", warn=True)
+            warn_once(f"{fault} The photos are used instead.")
         if folders:
             return PhotoLabels(folders, root, known, chosen).examples(label_file, files.folder, hint)
 
@@ -257,7 +255,7 @@ class FolderSamples:
         others = [folder for folder in folders if chosen and folder.name in files.passed_over()]
         if pictured := [each.name for each in others if any(is_file_name(x.name) for x in each.rglob("*"))]:
             left_out = f"{files.folder}: the photos in {listed(pictured)} are left out"
-            say_once(f"{left_out}; it is no split and no class.", warn=True)
+            warn_once(f"{left_out}; it is no split and no class.")
         return files.folder, chosen
 
     @cached_property

@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from synczsl.data.dataset import FeatureRows, JoinedRows
-from synczsl.data.findings import say_once
+from synczsl.data.findings import warn_once
 from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling
 from synczsl.errors import InputError
 from synczsl.inputs.column_roles import Listing, are_splits, holds_splits, key_column
@@ -182,7 +182,7 @@ def _in_one_order(blocks: Sequence[NamedRows], paths: Sequence[Path]) -> list[Na
     for block, path, column in zip(blocks, paths, keys, strict=True):
         places = _places(first_keys.cells, column.cells, first, path) if column else None
         if places is None:
-            say_once(f"{path} does not name its rows as {first} does; they are paired in order.", warn=True)
+            warn_once(f"{path} does not name its rows as {first} does; they are paired in order.")
             ordered.append(block)
         else:
             beside = [replace(each, cells=[each.cells[at] for at in places]) for each in block.beside]

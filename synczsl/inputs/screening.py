@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from synczsl.data.dataset import FeatureRows, JoinedRows
-from synczsl.data.findings import say_once
+from synczsl.data.findings import warn_once
 from synczsl.data.names import listed
 from synczsl.data.task import Task
 from synczsl.errors import InputError
@@ -36,7 +36,7 @@ def screened(features: FeatureRows, task: Task, where: str, *, refuse: bool = Tr
     strays = [shown[column] for column in outside_runs(shown) if column not in leaks]
     if 0 < 2 * len(strays) < len(kept):
         finding = f"{where}: the columns {listed(strays)} stand beside numbered ones, and are features too."
-        say_once(f"{finding} If they are metadata, remove them.", warn=True)
+        warn_once(f"{finding} If they are metadata, remove them.")
     if not leaks:
         return features
     finding = (
@@ -44,11 +44,11 @@ def screened(features: FeatureRows, task: Task, where: str, *, refuse: bool = Tr
         "differs between classes, so it is the label and no feature."
     )
     if names and isinstance(features, NamedRows):
-        say_once(f"{finding} It is left out.", warn=True)
+        warn_once(f"{finding} It is left out.")
         return features.select(kept)
     if refuse:
         raise InputError(f"{finding} Remove it.")
-    say_once(f"{finding} Remove it.", warn=True)
+    warn_once(f"{finding} Remove it.")
     return features
 
 
@@ -70,9 +70,8 @@ def _warn_of_scales(sample: np.ndarray, names: list[str], where: str) -> None:
     small = np.quantile(scales[scales > 0], 0.25, method="lower")
     large = [names[column] for column in np.flatnonzero(scales > SCALE_RATIO * small)]
     if large:
-        say_once(
+        warn_once(
             f"{where}: the features are on very different scales. The columns {listed(large, 3)} are up to "
             f"{scales.max() / small:.0f} times as large as others, and drown them, since each row is scaled "
-            "to length one. Standardise the columns.",
-            warn=True,
+            "to length one. Standardise the columns."
         )

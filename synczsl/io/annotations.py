@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from synczsl.data.findings import say_once
+from synczsl.data.findings import warn_once
 from synczsl.data.names import listed
 from synczsl.io.guards import near_top, reading
 from synczsl.io.text import read_lines
@@ -59,5 +59,5 @@ def _one_for_each_photo(objects: list[Record], path: Path) -> list[Record]:
     distinct = {repr(record): record for record in objects}.values()
     counts = Counter(record["file_name"] for record in distinct)
     if mixed := [name for name, count in counts.items() if count > 1]:
-        say_once(f"{path}: {listed(mixed, 4)} show several classes, and so get no label.", warn=True)
+        warn_once(f"{path}: {listed(mixed, 4)} show several classes, and so get no label.")
     return [record for record in distinct if counts[record["file_name"]] == 1]

@@ -185,9 +185,8 @@ def _torch(path: Path) -> Entries:
             "Save a tensor, or a dict of tensors."
         ) from None
     if not isinstance(content, Mapping):  # A pair is features and labels; a longer list is rows.
-        is_pair = isinstance(content, tuple) or (
-            isinstance(content, list) and len(content) == 2 and as_array(content[0]).ndim > 1
-        )
+        starts_with_matrix = isinstance(content, list) and len(content) == 2 and as_array(content[0]).ndim > 1
+        is_pair = starts_with_matrix or isinstance(content, tuple)
         content = dict(enumerate(content)) if is_pair else {"": content}
     for name, value in content.items():
         array = as_array(value)

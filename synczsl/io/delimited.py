@@ -89,9 +89,8 @@ def _split_numbers(text: str, delimiter: str) -> Iterator[Row]:
 
 def _spans_rows(cell: str, delimiter: str) -> bool:
     """Whether a stray quotation mark has swallowed the end of a row: a line of the cell ends in a value."""
-    return any(
-        delimiter in line and is_value(line.split(delimiter)[-1].strip()) for line in cell.split("\n")[:-1]
-    )
+    ended = cell.split("\n")[:-1]
+    return any(delimiter in line and is_value(line.split(delimiter)[-1].strip()) for line in ended)
 
 
 def _values_found(text: str, delimiter: str) -> tuple[int, bool]:
@@ -176,9 +175,8 @@ def _plain_numbers(path: Path) -> NumberTable:
         raise InputError(f"{path}: its points may mark decimals or thousands; save the features as .npy.")
     if not has_header:
         return NumberTable(None, values, others, ())
-    return NumberTable(
-        [heading for at, heading in enumerate(first) if at not in texts], values, others, first
-    )
+    header = [heading for at, heading in enumerate(first) if at not in texts]
+    return NumberTable(header, values, others, first)
 
 
 def _first_rows(path: Path) -> tuple[str | None, list[str], list[str]]:

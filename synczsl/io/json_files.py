@@ -228,9 +228,8 @@ def _of_columns(content: dict[str, Any], path: Path) -> Grid:
 def _of_pandas_split(content: dict[str, Any], path: Path) -> Grid:
     names, rows = content["columns"], content["data"]
     are_lists = all(isinstance(part, list) for part in content.values())
-    if not (
-        are_lists and all(isinstance(row, list) and len(row) == len(set(map(str, names))) for row in rows)
-    ):
+    width = len(set(map(str, names))) if are_lists else None
+    if not (are_lists and all(isinstance(row, list) and len(row) == width for row in rows)):
         raise InputError(f"{path}: each row of 'data' needs one value for each of the different 'columns'.")
     index = {"": content["index"]} if "index" in content else {}
     return _of_columns(index | {str(name): [row[at] for row in rows] for at, name in enumerate(names)}, path)

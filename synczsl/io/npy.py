@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 import numpy as np
 
@@ -73,9 +73,8 @@ class _Shard:
     def read(self, rows: np.ndarray) -> np.ndarray:
         # Mapped pages count as resident for as long as the map lives, so each read has a map of its own.
         with reading(self.path, _KIND):
-            mapped = np.memmap(
-                self.path, self.dtype, "r", self.offset, self.shape, "F" if self.fortran_order else "C"
-            )
+            order: Literal["C", "F"] = "F" if self.fortran_order else "C"
+            mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, order)
         return finite_float32(np.asarray(mapped)[rows], self.path, rows)
 
 

@@ -95,9 +95,8 @@ def _arranged(grid: Grid) -> Grid:
     has_header = _is_header(rows[first].cells, rows[first + 1].cells if first + 1 < len(rows) else [])
     if not has_header:
         # A short row above may be data with cells missing, and is left for the caller to name.
-        first = next(
-            i for i, row in enumerate(rows) if i == first or _filled(row) > 1 or is_value(row.cells[-1])
-        )
+        is_data = [_filled(row) > 1 or is_value(row.cells[-1]) for row in rows[:first]]
+        first = is_data.index(True) if any(is_data) else first
     name_unused(path, "title", (row.text for row in rows[:first]))
     rows = rows[first:]
     if has_header:

@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from synczsl.data.findings import say_once
+from synczsl.data.findings import say_once, warn_once
 from synczsl.data.names import listed, name_key, words_of
 from synczsl.errors import InputError
 from synczsl.io.guards import MB, check_lines, check_size, reading
@@ -60,7 +60,7 @@ def code_page(path: Path, names: Iterable[str], known: Iterable[str], others: It
         if any(_decoded(name, page) != _decoded(name, best) for page in as_good)
     ]
     if unsettled:
-        say_once(f"{path}: check the spelling of {listed(unsettled)}, or save the file as UTF-8.", warn=True)
+        warn_once(f"{path}: check the spelling of {listed(unsettled)}, or save the file as UTF-8.")
     return best
 
 
@@ -90,7 +90,7 @@ def code_page_of_texts(
     page = CODE_PAGES[0] if is_latin else _detected(whole, path)
     shown = dict.fromkeys(_decoded(word, page) for word in whole.split() if _UNDECODED.search(word))
     advice = "If those are misspelt, save it as UTF-8 (in Excel, 'CSV UTF-8')."
-    say_once(f"{path} is not UTF-8, and is read as {page}: {listed(shown, 4)}. {advice}", warn=True)
+    warn_once(f"{path} is not UTF-8, and is read as {page}: {listed(shown, 4)}. {advice}")
     return page
 
 

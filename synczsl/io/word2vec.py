@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.findings import say_once
+from synczsl.data.findings import warn_once
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import counts_up
@@ -48,7 +48,7 @@ def read_word_vectors(path: Path | str, words: Iterable[str]) -> dict[str, np.nd
             if not np.isfinite(vector).all():
                 raise InputError(f"{path}: the vector of {listed([word])} is not finite in float32.")
             if not np.array_equal(vectors.setdefault(word, vector), vector):
-                say_once(f"{path} has two vectors for {listed([word])}; the first is used.", warn=True)
+                warn_once(f"{path} has two vectors for {listed([word])}; the first is used.")
     return vectors
 
 

@@ -58,9 +58,8 @@ def _choose(sheets: dict[str, list[Row]], path: Path) -> str:
     if len(candidates) > 1:
         raise InputError(f"{path} has the sheets {listed(candidates)}; name the one to read {path.stem!r}.")
     advice = f"{candidates[0]!r} is read. To read another sheet, name it {path.stem!r}."
-    name_unused(
-        path, "sheet", (title for title in filled if title not in candidates), "" if named else advice
-    )
+    others = [title for title in filled if title not in candidates]
+    name_unused(path, "sheet", others, "" if named else advice)
     return candidates[0]
 
 

@@ -53,7 +53,7 @@ class DAP(Method):
         threshold, present, prior = binary_attributes(seen.embeddings)
         loss, attributes = AttributeLogistic(present.to(seen.rows.features)), present.shape[1]
         padded = _with_constant(seen)
-        linear = fit_linear(padded, loss, hyper["lam"], context, start=context.warm, outputs=attributes)
+        linear = fit_linear(padded, loss, hyper["lam"], context, outputs=attributes)
         scorer = DirectAttributes(weights=linear.weights, threshold=threshold, prior=prior)
         return Fit(scorer, linear.metrics, linear.warm)
 
@@ -126,7 +126,7 @@ class IAP(Method):
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         threshold, present, prior = binary_attributes(seen.embeddings)
-        linear = fit_linear(seen, LOGISTIC, hyper["lam"], context, start=context.warm)
+        linear = fit_linear(seen, LOGISTIC, hyper["lam"], context)
         scorer = IndirectAttributes(weights=linear.weights, present=present, threshold=threshold, prior=prior)
         return Fit(scorer, linear.metrics, linear.warm)
 
@@ -223,9 +223,7 @@ class SJE(Method):
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
         span = _span_of_embeddings(seen)
-        linear = fit_linear(
-            seen, CrammerSinger(), hyper["lam"], context, span, start=context.warm, penalize_bases=True
-        )
+        linear = fit_linear(seen, CrammerSinger(), hyper["lam"], context, span, penalize_bases=True)
         return Fit(Bilinear(matrix=span.inverse @ linear.weights.double()), linear.metrics, linear.warm)
 
     def working_numbers(self, rows: int, width: int, classes: int, folds: int) -> int:
@@ -298,7 +296,7 @@ class ConSE(Method):
         return [Stage(self, [lam]), Stage(self, [top.ending_at(classes)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        linear = fit_linear(seen, LOGISTIC, hyper["lam"], context, start=context.warm)
+        linear = fit_linear(seen, LOGISTIC, hyper["lam"], context)
         places = torch.arange(min(round(hyper["top"]), seen.class_count), device=seen.rows.device)
         embeddings = seen.embeddings.to(linear.weights)
         scorer = ConvexCombination(weights=linear.weights, embeddings=embeddings, places=places)
@@ -337,7 +335,7 @@ class COSTA(Method):
         return [Stage(self, [lam, sigma_axis(self.sigma, range(-7, 4)), *weight_axes(self.weight, sources)])]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        linear = fit_linear(seen, COSTA_LOSS, hyper["lam"], context, start=context.warm)
+        linear = fit_linear(seen, COSTA_LOSS, hyper["lam"], context)
         graph = plain_geometry(seen).graph(seen.embeddings, hyper["sigma"], hyper.get("weight"))
         scorer = GraphScorer(**graph._asdict(), bases=linear.weights.double())
         return Fit(scorer, linear.metrics, linear.warm)

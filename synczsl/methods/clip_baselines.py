@@ -53,7 +53,7 @@ class LinearProbe(TextMethod):
         return [Stage(self, [lam_axis(self.lam)], among_seen=True)]
 
     def fit(self, seen: TrainingSet, hyper: Hyperparameters, context: Context) -> Fit:
-        linear = fit_linear(seen, LOGISTIC, hyper["lam"], context, start=context.warm)
+        linear = fit_linear(seen, LOGISTIC, hyper["lam"], context)
         text = cosine_scorer(self.logit_scale, seen.rows.width, seen.rows.device).state_dict()
         scorer = ProbeScorer(**text, seen_embeddings=seen.embeddings, weights=linear.weights.double())
         return Fit(scorer, linear.metrics, linear.warm)

@@ -163,10 +163,8 @@ class Evidence:
             is_open = is_open & ((shares.sum(1) - wanted).abs() > TOLERANCE * shares.abs().sum(1) + 1e-9)
 
         names, table = [*self.names, *others], torch.column_stack([shares, *others.values()]).cpu().numpy()
-        return [
-            {} if missed else _by_name(names, row)
-            for row, missed in zip(table, is_open.tolist(), strict=True)
-        ]
+        rows_missed = zip(table, is_open.tolist(), strict=True)
+        return [{} if missed else _by_name(names, row) for row, missed in rows_missed]
 
     def _integrated(self, encoded: Tensor, winners: Tensor, rivals: Tensor, steps: int) -> Tensor:
         """(n, A), by Gauss-Legendre quadrature.

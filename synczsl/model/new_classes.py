@@ -12,7 +12,7 @@ from torch import Tensor
 
 from synczsl.backbones.backbone import Backbone
 from synczsl.data.dataset import Descriptions, Label, is_prose, needs_encoding
-from synczsl.data.findings import say_once
+from synczsl.data.findings import warn_once
 from synczsl.data.names import find_names, listed
 from synczsl.data.task import check_descriptions
 from synczsl.errors import InputError
@@ -87,7 +87,7 @@ def _warn_of_seen_classes(model: Model, given: Candidates, where: str) -> None:
         (is_renamed, "have seen classes' descriptions but not their names, so they count as new classes"),
     ):
         if names := list(compress(map(str, given.labels), is_meant.tolist())):
-            say_once(f"{where}: {listed(names, 4)} {finding}.", warn=True)
+            warn_once(f"{where}: {listed(names, 4)} {finding}.")
 
 
 def _are_same(model: Model, descriptions: Tensor) -> Tensor:

@@ -197,18 +197,14 @@ def load_features(
     backbones = named_backbones(config)
     name = "+".join(backbone.label for backbone in backbones)
     trusted_target = next((backbone.target for backbone in backbones if backbone.target), None)
+    batch_size, workers = config["batch_size"], config["workers"]
     run = partial(
-        extract,
-        trusted_target=trusted_target,
-        batch_size=config["batch_size"],
-        workers=config["workers"],
-        report=report,
+        extract, trusted_target=trusted_target, batch_size=batch_size, workers=workers, report=report
     )
     if len(dataset.labels) and dataset.images:
         images = dataset.images()
-        return Features(
-            name, run(images, backbones, device, feature_cache()), backbones, images, trusted_target
-        )
+        extracted = run(images, backbones, device, feature_cache())
+        return Features(name, extracted, backbones, images, trusted_target)
     if len(backbones) == 1:
         return Features(name, _no_features(task), backbones)
     of_a_blank = run(Pictures([Image.new("RGB", (64, 64))]), backbones, device, None)  # It shows the widths.

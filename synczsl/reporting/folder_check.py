@@ -9,7 +9,7 @@ import numpy as np
 
 from synczsl.data.dataset import Dataset, FeatureRows, block_widths, is_prose
 from synczsl.data.digests import warn_of_copies
-from synczsl.data.findings import Attempt, Findings, say_once
+from synczsl.data.findings import Attempt, Findings, say_once, warn_once
 from synczsl.data.names import listed
 from synczsl.data.photos import photo_faults
 from synczsl.data.task import Task
@@ -192,7 +192,7 @@ def _tell_of(task: Task, report: Findings) -> None:
         report.add_problem(f"Training needs 2 seen classes or more, not {len(seen)}.")
     elif len(seen) < FEWEST_SEEN:
         way = f"tune.folds={len(seen) // 2}" if len(seen) > 3 else "tune=samplewise"
-        say_once(f"{len(seen)} seen classes are too few for five folds; train with {way}.", warn=True)
+        warn_once(f"{len(seen)} seen classes are too few for five folds; train with {way}.")
 
 
 def _first(names: Sequence[str]) -> str:

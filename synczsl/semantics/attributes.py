@@ -18,7 +18,7 @@ from synczsl.data.dataset import (
     is_prose,
     needs_encoding,
 )
-from synczsl.data.findings import name_unused, say_once
+from synczsl.data.findings import name_unused, say_once, warn_once
 from synczsl.data.names import find_names, has_names, listed, loose_key, match_one_to_one
 from synczsl.data.task import Task
 from synczsl.errors import InputError
@@ -119,7 +119,7 @@ def without_codes(given: Descriptions, seen: np.ndarray, where: str) -> Descript
         for row, at in np.argwhere(cells)[:1]:
             cell = f"{listed([given.classes[row]])} has {given.values[row, at]:g}"
             under = f"under {listed(given.columns[at : at + 1])}, which {verdict} ({cells.sum():,} in all)"
-            say_once(f"{where}: {cell} {under}. Write NA where a value is unknown.", warn=True)
+            warn_once(f"{where}: {cell} {under}. Write NA where a value is unknown.")
     return replace(given, values=values)
 
 
@@ -243,12 +243,11 @@ def warn_of_scales(task: Task) -> None:
         if len(source.columns) > 2 and np.median(by_row, axis=0).max() > 0.9:
             name = listed([source.columns[shares.argmax()]])
             fault = f"The attribute {name} is on a far larger scale than the others, and drowns them."
-            say_once(f"{fault} {_ADVICE}, rescale it, or remove it if it is an id.", warn=True)
+            warn_once(f"{fault} {_ADVICE}, rescale it, or remove it if it is an id.")
         elif kind == "attributes" and _measures_size(seen, shares):
-            say_once(
+            warn_once(
                 "The attributes rise and fall together, as measurements of size do. Each class's row is "
-                f"scaled to length one, so a large and a small class of one shape look alike. {_ADVICE}.",
-                warn=True,
+                f"scaled to length one, so a large and a small class of one shape look alike. {_ADVICE}."
             )
 
 

@@ -75,10 +75,8 @@ def as_sources(
         texts = _as_texts(second)
         if texts or not is_pair:
             second = dict.fromkeys(labels, "") | (texts or {})
-    return labels, [
-        first,
-        select_descriptions(_as_descriptions(second, expected)[1], first.classes, "descriptions"),
-    ]
+    _, of_second = _as_descriptions(second, expected)
+    return labels, [first, select_descriptions(of_second, first.classes, "descriptions")]
 
 
 def from_file(path: Path, kinds: Sequence[str], known: Sequence[str]) -> Descriptions:
@@ -100,12 +98,9 @@ def _as_descriptions(given: Any, expected: Sequence[str] = ()) -> tuple[list[Lab
     if isinstance(given, Descriptions):
         return list(given.classes), given
     columns = [str(column) for column in given.columns] if hasattr(given, "columns") else []
-    if (
-        len(columns) == 1
-        and not category_columns(columns[0], expected)
-        and not isinstance(given, Mapping)
-        and all(isinstance(cell, str) for cell in as_array(given)[:, 0])
-    ):
+    is_one_column = len(columns) == 1 and not category_columns(columns[0], expected)
+    may_be_prose = is_one_column and not isinstance(given, Mapping)
+    if may_be_prose and all(isinstance(cell, str) for cell in as_array(given)[:, 0]):
         given, columns = given[given.columns[0]], []  # a frame with one column of texts
     if hasattr(given, "to_dict") and not columns:  # a series
         given = given.to_dict()
@@ -180,9 +175,8 @@ def is_matrix(descriptions: Any, sources: Sequence[Descriptions]) -> bool:
     """Whether the classes go by position in `descriptions`, which were read as `sources`."""
     is_pair = len(sources) > 1 and isinstance(descriptions, list | tuple) and len(descriptions) == 2
     first = descriptions[0] if is_pair else descriptions
-    return not (
-        isinstance(first, Mapping | Descriptions) or hasattr(first, "to_dict") or is_prose(sources[0])
-    )
+    is_keyed = isinstance(first, Mapping | Descriptions) or hasattr(first, "to_dict")
+    return not (is_keyed or is_prose(sources[0]))
 
 
 def matrix_hint(seen: set[Label], values: np.ndarray) -> str:

@@ -30,9 +30,8 @@ class Prose(Kind):
             )
         with_rows = [dataset.classes[label] for label in np.unique(dataset.labels)]
         texts = read_prose(file, [*dataset.classes, *dataset.ids], certain=with_rows)
-        return select_from_file(
-            as_prose(list(texts), list(texts.values())), dataset.classes, file, dataset.ids
-        )
+        prose = as_prose(list(texts), list(texts.values()))
+        return select_from_file(prose, dataset.classes, file, dataset.ids)
 
     def fit(self, given: Descriptions, seen_count: int, where: str) -> Descriptions:
         return fit_prose(given, seen_count, where)
@@ -45,9 +44,8 @@ class Prose(Kind):
     def read_new(self, files: ClassFiles, classes: Descriptions, source: Source) -> Descriptions:
         if files.prose is None or any(classes.values[:, 0]):  # `classes` came with their texts.
             return classes
-        return select_from_file(
-            _read_for_model(files.prose, classes.classes, source), classes.classes, files.prose
-        )
+        prose = _read_for_model(files.prose, classes.classes, source)
+        return select_from_file(prose, classes.classes, files.prose)
 
     def encode(self, given: Descriptions, source: Source, seen: np.ndarray, where: str) -> np.ndarray:
         if not is_prose(given):

@@ -78,9 +78,8 @@ def fit_space(task: Task, device: torch.device, *, binary: bool = False) -> tupl
     for kind, given in task.descriptions.items():
         values = torch.tensor(given.values, dtype=torch.float64, device=device)
         seen, unseen = values[: task.seen_count], values[task.seen_count :]
-        source = Source(
-            kind, values.shape[1], list(given.columns), idf=list(given.idf), by_script=bool(given.idf)
-        )
+        idf = list(given.idf)
+        source = Source(kind, values.shape[1], list(given.columns), idf=idf, by_script=bool(idf))
         if kind == "clip" and task.text:
             source = replace(source, encoder=task.text.encoder, padding=list(task.text.padding))
         if kind in standardized:
@@ -91,9 +90,8 @@ def fit_space(task: Task, device: torch.device, *, binary: bool = False) -> tupl
             source = replace(source, threshold=0.0 if kind in standardized else float(seen.mean()))
             # Their continuous attributes differ, so the data are not at fault, and this only warns.
             cut = _scaled(source, unseen).cpu().numpy()
-            check_descriptions(
-                task.classes[task.seen_count :], cut, "Cut at their mean, the unseen classes", refuse=False
-            )
+            where = "Cut at their mean, the unseen classes"
+            check_descriptions(task.classes[task.seen_count :], cut, where, refuse=False)
         sources.append(source)
         parts.append(values)
     return SemanticSpace(sources), torch.cat(parts, dim=1)

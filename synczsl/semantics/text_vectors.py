@@ -65,9 +65,8 @@ def read_for_clip(file: Path, known: Sequence[str], width: int | None) -> Descri
         texts = read_prose(file, known, allows_blanks=True)
         # What looks like classes with texts may be ids with names, as in `1,zebra`.
         by_id = Attempt(lambda: read_class_list(file, known, may_skip=False).settled(known)).value
-        if not (
-            by_id and by_id.keys and all(map(is_key, by_id.keys)) and set(by_id.names) <= set(texts.values())
-        ):
+        has_ids = by_id and by_id.keys and all(map(is_key, by_id.keys))
+        if not (by_id and has_ids and set(by_id.names) <= set(texts.values())):
             return as_prose(list(texts), list(texts.values()))
     elif table := table_in(file, known, as_vectors=True):
         if width in (None, table.values.shape[1]) and not needs_encoding(table):

@@ -109,7 +109,6 @@ def fit_linear(
     context: Context,
     span: Span | None = None,
     *,
-    start: WarmStart | None = None,
     penalize_bases: bool = False,
     outputs: int | None = None,
     with_gradient: bool = False,
@@ -125,12 +124,11 @@ def fit_linear(
     lam : float
         λ.
     context : Context
-        The stopping rule, progress reports and checkpoint.
+        The stopping rule, progress reports and checkpoint. Its `warm`, from an earlier fit, affects the speed
+        only: the gap is that of this problem.
     span : Span, optional
         Constrains W = s V. In the singular basis of s that only drops coordinates, so if s has full row
         rank the constraint is void, and one solve serves every σ.
-    start : mapping of str to Tensor, optional
-        The `warm` of an earlier fit. It affects the speed only: the gap is that of this problem.
     penalize_bases : bool
         Penalise ‖V‖² in place of ‖W‖², which only reweights those coordinates.
     outputs : int, optional
@@ -147,11 +145,12 @@ def fit_linear(
         span = None
     stopping_rule = context.tolerance, context.max_iterations, not context.is_fold
     question = _Question(seen, loss, lam, span, penalize_bases, outputs, *stopping_rule)
+    start = context.warm
     if isinstance(start, _Solved) and start.fit.question == question and not with_gradient:
         return start.fit
     if not start and lam < HARD_FROM_COLD and len(seen.rows) <= 2 * seen.rows.width:
         start = _along_the_path(question, context.quietly_at("path"))
-    return _solve(question, start or {}, context, with_gradient)
+    return _solve(question, start, context, with_gradient)
 
 
 def _along_the_path(question: _Question, context: Context) -> WarmStart:

@@ -31,7 +31,7 @@ def test_a_warm_start_from_another_problem_gives_this_problems_optimum(first_los
     other = seen_classes(torch.float64, **other_set) if other_set else seen
     first = fit_linear(seen, LOSSES[first_loss], 0.01, context)
     before = {name: tensor.clone() for name, tensor in first.warm.items()}
-    second = fit_linear(other, LOSSES[loss], 0.01, context, start=first.warm)
+    second = fit_linear(other, LOSSES[loss], 0.01, context.starting_from(first.warm))
     assert second.objective == pytest.approx(oracle.optimum(loss, *arrays(other), 0.01)[0], rel=1e-5)
     assert all(torch.equal(first.warm[name], tensor) for name, tensor in before.items())
     assert not context.warm
@@ -40,5 +40,5 @@ def test_a_warm_start_from_another_problem_gives_this_problems_optimum(first_los
 def test_only_the_very_same_question_shares_a_solve():
     seen, loss, rough = seen_classes(), LOSSES["ovo"], Context(tolerance=0.1)
     first = fit_linear(seen, loss, 1e-4, rough)
-    assert fit_linear(seen, loss, 1e-4, rough, start=first.warm) is first
-    assert fit_linear(seen, loss, 1e-4, Context(tolerance=1e-4), start=first.warm).gap <= 1e-4 < first.gap
+    assert fit_linear(seen, loss, 1e-4, rough.starting_from(first.warm)) is first
+    assert fit_linear(seen, loss, 1e-4, Context(tolerance=1e-4, warm=first.warm)).gap <= 1e-4 < first.gap

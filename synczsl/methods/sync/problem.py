@@ -1,6 +1,7 @@
 """The inner problem: base classifiers V for a given graph (section 3.2)."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -82,16 +83,8 @@ class Problem:
 
     def solved(self, context: Context, span: Span | None = None, with_gradient: bool = False) -> LinearFit:
         """The seen classes' W, from `context.warm`: within `span`, or with None unconstrained."""
-        return fit_linear(
-            self.seen,
-            self.loss,
-            self.hyper["lam"],
-            context,
-            span,
-            start=context.warm,
-            penalize_bases=self.penalizes_bases,
-            with_gradient=with_gradient,
-        )
+        solve = partial(fit_linear, self.seen, self.loss, self.hyper["lam"], context, span)
+        return solve(penalize_bases=self.penalizes_bases, with_gradient=with_gradient)
 
     def bases(self, graph: Graph, context: Context, span: Span | None = None) -> Bases:
         """The solution for `graph`, from `context.warm`. `span` spares decomposing its s again.
