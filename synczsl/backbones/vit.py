@@ -138,14 +138,14 @@ def load(config: Config, weights: Path) -> nn.Module | None:
     kind = config.get("model_type")
     try:
         if kind == "dinov2":
-            config = DINOV2_DEFAULTS | dict(config)
-            config |= {"intermediate_size": int(config["hidden_size"] * config["mlp_ratio"])}
+            sizes: dict[str, Any] = DINOV2_DEFAULTS | dict(config)
+            sizes["intermediate_size"] = int(sizes["hidden_size"] * sizes["mlp_ratio"])
         elif kind == "siglip":
-            config = SIGLIP_DEFAULTS | config.get("vision_config", {})
+            sizes = SIGLIP_DEFAULTS | config.get("vision_config", {})
         else:
             return None
         with torch.device("meta"):
-            network = VisionTransformer(config, is_dinov2=kind == "dinov2")
+            network = VisionTransformer(sizes, is_dinov2=kind == "dinov2")
         with safe_open(weights, "pt") as file:
             names = [name for name in file.keys() if not re.match(UNUSED_TENSORS, name)]  # noqa: SIM118
             tensors = {_renamed(name): file.get_tensor(name).float() for name in names}
