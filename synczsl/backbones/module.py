@@ -97,7 +97,13 @@ def instance_fields(network: nn.Module) -> Fields:
 
 def _evaluating_copy(network: nn.Module) -> nn.Module:
     """The caller's own keeps its device, its mode and its gradients."""
-    return copy.deepcopy(network).cpu().float().eval()
+    try:
+        return copy.deepcopy(network).cpu().float().eval()
+    except Exception as error:  # The network may be anyone's code.
+        raise InputError(
+            f"The backbone {type(network).__name__} cannot be copied ({brief(error)}). "
+            "Name a function that builds it in features._target_ instead."
+        ) from None
 
 
 @torch.no_grad()

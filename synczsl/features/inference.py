@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 # Distances from the original's features, as shares of their length: 0.1 is a cosine of 0.995, 0.2 of 0.98.
 MOST_DRIFT = {"float32": 1e-3, "bfloat16": 0.1, "float16": 0.1, "int8": 0.2}
+PLAIN = "float32 on PyTorch's plain kernels"
 FEWEST_PHOTOS = 8  # With fewer, a float32 copy takes longer to make and check than it saves.
 MOST_STREAMS = 8  # More would wait for Python's lock.
 PHOTOS_A_STREAM = 8  # in a batch, at the end of which the streams wait for each other
@@ -85,7 +87,7 @@ class FastEncoder:
         if self.faster is None:
             return _encode(self.original, pixels)
         try:
-            features = self.streams.encode(self.faster, self._parts(pixels))
+            features = self._fast(self.faster, pixels)
         except InputError:  # If the precision is not the cause, the original raises it again.
             features = _encode(self.original, pixels)
             self._warn_once("fails on some images")
@@ -99,20 +101,24 @@ class FastEncoder:
         """A transformer's many short steps leave threads that share a photo waiting for each other."""
         is_transformer = any(isinstance(layer, nn.LayerNorm) for layer in self.original.modules())
         if self.device.type == "cpu" and self.faster and is_transformer and self.faster.adapter.is_stateless:
-            return min(torch.get_num_threads(), MOST_STREAMS)
+            threads = torch.get_num_threads()
+            return threads // math.ceil(threads / MOST_STREAMS)
         return 1
 
-    def _parts(self, pixels: Tensor) -> tuple[Tensor, ...]:
-        """In int8 each photo goes alone: rounding would magnify the last bits, which depend on the batch."""
-        if self.precision == "int8":
-            return pixels.split(1)
-        if self.streams.count == 1:
-            return (pixels,)
-        return pixels.split(2 if len(pixels) >= 2 * self.streams.count else 1)
+    def _fast(self, faster: Encoder, pixels: Tensor) -> np.ndarray:
+        if self.precision == "int8":  # Rounding magnifies the last bits, which vary with the batch.
+            return self.streams.encode(faster, pixels.split(1))
+        if 1 < self.streams.count <= len(pixels):
+            return self.streams.encode(faster, pixels.split(2 if len(pixels) == self.batch_size else 1))
+        return _encode(faster, pixels)
 
     def _checked_copy(self, picture: Tensor) -> Encoder | None:
         """A copy in this precision; for int8, failing that, in the device's usual one."""
-        untouched = _copy(self.original)  # A network's hook may keep what it gave for the picture.
+        try:
+            untouched = _copy(self.original)  # A network's hook may keep what it gave for the picture.
+        except Exception:  # The network may be anyone's code.
+            self._warn("cannot be copied", PLAIN)
+            return None
         with kernels.watching_for_pairs(self.original) as pairs:
             expected = _encode(self.original, picture)
         folded = _folded(untouched, pairs, picture, expected) or untouched
@@ -120,14 +126,14 @@ class FastEncoder:
             try:
                 faster = _converted(folded, self.precision, self.device)
                 fault = _fault(_distance(_encode(faster, picture), expected), self.precision)
-            except Exception:  # The network may be anyone's code.
+            except Exception:
                 fault = "fails"
             if self.precision == "int8" and not kernels.linear_layers(folded):
                 fault = "has no linear layer to speed up"
             if fault is None:
                 return faster
             if self.precision != "int8":
-                self._warn(fault, "float32 on PyTorch's plain kernels")
+                self._warn(fault, PLAIN)
                 return None
             self._warn(fault, _automatic_precision(self.device))
             self.precision = _automatic_precision(self.device)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -75,6 +76,12 @@ class Hooked(nn.Module):
     def forward(self, pixels):
         self.linear(pixels[:, 0, 0])
         return self.kept
+
+
+class Locked(Awkward):
+    def __init__(self):
+        super().__init__()
+        self.lock = threading.Lock()
 
 
 @pytest.fixture
@@ -216,7 +223,7 @@ def test_int8_is_near_float32_and_the_same_in_any_batch(tmp_path, caplog):
 
 
 @pytest.mark.parametrize(
-    ("network", "fault"), [("Awkward", "has no linear layer"), ("Outlying", "drifts by")]
+    ("network", "fault"), [("Awkward", "has no linear layer"), ("Outlying", "drifts by"), ("Locked", "cannot be copied")]
 )
 def test_what_int8_does_not_suit_falls_back_and_says_so(tmp_path, hardware, caplog, network, fault):
     hardware(False)
