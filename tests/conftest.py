@@ -23,7 +23,6 @@ RELEASES = ("fd54a89", "88e37d8", "250e190")
 # The languages and pages of each test's examples. A test that is not listed runs on every manual.
 EXAMPLE_PAGES = {
     "test_the_manuals_new_loss_data_set_and_method_run": ("bash|python|yaml", "docs/architecture.md"),
-    "test_the_manual_leads_from_photos_to_predictions": ("bash", "docs/own-data.md"),
     "test_the_manuals_example_runs_without_hydra": ("python", "docs/predict.md", "docs/python.md"),
 }
 

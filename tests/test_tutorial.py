@@ -5,6 +5,7 @@ import json
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.backbones.mock_hub import write_tiny_model
 from tests.conftest import REPO
 
 NOTEBOOK = json.loads((REPO / "docs" / "tutorial.ipynb").read_text(encoding="utf-8"))
@@ -28,12 +29,14 @@ def test_the_tutorial_runs_and_shows_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plt, "show", show)
     plt.switch_backend("agg")
-    names = {}
+    names, stand_in = {}, write_tiny_model(tmp_path / "siglip", "siglip")
     for cell in CODE:
-        exec(compile("".join(cell["source"]), cell["id"], "exec"), names)
+        source = "".join(cell["source"]).replace("google/siglip-base-patch16-224", str(stand_in))
+        exec(compile(source, cell["id"], "exec"), names)
 
     data, model = names["data"], names["model"]
-    assert len(shown) == 7
+    assert len(shown) == 8
+    assert all(reason.label in names["names"] for reason in names["reasons"])
     assert model.score(data.X_test, data.y_test) > 0.7  # Chance is 0.06.
     assert model.predict(names["drawn"], names["later"]).tolist() == list(names["later"])
     assert names["why"].label == data.y_test[0]

@@ -41,9 +41,10 @@ def scorable(examples: Labelled, model: Model, candidates: Candidates) -> tuple[
 
     is_learned = (truth >= 0) & were_learned(examples, model)
     kept = np.flatnonzero((truth >= 0) & ~is_learned)
-    if not len(kept):
-        raise InputError("These are all training examples, so they cannot measure the model. Give others.")
-    if is_learned.any():
+    if not len(kept):  # A program may use them to see that teaching took, so they are not refused.
+        log.warning("These are all training examples, so the scores say nothing of new ones. Give others.")
+        kept = np.flatnonzero(is_learned)
+    elif is_learned.any():
         log.warning("%d training examples of seen or taught classes are left out.", is_learned.sum())
     return kept, truth[kept]
 

@@ -1,7 +1,4 @@
-"""The commands and code of the README and the guides, on small stand-ins for their data.
-
-test_predict.py follows docs/own-data.md.
-"""
+"""The commands and code of the README and the guides, on small stand-ins for their data and networks."""
 
 import re
 import shlex
@@ -13,12 +10,14 @@ import pytest
 import synczsl as package
 from synczsl.cli import settings
 from synczsl.runtime.configs import CONFIGS, choices
+from tests.backbones.mock_hub import write_tiny_model
 from tests.backbones.tiny_clip import write_tiny_clip
 from tests.cli.commands import (
     FEW_CANDIDATES,
     QUICK,
     REPO,
     code_blocks,
+    python,
     results_in,
     synczsl,
     write_attributes,
@@ -71,19 +70,40 @@ def garden(tmp_path):
     (tmp_path / "garden/classes.txt").write_text("\n".join(NAMES))
 
 
-def test_the_readmes_commands_run(cub, garden, tmp_path):
-    follow("README.md", {"dataset=cub": ["dataset.split=0"], "garden": ["features=gradients"]})
+@pytest.fixture
+def tiny_networks(tmp_path, monkeypatch):
+    """In place of the two that `fit` downloads."""
+    folders = [str(write_tiny_model(tmp_path / kind, kind)) for kind in ("siglip", "dinov2")]
+    monkeypatch.setattr("synczsl.pipeline.choices.BACKBONES", "+".join(folders))
+
+
+def test_the_readmes_commands_and_python_run(cub, garden, tiny_networks, tmp_path, capsys):
+    follow("README.md", {"dataset=cub": ["dataset.split=0"]})
     assert len(list(tmp_path.glob("outputs/**/results.json"))) == 3
     assert '"heatmap":"' in (tmp_path / "see.html").read_text(encoding="utf-8")
-
-
-def test_the_readmes_python_runs(monkeypatch, capsys):
-    load = package.load_dataset
-    monkeypatch.setattr(package, "load_dataset", lambda name: load(name, classes=80, images_per_class=6))
     exec("".join(code_blocks("README.md", "python")), {})
-    accuracy, evidence = capsys.readouterr().out.splitlines()
-    assert float(accuracy) > 0.6
-    assert evidence.startswith("{'")
+    *_, predictions, reasons = capsys.readouterr().out.splitlines()
+    assert len([name for name in re.findall(r"\w+", predictions) if name in NAMES]) == 2
+    assert reasons.startswith("{'")
+
+
+def test_the_guide_leads_from_names_to_a_model_that_runs_alone(garden, tiny_networks, tmp_path):
+    (tmp_path / "names").mkdir()
+    shutil.copy(tmp_path / "garden/classes.txt", tmp_path / "names")
+    write_photos(tmp_path / "unsorted", NAMES, count=2)
+    write_photos(tmp_path / "examples", NAMES[6:], count=3)
+    write_photos(tmp_path / "test-photos", NAMES, count=4)
+    write_attributes(tmp_path / "more-classes.csv", ["yew"], np.ones((1, 4)))
+    follow("docs/own-data.md", {})
+    assert (tmp_path / "sorted.csv").exists()
+    assert '"heatmap":"' in (tmp_path / "predictions.html").read_text(encoding="utf-8")
+
+    photos = [tmp_path / "test-photos" / name / "3.png" for name in NAMES[6:]]
+    assert package.ZeroShotClassifier.load("taught").predict(photos).tolist() == NAMES[6:]
+    script = code_blocks("docs/export.md", "python")[0] + "assert 'synczsl' not in sys.modules"
+    done = python("-c", script, "garden.onnx", *photos, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert [line.split()[-1] for line in done.stdout.splitlines()] == NAMES[6:]
 
 
 def test_the_guide_to_the_paper_runs(cub, tmp_path):

@@ -2,8 +2,6 @@ import csv
 import json
 import shlex
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -15,7 +13,6 @@ from synczsl.inputs.class_files import read_descriptions
 from tests.cli.commands import (
     FEW_CANDIDATES,
     QUICK,
-    REPO,
     code_blocks,
     refusal,
     results_in,
@@ -144,8 +141,9 @@ def test_bad_input_gets_one_line_that_names_the_cause(run, tmp_path, monkeypatch
     assert words in refusal("predict", *arguments.replace("RUN", str(run)).split())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("few_episodes")
-def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, googlenet, capsys, manual):
+def test_a_released_guide_leads_to_predictions(tmp_path, monkeypatch, googlenet, capsys, released):
     monkeypatch.chdir(tmp_path)
     random = np.random.default_rng(0)
     colours = np.r_[random.uniform(0.1, 0.9, (12, 3)), [[0.8, 0.2, 0.2], [0.2, 0.2, 0.8]]].round(2)
@@ -167,11 +165,9 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
     for name in names[12:]:
         (tmp_path / "examples" / name).mkdir(parents=True)
         shutil.copy(tmp_path / f"new-photos/{name} 0.JPG", tmp_path / "examples" / name)
-        (tmp_path / "test-photos" / name).mkdir(parents=True)
-        example = Image.open(tmp_path / f"new-photos/{name} 0.JPG")
-        example.rotate(90).save(tmp_path / "test-photos" / name / "turned.jpg")  # A copy would be refused.
+    shutil.copytree(tmp_path / "examples", tmp_path / "test-photos")
 
-    for line in "".join(code_blocks("docs/own-data.md", "bash", manual)).splitlines():
+    for line in "".join(code_blocks("docs/own-data.md", "bash", released)).splitlines():
         program, *arguments = shlex.split(line)
         assert program == "synczsl"
         if arguments[0] == "train":  # The default search would take most of the time.
@@ -184,16 +180,3 @@ def test_the_manual_leads_from_photos_to_predictions(tmp_path, monkeypatch, goog
     with (tmp_path / "predictions.csv").open(encoding="utf-8") as file:
         assert [row["class"] for row in csv.DictReader(file) if row["rank"] == "1"] == ["Jay", "Cardinal"]
     assert len(json.loads((tmp_path / "predictions.json").read_text())) == 2
-    if manual != REPO:
-        return
-
-    assert "Bluebird 0.JPG" in (tmp_path / "predictions.html").read_text(encoding="utf-8")
-    photos = sorted((tmp_path / "new-photos").iterdir())
-    taught = ZeroShotClassifier.load("garden-taught")
-    assert taught.predict(photos).tolist() == ["Bluebird", "Bullfinch"]
-    script = code_blocks("docs/export.md", "python")[0] + "assert 'synczsl' not in sys.modules"
-    done = subprocess.run(
-        [sys.executable, "-c", script, "garden.onnx", *photos], capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert [line.split()[-1] for line in done.stdout.splitlines()] == ["Bluebird", "Bullfinch"]

@@ -11,7 +11,7 @@ from PIL import Image
 
 from synczsl import InputError, ZeroShotClassifier, fit
 from synczsl.data import digests
-from tests.cli.commands import QUICK, refusal, results_in, synczsl, train, write_attributes, write_folder
+from tests.cli.commands import QUICK, results_in, synczsl, train, write_attributes, write_folder
 from tests.problems import draw
 
 pytestmark = pytest.mark.usefixtures("no_figures", "few_episodes")
@@ -90,12 +90,13 @@ def test_taught_rows_are_not_scored(model, says_so, tmp_path, evaluated):
     assert (found["examples"], found["accuracy"]) == (tested.sum(), pytest.approx(100 * honest))
 
 
-def test_score_warns_of_training_samples_and_evaluate_refuses_them_alone(model, tmp_path, caplog):
+def test_score_and_evaluate_warn_of_nothing_but_training_samples(model, tmp_path, caplog, capsys):
     model.score(X, Y, dict(zip(NAMES, ATTRIBUTES, strict=True)))
     assert "40 of these are training samples" in caplog.text
     model.save(tmp_path)
     np.savez(tmp_path / "rows.npz", features=X[SEEN], labels=Y[SEEN])
-    assert "all training examples" in refusal("evaluate", tmp_path, tmp_path / "rows.npz", "--among", "all")
+    synczsl("evaluate", tmp_path, tmp_path / "rows.npz", "--among", "all")
+    assert "all training examples" in capsys.readouterr().err
 
 
 def test_past_the_bound_a_model_says_that_it_knows_only_some(monkeypatch, caplog):

@@ -223,7 +223,8 @@ def test_int8_is_near_float32_and_the_same_in_any_batch(tmp_path, caplog):
 
 
 @pytest.mark.parametrize(
-    ("network", "fault"), [("Awkward", "has no linear layer"), ("Outlying", "drifts by"), ("Locked", "cannot be copied")]
+    ("network", "fault"),
+    [("Awkward", "has no linear layer"), ("Outlying", "drifts by"), ("Locked", "cannot be copied")],
 )
 def test_what_int8_does_not_suit_falls_back_and_says_so(tmp_path, hardware, caplog, network, fault):
     hardware(False)
