@@ -18,7 +18,7 @@ from torch.nn import functional
 # What transformers takes for the keys that a configuration leaves out.
 DEFAULTS: dict[str, Any] = {"hidden_size": 768, "num_hidden_layers": 12, "num_attention_heads": 12}
 DEFAULTS |= {"layer_norm_eps": 1e-6, "image_size": 224}
-DINOV2_DEFAULTS = DEFAULTS | {"patch_size": 14, "mlp_ratio": 4, "hidden_act": "gelu"}
+DINOV2_DEFAULTS: dict[str, Any] = DEFAULTS | {"patch_size": 14, "mlp_ratio": 4, "hidden_act": "gelu"}
 SIGLIP_DEFAULTS = DEFAULTS | {"patch_size": 16, "intermediate_size": 3072, "hidden_act": "gelu_pytorch_tanh"}
 GELU_APPROXIMATIONS = {"gelu": "none", "gelu_pytorch_tanh": "tanh"}
 
@@ -138,7 +138,7 @@ def load(config: Config, weights: Path) -> nn.Module | None:
     kind = config.get("model_type")
     try:
         if kind == "dinov2":
-            sizes: dict[str, Any] = DINOV2_DEFAULTS | dict(config)
+            sizes = DINOV2_DEFAULTS | dict(config)
             sizes["intermediate_size"] = int(sizes["hidden_size"] * sizes["mlp_ratio"])
         elif kind == "siglip":
             sizes = SIGLIP_DEFAULTS | config.get("vision_config", {})

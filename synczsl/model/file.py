@@ -70,7 +70,7 @@ def model_bytes(model: Model) -> bytes:
         "sources": [asdict(source) for source in model.space.sources],
     }
     tensors = model.scorer.stored() | {"descriptions": model.descriptions, "seen": model.seen}
-    tensors["seen_order"] = torch.tensor(model.seen_order, dtype=torch.int64)
+    tensors["seen_order"] = torch.tensor(model.seen_order, dtype=torch.int64, device="cpu")
     tensors["digests"] = torch.from_numpy(model.digests)
     for stored, (name, _) in PARTS.items():
         if tensors_of_part := getattr(model, name):
