@@ -32,9 +32,8 @@ def as_matrix(values: Any, name: str, dtype: type = np.float32, width: int | Non
     try:
         with np.errstate(over="ignore"):
             array = as_array(values)
-            matrix: np.ndarray = array.astype(
-                dtype, casting="unsafe" if array.dtype == object else "same_kind", copy=False
-            )
+            casting: Any = "unsafe" if array.dtype == object else "same_kind"
+            matrix: np.ndarray = array.astype(dtype, casting=casting, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a dense matrix of real numbers: {error}.") from error
     if matrix.ndim != 2 or not matrix.size:

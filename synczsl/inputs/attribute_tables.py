@@ -14,20 +14,8 @@ from synczsl.data.dataset import category_columns
 from synczsl.data.findings import Attempt, name_unused, say_once
 from synczsl.data.names import count_known, in_words, is_file_name, listed, loose_key, name_key, spelling
 from synczsl.errors import InputError
-from synczsl.inputs.class_columns import count_classes, name_column, possible_names, widened
-from synczsl.io.cell_grid import (
-    YES_NO,
-    Cell,
-    Grid,
-    Row,
-    counts_up,
-    grid_of_frame,
-    is_unknown,
-    is_value,
-    is_word,
-    read_numbers,
-    text_of,
-)
+from synczsl.inputs.class_columns import count_classes, name_column, outranks, possible_names, widened
+from synczsl.io.cell_grid import YES_NO, Grid, counts_up, is_unknown, is_value, is_word, read_numbers, text_of
 from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping, heads_ids
 from synczsl.io.table_formats import read_table
 
@@ -86,29 +74,24 @@ def read_attribute_table(
     """
     table = _with_header_over_words(read_table(path), expected)
     if table.width == 2 and counts_up(table.columns[0].cells) and all(map(is_word, table.columns[1].cells)):
-        raise InputError(
-            f"{path} lists names, and has no values. Name the matrix with dataset.attribute_file, and this "
-            "file with dataset.column_file."
-        )
+        advice = "Name the matrix with dataset.attribute_file, and this file with dataset.column_file."
+        raise InputError(f"{path} lists names, and has no values. {advice}")
     if names := name_column(table.columns, [*known, *listed_classes], expected):
         say_once(f"{path}: the classes are those in the column {listed([table.columns[names].shown])}.")
         table = table.select([names, *(at for at in range(table.width) if at != names)])
-    if table.header is None and len(table.rows) > 1 and _is_numbered_from_zero(table.rows[0].cells):
+    top = table.rows[0].cells if table.header is None and len(table.rows) > 1 else ()
+    if len(top) > 2 and text_of(top[0]) == "0" and counts_up(top):
         bare = replace(table, rows=table.rows[1:])  # under the header that pandas gives a bare matrix
         table = bare if _lacks_names(bare, listed_classes) else table
     if _lacks_names(table, listed_classes) and not (table.header and count_classes(table.columns[0], known)):
         return Matrix(path, read_numbers(table), (), _column_names(table))
     if table.width < 2:
-        raise InputError(
-            f"{path} has one column; expected a class name and then its attributes, "
-            "separated by commas, semicolons or tabs."
-        )
+        form = "a class name and then its attributes, separated by commas, semicolons or tabs"
+        raise InputError(f"{path} has one column; expected {form}.")
     first = table.rows[0]
     if table.header is None and len(first.cells) > 4 and counts_up(first.cells[1:]):
-        raise InputError(
-            f"{table.place(first, 0)}: this row could be a class, or a header that numbers the columns. "
-            "Start the table with a header whose first cell is 'class'."
-        )
+        fault = f"{table.place(first, 0)}: this row could be a class, or a header that numbers the columns."
+        raise InputError(f"{fault} Start the table with a header whose first cell is 'class'.")
     table = widened(table)
     classes, body = _class_names(table), _without_keys(table, expected)
     columns = _column_names(body)
@@ -116,9 +99,8 @@ def read_attribute_table(
     if traits.fault:
         return Matrix(path, np.zeros((len(classes), body.width)), classes, columns, str(traits.fault))
     if _ends_in_summary(classes, traits.get().values):
-        raise InputError(
-            f"{table.place(table.rows[-1], 0)}: {classes[-1]!r} sums up the other rows; remove it."
-        )
+        place = table.place(table.rows[-1], 0)
+        raise InputError(f"{place}: {classes[-1]!r} sums up the other rows; remove it.")
     return replace(traits.get(), rows=classes)
 
 
@@ -140,10 +122,6 @@ def _with_header_over_words(table: Grid, expected: Sequence[str]) -> Grid:
     stems = [name.partition("=")[0] for name in expected]
     are_expected = count_known((column.cells[0] for column in columns), stems)
     return table.with_header() if are_expected or any(column.repeats for column in columns) else table
-
-
-def _is_numbered_from_zero(cells: Sequence[Cell]) -> bool:
-    return len(cells) > 2 and text_of(cells[0]) == "0" and counts_up(cells)
 
 
 def _without_keys(table: Grid, expected: Sequence[str]) -> Grid:
@@ -181,8 +159,8 @@ def _lacks_names(table: Grid, listed_classes: Sequence[str]) -> bool:
 def _ends_in_summary(classes: list[str], values: np.ndarray) -> bool:
     if len(classes) < 3 or name_key(classes[-1]).rstrip(":") not in _SUMMARIES:
         return False
-    summaries = values[:-1].sum(axis=0), values[:-1].mean(axis=0)
-    return any(np.isclose(values[-1], summary, rtol=0.01).any() for summary in summaries)
+    summaries = [values[:-1].sum(axis=0), values[:-1].mean(axis=0)]
+    return bool(np.isclose(values[-1], summaries, rtol=0.01).any())
 
 
 def _class_names(table: Grid) -> list[str]:
@@ -192,10 +170,9 @@ def _class_names(table: Grid) -> list[str]:
         if not name:
             raise InputError(f"{table.place(row, 0)}: the class has no name. Name it, or remove the row.")
         if name in numbers:
-            raise InputError(
-                f"{table.place(row, 0)}: the class {listed([name])} is already in row {numbers[name]}. "
-                f"Keep one row for each class, or for each class and attribute with one 'value'. {PER_IMAGE}"
-            )
+            fault = f"{table.place(row, 0)}: the class {listed([name])} is already in row {numbers[name]}."
+            advice = "Keep one row for each class, or for each class and attribute with one 'value'."
+            raise InputError(f"{fault} {advice} {PER_IMAGE}")
         numbers[name] = row.number
     if all(map(is_file_name, numbers)):
         raise InputError(f"{table.path}: the first column names files. {PER_IMAGE}")
@@ -211,9 +188,8 @@ def _column_names(table: Grid) -> list[str]:
         if not name:
             raise InputError(f"{table.path}: column {column + 1} has no name in the header.")
         if name in places:
-            raise InputError(
-                f"{table.path}: columns {places[name] + 1} and {column + 1} are both named {listed([name])}."
-            )
+            both = f"columns {places[name] + 1} and {column + 1}"
+            raise InputError(f"{table.path}: {both} are both named {listed([name])}.")
         places[name] = column
     return list(places)
 
@@ -234,20 +210,16 @@ def _read_traits(body: Grid, columns: Sequence[str], expected: Sequence[str]) ->
     categories = {}
     for index in by_kind["categories"]:
         if body.has_records and _LIST_ITEM.fullmatch(columns[index]):
-            raise InputError(
-                f"{body.place(body.rows[0], index)}: a list of words is no attribute. "
-                "Give each word a field of its own, with true or false."
-            )
+            fault = f"{body.place(body.rows[0], index)}: a list of words is no attribute."
+            raise InputError(f"{fault} Give each word a field of its own, with true or false.")
         places = {cell: place for place, cell in enumerate(_known(body.columns[index].distinct))}
         values[:, index] = [places.get(cell, np.nan) for cell in body.columns[index].cells]
         categories[columns[index]] = list(places)
 
     kept = sorted(by_kind["numbers"] + by_kind["categories"])
     if not kept:
-        raise InputError(
-            f"{body.path} has no column of numbers or of categories that classes share. "
-            f"If {listed(columns)} is prose, add semantic=text semantic.path={body.path.name}."
-        )
+        fix = f"If {listed(columns)} is prose, add semantic=text semantic.path={body.path.name}."
+        raise InputError(f"{body.path} has no column of numbers or of categories that classes share. {fix}")
     for kind, advice in _ADVICE.items():
         name_unused(body.path, "column", (columns[at] for at in by_kind[kind]), "" if expected else advice)
     if not expected:
@@ -293,7 +265,7 @@ def _is_long(words: Sequence[str]) -> bool:
 
 
 def _numbers_or_unknown(table: Grid) -> np.ndarray:
-    rows = [Row(number, [0.0 if is_unknown(x) else x for x in cells]) for number, cells in table.rows]
+    rows = [row._replace(cells=[0.0 if is_unknown(x) else x for x in row.cells]) for row in table.rows]
     unknown = np.array([list(map(is_unknown, row.cells)) for row in table.rows], dtype=bool)
     return np.where(unknown, np.nan, read_numbers(replace(table, rows=rows)))
 
@@ -304,10 +276,9 @@ def _check_blanks(body: Grid, index: int) -> None:
     known = set(map(loose_key, _known(body.columns[index].distinct)))
     if blanks and len(known) == 1:
         cause = "is empty" if blanks[0].cells[index] == "" else f"is {text_of(blanks[0].cells[index])!r}"
-        raise InputError(
-            f"{body.place(blanks[0], index)}: the cell {cause}, and the column's only value is "
-            f"{listed(known)}. Write 0 or no where a class lacks the attribute, and NA where that is unknown."
-        )
+        advice = "Write 0 or no where a class lacks the attribute, and NA where that is unknown."
+        fault = f"the cell {cause}, and the column's only value is {listed(known)}."
+        raise InputError(f"{body.place(blanks[0], index)}: {fault} {advice}")
 
 
 def indexed_by_class(frame: Any, known: Sequence[str], expected: Sequence[str]) -> Any:
@@ -315,9 +286,12 @@ def indexed_by_class(frame: Any, known: Sequence[str], expected: Sequence[str]) 
     if not (known and hasattr(frame, "set_index") and frame.select_dtypes(exclude="floating").size):
         return frame
     labelling = frame.select_dtypes(exclude="floating")
-    columns = grid_of_frame(labelling, "descriptions").columns
+    columns = Grid.of_frame(labelling, "descriptions").columns
     at = name_column(columns, known, expected)
-    matches = count_classes(columns[at], known) >= max(count_known(map(str, frame.index), known), 1)
+    index = replace(columns[at], cells=list(map(str, frame.index)))
+    if outranks(index, columns[at], known, bool(expected)):
+        return frame
+    matches = count_classes(columns[at], known) >= max(count_known(index.cells, known), 1)
     # New classes match nothing, but a model's classes show that they are not the rows' numbers.
     is_new = frame.index.dtype.kind in "iu" and columns[at].has_words and not any(map(str.isdecimal, known))
     is_new = is_new and not category_columns(columns[at].heading, expected)
@@ -335,6 +309,6 @@ def holds_traits(frame: Any, expected: Sequence[str]) -> bool:
 
 def frame_traits(frame: Any, expected: Sequence[str]) -> Matrix:
     """A pandas `frame` that is indexed by class, read as the same table in a CSV file is."""
-    table = widened(grid_of_frame(frame.reset_index(allow_duplicates=True), "descriptions"))
+    table = widened(Grid.of_frame(frame.reset_index(allow_duplicates=True), "descriptions"))
     body = _without_keys(table, expected)
     return replace(_read_traits(body, body.header or (), expected), rows=table.columns[0].cells)

@@ -125,8 +125,7 @@ def as_items(X: Any) -> list[Photo]:
     kinds = str | os.PathLike | Image.Image
     items = [X] if isinstance(X, kinds) else X
     is_vector = getattr(items, "ndim", 0) == 1 and not scipy.sparse.issparse(X)
-    is_flat = is_vector or isinstance(items, list | tuple)
-    if not (is_flat and all(isinstance(item, kinds) for item in items)):
+    if not ((is_vector or isinstance(items, list | tuple)) and all(isinstance(x, kinds) for x in items)):
         return []
     return [item if isinstance(item, BoxedPath | Image.Image) else Path(item) for item in items]
 

@@ -14,6 +14,7 @@ from synczsl.io.headings import CLASS_HEADINGS, heads_bookkeeping, heads_ids, he
 
 _HEADS_VALUES = re.compile(r".*(value|score|mean|state)")
 _HEADS_TRAITS = re.compile(r"(attribute|trait).*")
+_HEADS_LONG = re.compile(r"(attribute|trait).*|.*value|score|mean|state")  # but not `speed score`
 
 
 def is_worded(column: Column) -> bool:
@@ -45,17 +46,35 @@ def name_column(columns: Sequence[Column], known: Sequence[str], expected: Seque
     headed = [at for at, column in enumerate(columns) if name_key(column.heading) in CLASS_HEADINGS]
     attributes = [name.partition("=")[0] for name in expected]
 
+    def is_free(column: Column) -> bool:
+        lists_attributes = 2 * count_known(column.sample, attributes) > len(column.sample)
+        return not (lists_attributes or count_known([column.heading], attributes))
+
     def merit(at: int) -> tuple[int, ...]:
         column, heading = columns[at], name_key(columns[at].heading)
-        lists_attributes = 2 * count_known(column.sample, attributes) > len(column.sample)
-        is_free = not (lists_attributes or count_known([heading], attributes))
-        count = count_classes(column, known) if is_free else 0
+        count = count_classes(column, known) if is_free(column) else 0
         may_name = is_worded(column) or at in (headed or [0])
-        by_values = (count > 0 and column.has_words, count, may_name, is_free, tells_apart(column))
+        by_values = (count > 0 and column.has_words, count, may_name, is_free(column), tells_apart(column))
         is_usual = at in headed or (at < 2 and not heads_ids(heading))
         return *by_values, column.has_words, heading == "class", is_usual, -at
 
-    return max(range(len(columns)), key=merit)
+    best = max(range(len(columns)), key=merit)
+    plainer = [at for at in headed if best not in headed or name_key(columns[at].heading) == "class"]
+    outranking = (at for at in plainer if outranks(columns[at], columns[best], known, bool(expected)))
+    return next((at for at in outranking if is_free(columns[at])), best)
+
+
+def outranks(headed: Column, rival: Column, known: Sequence[str], of_model: bool) -> bool:
+    """Whether a column that is `headed` as names has them, though some cells of `rival` are `known` classes.
+
+    New classes match nothing, and a column such as `looks_like` beside them does. The rival wins if it is
+    finer, as species are beside a taxonomic class; or if it is as fine and lists the known classes: all
+    those `of_model`, or else half, since other files' may include ids.
+    """
+    if not is_worded(headed) or len(rival.distinct) > len(headed.distinct):
+        return False
+    needed = count_known(known, known) * (1 if of_model else 0.5)
+    return len(rival.distinct) < len(headed.distinct) or count_classes(rival, known) < needed
 
 
 def possible_names(columns: Sequence[Column]) -> list[str]:
@@ -71,14 +90,13 @@ def widened(table: Grid) -> Grid:
 
     The names come first. An attribute's name comes once in each class, and again in other classes. The values
     are what neither the class settles, as it does a second name, nor the attribute, as it does a unit.
-    Any other table is left as it is.
+    Any other table is left as it is. So is one that may be wide with a class repeated: no heading says that
+    it is long, and it would have many gaps or lose a column of numbers.
     """
     names, *others = table.columns
     named = [x for x in others if is_worded(x) or _HEADS_TRAITS.fullmatch(name_key(x.heading))]
     recurring = [column for column in named if len(names.distinct) == 1 or not tells_apart(column)]
-    keys = [
-        column for column in recurring if _count_pairs(names, _spelt_one_way(column)) == len(column.cells)
-    ]
+    keys = [x for x in recurring if _count_pairs(names, _spelt_one_way(x)) == len(x.cells)]
     if not (keys and names.repeats and others[1:]):
         return table
     key = max(keys, key=lambda x: (-len(x.distinct), len("".join(x.distinct))))  # A unit or an id is shorter.
@@ -86,11 +104,14 @@ def widened(table: Grid) -> Grid:
     measured = [column for column in rest if not heads_bookkeeping(column.heading)]
     varying = [x for x in measured if all(_count_pairs(y, x) > len(y.distinct) for y in (names, traits))]
     found = [x for x in rest if _HEADS_VALUES.fullmatch(name_key(x.heading))] or varying or measured
-    if len(found) != 1:
+    is_headed = any(_HEADS_LONG.fullmatch(name_key(column.heading)) for column in (key, *found))
+    is_full = len(names.cells) > 0.75 * len(names.distinct) * len(traits.distinct)
+    loses_numbers = any(not column.has_words for column in measured if column not in found)
+    if len(found) != 1 or not (is_headed or (is_full and not loses_numbers)):
         return table
     say_once(f"{table.path}: each attribute under {listed([traits.shown])} becomes a column.")
+    advice = "It varies within an attribute; if it holds units, convert to one."
     for column in (column for column in rest if column is not found[0]):
-        advice = "It varies within an attribute; if it holds units, convert to one."
         name_unused(table.path, "column", [column.shown], advice if column in varying else "")
     values = dict(zip(zip(names.cells, traits.cells, strict=True), found[0].cells, strict=True))
     rows = [[name, *(values.get((name, trait), "") for trait in traits.distinct)] for name in names.distinct]

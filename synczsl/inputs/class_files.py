@@ -18,7 +18,7 @@ from synczsl.inputs.lists import read_class_list
 from synczsl.inputs.prose_tables import prose_in
 from synczsl.io.cell_grid import counts_up
 from synczsl.io.containers import Container, file_of, is_container, split_variable
-from synczsl.io.guards import MAX_TABLE_BYTES, reading
+from synczsl.io.guards import MAX_TABLE_BYTES, TooLargeError, reading
 from synczsl.io.table_formats import TEXT, format_of, is_table
 from synczsl.io.text import decoded
 from synczsl.io.word2vec import holds_word_vectors
@@ -122,10 +122,9 @@ def with_ids(class_list: Listing, labels: Sequence[str], others: Sequence[str]) 
 
     starts = starts if len(starts) < 2 else list(filter(covers_every_class, starts))
     if len(starts) != 1:
-        raise InputError(
-            f"The labels run from {min(numbers)} to {max(numbers)}, which does not show how they count the "
-            f"{count} names in {class_list.path}. Start each line there with its number."
-        )
+        span = f"The labels run from {min(numbers)} to {max(numbers)}"
+        doubt = f"does not show how they count the {count} names in {class_list.path}"
+        raise InputError(f"{span}, which {doubt}. Start each line there with its number.")
     return replace(class_list, keys=[str(starts[0] + place) for place in range(count)])
 
 
@@ -163,7 +162,7 @@ def in_order(class_list: Listing | None) -> Sequence[str]:
 def find_list(files: FolderFiles, key: str, known: Sequence[str] = ()) -> Listing | None:
     """The list of classes or of attributes. One that no key names may be unrelated, so a fault only warns."""
     attempt = Attempt(lambda: read_class_list(path, known) if (path := list_path(files, key)) else None)
-    if attempt.fault and key not in files.given:
+    if attempt.fault and key not in files.given and not isinstance(attempt.fault, TooLargeError):
         warn_once(f"{attempt.fault} The file is passed over.")
         return None
     listing = attempt.get()

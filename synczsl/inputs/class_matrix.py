@@ -93,10 +93,8 @@ def _with_classes_in_rows(matrix: Matrix, known: Sequence[str], classes: Sequenc
     if len(classes) not in (height, width):
         raise InputError(_unnamed(matrix, classes))
     if height == width and not matrix.columns and not np.array_equal(matrix.values, matrix.values.T):
-        raise InputError(
-            f"{matrix.path} is square, so its classes could be rows or columns. "
-            "Save it as a table whose first column names the classes."
-        )
+        advice = "Save it as a table whose first column names the classes."
+        raise InputError(f"{matrix.path} is square, so its classes could be rows or columns. {advice}")
     return matrix if len(classes) == height else matrix.turned()
 
 
@@ -104,13 +102,11 @@ def _unnamed(matrix: Matrix, classes: Sequence[str]) -> str:
     (height, width), first = matrix.values.shape, matrix.values[:, 0]
     if 3 <= width <= 6 and np.all(np.diff(first) >= 0) and 2 < len(set(first)) <= height // 2:
         return f"{matrix.path} has several rows for each number in its first column. {PER_IMAGE}"
+    shape = f"{height:,} × {width:,}"
     if classes:
-        shape = f"{height:,} × {width:,}"
         return f"{matrix.path} is {shape}, but {len(classes):,} classes are listed. {PER_IMAGE}"
-    return (
-        f"{matrix.path} holds {height:,} × {width:,} values, and no class names. Put the names in its first "
-        f"column, or list them in order in classes.txt beside it. {PER_IMAGE}"
-    )
+    advice = "Put the names in its first column, or list them in order in classes.txt beside it."
+    return f"{matrix.path} holds {shape} values, and no class names. {advice} {PER_IMAGE}"
 
 
 def default_matrix(container: Container) -> Matrix | None:
@@ -137,10 +133,9 @@ def _read_container(container: Container, variable: str | None, as_vectors: bool
     if others := [other for other in container.entries if other != name and other not in lists]:
         has_choice = variable is None and len(container.matrices) > 1
         read = f"{container.path}: the {'vectors' if as_vectors else 'attributes'} are read from {name!r}"
-        advice = " To read another, name it with semantic.variable, or as FILE:VARIABLE."
+        how = " To read another, name it with semantic.variable, or as FILE:VARIABLE." if has_choice else ""
         is_doubtful = has_choice and as_vectors and not vector_variables([name])
-        finding = f"{read}, and not from {listed(others, 30)}."
-        say_once(finding + advice if has_choice else finding, warn=is_doubtful)
+        say_once(f"{read}, and not from {listed(others, 30)}.{how}", warn=is_doubtful)
     return matrix
 
 

@@ -59,7 +59,7 @@ class Chosen(NamedTuple):
     label_column: str | None = None
     split_column: str | None = None
     label_file: bool = False  # whether the file of labels was named, and not only found
-    key: Column | None = None  # the one that the join found to name the samples, if not the usual one
+    key: Column | None = None  # what the join found to name the samples, if it is not the usual column
 
     @property
     def headings(self) -> list[str]:
@@ -112,6 +112,14 @@ class Roles:
         self.name_unused(names)
         return Listing(self.path, names, _normalised(keys.cells) if keys else (), _normalised(splits))
 
+    def find(self, heading: str | None) -> Column | None:
+        places = find_names([heading], [x.heading for x in self.left], str(self.path)) if heading else {}
+        return self.left[places[heading]] if heading and places else None
+
+    def count_groupings(self) -> int:
+        """How many columns repeat themselves as labels do, and are no splits."""
+        return sum(column.repeats and not holds_splits(column, self.known) for column in self.left)
+
     def take(self, columns: list[Column]) -> list[Column]:
         self.left = [column for column in self.left if not any(column is taken for taken in columns)]
         return columns
@@ -143,7 +151,7 @@ class Roles:
             name_unused(self.path, "column", names, advice)
 
     def _named(self, heading: str, key: str) -> Column:
-        if column := find_column(self.left, heading, self.path):
+        if column := self.find(heading):
             return column
         headings = [column.heading for column in self.left if column.heading]
         others = f" It has {listed(headings)}." if headings else ""
@@ -171,11 +179,6 @@ class Roles:
         for column in found:
             flags.setdefault(flagged_split(column.heading), column)
         return list(flags.values())
-
-
-def find_column(columns: Sequence[Column], heading: str | None, path: Path) -> Column | None:
-    places = find_names([heading], [column.heading for column in columns], str(path)) if heading else {}
-    return columns[places[heading]] if heading and places else None
 
 
 def class_names(cells: Sequence[str], where: str) -> list[str]:
@@ -220,10 +223,8 @@ def class_column(
     *rivals, best = (column for column, merit in zip(columns, merits, strict=True) if merit == top)
     if must_be_marked and any(rival.cells != best.cells for rival in rivals):
         headings = listed(column.shown for column in (*rivals, best))
-        raise InputError(
-            f"{path}: any of {headings} could be the labels. Head one 'label', or name it with "
-            "dataset.label_column."
-        )
+        advice = "Head one 'label', or name it with dataset.label_column."
+        raise InputError(f"{path}: any of {headings} could be the labels. {advice}")
     for column, merit in zip(columns, merits, strict=True):
         if heads_ids(column.heading) or len(column.cells) != len(best.cells):
             continue
@@ -319,10 +320,9 @@ def _of_names(column: Column, path: Path) -> Sequence[str]:
     values = column.distinct
     others = [value for value in values if not SPLIT_NAMES.fullmatch(value)]
     if others == values:
-        raise InputError(
-            f"{path}: the column {listed([column.shown])} holds {listed(values, 4)}, which do not say "
-            "which rows test. Write 'train' or 'test' in it, or head a column of 0 and 1 'is_test'."
-        )
+        fault = f"the column {listed([column.shown])} holds {listed(values, 4)}"
+        advice = "Write 'train' or 'test' in it, or head a column of 0 and 1 'is_test'."
+        raise InputError(f"{path}: {fault}, which do not say which rows test. {advice}")
     advice = "Such rows train. To hold them out, write 'test'."
     name_unused(f"{path}, column {listed([column.shown])}", "value", others, advice)
     return column.cells
@@ -336,9 +336,8 @@ def _of_flags(columns: Sequence[Column], path: Path) -> list[str]:
     splits = []
     for number, marks in enumerate(_flagged(renamed), 1):
         if "test" in marks and len(marks) > 1:
-            raise InputError(
-                f"{path}: entry {number} is flagged as {listed(marks)}. Choose with dataset.split_column."
-            )
+            advice = "Choose with dataset.split_column."
+            raise InputError(f"{path}: entry {number} is flagged as {listed(marks)}. {advice}")
         if not marks and {"train", "test"} <= flagged:
             warn_once(f"{path}: some rows are flagged for no split, and they train. {SPLIT_ADVICE}")
         splits.append(marks[0] if marks else unflagged)

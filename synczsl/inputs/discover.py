@@ -112,10 +112,8 @@ class FolderFiles:
         """The file for this key of `USUAL_NAMES`: the one given, or else the one with a usual name."""
         found = [self.given[key]] if key in self.given else self._usual(USUAL_NAMES[key])
         if len(found) > 1:
-            raise InputError(
-                f"{self.folder} holds {listed(path.name for path in found)}; keep only one of them there, "
-                f"or choose with dataset.{key}=FILE."
-            )
+            advice = f"keep only one of them there, or choose with dataset.{key}=FILE."
+            raise InputError(f"{self.folder} holds {listed(path.name for path in found)}; {advice}")
         return self._use(found, key)
 
     def find_features(self) -> list[Path]:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path, PurePath
-from typing import TypeVar
 
 import numpy as np
 
@@ -19,14 +18,13 @@ from synczsl.inputs.feature_tables import features_of, read_number_table
 from synczsl.inputs.lists import list_columns, read_listing
 from synczsl.inputs.named_columns import NamedRows
 from synczsl.inputs.row_keys import PairedRows
-from synczsl.io.cell_grid import Column, NumberTable, is_word
+from synczsl.io.cell_grid import Column, NumberTable, is_word, text_of
 from synczsl.io.containers import CONTAINER_SUFFIXES, Container, is_container, split_variable
 from synczsl.io.headings import heads_labels, hints_at_splits
 from synczsl.io.json_files import KEY_HEADING, is_json
 from synczsl.io.npy import NpyRows, finite_float32, matrix_shape
 from synczsl.io.table_formats import TABLE_SUFFIXES
 
-T = TypeVar("T")
 StoredRows = NamedRows | PairedRows
 
 FEATURE_SUFFIXES = (*CONTAINER_SUFFIXES, *TABLE_SUFFIXES)
@@ -76,10 +74,8 @@ class FeatureFiles:
         features = self._paired(rows) if len(self.files) > 1 else self.files[0].features(rows)
         if rows is not None and features.shape[0] != rows:
             hint = "Transpose it." if features.shape[1] == rows else "Each label needs one row."
-            raise InputError(
-                f"{self.path} has {features.shape[0]:,} rows of {features.shape[1]:,} features, "
-                f"but there are {rows:,} labels. {hint}"
-            )
+            shape = f"{features.shape[0]:,} rows of {features.shape[1]:,} features"
+            raise InputError(f"{self.path} has {shape}, but there are {rows:,} labels. {hint}")
         return features
 
     def class_list(self) -> Listing | None:
@@ -119,6 +115,13 @@ class FeatureFile:
                 return Listing(self.file, column.cells)
         return None
 
+    def set_aside(self, ids: set[str]) -> None:
+        """A table's column of numbers is no feature if it gives each row one of the labels' `ids`."""
+        if self.file.suffix.lower() in TABLE_SUFFIXES:
+            for heading, column in zip(self._table.header or (), self._table.values.T, strict=False):
+                if all(text_of(float(x)) in ids for x in column) and len(set(column)) == len(column):
+                    self.aside = [*self.aside, heading]
+
     def _listed_keys(self, count: int) -> list[Column]:
         """From a list with an entry for each row: X_files.txt, as `extract` writes it, or else ids.npy."""
         for start in (f"{re.escape(self.file.stem)}[-_.]", ""):
@@ -146,9 +149,8 @@ class FeatureFile:
         if is_container(file):
             return self._of_container(rows)
         if file.suffix.lower() not in TABLE_SUFFIXES:
-            raise InputError(
-                f"{file}: features must be {', '.join(FEATURE_SUFFIXES)}, or a folder of .npy shards."
-            )
+            suffixes = ", ".join(FEATURE_SUFFIXES)
+            raise InputError(f"{file}: features must be {suffixes}, or a folder of .npy shards.")
         table = features_of(self._table, file, rows, self.aside)
         if is_json(file):
             table = _keys_as_given(table, rows, self.width, file)
@@ -219,10 +221,8 @@ def _keys_as_given(table: NamedRows, rows: int | None, width: int | None, path: 
 def _rows_first(values: np.ndarray, rows: int | None, width: int | None, path: Path) -> np.ndarray:
     """MATLAB's users keep images in rows or in columns."""
     if values.shape in ((rows, rows), (width, width)):
-        raise InputError(
-            f"{path}: the features are square, so the images could be rows or columns. "
-            "Save them as .npy or .csv, with one row per image."
-        )
+        advice = "Save them as .npy or .csv, with one row per image."
+        raise InputError(f"{path}: the features are square, so the images could be rows or columns. {advice}")
     is_turned = values.shape[1:] == (rows,) if rows else values.shape[0] == width
     return values.T if is_turned else values
 
@@ -276,10 +276,8 @@ def check_order(shards: Sequence[Path]) -> None:
     if are_numbered(shards):
         return
     folder, names = shards[0].parent, listed((shard.name for shard in shards), 4)
-    fix = (
-        "Number them in that order, as part1.npy and part2.npy, or give each its own labels, as "
-        f"{shards[0].stem}_labels.txt."
-    )
+    example = f"{shards[0].stem}_labels.txt"
+    fix = f"Number them in that order, as part1.npy and part2.npy, or give each its own labels, as {example}."
     if len({tuple(_SPLIT_WORDS.findall(shard.stem.lower())) for shard in shards}) > 1:
         raise InputError(f"{folder}: the names {names} do not say in which order the labels list them. {fix}")
     warn_once(f"{folder}: the labels are taken to list {names} in that order. Is theirs another? {fix}")
@@ -300,7 +298,7 @@ def labels_of_shards(
         are_rows = all(map(str.isdecimal, places)) and (len(places) >= sum(counts))
         if places.keys() >= set(stems) and len(places) == len(listed_labels.keys) and not are_rows:
             name_unused(listed_labels.path, "label", sorted(places.keys() - set(stems)))
-            return listed_labels.at(_repeated([places[stem] for stem in stems], counts))
+            return listed_labels.at(np.repeat([places[stem] for stem in stems], counts).tolist())
         are_classes = count_known(stems, set(filter(is_word, known))) == len(stems)
         if is_named or (are_numbered(shards) and not are_classes):
             return None
@@ -314,15 +312,10 @@ def labels_of_shards(
             if len(labels) != count:
                 raise InputError(f"{shard} has {count:,} rows, but {file} has {len(labels):,} labels.")
             names += labels
-        return Listing(folder, names, splits=_repeated(subjects, counts), sources=sources)
+        return Listing(folder, names, splits=np.repeat(subjects, counts).tolist(), sources=sources)
     if count_known(stems, known) == len(stems) and not all(stem.isdecimal() for stem in stems):
-        return Listing(folder, _repeated(stems, counts))
+        return Listing(folder, np.repeat(stems, counts).tolist())
     return None
-
-
-def _repeated(values: Sequence[T], counts: Sequence[int]) -> list[T]:
-    """Each shard's value, for each of its rows."""
-    return [value for value, count in zip(values, counts, strict=True) for _ in range(count)]
 
 
 def _label_files(folder: Path) -> dict[str, Path]:

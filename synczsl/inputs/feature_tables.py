@@ -11,25 +11,14 @@ from synczsl.data.findings import MOST_NAMED, name_unused, say_once
 from synczsl.data.names import count_known, find_names, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows
-from synczsl.io.cell_grid import (
-    Cell,
-    Column,
-    Expect,
-    Grid,
-    NumberTable,
-    counts_up,
-    is_value,
-    read_numbers,
-    text_of,
-)
+from synczsl.io.cell_grid import Column, Expect, Grid, NumberTable, counts_up, is_value, read_numbers, text_of
 from synczsl.io.delimited import MOST_TEXTS, has_vector_cells, is_text
-from synczsl.io.headings import SHORTEST_RUN, flagged_split, heads_bookkeeping, is_pandas_header, outside_runs
+from synczsl.io.headings import flagged_split, heads_bookkeeping, is_pandas_header
 from synczsl.io.table_formats import TEXT, WORKBOOK, format_of, read_grid, read_table
 from synczsl.io.text import decoded
 
 _MOST_HEAD_ROWS = 6  # a title, a header and the first row
 _WRAPPING = re.compile(r"np\.float\d+|tensor|array|,\s*(dtype|device|grad_fn)=.*|[][(){}]")
-_EMBEDDING = re.compile(r"(.*[\W_])?(emb|feat|dim|vec|latent)[a-z]*[\W_]?\d+", re.IGNORECASE)
 
 
 def read_number_table(path: Path, aside: Sequence[str]) -> NumberTable:
@@ -43,7 +32,7 @@ def read_number_table(path: Path, aside: Sequence[str]) -> NumberTable:
 def _of_vector_cells(table: Grid) -> NumberTable | None:
     """From the column of lists such as `[0.1, 0.2]`, if they hold more numbers than the rest of the row."""
     table = replace(table, rows=table.filled_rows)
-    lengths = [[len(_items(cell)) for cell in row.cells] for row in table.rows[:_MOST_HEAD_ROWS]]
+    lengths = [[len(_items(text_of(cell))) for cell in row.cells] for row in table.rows[:_MOST_HEAD_ROWS]]
     first = next((at for at, counts in enumerate(lengths) if 2 * max(counts) > sum(counts) > 1), None)
     if first is None:
         return None
@@ -60,11 +49,11 @@ def _of_vector_cells(table: Grid) -> NumberTable | None:
     return NumberTable(None, values, [x for x in table.columns if x is not table.columns[place]], ())
 
 
-def _items(cell: Cell) -> list[str]:
+def _items(cell: str) -> list[str]:
     """Of a list of numbers as Python, NumPy, PyTorch or SQL prints it. Text has none."""
     if is_value(cell):
-        return [text_of(cell)]
-    text = " ".join(_WRAPPING.sub(" ", text_of(cell)).split())
+        return [cell]
+    text = " ".join(_WRAPPING.sub(" ", cell).split())
     separator = next((mark for mark in (";", ", ", ",") if mark in text), " ")  # one, so `0,5 1,5` is refused
     items = text.split(separator)
     return items if all(map(is_value, items[:2])) else []
@@ -90,15 +79,7 @@ def _text_columns(table: Grid, aside: Sequence[str]) -> set[int]:
     if table.is_keyed:
         labels.add(0)
     # Where most cells are words, numbers were meant: the message should name the first.
-    metadata = _beside_embedding(header)
-    are_names = len(words) < table.width and len(words - metadata) <= MOST_TEXTS
-    return words | labels | metadata if are_names else set()
-
-
-def _beside_embedding(header: Sequence[str]) -> set[int]:
-    """Headings such as `emb_0`, `emb_1`, … say which columns are the features, and so which are not."""
-    count = sum(bool(_EMBEDDING.fullmatch(heading)) for heading in header)
-    return set(outside_runs(header)) if count >= max(SHORTEST_RUN, len(header) / 5) else set()
+    return words | labels if len(words) < table.width and len(words) <= MOST_TEXTS else set()
 
 
 def features_of(table: NumberTable, path: Path, rows: int | None, aside: Sequence[str]) -> NamedRows:
@@ -109,10 +90,10 @@ def features_of(table: NumberTable, path: Path, rows: int | None, aside: Sequenc
         say_once(f"{path}: the first row numbers the columns, and is left out.")
         names, values = [text_of(number) for number in values[0].tolist()], values[1:]
     headings = [name_key(heading) for heading in table.header or ()]
-    kept, metadata = [], _beside_embedding(names)
+    kept = []
     for column in range(values.shape[1]):
         is_named = bool(headings and aside and count_known([headings[column]], aside))
-        if not is_named and column not in metadata and _is_feature(path, values, column, headings):
+        if not is_named and _is_feature(path, values, column, headings):
             kept.append(column)
         else:
             beside.append(Column(names[column], [text_of(value) for value in values[:, column].tolist()]))
@@ -134,10 +115,8 @@ def _starts_with_column_numbers(path: Path, values: np.ndarray, rows: int | None
     if rows is not None:
         return len(values) == rows + 1
     if counts != stands_out or (counts and len(first) < 3):
-        raise InputError(
-            f"{path}: the first row could be a header or an image. "
-            "Give the table a header of names, such as f1, f2, or save it as .npy."
-        )
+        advice = "Give the table a header of names, such as f1, f2, or save it as .npy."
+        raise InputError(f"{path}: the first row could be a header or an image. {advice}")
     return counts
 
 
@@ -164,10 +143,9 @@ def _is_feature(path: Path, values: np.ndarray, column: int, headings: Sequence[
     if heading and flagged_split(heading) and _is_lone_flag(values, column, heading):
         return False
     if column in (0, values.shape[1] - 1) and _looks_like_ids(values, column, named=heading is not None):
-        raise InputError(
-            f"{path}: the {'last' if column else 'first'} column looks like row numbers or labels. "
-            "Remove it, or head it 'id' or 'label'. If it is a feature, save the table as .npy."
-        )
+        fault = f"the {'last' if column else 'first'} column looks like row numbers or labels."
+        advice = "Remove it, or head it 'id' or 'label'. If it is a feature, save the table as .npy."
+        raise InputError(f"{path}: {fault} {advice}")
     return True
 
 

@@ -12,23 +12,14 @@ from synczsl.data.findings import Attempt, name_unused, say_once, warn_once
 from synczsl.data.names import count_known, is_file_name, listed, name_key
 from synczsl.data.photos import find_photos
 from synczsl.errors import InputError
-from synczsl.inputs.column_roles import (
-    NOTHING_CHOSEN,
-    Chosen,
-    Listing,
-    Roles,
-    find_column,
-    group_alike,
-    holds_splits,
-    key_column,
-)
+from synczsl.inputs.column_roles import NOTHING_CHOSEN, Chosen, Listing, Roles, group_alike, key_column
 from synczsl.inputs.discover import split_folders
 from synczsl.inputs.feature_files import FeatureFiles, StoredRows, labels_of_shards
 from synczsl.inputs.lists import list_columns, listing_of, no_class_column
 from synczsl.inputs.row_keys import by_folders, matching_column, places_among, with_folders
 from synczsl.io.annotations import find_annotations
 from synczsl.io.cell_grid import Column, counts_up
-from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES, split_named_by
+from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES, splits_of
 from synczsl.io.parquet import photo_shards, unpacked
 from synczsl.io.table_formats import TABLE_SUFFIXES
 
@@ -102,30 +93,32 @@ def _in_label_file(
     if path is None:
         return None, chosen
     columns, may_be_inside = list_columns(path, known, chosen), not stored.path.is_dir()
-    lacks_labels = chosen.label_column and not find_column(columns, chosen.label_column, path)
+    lacks_labels = chosen.label_column and not Roles(columns, path, known).find(chosen.label_column)
     if may_be_inside and lacks_labels and not chosen.label_file:
         return None, chosen
     is_list, columns = len(columns) == 1, with_folders(columns, path, known)
-    has_choice = len(columns) > (1 if is_list else 2)
+    unique = [column for column in columns if not (is_list or column.repeats or counts_up(column.cells))]
+    ids = {cell for column in unique for cell in column.cells if cell.isdecimal()}
+    for file in stored.files if ids else ():
+        Attempt(partial(file.set_aside, ids))  # A fault is kept for whoever needs the features.
+    has_choice = len(columns) > (1 if is_list or ids else 2)
     if has_choice and (features := Attempt(stored.features).value):
         chosen = chosen._replace(key=matching_column(columns, *features.beside))
         if is_list and not features.beside:  # Its paths are no keys, but each row's label.
             columns = columns[1:]
-    if may_be_inside and not find_column(columns, chosen.split_column, path):
+    if may_be_inside and not Roles(columns, path, known).find(chosen.split_column):
         labels = listing_of(columns, known, path, chosen._replace(split_column=None))
         return labels, Chosen(split_column=chosen.split_column)
     return listing_of(columns, known, path, chosen), NOTHING_CHOSEN
 
 
-def _labelled_inside(
-    features: StoredRows, known: Sequence[str], path: Path, chosen: Chosen
-) -> Examples | None:
+def _labelled_inside(rows: StoredRows, known: Sequence[str], path: Path, chosen: Chosen) -> Examples | None:
     """The only list that repeats itself needs no heading, as in a saved pair (X, y)."""
-    roles = Roles(with_folders(features.beside, path, known), path, known, chosen)
+    roles = Roles(with_folders(rows.beside, path, known), path, known, chosen)
     labels = roles.listing()
-    if labels is None and sum(x.repeats and not holds_splits(x, known) for x in features.beside) == 1:
+    if labels is None and Roles(rows.beside, path, known).count_groupings() == 1:
         labels = roles.listing(must_be_marked=False)
-    return Examples(labels, features=lambda: features) if labels else None
+    return Examples(labels, features=lambda: rows) if labels else None
 
 
 def _in_order_of(features: StoredRows, labels: Listing, path: Path, is_unordered: bool = False) -> Listing:
@@ -193,12 +186,11 @@ class PhotoLabels:
             raise InputError(f"No table labels the photos in {root}, so there is no column {headings[0]!r}.")
         kept = [row for row, name in enumerate(names) if name or not self.is_test[row]]
         if loose := [self.photos[row].name for row in kept if not names[row]]:
-            raise InputError(
-                f"{root}: no class for {listed(loose, 4)}; move each photo into a folder that is named after "
-                f"its class, or give each file's name and class in labels.csv.{hint}"
-            )
-        if len(kept) < len(names):
-            warn_once(f"{root}: {len(names) - len(kept)} test photos have no class, and are left out.")
+            fault = f"{root}: no class for {listed(loose, 4)}"
+            move = "move each photo into a folder that is named after its class"
+            raise InputError(f"{fault}; {move}, or give each file's name and class in labels.csv.{hint}")
+        if unlabelled := len(names) - len(kept):
+            warn_once(f"{root}: {unlabelled} test photos have no class, and are left out.")
         if self.is_grouped:
             say_once(f"{root}: the classes are inner folders, as {names[0]!r} is in {self.paths[0]}.")
         return Examples(self.by_folder.at(kept), [self.photos[row] for row in kept])
@@ -213,10 +205,8 @@ class PhotoLabels:
         """Nothing, if it names no files, or if the user did not name it and it adds nothing to folders."""
         is_named, folders = self.chosen.label_file or bool(self.chosen.headings), set(self.by_folder.names)
         tables = Attempt(lambda: self._read_tables(self._with_namesakes(label_file)))
-        if tables.fault and not is_named and self._are_classes(self.by_folder.names):
-            table = Listing(label_file, ())
-        else:
-            table = tables.get()[0]
+        is_unrelated = tables.fault and not is_named and self._are_classes(self.by_folder.names)
+        table = Listing(label_file, ()) if is_unrelated else tables.get()[0]
         has_other_classes = count_known(folders, [*self.known, *table.names]) < len(folders)
         if table.keys and (is_named or table.splits or has_other_classes or self.is_grouped):
             return tables.get()
@@ -243,7 +233,8 @@ class PhotoLabels:
         """They count only where the folders leave a photo that could train without a class."""
         files, folders = usual_tables(self.root, home), self.by_folder.names
         training = [name for name, is_test in zip(folders, self.is_test, strict=True) if not is_test]
-        has_test_table = any(TEST_NAMES.fullmatch(split_named_by(x.stem) or x.parent.name) for x in files)
+        splits = splits_of(files, self.root, home)
+        has_test_table = any(map(TEST_NAMES.fullmatch, splits.values()))
         if self._are_classes(folders if has_test_table else training) and not self.chosen.headings:
             return []
         attempt = Attempt(lambda: [table for table in self._read_tables(files) if table.keys])
@@ -254,7 +245,7 @@ class PhotoLabels:
         tables = attempt.get()
         if self.by_folder.splits or any(file.is_dir() for file in files):
             return tables
-        return [replace(x, splits=x.splits or [split_named_by(x.path.stem)] * len(x.names)) for x in tables]
+        return [replace(x, splits=x.splits or [splits[x.path]] * len(x.names)) for x in tables]
 
     def _read_tables(self, files: Sequence[Path]) -> list[Listing]:
         """A table may lack classes: it may only give splits, or list unlabelled test photos."""
@@ -271,9 +262,9 @@ class PhotoLabels:
         """Each key's place among the photos. Splits may reuse names, so the table's split comes first."""
         if not keys:
             return []
-        folders = split_folders(self.root)
+        folders, split = split_folders(self.root), splits_of([table], self.root)[table]
         inside = [folder.name for folder in folders if table.parent.samefile(folder)]
-        splits = inside or [x.name for x in folders if x.name.lower() == split_named_by(table.stem).lower()]
+        splits = inside or [x.name for x in folders if x.name.lower() == split.lower()]
         places = places_among(keys, self.paths)
         if not splits:
             return places
@@ -288,11 +279,9 @@ class PhotoLabels:
         """The place, the class and the split of each photo that it lists."""
         places = self._places(table.keys, table.path)
         if missing := [key for key, place in zip(table.keys, places, strict=True) if place is None]:
-            raise InputError(
-                f"{table.path} lists {listed(missing, 20)}, but {self.root} has no such photo, or several. "
-                "If folders reuse names, give each photo's path, or name one folder with "
-                "dataset.image_folder."
-            )
+            fault = f"lists {listed(missing, 20)}, but {self.root} has no such photo, or several."
+            advice = "give each photo's path, or name one folder with dataset.image_folder."
+            raise InputError(f"{table.path} {fault} If folders reuse names, {advice}")
         found = [place for place in places if place is not None]
         in_folders = self.by_folder.at(found)
         names = _class_names(table, in_folders.names, self.known)
@@ -349,8 +338,7 @@ def usual_tables(root: Path, home: Path) -> list[Path]:
 
 
 def _tables_in(folder: Path) -> list[Path]:
-    tables = (path for path in folder.iterdir() if path.suffix.lower() in TABLE_SUFFIXES)
-    return sorted(filter(Path.is_file, tables))
+    return sorted(x for x in folder.iterdir() if x.suffix.lower() in TABLE_SUFFIXES and x.is_file())
 
 
 def _usual_in(folder: Path) -> list[Path]:

@@ -22,7 +22,7 @@ from synczsl.inputs.join import Examples, PhotoLabels, of_features
 from synczsl.inputs.read import FolderSamples
 from synczsl.io.cell_grid import Column
 from synczsl.io.containers import file_of
-from synczsl.io.headings import TEST_NAMES, flagged_split, heads_splits
+from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES, flagged_split, heads_splits
 from synczsl.io.parquet import photo_shards
 
 
@@ -55,19 +55,23 @@ def as_labelled(X: Any, y: Any, classes: Sequence[Label], columns: Columns | Non
         return _read(Path(X), None if y is None else Path(y), classes, columns)
     if y is None:
         raise InputError("y is missing. Give the labels, or as X a folder with a folder for each class.")
-    batches = as_batches(X, columns)
-    return Labelled(batches, labels_for(count_of(batches), y), _splits_in(X, batches, classes))
+    batches, known = as_batches(X, columns), list(map(str, classes))
+    return Labelled(batches, labels_for(count_of(batches), y), _splits_in(X, batches, known, columns))
 
 
-def _splits_in(X: Any, batches: Sequence[Batch], classes: Sequence[Label]) -> Sequence[str]:
-    """Where the labels come apart from X: those that one folder, feature file or data frame marks."""
-    known, (batch, *others) = list(map(str, classes)), batches
+def _splits_in(X: Any, batches: list[Batch], known: list[str], taken: Columns | None) -> Sequence[str]:
+    """Where the labels come apart from X: those that one folder, feature file or data frame marks.
+
+    A frame's column is a feature if the model has `taken` it, or if it may count a word such as `train`.
+    """
+    batch, *others = batches
     if isinstance(X, str | Path) and Path(X).is_dir() and batch.photos:
         return PhotoLabels([Path(X)], Path(X), known).by_folder.splits
     columns = list(getattr(batch.features, "beside", ()))
-    if hasattr(X, "columns"):
-        marking = [name for name in X.columns if heads_splits(str(name)) or flagged_split(str(name))]
-        columns = [Column(str(name), list(map(str, X[name]))) for name in marking]
+    for name in map(str, getattr(X, "columns", ())):
+        is_feature = SPLIT_NAMES.fullmatch(name) or (taken and name in taken.names)
+        if (heads_splits(name) or flagged_split(name)) and not is_feature:
+            columns.append(Column(name, list(map(str, X[name]))))
     return () if others else Roles(columns, Path("X"), known).take_splits(None)
 
 
@@ -76,41 +80,37 @@ def training_batch(X: Any, y: Any, classes: Sequence[Label]) -> tuple[Batch, lis
     (batch, *others), labels, splits = as_labelled(X, y, classes)
     if others:
         raise InputError("To train, X must be photos alone, or one matrix or file of features.")
-    holds_out = isinstance(X, str | Path) and Path(X).is_dir() and FolderFiles(Path(X)).find("unseen_file")
-    if holds_out or any(map(TEST_NAMES.fullmatch, splits)):
-        raise InputError(
-            f"{X} has test samples, which must not train. Split it with synczsl.load_dataset({str(X)!r})."
-        )
+    is_folder = isinstance(X, str | Path) and Path(X).is_dir()
+    if any(map(TEST_NAMES.fullmatch, splits)) or (is_folder and FolderFiles(Path(X)).find("unseen_file")):
+        fix = f"Split it with synczsl.load_dataset({str(X)!r})." if is_folder else "Remove their rows."
+        raise InputError(f"{X if is_folder else 'X'} has test samples, which must not train. {fix}")
     return batch, labels
 
 
-def _read(
-    source: Path, label_file: Path | None, classes: Sequence[Label], columns: Columns | None
-) -> Labelled:
-    files = list(map(file_of, joined_files(source)))
+def _read(path: Path, label_file: Path | None, classes: Sequence[Label], columns: Columns | None) -> Labelled:
+    files = list(map(file_of, joined_files(path)))
     if absent := [file for file in files if not file.exists()]:
         raise InputError(f"{absent[0]} does not exist.")
     known, examples = list(map(str, classes)), None
     chosen = Chosen(label_file=label_file is not None)
-    if source.is_dir() and not label_file:
-        examples = _in_folder(source, known)
-    elif (source.is_dir() and not any(source.glob("*.npy"))) or photo_shards(source):
-        examples = PhotoLabels([source], source, known, chosen).examples(label_file)
+    if path.is_dir() and not label_file:
+        examples = _in_folder(path, known)
+    elif (path.is_dir() and not any(path.glob("*.npy"))) or photo_shards(path):
+        examples = PhotoLabels([path], path, known, chosen).examples(label_file)
     elif files[0].is_dir() or files[0].suffix.lower() in FEATURE_SUFFIXES:
-        stored = columns.files(source) if columns else FeatureFiles(joined_files(source))
+        stored = columns.files(path) if columns else FeatureFiles(joined_files(path))
         examples = of_features(stored, label_file, known, chosen)
     if examples is None or not (examples.photos or examples.features) or not examples.labels.names:
-        raise InputError(
-            f"{source} has no class. Put each photo in a folder named after its class, and name the folder "
-            "above those; or give a feature file with a column 'label', or with --labels FILE."
-        )
+        photos = "Put each photo in a folder named after its class, and name the folder above those"
+        table = "give a feature file with a column 'label', or with --labels FILE"
+        raise InputError(f"{path} has no class. {photos}; or {table}.")
     names = _without_ids(examples.labels.settled(known).names, known, files[0])
     if examples.features:
-        features = columns.of(examples.features(), source) if columns else examples.features()
-        batch = Batch(RowNames(str(source), range(1, len(names) + 1)), features=features)
+        features = columns.of(examples.features(), path) if columns else examples.features()
+        batch = Batch(RowNames(str(path), range(1, len(names) + 1)), features=features)
     else:
         batch = Batch(list(map(str, examples.photos)), PhotoFiles(examples.photos))
-    return Labelled([batch], _as_classes(names, classes, str(source)), examples.labels.splits)
+    return Labelled([batch], _as_classes(names, classes, str(path)), examples.labels.splits)
 
 
 def _in_folder(folder: Path, known: Sequence[str]) -> Examples:

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -20,6 +20,7 @@ from synczsl.io.text import read_lines
 
 _HEADINGS = LABEL_HEADINGS | {"unseen", "unseen class", "unseen classes", "attribute", "attributes"}
 _LIKELY_HEADING = re.compile(r".* names?|taxon|family|genus|breed|type")
+_HEADS_CODES = re.compile(r"|.*(code|abbr|key|id\b|symbol|slug|folder|synset).*")
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 _SEPARATOR = re.compile(r"[\t,;|]")
 _KEYED = re.compile(r"(\S+?)[.):]? (.+)")
@@ -73,7 +74,7 @@ def read_class_list(path: Path, known: Sequence[str] = (), may_skip: bool = True
 
 def class_columns(path: Path, known: Sequence[str]) -> list[Column]:
     """A class list's columns. Two are one if the `known` names span both, as `737 Max` or `Pica pica` may."""
-    columns = list_columns(path, ())
+    columns = list_columns(path, (), no_headings=_HEADINGS.intersection(map(name_key, known)))
     most = max(count_classes(column, known) for column in columns)
     # New classes match nothing, but if a model's names all start with numbers, so do theirs.
     are_numbered = not most and len(known) > 0 and all(re.match(r"\d+ ", name) for name in known)
@@ -106,7 +107,9 @@ def _names_among(columns: Sequence[Column], known: Sequence[str]) -> Column:
     headed = [column for column in others if heads_labels(column.heading) and tells_apart(column)]
     if heads_labels(best.heading) or not others or best.repeats:
         return best
-    is_code = is_key(best.cells[0]) or (len(columns) == 2 and best is columns[0] and tells_apart(others[0]))
+    is_pair = len(columns) == 2 and best is columns[0] and tells_apart(others[0])
+    may_be_code = _HEADS_CODES.fullmatch(name_key(best.heading)) or "name" in name_key(others[0].heading)
+    is_code = is_key(best.cells[0]) or (is_pair and may_be_code)
     return others[name_column(others, ())] if headed or is_code else best
 
 
@@ -132,15 +135,19 @@ def listing_of(
 
 
 def no_class_column(columns: Sequence[Column], path: Path) -> InputError:
-    return InputError(
-        f"{path}: no column is known to hold the classes. Head the right one 'class', or name it with "
-        f"dataset.label_column. There are {listed(column.shown for column in columns)}."
-    )
+    advice = "Head the right one 'class', or name it with dataset.label_column."
+    headings = listed(column.shown for column in columns)
+    return InputError(f"{path}: no column is known to hold the classes. {advice} There are {headings}.")
 
 
-def list_columns(path: Path, known: Sequence[str], chosen: Chosen = NOTHING_CHOSEN) -> list[Column]:
-    """The columns that hold anything, without `# ` comments, a title or a header. The others are named."""
-    keys = {name_key(name) for name in known}
+def list_columns(
+    path: Path, known: Sequence[str], chosen: Chosen = NOTHING_CHOSEN, no_headings: Iterable[str] = ()
+) -> list[Column]:
+    """The columns that hold anything, without `# ` comments, a title or a header. The others are named.
+
+    The `known` classes are never taken for headings, and nor are `no_headings`.
+    """
+    keys = {name_key(name) for name in (*known, *no_headings)}
     if is_container(path):
         columns = _of_container(Container(path))
     elif format_of(path) is TEXT:
@@ -148,7 +155,8 @@ def list_columns(path: Path, known: Sequence[str], chosen: Chosen = NOTHING_CHOS
     else:
         columns = _of_table(path, keys, chosen.headings)
     filled = [column for column in columns if any(column.cells)] or columns[:1]
-    name_unused(path, "empty column", (x.heading for x in columns if x.heading and x not in filled))
+    empty = [column for column in columns if not any(column.cells) and column is not filled[0]]
+    name_unused(path, "empty column", (column.heading for column in empty if column.heading))
     return filled
 
 
@@ -217,9 +225,8 @@ def _lines(path: Path, keys: set[str]) -> list[str]:
     if path.is_file() and not path.stat().st_size:
         return []
     lines = read_lines(path, legacy=True)
-    cleaned = {
-        line: line.strip(",;\t ") if len(line) > 1 or line not in keys else line for line in set(lines)
-    }
+    marks = {key for key in keys if len(key) == 1}  # A class may be named `,`.
+    cleaned = {line: line if line in marks else line.strip(",;\t ") for line in set(lines)}
     skipped = {"", "sep=", *(x for x in cleaned.values() if x.startswith("# ") and name_key(x) not in keys)}
     return [cleaned[line] for line in lines if cleaned[line] not in skipped]
 
@@ -263,5 +270,5 @@ def _is_heading(first: str, below: Sequence[str], keys: set[str], path: Path) ->
     if heads_bookkeeping(first) and below and all(map(is_key, below)):  # `filename`, above files
         return name_key(first) not in keys
     stands_out = bool(below) and all(name_key(name) in keys for name in below)
-    is_misspelt = difflib.get_close_matches(name_key(first), keys, cutoff=0.6)
+    is_misspelt = difflib.get_close_matches(name_key(first)[:200], keys, cutoff=0.6)
     return is_table(path) and stands_out and not is_misspelt

@@ -68,19 +68,16 @@ def places_of(names: Sequence[str], given: Sequence[str], where: str) -> list[in
 
 def fitted_to(features: NamedRows, names: Sequence[str], width: int, where: str) -> NamedRows:
     """The `width` features that a model takes: by `names` where both sides have any, or else in order."""
-    features = _with_columns_of_older_models(features, names, width, where)
+    features = _as_older_models_took(features, names, width, where)
     if (places := places_of(names, features.columns, where)) is not None:
         features = features.select(places)
     if features.shape[1] != width:
-        raise InputError(
-            f"{where} has rows of {features.shape[1]:,} features, but the model takes {width:,}."
-        )
+        given = features.shape[1]
+        raise InputError(f"{where} has rows of {given:,} features, but the model takes {width:,}.")
     return features
 
 
-def _with_columns_of_older_models(
-    features: NamedRows, names: Sequence[str], width: int, where: str
-) -> NamedRows:
+def _as_older_models_took(features: NamedRows, names: Sequence[str], width: int, where: str) -> NamedRows:
     """Earlier releases trained on columns of numbers, such as `fold`, that are now set aside.
 
     Their models show it by naming such a column or, if they keep no names, by being that much wider.

@@ -11,6 +11,7 @@ from statistics import median
 from synczsl.data.findings import Attempt, name_unused, say_once, warn_once
 from synczsl.data.names import UNSPACED, count_known, find_names, listed, loose_key, name_key
 from synczsl.errors import InputError
+from synczsl.inputs.class_columns import outranks
 from synczsl.io.cell_grid import Column, Expect, Grid, Row, is_unknown, is_value, text_of
 from synczsl.io.headings import CLASS_HEADINGS, INDEX_HEADINGS, heads_bookkeeping
 from synczsl.io.table_formats import is_table, read_grid
@@ -103,15 +104,13 @@ def holds_prose(path: Path) -> bool:
 def prose_in(path: Path, known: Sequence[str] = ()) -> ProseTable | None:
     """The texts, if it `holds_prose`. A file that does not parse is left for another reader to refuse."""
     grid = Attempt(lambda: read_grid(path, Expect.PROSE)).value if is_table(path) else None
-    table = _prose_table(grid, allows_blanks=True, known=known) if grid else None
+    table = _prose_table(grid, allows_blanks=True, known=known, one_column=False) if grid else None
     if table is None or table.fault or table.may_be_attributes or not any(table.texts.values()):
         return None
     return table
 
 
-def _prose_table(
-    grid: Grid, allows_blanks: bool, known: Sequence[str] = (), one_column: bool = False
-) -> ProseTable:
+def _prose_table(grid: Grid, allows_blanks: bool, known: Sequence[str], one_column: bool) -> ProseTable:
     table, rows = _layout(grid, known)
     if table.fault:
         return table
@@ -188,10 +187,8 @@ def _headed_columns(header: Sequence[str], are_fields: bool) -> list[int]:
 def _under_headings(body: Grid, known: Sequence[str]) -> ProseTable:
     header = body.header or ()
     keys, filled = _keys(header), _headed_columns(header, body.has_records)
-    columns = [
-        Column(key, [cell for cell in column.cells if not is_unknown(cell)])
-        for key, column in zip(keys, body.columns, strict=False)
-    ]
+    texts = ([cell for cell in column.cells if not is_unknown(cell)] for column in body.columns)
+    columns = list(map(Column, keys, texts))
     headed = {at for at in filled if _TEXT.fullmatch(keys[at])}
     name = _name_column(columns, filled, known)
 
@@ -229,7 +226,9 @@ def _name_column(columns: Sequence[Column], filled: list[int], known: Sequence[s
 
     index = [0] if not columns[0].heading and columns[0].has_words else []  # as pandas writes one of names
     candidates = [at for at in (*index, *filled) if not _TEXT.fullmatch(columns[at].heading)]
-    return max(candidates or filled[:1], key=merit)
+    best = max(candidates or filled[:1], key=merit)
+    headed = (at for at in candidates if columns[at].heading == "class")
+    return next((at for at in headed if outranks(columns[at], columns[best], known, of_model=False)), best)
 
 
 def _is_prose(cells: Sequence[str]) -> bool:
@@ -260,7 +259,5 @@ def _warn_of_spellings(names: Sequence[str], certain: Sequence[str], path: Path)
 def _warn_of_a_header(prose: dict[str, str], path: Path) -> None:
     (name, text), *others = prose.items()
     if others and 0 < len(text) <= min(LONGEST_HEADING, 0.75 * median(len(other) for _, other in others)):
-        warn_once(
-            f"{path}: the first row, {listed([name, text])}, may be a header, but is read as a class. "
-            "Start the table with the header 'class,text'."
-        )
+        doubt = f"the first row, {listed([name, text])}, may be a header, but is read as a class."
+        warn_once(f"{path}: {doubt} Start the table with the header 'class,text'.")

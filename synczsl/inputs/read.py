@@ -230,14 +230,11 @@ class FolderSamples:
             return Examples(labels)
         for entry in files.entries:
             refuse_archive(entry, f" of its own in {files.folder / 'images'}, and any other archive likewise")
-        need = (
-            "a backbone needs photos in" if self.use_images else "it needs features.npy with labels.txt, or"
-        )
+        either = "it needs features.npy with labels.txt, or"
+        need = "a backbone needs photos in" if self.use_images else either
         hint = files.hint("dataset.image_folder, dataset.label_file or dataset.feature_file")
-        raise InputError(
-            f"{files.folder} has no images folder; {need} images/<class>/. "
-            f"With semantic=clip, the names in classes.txt are enough.{hint}"
-        )
+        advice = "With semantic=clip, the names in classes.txt are enough."
+        raise InputError(f"{files.folder} has no images folder; {need} images/<class>/. {advice}{hint}")
 
     def _photo_folders(self, known: Sequence[str]) -> tuple[Path, list[Path]]:
         """Where the photos' paths begin, and what holds them: images/, splits, classes or Parquet files."""

@@ -12,12 +12,18 @@ import numpy as np
 
 from synczsl.data.dataset import FeatureRows, JoinedRows
 from synczsl.data.findings import warn_once
-from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling
+from synczsl.data.names import count_known, is_file_name, listed, name_key, spelling, unknown_names
 from synczsl.errors import InputError
 from synczsl.inputs.column_roles import Listing, are_splits, holds_splits, key_column
 from synczsl.inputs.named_columns import NamedRows
 from synczsl.io.cell_grid import Column, counts_up, is_word
-from synczsl.io.headings import SPLIT_NAMES, heads_labels, heads_row_numbers, split_named_by
+from synczsl.io.headings import (
+    SPLIT_NAMES,
+    heads_labels,
+    heads_row_numbers,
+    split_named_by,
+    splits_of_folders,
+)
 
 
 def places_among(names: Sequence[str], keys: Sequence[str]) -> list[int | None]:
@@ -26,8 +32,8 @@ def places_among(names: Sequence[str], keys: Sequence[str]) -> list[int | None]:
     The closest spelling that fits one key alone wins: the whole path, ever less of it, and at last the stem.
     """
     places: list[int | None] = [None] * len(names)
-    endings: list[Callable[[str], tuple[str, ...]]] = [partial(_ending, parts=parts) for parts in (3, 2, 1)]
-    for shortened in [_parts, *endings, _stem]:
+    endings: list[Callable[[str], tuple[str, ...]]] = [partial(_parts, last=count) for count in (0, 3, 2, 1)]
+    for shortened in [*endings, _stem]:
         if None not in places:
             break
         short_keys = list(map(shortened, keys))
@@ -59,12 +65,9 @@ def _may_be_keys(column: Column) -> bool:
     return 2 * len(column.distinct) > len(column.cells) and not is_row_number
 
 
-def _parts(path: str) -> tuple[str, ...]:
-    return PurePosixPath(unicodedata.normalize("NFC", path).replace("\\", "/")).parts or ("",)
-
-
-def _ending(path: str, parts: int) -> tuple[str, ...]:
-    return _parts(path)[-parts:]
+def _parts(path: str, last: int = 0) -> tuple[str, ...]:
+    """All of them, or the `last` few."""
+    return PurePosixPath(unicodedata.normalize("NFC", path).replace("\\", "/")).parts[-last:] or ("",)
 
 
 def _stem(path: str) -> tuple[str, ...]:
@@ -96,16 +99,27 @@ def by_folders(paths: Sequence[str], where: Path, known: Sequence[str], usual: i
     if count_known(level, known) < len(set(level)):  # Numbered folders may match numbered classes by chance.
         level = max([level, *levels], key=lambda names: count_known(filter(is_word, set(names)), known))
     names = dict(zip(trails, level, strict=True))
-    splits = {parent: _split_in(trail, names[parent], known) for parent, trail in trails.items()}
+    splits = dict(zip(trails, _innermost_splits(list(trails.values()), level, known, is_split), strict=True))
     listing = Listing(where, [names[x] for x in parents], splits=[splits[x] for x in parents])
     return listing if is_split or len(set(splits.values())) > 1 else replace(listing, splits=())
 
 
-def _split_in(trail: Sequence[str], name: str, known: Sequence[str]) -> str:
-    """The innermost. The folder `name` is no split if it is a class, as `train` and `test tube` may be."""
-    is_class = not SPLIT_NAMES.fullmatch(name) or count_known([name], known)
-    splits = [split_named_by(folder) for folder in trail if not (is_class and folder == name)]
-    return next(filter(None, reversed(splits)), "")
+def _innermost_splits(
+    trails: Sequence[Sequence[str]], names: Sequence[str], known: Sequence[str], is_split: bool
+) -> list[str]:
+    """Of each trail of folders. One that all share is no split, unless the top level `is_split`.
+
+    Nor is the one among `names` that is its class, as `train` and `test tube` may be.
+    """
+    are_all_splits = all(map(split_named_by, names))
+    no_classes = {x for x in unknown_names(names, known) if are_all_splits or SPLIT_NAMES.fullmatch(x)}
+    classes = ["" if name in no_classes else name for name in names]
+    splits = [split_named_by(trail[0]) if is_split else "" for trail in trails]
+    for level in zip_longest(*trails, fillvalue=""):
+        folders = ["" if folder == name else folder for folder, name in zip(level, classes, strict=True)]
+        named = splits_of_folders(folders) if len(set(level)) > 1 else {}
+        splits = [named.get(folder) or outer for folder, outer in zip(folders, splits, strict=True)]
+    return splits
 
 
 def with_folders(columns: Sequence[Column], path: Path, known: Sequence[str]) -> list[Column]:
@@ -118,7 +132,7 @@ def with_folders(columns: Sequence[Column], path: Path, known: Sequence[str]) ->
         if are_classes and not has_classes:
             more.append(Column("folder", folders.names))
         if len(set(folders.splits)) > 1 and not any(holds_splits(column, known) for column in columns):
-            more.append(Column("split in the path", folders.splits))
+            more.append(Column("split in the path", [split or "train" for split in folders.splits]))
     return [*columns, *more]
 
 
@@ -169,10 +183,8 @@ def _in_one_order(blocks: Sequence[NamedRows], paths: Sequence[Path]) -> list[Na
     count = blocks[0].shape[0]
     for block, path in zip(blocks, paths, strict=True):
         if block.shape[0] != count:
-            raise InputError(
-                f"{paths[0]} has {count:,} rows, but {path} has {block.shape[0]:,}. "
-                "Files that are joined side by side each need one row for every sample."
-            )
+            rule = "Files that are joined side by side each need one row for every sample."
+            raise InputError(f"{paths[0]} has {count:,} rows, but {path} has {block.shape[0]:,}. {rule}")
     keys = [key_column(block.beside) for block in blocks]
     keyed = [(path, column) for path, column in zip(paths, keys, strict=True) if column]
     if not keyed:
@@ -203,9 +215,8 @@ def _places(wanted: Sequence[str], keys: Sequence[str], first: Path, path: Path)
         return None
     counts = Counter(found)
     unpaired = [key for key, place in zip(wanted, places, strict=True) if place is None or counts[place] > 1]
-    raise InputError(
-        f"{path} has no row of its own for {listed(unpaired, 4)} of {first}. Name the rows alike in both."
-    )
+    advice = "Name the rows alike in both."
+    raise InputError(f"{path} has no row of its own for {listed(unpaired, 4)} of {first}. {advice}")
 
 
 def _by_topic(beside: Sequence[Column]) -> dict[str, list[Column]]:
@@ -227,8 +238,7 @@ def _check_agreement(first: Path, said: Sequence[Column], path: Path, columns: S
     if not given or any(cells in expected for cells in given):
         return
     row = next(row for row, cell in enumerate(given[0]) if cell != expected[0][row])
-    raise InputError(
-        f"{first} and {path} disagree in the column {listed([groupings[0].shown])}: entry {row + 1} is "
-        f"{listed([said[0].cells[row]])} in one and {listed([groupings[0].cells[row]])} in the other. "
-        "Give both the same samples in the same order, or each a column of ids."
-    )
+    fault = f"{first} and {path} disagree in the column {listed([groupings[0].shown])}"
+    values = f"{listed([said[0].cells[row]])} in one and {listed([groupings[0].cells[row]])} in the other"
+    advice = "Give both the same samples in the same order, or each a column of ids."
+    raise InputError(f"{fault}: entry {row + 1} is {values}. {advice}")

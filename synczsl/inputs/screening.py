@@ -39,10 +39,8 @@ def screened(features: FeatureRows, task: Task, where: str, *, refuse: bool = Tr
         warn_once(f"{finding} If they are metadata, remove them.")
     if not leaks:
         return features
-    finding = (
-        f"{where}: the column {listed(shown[column] for column in leaks)} is the same within each class and "
-        "differs between classes, so it is the label and no feature."
-    )
+    leaking = f"{where}: the column {listed(shown[column] for column in leaks)} is the same within each class"
+    finding = f"{leaking} and differs between classes, so it is the label and no feature."
     if names and isinstance(features, NamedRows):
         warn_once(f"{finding} It is left out.")
         return features.select(kept)
@@ -70,8 +68,6 @@ def _warn_of_scales(sample: np.ndarray, names: list[str], where: str) -> None:
     small = np.quantile(scales[scales > 0], 0.25, method="lower")
     large = [names[column] for column in np.flatnonzero(scales > SCALE_RATIO * small)]
     if large:
-        warn_once(
-            f"{where}: the features are on very different scales. The columns {listed(large, 3)} are up to "
-            f"{scales.max() / small:.0f} times as large as others, and drown them, since each row is scaled "
-            "to length one. Standardise the columns."
-        )
+        size = f"The columns {listed(large, 3)} are up to {scales.max() / small:.0f} times as large as others"
+        harm = "and drown them, since each row is scaled to length one. Standardise the columns."
+        warn_once(f"{where}: the features are on very different scales. {size}, {harm}")

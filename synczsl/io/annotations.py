@@ -43,7 +43,7 @@ def coco_records(content: Record, path: Path) -> list[Record]:
 
 def voc_records(folder: Path) -> list[Record]:
     """A file is named as its photo is. The name inside it is often stale, so only its suffix counts."""
-    tests = {line for file in folder.glob("../ImageSets/Main/test.txt") for line in read_lines(file)}
+    tests = {line for file in folder.glob("../ImageSets/**/test*.txt") for line in read_lines(file)}
     objects = []
     for file in near_top(folder, ".xml"):
         with reading(file, "a Pascal VOC file"):

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from synczsl.data.findings import name_unused
 from synczsl.data.names import is_file_name, listed, name_key
 from synczsl.errors import InputError
 from synczsl.io.text import visible
@@ -168,6 +167,13 @@ class Grid:
     positions: Sequence[int] = ()
     titles: Sequence[str] = ()
 
+    @classmethod
+    def of_frame(cls, frame: Any, name: str) -> "Grid":
+        """A pandas `frame` without its index, as a CSV file called `name` would hold it."""
+        cells = np.where(frame.isna(), "NA", frame.to_numpy(dtype=object))
+        rows = numbered(list(map(cell_of, row)) for row in cells)
+        return cls(Path(name), rows, [str(column) for column in frame.columns], "line", ",")
+
     @property
     def has_records(self) -> bool:
         return self.unit == "entry"
@@ -205,21 +211,12 @@ class Grid:
         return replace(self, header=header, titles=titles, rows=self.rows[place + 1 :])
 
     def select(self, columns: Sequence[int]) -> "Grid":
-        return replace(
-            self,
-            header=self.header and [self.header[index] for index in columns],
-            rows=[Row(row.number, [row.cells[index] for index in columns]) for row in self.rows],
-            positions=[self.position(index) for index in columns],
-        )
+        header = self.header and [self.header[index] for index in columns]
+        rows = [Row(row.number, [row.cells[index] for index in columns]) for row in self.rows]
+        return replace(self, header=header, rows=rows, positions=list(map(self.position, columns)))
 
     def without(self, columns: Sequence[int]) -> "Grid":
-        return self.select([index for index in range(self.width) if index not in columns])
-
-    def without_unused(self, columns: Sequence[int]) -> "Grid":
-        """As `without`, and the user is told."""
-        names = (self.columns[at].heading or f"column {self.position(at) + 1}" for at in columns)
-        name_unused(self.path, "column", names)
-        return self.without(columns) if columns else self
+        return self.select(sorted(set(range(self.width)).difference(columns)))
 
 
 def numbered(rows: Iterable[Sequence[Cell]]) -> list[Row]:
@@ -231,13 +228,6 @@ def cell_of(value: object) -> Cell:
     if isinstance(value, Real) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else " ".join(visible(str(value)).split())
-
-
-def grid_of_frame(frame: Any, name: str) -> Grid:
-    """A pandas `frame` without its index, as a CSV file called `name` would hold it."""
-    cells = np.where(frame.isna(), "NA", frame.to_numpy(dtype=object))
-    rows = numbered(list(map(cell_of, row)) for row in cells)
-    return Grid(Path(name), rows, [str(column) for column in frame.columns], "line", ",")
 
 
 def _column_letters(column: int) -> str:
@@ -310,18 +300,15 @@ def _decimal_mark(table: Grid) -> str:
                 doubts[match[1]] = table.place(row, column), cell
         elif mark := next((mark for mark in NOTATIONS if NOTATIONS[mark].fullmatch(cell)), None):
             if _OTHER[mark] in proofs:
-                raise InputError(
-                    f"{table.place(row, column)}: {cell!r} and the earlier {proofs[_OTHER[mark]]!r} "
-                    "have different decimal marks. Use one mark throughout."
-                )
+                both = f"{table.place(row, column)}: {cell!r} and the earlier {proofs[_OTHER[mark]]!r}"
+                raise InputError(f"{both} have different decimal marks. Use one mark throughout.")
             proofs.setdefault(mark, cell)
             grouped = grouped or _OTHER[mark] in cell
     # Where commas or spaces separate the cells, a point is a decimal point unless a cell shows otherwise.
     decimal = next(iter(proofs), "." if table.delimiter in (",", " ") else None)
     for mark, (place, cell) in doubts.items():
         if mark != decimal and not grouped:
-            raise InputError(
-                f"{place}: {cell!r} is ambiguous, since {mark!r} may mark decimals or thousands. "
-                f"Write {cell.replace(mark, '')} or {cell.rstrip(' %')}0, whichever is meant."
-            )
+            fault = f"{cell!r} is ambiguous, since {mark!r} may mark decimals or thousands."
+            advice = f"Write {cell.replace(mark, '')} or {cell.rstrip(' %')}0, whichever is meant."
+            raise InputError(f"{place}: {fault} {advice}")
     return decimal or "."

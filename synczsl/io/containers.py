@@ -180,14 +180,11 @@ def _torch(path: Path) -> Entries:
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
-        raise InputError(
-            f"{path} is damaged, or holds Python objects, which are never unpickled. "
-            "Save a tensor, or a dict of tensors."
-        ) from None
+        fault = "is damaged, or holds Python objects, which are never unpickled."
+        raise InputError(f"{path} {fault} Save a tensor, or a dict of tensors.") from None
     if not isinstance(content, Mapping):  # A pair is features and labels; a longer list is rows.
-        starts_with_matrix = isinstance(content, list) and len(content) == 2 and as_array(content[0]).ndim > 1
-        is_pair = starts_with_matrix or isinstance(content, tuple)
-        content = dict(enumerate(content)) if is_pair else {"": content}
+        is_pair = isinstance(content, list) and len(content) == 2 and as_array(content[0]).ndim > 1
+        content = dict(enumerate(content)) if is_pair or isinstance(content, tuple) else {"": content}
     for name, value in content.items():
         array = as_array(value)
         yield str(name), Entry(array.shape, _type(array.dtype), array.view)

@@ -25,7 +25,9 @@ _DELIMITERS = "\t;|, "  # The first wins a tie: a semicolon file is full of comm
 # A row's last cell is a vector as Python or NumPy prints it, perhaps over several lines.
 _BRACKETED = re.compile(r'[,;:\t]? ?"?\[(\s*[-+.0-9eE]+[,\s][-+.,0-9eE\s]+)\]"?(?=[ \t]*$)', re.MULTILINE)
 _UNQUOTED_LIST = re.compile(r'(?<=[,;\t|]) ?(\[[^]["]*\])(?=[,;\t|]|$)', re.MULTILINE)
-_LIST = re.compile(r'[\[{(][-\s]*(?:np\.|\d)[^]}]*|[,;\t"]-?\d[-+.\de]*(?: -?\d[-+.\de]*){2,}')
+# Two or more numbers in brackets, unlike `IMG (1).jpg`; or numbers with spaces between them in one cell.
+_IN_BRACKETS = r"[\[{(][-\s]*\d[-+.\deE]*[,;\s][-+.,;\deE\s]*|(?:np\.float\d+|tensor|array)\("
+_LIST = re.compile(_IN_BRACKETS + r'|[,;\t"]-?\d[-+.\de]*(?: -?\d[-+.\de]*){2,}')
 
 
 def parse(path: Path, expect: Expect) -> Grid:
@@ -89,8 +91,8 @@ def _split_numbers(text: str, delimiter: str) -> Iterator[Row]:
 
 def _spans_rows(cell: str, delimiter: str) -> bool:
     """Whether a stray quotation mark has swallowed the end of a row: a line of the cell ends in a value."""
-    ended = cell.split("\n")[:-1]
-    return any(delimiter in line and is_value(line.split(delimiter)[-1].strip()) for line in ended)
+    lines = cell.split("\n")[:-1]
+    return any(delimiter in line and is_value(line.split(delimiter)[-1].strip()) for line in lines)
 
 
 def _values_found(text: str, delimiter: str) -> tuple[int, bool]:

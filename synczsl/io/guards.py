@@ -12,6 +12,11 @@ MB = 2**20
 MAX_TABLE_BYTES = 64 * MB  # of a table that is parsed cell by cell
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".7z", ".rar")
 MAX_LINE_BYTES = 8 * MB  # 300,000 numbers at full length
+MAX_LINE_CELLS = 300_000
+
+
+class TooLargeError(InputError):
+    """A file is too large to read, which says nothing of whether it is the right one."""
 
 
 @contextmanager
@@ -47,21 +52,21 @@ def refuse_archive(path: Path, then: str = ", and name that folder in its place"
 
 def check_size(path: Path, size: int, limit: int, fix: str) -> None:
     if size > limit:
-        raise InputError(f"{path} holds {size / MB:,.0f} MB, over the limit of {limit / MB:,.0f} MB; {fix}.")
+        raise TooLargeError(f"{path} holds {size / MB:,.0f} MB, over the limit of {limit // MB:,} MB; {fix}.")
 
 
 def check_lines(path: Path) -> None:
     """Refuse an overlong line before any is parsed. In Latin-1 each byte is a character."""
     with path.open(encoding="latin-1") as stream:
         while line := stream.readline(MAX_LINE_BYTES + 2):
-            if len(line) > MAX_LINE_BYTES + 1:
-                raise InputError(f"{path} has a line over the limit of {MAX_LINE_BYTES // MB} MB; split it.")
+            has_many_cells = len(line) > MAX_LINE_CELLS and max(map(line.count, ",;\t| ")) > MAX_LINE_CELLS
+            if has_many_cells or len(line) > MAX_LINE_BYTES + 1:
+                limit = f"{MAX_LINE_BYTES // MB} MB or {MAX_LINE_CELLS:,} cells"
+                raise TooLargeError(f"{path} has a line over the limit of {limit}; split it.")
 
 
 def check_memory(path: Path, needed: int) -> None:
     available = free_memory()
     if needed > available:
-        raise InputError(
-            f"{path} is read whole, which needs {needed / MB:,.0f} MB of memory, and "
-            f"{available / MB:,.0f} MB are free. Save the features as .npy, which is streamed."
-        )
+        need = f"needs {needed / MB:,.0f} MB of memory, and {available / MB:,.0f} MB are free"
+        raise InputError(f"{path} is read whole, which {need}. Save the features as .npy, which is streamed.")

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from synczsl.data.names import is_file_name, name_key
 from synczsl.io.cell_grid import Cell, counts_up, text_of
@@ -57,8 +58,23 @@ def split_named_by(name: str) -> str:
     """`train`, for a file or a folder named train, train_labels or train2017; or else ""."""
     if SPLIT_NAMES.fullmatch(name):
         return name
-    words = [word for word in re.findall(r"[^\W\d_]+", name) if SPLIT_NAMES.fullmatch(word)]
-    return words[0] if len(words) == 1 else ""
+    words = set(filter(SPLIT_NAMES.fullmatch, re.findall(r"[^\W\d_]+", name.lower())))
+    decisive = {word for word in words if word.startswith(("train", "test", "eval"))} or words  # test-dev
+    return decisive.pop() if len(decisive) == 1 else ""
+
+
+def splits_of_folders(names: Iterable[str]) -> dict[str, str]:
+    """By name, for folders at one level. A name like `camera_test` counts only where another says train."""
+    splits = {name: split_named_by(name) for name in set(names)}
+    has_train = any(split.lower().startswith("train") for split in splits.values())
+    return {name: split for name, split in splits.items() if has_train or split == name}
+
+
+def splits_of(files: Sequence[Path], *roots: Path) -> dict[Path, str]:
+    """What each file's name says; or else its folder's, unless that holds one of the data's `roots`."""
+    inner = [file for file in files if not any(root.is_relative_to(file.parent) for root in roots)]
+    by_folder = splits_of_folders(file.parent.name for file in inner)
+    return {file: split_named_by(file.stem) or by_folder.get(file.parent.name, "") for file in files}
 
 
 def hints_at_splits(heading: str) -> bool:

@@ -228,7 +228,7 @@ def _of_columns(content: dict[str, Any], path: Path) -> Grid:
 def _of_pandas_split(content: dict[str, Any], path: Path) -> Grid:
     names, rows = content["columns"], content["data"]
     are_lists = all(isinstance(part, list) for part in content.values())
-    width = len(set(map(str, names))) if are_lists else None
+    width = len(set(map(str, names))) if are_lists else 0
     if not (are_lists and all(isinstance(row, list) and len(row) == width for row in rows)):
         raise InputError(f"{path}: each row of 'data' needs one value for each of the different 'columns'.")
     index = {"": content["index"]} if "index" in content else {}

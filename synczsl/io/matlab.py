@@ -54,11 +54,8 @@ def mat_shapes(path: Path | str) -> dict[str, tuple[int, ...]]:
 
 def mat_variables(path: Path) -> dict[str, tuple[tuple[int, ...], bool]]:
     """The shape of each array as `read_mat` gives it, and whether it may be text."""
-    return {
-        name: (shape[:1] if kind == "char" else shape, kind not in _NUMERIC)
-        for name, (shape, kind) in _variables(path).items()
-        if kind in _READABLE
-    }
+    arrays = [(name, shape, kind) for name, (shape, kind) in _variables(path).items() if kind in _READABLE]
+    return {name: (size[:1] if kind == "char" else size, kind not in _NUMERIC) for name, size, kind in arrays}
 
 
 def _check_whole(path: Path) -> None:
@@ -95,11 +92,8 @@ def _variables(path: Path) -> dict[str, tuple[tuple[int, ...], str]]:
     import h5py
 
     with h5py.File(path, "r") as file:
-        return {
-            name: (getattr(node, "shape", ())[::-1], _class_of(node))
-            for name, node in file.items()
-            if not name.startswith("#")
-        }
+        nodes = [(name, node) for name, node in file.items() if not name.startswith("#")]
+        return {name: (getattr(node, "shape", ())[::-1], _class_of(node)) for name, node in nodes}
 
 
 def _class_of(node: Any) -> str:

@@ -59,22 +59,21 @@ class _Shard:
     def __init__(self, path: Path, rows: int | None) -> None:
         self.path = path
         with reading(path, _KIND), path.open("rb") as stream:
-            shape, self.fortran_order, self.dtype = read_header(stream)
+            shape, is_fortran, self.dtype = read_header(stream)
             self.offset = stream.tell()
             stored = path.stat().st_size - self.offset
+        self.order: Literal["C", "F"] = "F" if is_fortran else "C"
         self.shape = matrix_shape(shape, self.dtype, path, rows)
         expected = math.prod(self.shape) * self.dtype.itemsize
         if stored != expected:
             cause = "is cut short" if stored < expected else "has more data after its first array"
-            raise InputError(
-                f"{path} {cause}: shape {shape} takes {expected:,} bytes, and it has {stored:,}."
-            )
+            sizes = f"shape {shape} takes {expected:,} bytes, and it has {stored:,}"
+            raise InputError(f"{path} {cause}: {sizes}.")
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         # Mapped pages count as resident for as long as the map lives, so each read has a map of its own.
         with reading(self.path, _KIND):
-            order: Literal["C", "F"] = "F" if self.fortran_order else "C"
-            mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, order)
+            mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
         return finite_float32(np.asarray(mapped)[rows], self.path, rows)
 
 

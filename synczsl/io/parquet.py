@@ -16,7 +16,7 @@ from synczsl.data.names import is_file_name, listed
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Cell, Column, Expect, Grid, NumberTable, numbered, text_of
 from synczsl.io.guards import check_memory, near_top, reading
-from synczsl.io.headings import SPLIT_NAMES, split_named_by
+from synczsl.io.headings import splits_of
 from synczsl.runtime.configs import cache_folder
 from synczsl.runtime.files import write_bytes, write_text
 
@@ -24,6 +24,7 @@ _KIND = "a Parquet file"
 _UNNAMED_INDEX = "__index_level_0__"
 _PHOTO_FIELD = re.compile(r".*: struct<.*bytes: \w*binary.*|(image|img|photo|jpe?g|png)\w*: \w*binary")
 _FEATURE_TYPES = re.compile(r"^\w*list<\w+: (halffloat|float|double)|^(float\n|double\n){8}", re.MULTILINE)
+_GEOMETRY = re.compile("box|point|landmark|segment|polygon|area", re.IGNORECASE)  # numbers, but no features
 
 
 def parse(path: Path, expect: Expect) -> Grid:
@@ -95,17 +96,19 @@ def _photo_column(path: Path) -> str | None:
     with _opened(path) as file:
         schema = file.schema_arrow
     names = [field.name for field in schema if _PHOTO_FIELD.fullmatch(f"{field.name}: {field.type}")]
-    return names[0] if names and not _FEATURE_TYPES.search("\n".join(map(str, schema.types))) else None
+    types = "\n".join(str(field.type) for field in schema if not _GEOMETRY.search(field.name))
+    return names[0] if names and not _FEATURE_TYPES.search(types) else None
 
 
 def unpacked(shards: Sequence[Path]) -> Path:
     """A folder in the cache with the photos as files, and all else that the rows say in metadata.jsonl."""
-    digests = (f"{_split_of(x)} {hashlib.sha256(x.read_bytes()).hexdigest()}" for x in shards)
+    splits = {shard: split or "train" for shard, split in splits_of(shards).items()}
+    digests = (f"{split} {hashlib.sha256(x.read_bytes()).hexdigest()}" for x, split in splits.items())
     folder = cache_folder() / "photos" / hashlib.sha256(" ".join(digests).encode()).hexdigest()[:16]
     say_once(f"The photos in {listed(map(str, shards), 3)} are read from their unpacked copy, {folder}.")
     if not (folder / "metadata.jsonl").exists():  # It is written last.
         lines: dict[str, str] = {}
-        for number, (photo, record) in enumerate(chain.from_iterable(map(_rows, shards)), 1):
+        for number, (photo, record) in enumerate(chain.from_iterable(map(_rows, splits, splits.values())), 1):
             name = re.split(r"[^\w.-]", photo.get("path") or "")[-1][-50:].lstrip(".")
             if not is_file_name(name) or name.casefold() in lines or name.startswith("row-"):
                 name = f"row-{number:07}.jpg"
@@ -115,12 +118,7 @@ def unpacked(shards: Sequence[Path]) -> Path:
     return folder
 
 
-def _split_of(shard: Path) -> str:
-    folder = shard.parent.name
-    return split_named_by(shard.stem) or (folder if SPLIT_NAMES.fullmatch(folder) else "train")
-
-
-def _rows(shard: Path) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+def _rows(shard: Path, split: str) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
     """Each row's photo, and its plain fields with a `ClassLabel`'s name. A row labelled -1 has no fields."""
     column = _photo_column(shard)
     with _opened(shard) as file:
@@ -132,7 +130,7 @@ def _rows(shard: Path) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
             photo["bytes"] = photo["bytes"] or (shard.parent / photo["path"]).read_bytes()  # if only linked
             record = {key: value for key, value in row.items() if isinstance(value, str | int | float)}
             names = {f"{key} name": classes[key].get(row[key]) for key in classes if key in row}
-            yield photo, {} if None in names.values() else {"split": _split_of(shard)} | record | names
+            yield photo, {} if None in names.values() else {"split": split} | record | names
 
 
 def _cell(value: Any) -> Cell:

@@ -73,7 +73,9 @@ def read_table(path: Path) -> Grid:
     if not (grid.header or grid.is_keyed):
         grid = _arranged(grid)
     notes = [at for at, heading in enumerate(grid.header or ()) if at and name_key(heading) in _NOTE_HEADINGS]
-    return grid.without_unused([at for at in notes if not any(map(is_value, grid.columns[at].cells))])
+    notes = [at for at in notes if not any(map(is_value, grid.columns[at].cells))]
+    name_unused(path, "column", (grid.columns[at].heading for at in notes))
+    return grid.without(notes) if notes else grid
 
 
 def _trimmed(cells: Sequence[Cell]) -> Sequence[Cell]:
@@ -95,8 +97,8 @@ def _arranged(grid: Grid) -> Grid:
     has_header = _is_header(rows[first].cells, rows[first + 1].cells if first + 1 < len(rows) else [])
     if not has_header:
         # A short row above may be data with cells missing, and is left for the caller to name.
-        is_data = [_filled(row) > 1 or is_value(row.cells[-1]) for row in rows[:first]]
-        first = is_data.index(True) if any(is_data) else first
+        may_be_data = (at for at, row in enumerate(rows) if _filled(row) > 1 or is_value(row.cells[-1]))
+        first = min(first, next(may_be_data, first))
     name_unused(path, "title", (row.text for row in rows[:first]))
     rows = rows[first:]
     if has_header:
@@ -105,11 +107,10 @@ def _arranged(grid: Grid) -> Grid:
             raise InputError(f"{path} has a header but no rows.")
     for row in rows:
         if len(row.cells) > width:
-            raise InputError(
-                f"{path}, {'line' if grid.delimiter else 'row'} {row.number}: {len(row.cells)} cells, but "
-                f"{'the header has' if has_header else 'most rows have'} {width}. "
-                "Remove what is extra, and quote any name or number that holds the separator."
-            )
+            usual = "the header has" if has_header else "most rows have"
+            fault = f"{'line' if grid.delimiter else 'row'} {row.number}: {len(row.cells)} cells"
+            advice = "Remove what is extra, and quote any name or number that holds the separator."
+            raise InputError(f"{path}, {fault}, but {usual} {width}. {advice}")
     padded = [Row(row.number, [*row.cells, *[""] * (width - len(row.cells))]) for row in rows]
     columns = [column for column in range(width) if any(row.cells[column] != "" for row in padded)]
     table = replace(grid, rows=padded).select(columns)

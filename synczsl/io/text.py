@@ -49,16 +49,11 @@ def code_page(path: Path, names: Iterable[str], known: Iterable[str], others: It
     best, *as_good = (page for page in CODE_PAGES if hits[page] == max(hits.values()))
     if doubtful_names and not hits[best]:
         shown = listed([_UNDECODED.sub("?", name) for name in doubtful_names], 3)
-        raise InputError(
-            f"{path}: {shown} is not UTF-8, and no class name in another file shows which code page it "
-            f"uses. {_ADVICE}"
-        )
+        cause = "no class name in another file shows which code page it uses"
+        raise InputError(f"{path}: {shown} is not UTF-8, and {cause}. {_ADVICE}")
     say_once(f"{path} is not UTF-8, and is read as {best}.")
-    unsettled = [
-        _decoded(name, best)
-        for name in doubtful_names
-        if any(_decoded(name, page) != _decoded(name, best) for page in as_good)
-    ]
+    readings = (decoded(doubtful_names, page) for page in (best, *as_good))
+    unsettled = [spellings[0] for spellings in zip(*readings, strict=True) if len(set(spellings)) > 1]
     if unsettled:
         warn_once(f"{path}: check the spelling of {listed(unsettled)}, or save the file as UTF-8.")
     return best
@@ -73,11 +68,8 @@ def code_page_of_texts(
     """
     doubtful = [text for text in texts if _UNDECODED.search(text)]
     sample, keys = doubtful[:200], set(map(name_key, known))
-    if (
-        not doubtful
-        or any(map(_UNDECODED.search, names))
-        or any(name_key(text) in keys for page in CODE_PAGES for text in decoded(sample, page))
-    ):
+    is_settled = any(name_key(text) in keys for page in CODE_PAGES for text in decoded(sample, page))
+    if not doubtful or is_settled or any(map(_UNDECODED.search, names)):
         return code_page(path, names, known, texts)
     vocabulary = set(words_of(" ".join(words)))
     whole = "\n".join(sample)[:20_000]
@@ -162,11 +154,9 @@ def read_text(path: Path | str, legacy: bool = False, by_line: bool = True) -> s
         if legacy and encoding == "utf-8" and not content.startswith(codecs.BOM_UTF8):
             return _unix_line_ends(visible(undecoded(content)))
         before = _unix_line_ends(content[: error.start].decode(encoding, "replace")).split("\n")
-        raise InputError(
-            f"{path}, line {len(before)}: byte 0x{content[error.start]:02X} after {before[-1][-30:]!r} "
-            f"is not {encoding.upper()}, and the file does not say which encoding or code page it uses. "
-            f"{_ADVICE}"
-        ) from error
+        place = f"{path}, line {len(before)}: byte 0x{content[error.start]:02X} after {before[-1][-30:]!r}"
+        cause = "the file does not say which encoding or code page it uses"
+        raise InputError(f"{place} is not {encoding.upper()}, and {cause}. {_ADVICE}") from error
     return _unix_line_ends(visible(text))
 
 

@@ -30,6 +30,7 @@ _NUMBER = re.compile(rb"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.I
 _INITIAL_LETTERS = re.compile(rb"[A-Za-z]*+(?![\x80-\xff])|")
 
 Entries = Iterator[tuple[str, np.ndarray]]
+Lines = Iterator[tuple[int, bytes]]  # each with its number
 Wanted = Callable[[bytes], bool]
 
 
@@ -88,16 +89,12 @@ def _entries(stream: io.BufferedIOBase, path: Path, may_be_wanted: Wanted, wante
         if not 0 < 4 * width < MAX_ENTRY_BYTES:
             raise InputError(f"{path}, line {number}: vectors cannot have {width:,} dimensions.")
         if is_binary:
-            return _binary_entries(
-                stream, path, count, width, lambda word: may_be_wanted(word) and wanted(word)
-            )
+            return _binary_entries(stream, path, count, width, lambda x: may_be_wanted(x) and wanted(x))
     else:
         width = _width_of(line)
         if not width:
-            raise InputError(
-                f"{path}, line {number or 1}: expected a word and then numbers with decimal points, "
-                f"separated by spaces, but found {listed([_text(line)])}."
-            )
+            expected = "expected a word and then numbers with decimal points, separated by spaces"
+            raise InputError(f"{path}, line {number or 1}: {expected}, but found {listed([_text(line)])}.")
         lines = chain([(number, line)], lines)
     return _text_entries(lines, path, count, width, may_be_wanted, wanted)
 
@@ -130,7 +127,7 @@ def _is_text(sample: bytes) -> bool:
     return any(map(_NUMBER.fullmatch, sample.replace(b",", b".").split()[1:20]))
 
 
-def _lines(stream: io.BufferedIOBase, path: Path) -> Iterator[tuple[int, bytes]]:
+def _lines(stream: io.BufferedIOBase, path: Path) -> Lines:
     for number, line in enumerate(iter(lambda: stream.readline(MAX_ENTRY_BYTES), b""), start=1):
         if len(line) == MAX_ENTRY_BYTES:
             raise InputError(f"{path}, line {number}: over 1 MB long, so this is no file of word vectors.")
@@ -139,12 +136,7 @@ def _lines(stream: io.BufferedIOBase, path: Path) -> Iterator[tuple[int, bytes]]
 
 
 def _text_entries(
-    lines: Iterator[tuple[int, bytes]],
-    path: Path,
-    count: int | None,
-    width: int,
-    may_be_wanted: Wanted,
-    wanted: Wanted,
+    lines: Lines, path: Path, count: int | None, width: int, may_be_wanted: Wanted, wanted: Wanted
 ) -> Entries:
     found = 0
     for number, line in lines:

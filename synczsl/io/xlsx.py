@@ -66,16 +66,10 @@ def _choose(sheets: dict[str, list[Row]], path: Path) -> str:
 def _check_formulas(sheet: Any, values: dict[int, Sequence[Cell]], stale: bool, path: Path) -> None:
     """Libraries that write formulas store a blank result, or 0 in a workbook marked as `stale`."""
     sheet.reset_dimensions()
-    results = {
-        cell.coordinate: values[cell.row][cell.column - 1]
-        for row in sheet.iter_rows()
-        for cell in row
-        if cell.data_type == "f"
-    }
+    formulas = (cell for row in sheet.iter_rows() for cell in row if cell.data_type == "f")
+    results = {cell.coordinate: values[cell.row][cell.column - 1] for cell in formulas}
     placeholders = stale and not any(results.values())
     for coordinate, result in results.items():
         if placeholders or result == "":
-            raise InputError(
-                f"{path}, cell {coordinate}: the formula has no stored result. "
-                "Recalculate the workbook in a spreadsheet and save it again, or paste the values."
-            )
+            advice = "Recalculate the workbook in a spreadsheet and save it again, or paste the values."
+            raise InputError(f"{path}, cell {coordinate}: the formula has no stored result. {advice}")

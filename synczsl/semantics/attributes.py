@@ -32,6 +32,7 @@ MANY_UNKNOWN = 0.2  # as a share of the cells
 FEWEST_CLASSES = 6  # Fewer vary together by chance.
 SIZE_SHARE = 0.6
 FAR = 20  # times the size of the other values
+CODE_RATIO, DOUBTFUL_RATIO = 10, 3  # of positive nines to the other values; a price may well be 999
 _NINES = [10**digits - step for digits in range(3, 10) for step in (1, 0.1, 0.01)]  # 999, 999.9, 999.99, …
 UNKNOWN_CODES = [*_NINES, *(-code for code in _NINES), -99, -99.9, -99.99]
 _ADVICE = "Add semantic.standardize=true (in Python, standardize=True)"
@@ -112,14 +113,19 @@ def without_codes(given: Descriptions, seen: np.ndarray, where: str) -> Descript
     Any other value that is far unlike its neighbours is only named.
     """
     lowest, highest = np.nanmin(seen, axis=0, initial=0), np.nanmax(seen, axis=0, initial=0)
-    is_code = _is_code(given.values) & ((given.values < 2 * lowest) | (given.values > 2 * highest))
+    are_nines = _is_code(given.values)
+    is_code = are_nines & ((given.values < 2 * lowest) | (given.values > CODE_RATIO * highest))
     values = np.where(is_code, np.nan, given.values)
     is_far = _is_far(np.nan_to_num(np.vstack([values, seen])))[: len(values)]
-    for cells, verdict in ((is_code, "is taken as unknown"), (is_far, "is far unlike the other values")):
+    is_far |= are_nines & (values > DOUBTFUL_RATIO * highest)
+    for cells, verdict, advice in (
+        (is_code, "is taken as unknown", " If it is a real value, change its last digit."),
+        (is_far, "is far unlike the other values", ""),
+    ):
         for row, at in np.argwhere(cells)[:1]:
             cell = f"{listed([given.classes[row]])} has {given.values[row, at]:g}"
             under = f"under {listed(given.columns[at : at + 1])}, which {verdict} ({cells.sum():,} in all)"
-            warn_once(f"{where}: {cell} {under}. Write NA where a value is unknown.")
+            warn_once(f"{where}: {cell} {under}. Write NA where a value is unknown.{advice}")
     return replace(given, values=values)
 
 

@@ -8,6 +8,7 @@ from synczsl import ZeroShotClassifier
 from synczsl.datasets.folder import load_folder
 from synczsl.errors import InputError
 from synczsl.inputs.lists import read_name_list
+from synczsl.inputs.prose_tables import read_prose
 from synczsl.pipeline.choices import settings_for
 from synczsl.pipeline.loading import build_dataset
 from synczsl.pipeline.make_task import make_task
@@ -275,3 +276,50 @@ def test_a_column_that_numbers_the_rows_is_named(tmp_path, caplog):
 def test_units_that_differ_within_an_attribute_are_named(tmp_path, caplog):
     load_folder(write(tmp_path, {"attributes.csv": LONG.assign(unit=["cm"] + ["mm"] * 23)}))
     assert "'unit' is not used. It varies" in warnings_in(caplog)
+
+
+@pytest.mark.parametrize("heading", ["class", "species"])
+@pytest.mark.parametrize("alike", [NAMES[:2], NAMES[:1] * 2])
+def test_new_classes_are_not_named_after_those_that_they_look_like(tmp_path, model, heading, alike):
+    table = TRAITS[:2].set_axis(pd.Index(["okapi", "lynx"], name=heading)).assign(looks_like=alike)
+    table.to_csv(tmp_path / "new.csv")
+    for given in (table, table.reset_index(), tmp_path / "new.csv"):
+        assert list(model.predict(X[[0, 2]], given)) == ["okapi", "lynx"]
+
+
+def test_nor_are_new_classes_in_prose(tmp_path):
+    (tmp_path / "new.csv").write_text("class,looks_like,text\nokapi,ablet,has striped legs")
+    assert read_prose(tmp_path / "new.csv", NAMES) == {"okapi": "has striped legs"}
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.concat([WIDE.assign(sex="male"), WIDE.assign(sex="female", bars=WIDE.bars + 1)]),
+        pd.concat([WIDE.assign(home=GROUPS), WIDE[:1].assign(home="sea")])[["species", "home", "bars"]],
+    ],
+)
+def test_a_wide_table_with_a_repeated_class_is_not_taken_for_a_long_one(tmp_path, table):
+    with pytest.raises(InputError, match="'ablet' is already in row"):
+        load_folder(write(tmp_path, {"attributes.csv": table}))
+
+
+@pytest.mark.parametrize(("highest", "is_named"), [(449, False), (190, True)])
+def test_nines_that_are_not_far_are_a_value(tmp_path, caplog, highest, is_named):
+    table = 100 * TRAITS.assign(price=0)
+    table["price"] = [99.0, 129, 150, highest, 999, 149, 100, 120]
+    assert_same(traits_of(write(tmp_path, {"attributes.csv": table.reset_index()})), table)
+    assert ("has 999" in warnings_in(caplog)) == is_named
+
+
+def test_notes_do_not_rename_the_classes(tmp_path):
+    table = pd.DataFrame({"animal": NAMES, "notes": [f"seen near camp {x}" for x in IDS]})
+    assert load_folder(write(tmp_path, {"classes.csv": table})).classes == NAMES
+
+
+@pytest.mark.parametrize("form", ["{1}", "{0},{1}"])
+def test_a_label_is_no_heading_in_the_class_list(tmp_path, form):
+    names = ["target", *NAMES[1:]]
+    np.save(tmp_path / "attributes.npy", TRAITS.to_numpy())
+    found = traits_of(write(tmp_path, {"classes.csv": list(map(form.format, range(8), names))}, names))
+    np.testing.assert_allclose(found.loc[names], TRAITS)

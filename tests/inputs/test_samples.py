@@ -17,9 +17,9 @@ from pyarrow import parquet
 
 from synczsl.datasets.folder import load_folder
 from synczsl.errors import InputError
-from synczsl.inputs.batches import as_batches
+from synczsl.inputs.batches import Columns, as_batches
 from synczsl.inputs.feature_files import open_features
-from synczsl.inputs.labelled import as_labelled
+from synczsl.inputs.labelled import as_labelled, training_batch
 from synczsl.io import delimited, guards
 from synczsl.loader import load_dataset
 from tests.inputs.test_layouts import (
@@ -159,10 +159,10 @@ FEATURES = {
         .reset_index(drop=True)
         .to_csv,
     },
-    "metadata": {
-        "features.csv": csv(EMBEDDING.assign(label=LABELS, latitude=[np.nan, *X[1:, 0]], year=2020))
+    "ids under two unusual headings": {
+        "features.csv": csv(EMBEDDING.assign(catalog=IDS)),
+        "labels.csv": csv(pd.DataFrame({"record": IDS, "class": LABELS}).iloc[ORDER]),
     },
-    "metadata in Parquet": {"features.parquet": EMBEDDING.assign(label=LABELS, depth=X[:, 0]).to_parquet},
     "lists": {"features.csv": list_cells(np.ndarray.tolist)},
     "lists of NumPy's numbers": {"features.csv": list_cells(list, sep=";")},
     "arrays over several lines": {
@@ -195,10 +195,40 @@ def test_joined_files_are_paired_by_their_lists(tmp_path):
     assert_read(load_folder(folder_of(tmp_path, files), feature_file="a.npy+b.npy"))
 
 
-def test_other_columns_beside_numbered_ones_are_named(tmp_path, caplog):
-    table = pd.DataFrame(X).add_prefix("f").assign(latitude=X[::-1, 0], label=LABELS)
-    load_dataset(folder_of(tmp_path, {"features.csv": csv(table)}))
+@pytest.mark.parametrize("prefix", ["f", "emb_", "feature_"])
+def test_other_columns_beside_numbered_ones_are_named_and_kept(tmp_path, caplog, prefix):
+    table = pd.DataFrame(X).add_prefix(prefix).assign(latitude=X[::-1, 0], label=LABELS)
+    assert load_dataset(folder_of(tmp_path, {"features.csv": csv(table)})).X_train.shape[1] == 5
     assert "'latitude' stand beside numbered ones, and are features too" in caplog.text
+
+
+@pytest.mark.parametrize("form", ["/data/field_test_{1}/{0}/{2}", "/test/{1}/{0}/{2}"])
+def test_a_folder_that_only_mentions_test_or_holds_every_row_is_no_split(tmp_path, form):
+    paths = map(form.format, LABELS, ["a", "b/c", "train_and_test", "a"] * 2, FILES)
+    assert_read(load_folder(folder_of(tmp_path, {"features.npy": npy(X), "labels.txt": lines(paths)})))
+
+
+def test_paths_without_classes_give_splits_and_no_warning(tmp_path, caplog):
+    folders = ["train_imgs", "train_imgs", "train_imgs", "test_imgs"] * 2
+    table = EMBEDDING.assign(label=LABELS, path=list(map("/data/{}/{}".format, folders, FILES)))
+    assert_read(load_folder(folder_of(tmp_path, {"features.csv": csv(table)})), is_split=True)
+    assert "value ''" not in caplog.text
+
+
+def test_a_frames_feature_marks_no_split():
+    words = pd.DataFrame({"car": [0, 1] * 4, "train": [1, 0] * 4})
+    assert training_batch(words, LABELS, CLASSES)[1] == LABELS
+    flagged = words.assign(is_test=[0] * 7 + [1])
+    assert not as_labelled(flagged, LABELS, CLASSES, Columns(3, list(flagged))).is_test.any()
+    assert as_labelled(flagged, LABELS, CLASSES, Columns(2, list(words))).is_test.sum() == 1
+    with pytest.raises(InputError, match=r"^X has test samples.*Remove their rows"):
+        training_batch(flagged, LABELS, CLASSES)
+    assert training_batch(flagged[:7], LABELS[:7], CLASSES)[1] == LABELS[:7]
+
+
+def test_a_number_in_a_files_name_starts_no_list(tmp_path):
+    EMBEDDING.set_axis([f"IMG ({row}).jpg" for row in ROWS]).to_csv(tmp_path / "a.csv")
+    assert not delimited.has_vector_cells(tmp_path / "a.csv")
 
 
 def coco(rows=ROWS, extra=(), folder=""):
@@ -217,14 +247,14 @@ def voc(pattern, inside="{}"):
     }
 
 
-def shard(rows, as_struct=True, labels=NUMBERS):
+def shard(rows, as_struct=True, labels=NUMBERS, **others):
     def save(path):
         contents = []
         for row in rows:
             photo(row)(path)
             contents.append({"bytes": path.read_bytes(), "path": None} if as_struct else path.read_bytes())
         described = {"info": {"features": {"label": {"names": CLASSES, "_type": "ClassLabel"}}}}
-        table = pa.table({"image": contents, "label": labels[rows]})
+        table = pa.table({"image": contents, "label": labels[rows], **others})
         parquet.write_table(table.replace_schema_metadata({"huggingface": json.dumps(described)}), path)
 
     return save
@@ -248,6 +278,9 @@ PHOTOS = {
     "Parquet": {"data/train-00000-of-00001.parquet": shard(ORDER)},
     "Parquet beside a run": {"a.parquet": shard(ORDER), "run/a.png": photo(9)}
     | dict.fromkeys(["run/.hydra/config.yaml", "run/model.safetensors"], text("")),
+    "Parquet with boxes": {"a.parquet": shard(ORDER, bbox=[[1.0, 2, 3, 4]] * 8)},
+    "a folder that mentions test": photos("images/{label}/site/{file}", TRAIN)
+    | photos("images/{label}/camera_test/{file}", TEST),
     "Parquet with bare bytes": {"images/birds.parquet": shard(ORDER, as_struct=False)},
 }
 SPLIT_PHOTOS = {
@@ -279,6 +312,16 @@ SPLIT_PHOTOS = {
         "data/train-00001-of-00002.parquet": shard(TRAIN[2:]),
         "data/test-00000-of-00001.parquet": shard(TEST),
     },
+    "longer names inside classes": photos("images/{label}/train_imgs/{file}", TRAIN)
+    | photos("images/{label}/Test_Seen_imgs/{file}", TEST),
+    "COCO in folders": photos("images/{file}") | {"a/train/a.json": coco(TRAIN), "a/test/a.json": coco(TEST)},
+    "COCO's test-dev": photos("images/{file}")
+    | {"instances_train2017.json": coco(TRAIN), "instances_test-dev2017.json": coco(TEST)},
+    "VOC without Main": photos("JPEGImages/{file}")
+    | voc("Annotations/{stem}.xml")
+    | {"ImageSets/test.txt": lines(f"p{row}" for row in TEST)},
+    "Parquet's test_seen": {"train-0-of-1.parquet": shard(TRAIN), "test_seen-0-of-1.parquet": shard(TEST)},
+    "Parquet in longer folders": {"train_data/0.parquet": shard(TRAIN), "test_data/0.parquet": shard(TEST)},
     "Parquet in folders": {
         "default/train/0000.parquet": shard(TRAIN),
         "default/test/0000.parquet": shard(TEST),
@@ -378,9 +421,12 @@ def test_what_could_be_misread_is_refused(tmp_path, files, cause):
         load_folder(folder_of(tmp_path, files)).stored_features()
 
 
-@pytest.mark.parametrize("name", ["features.csv", "labels.txt", "labels.csv", "unseen.txt", "attributes.csv"])
-def test_an_overlong_line_is_refused(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(guards, "MAX_LINE_BYTES", 100)
+@pytest.mark.parametrize(("limit", "size"), [("MAX_LINE_BYTES", 100), ("MAX_LINE_CELLS", 50)])
+@pytest.mark.parametrize(
+    "name", ["features.csv", "labels.txt", "labels.csv", "unseen.txt", "attributes.csv", "classes.txt"]
+)
+def test_an_overlong_line_is_refused(tmp_path, monkeypatch, name, limit, size):
+    monkeypatch.setattr(guards, limit, size)
     with pytest.raises(InputError, match=f"{name} has a line over the limit"):
         load_folder(folder_with(tmp_path, {name: text("a\n" + "1," * 51)})).stored_features()
 
@@ -402,7 +448,7 @@ def test_order_and_stray_columns_change_nothing(tmp_path, seed):
 
     def shuffled(table, fixed=()):
         strays = random.sample(list(STRAYS), random.randint(0, len(STRAYS)))
-        table = table.assign(**{name: STRAYS[name] for name in strays if name != "image_url" or not fixed})
+        table = table.assign(**{name: STRAYS[name] for name in strays if name == "remark" or not fixed})
         loose = iter(random.sample([x for x in table if x not in fixed], table.shape[1] - len(fixed)))
         places = sorted(random.sample(range(table.shape[1]), len(fixed)))
         columns = [fixed[places.index(at)] if at in places else next(loose) for at in range(table.shape[1])]
