@@ -7,7 +7,8 @@ resnet50   the same for ResNet-50, with random weights; TREE, a checkout of anot
 start-up   `synczsl predict` on one photo, beside a transformers script that uses SigLIP alone
 
 A rate counts from the end of the first batch, so it leaves out building the network. The contenders take
-turns, and their medians count. OpenVINO takes part if it is installed.
+turns, and their medians count. OpenVINO takes part if it is installed. With ONEDNN_MAX_CPU_ISA=AVX512_CORE,
+an AVX-512 processor stands in for one without bfloat16 and VNNI, except in onnxruntime's int8.
 """
 
 import argparse
@@ -16,7 +17,6 @@ import json
 import os
 import platform
 import re
-import resource
 import statistics
 import subprocess
 import sys
@@ -30,6 +30,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 import torch
 from PIL import Image
 from torch import Tensor, nn
@@ -101,13 +102,20 @@ def run_synczsl(job: dict[str, Any]) -> None:
     backbones, steps = [Backbone.from_config(config) for config in job["configs"]], []
 
     def note(progress: Any) -> None:
-        steps.append((progress.step, time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+        steps.append((progress.step, time.perf_counter(), peak_bytes()))
 
     one_or_several = backbones if len(backbones) > 1 else backbones[0]
     features = extract(PhotoFiles(job["paths"]), one_or_several, torch.device("cpu"), None, report=note)
     images, seconds, _ = np.subtract(steps[-1], steps[0])
-    peaks = f"{steps[0][2] / 1e6:.2f}, {steps[-1][2] / 1e6:.2f}"
+    peaks = f"{steps[0][2] / 1e9:.2f}, {steps[-1][2] / 1e9:.2f}"
     np.savez(job["out"], rate=images / seconds, features=features[np.arange(len(job["paths"]))], peaks=peaks)
+
+
+def peak_bytes() -> int:
+    """Linux's own count, since `getrusage` starts from the parent's peak. Elsewhere, the memory in use."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return 1024 * int(found[1]) if found else psutil.Process().memory_info().rss
 
 
 def keep_freed_memory() -> None:
@@ -135,6 +143,8 @@ def by_synczsl(tree: Path, configs: list[dict[str, Any]], scratch: Path, paths: 
 def hub_network(name: str) -> Network:
     import transformers
 
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
     model = transformers.AutoModel.from_pretrained(name)
     processor = transformers.AutoImageProcessor.from_pretrained(name)
     tower = Pooled(getattr(model, "vision_model", model)).eval()

@@ -6,7 +6,7 @@ do without it. The tests hold them to its outputs. Any other model, or variant, 
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +29,11 @@ RENAMED = {  # in this order: patterns in a file's names, and ours
     r"^embeddings\.position_embedding(s|\.weight)": "positions",
     r"^embeddings\.cls_token": "class_token",
     r"^encoder\.layers?": "blocks",
-    r"self_attn\.q_proj|attention\.attention\.query": "query",
-    r"self_attn\.k_proj|attention\.attention\.key": "key",
-    r"self_attn\.v_proj|attention\.attention\.value": "value",
-    r"self_attn\.out_proj|attention\.output\.dense": "output",
+    r"self_attn|attention\.attention": "attention",
+    r"q_proj": "query",
+    r"k_proj": "key",
+    r"v_proj": "value",
+    r"out_proj|output\.dense": "output",
     r"layer_scale(\d)\.lambda1": r"scale\1",
     r"layer_norm(\d)": r"norm\1",
     r"(post_)?layernorm": "norm",
@@ -53,13 +54,27 @@ def _mlp(config: Config) -> nn.Sequential:
     return nn.Sequential(nn.Linear(width, inner), gelu, nn.Linear(inner, width))
 
 
+class Attention(nn.Module):
+    """Multi-head attention of queries (B, Q, D) to tokens (B, T, D), which gives (B, Q, D)."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        width, self.heads = config["hidden_size"], config["num_attention_heads"]
+        self.query, self.key, self.value, self.output = (nn.Linear(width, width) for _ in range(4))
+        self.kernel: Callable[..., Tensor] = functional.scaled_dot_product_attention
+
+    def forward(self, queries: Tensor, tokens: Tensor) -> Tensor:
+        projections = self.query(queries), self.key(tokens), self.value(tokens)
+        by_head = [each.unflatten(2, (self.heads, -1)).transpose(1, 2) for each in projections]
+        return self.output(self.kernel(*by_head).transpose(1, 2).flatten(2))
+
+
 class Block(nn.Module):
     """x += scale1 · attention(norm1(x)), and then x += scale2 · mlp(norm2(x)). SigLIP has no scales."""
 
     def __init__(self, config: Config, has_scales: bool) -> None:
         super().__init__()
-        width, self.heads = config["hidden_size"], config["num_attention_heads"]
-        self.query, self.key, self.value, self.output = (nn.Linear(width, width) for _ in range(4))
+        width, self.attention = config["hidden_size"], Attention(config)
         self.norm1, self.norm2, self.mlp = _norm(config), _norm(config), _mlp(config)
         self.scale1 = nn.Parameter(torch.empty(width)) if has_scales else None
         self.scale2 = nn.Parameter(torch.empty(width)) if has_scales else None
@@ -67,10 +82,7 @@ class Block(nn.Module):
     def forward(self, tokens: Tensor, kept: int | None = None) -> Tensor:
         """(B, T, D) to the same; or to (B, kept, D), which spares the work for the later tokens."""
         normalised = self.norm1(tokens)
-        projections = self.query(normalised[:, :kept]), self.key(normalised), self.value(normalised)
-        by_head = [each.unflatten(2, (self.heads, -1)).transpose(1, 2) for each in projections]
-        attended = functional.scaled_dot_product_attention(*by_head).transpose(1, 2).flatten(2)
-        tokens = _added(tokens[:, :kept], self.output(attended), self.scale1)
+        tokens = _added(tokens[:, :kept], self.attention(normalised[:, :kept], normalised), self.scale1)
         return _added(tokens, self.mlp(self.norm2(tokens)), self.scale2)
 
 
@@ -83,14 +95,12 @@ class AttentionPooling(nn.Module):
 
     def __init__(self, config: Config) -> None:
         super().__init__()
-        width = config["hidden_size"]
-        self.probe = nn.Parameter(torch.empty(1, 1, width))
-        self.attention = nn.MultiheadAttention(width, config["num_attention_heads"], batch_first=True)
-        self.norm, self.mlp = _norm(config), _mlp(config)
+        self.probe = nn.Parameter(torch.empty(1, 1, config["hidden_size"]))
+        self.attention, self.norm, self.mlp = Attention(config), _norm(config), _mlp(config)
 
     def forward(self, tokens: Tensor) -> Tensor:
         probes = self.probe.expand(tokens.shape[0], -1, -1)
-        pooled = self.attention(probes, tokens, tokens, need_weights=False)[0][:, 0]
+        pooled = self.attention(probes, tokens)[:, 0]
         return pooled + self.mlp(self.norm(pooled))
 
 
@@ -149,6 +159,9 @@ def load(config: Config, weights: Path) -> nn.Module | None:
         with safe_open(weights, "pt") as file:
             names = [name for name in file.keys() if not re.match(UNUSED_TENSORS, name)]  # noqa: SIM118
             tensors = {_renamed(name): file.get_tensor(name).float() for name in names}
+        for joint in [name for name in tensors if "in_proj_" in name]:  # SigLIP's head has the three in one.
+            for role, part in zip(("query.", "key.", "value."), tensors.pop(joint).chunk(3), strict=True):
+                tensors[joint.replace("in_proj_", role)] = part.clone()
         network.load_state_dict(tensors, assign=True)
     except (ArithmeticError, AssertionError, KeyError, TypeError, RuntimeError, SafetensorError):
         return None  # transformers knows the variants, and says what is wrong with a damaged model.

@@ -182,8 +182,9 @@ def _folded(encoder: Encoder, pairs: dict[str, str], picture: Tensor, expected: 
         return None
 
 
+@torch.no_grad()
 def _converted(encoder: Encoder, precision: str, device: torch.device) -> Encoder:
-    """A copy in `precision`, on the fastest kernels. In int8, all but the linear layers stay in float32."""
+    """A copy in `precision`, on the fastest kernels. In int8, the layers pass on float32."""
     faster = _copy(encoder)
     faster.input_dtype = torch.float32 if precision == "int8" else getattr(torch, precision)
     faster.network.to(faster.input_dtype)
@@ -194,6 +195,8 @@ def _converted(encoder: Encoder, precision: str, device: torch.device) -> Encode
         kernels.quantise(faster)
     elif device.type == "cpu" and kernels.can_pack(faster.input_dtype):
         kernels.pack(faster)
+    if device.type == "cpu" and precision != "float32" and has_bfloat16():
+        kernels.attend_in_bfloat16(faster)
     return faster
 
 
@@ -205,7 +208,10 @@ def _fault(drift: float, precision: str) -> str | None:
 
 def _copy(encoder: Encoder) -> Encoder:
     """The copy shares the weights' memory, so they may be replaced but not changed in place."""
-    shared = {id(weight): nn.Parameter(weight.data, requires_grad=False) for weight in encoder.parameters()}
+    # For a frozen weight, `nn.MultiheadAttention` would make a copy of it for every token.
+    shared = {
+        id(weight): nn.Parameter(weight.data, weight.is_floating_point()) for weight in encoder.parameters()
+    }
     return copy.deepcopy(encoder, shared)
 
 

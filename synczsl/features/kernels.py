@@ -15,6 +15,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
+from synczsl.backbones.vit import Attention
+
 USUAL_ROWS = 256  # tokens in one product; oneDNN chooses the weights' layout by it
 ZERO_POINT = 128  # oneDNN takes unsigned inputs
 
@@ -55,6 +57,20 @@ def pack(network: nn.Module) -> None:
             if isinstance(first, PackedLinear) and type(second) is nn.GELU:
                 first.activation, first.approximation = "gelu", second.approximate
                 sequence[place + 1] = nn.Identity()
+
+
+def attend_in_bfloat16(network: nn.Module) -> None:
+    """Put attention's products on oneDNN. The fused kernel uses MKL, and takes twice as long on AMD."""
+    for layer in network.modules():
+        if isinstance(layer, Attention):
+            layer.kernel = _bfloat16_attention
+
+
+def _bfloat16_attention(*projections: Tensor) -> Tensor:
+    """softmax(Q Kᵀ / √d) V, for Q, K and V of shape (B, heads, tokens, d)."""
+    queries, keys, values = (each.bfloat16().contiguous() for each in projections)
+    scores = (queries * queries.shape[-1] ** -0.5) @ keys.mT
+    return (scores.softmax(-1) @ values).to(projections[0].dtype)
 
 
 class Int8Linear(nn.Module):

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load, save
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from synczsl.compat.old_files import with_current_fields
@@ -180,7 +180,7 @@ def _found_seen_order(model: Model) -> list[int]:
     embeddings = model.space.embed(model.descriptions[model.seen])  # `teach` may have replaced some.
     costs = squared_distances(model.scorer.seen_embeddings, embeddings).cpu().numpy()
     costs -= 1e-13 * np.indices(costs.shape).prod(0)  # Equal descriptions kept their order in training.
-    _, nearest = linear_sum_assignment(costs)
+    _, nearest = scipy.optimize.linear_sum_assignment(costs)
     return model.seen.nonzero()[nearest, 0].tolist()
 
 

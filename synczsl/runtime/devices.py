@@ -47,6 +47,8 @@ def has_bfloat16() -> bool:
         has_instructions = torch.cpu.get_capabilities().get("avx512_bf16", False)
     else:
         has_instructions = torch.cpu._is_avx512_bf16_supported()
+    if os.environ.get("ONEDNN_MAX_CPU_ISA", "").upper() in ("AVX512_CORE", "AVX512_CORE_VNNI"):
+        return False  # Under this cap oneDNN claims bfloat16, but emulates it.
     has_mkldnn = torch.backends.mkldnn.is_available()
     return bool(has_instructions and has_mkldnn and torch.ops.mkldnn._is_mkldnn_bf16_supported())
 

@@ -78,6 +78,16 @@ class Hooked(nn.Module):
         return self.kept
 
 
+class Probing(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.attention = nn.MultiheadAttention(16, 2, batch_first=True)
+
+    def forward(self, pixels):
+        tokens = pixels.flatten(1, 2)
+        return self.attention(tokens[:, :1], tokens, tokens)[0]
+
+
 class Locked(Awkward):
     def __init__(self):
         super().__init__()
@@ -203,6 +213,18 @@ def test_streams_keep_the_photos_order_and_the_processs_threads(
     assert not caplog.messages
     with ThreadPoolExecutor(1) as later:
         assert later.submit(torch.get_num_threads).result() == torch.get_num_threads() == 2
+
+
+def test_attention_does_not_copy_its_weights_for_each_token(tmp_path, hardware):
+    hardware(False)
+    spec = awkward(tmp_path, network="Probing")
+    fast = FastEncoder(Encoder(spec, spec.target), CPU)
+    with torch.profiler.profile(
+        activities=[torch.profiler.ProfilerActivity.CPU], record_shapes=True
+    ) as record:
+        fast(torch.rand(2, 3, 16, 16))
+    batches = {event.input_shapes[0][0] for event in record.events() if event.name == "aten::bmm"}
+    assert batches == {4}  # two photos' two heads, and not their 48 tokens
 
 
 def test_a_few_photos_in_float32_wait_for_no_copy(tmp_path, hardware):

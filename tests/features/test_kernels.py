@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 
+from synczsl.backbones.vit import Attention
 from synczsl.features import kernels
 
 
@@ -38,3 +39,15 @@ def test_int8_products_are_exact_with_a_scale_for_each_token(has_bias):
     )
     products = layer(torch.tensor(tokens).float())
     np.testing.assert_allclose(products, tokens @ weights.T + bias, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@torch.no_grad()
+def test_attention_in_bfloat16_is_the_fused_kernels(dtype):
+    torch.manual_seed(0)
+    layer, tokens = Attention({"hidden_size": 48, "num_attention_heads": 2}), 3 * torch.randn(3, 11, 48)
+    expected = layer(tokens[:, :4], tokens)
+    kernels.attend_in_bfloat16(layer.to(dtype))
+    found = layer(tokens[:, :4].to(dtype), tokens.to(dtype))
+    assert found.dtype == dtype
+    assert 0 < (found - expected).norm() / expected.norm() < 0.02

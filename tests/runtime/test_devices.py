@@ -14,7 +14,7 @@ from synczsl.methods.sync.plain import SynC
 from synczsl.model.file import load_model, save_model
 from synczsl.model.losses import Logistic
 from synczsl.runtime.checkpoint import Checkpoint
-from synczsl.runtime.devices import choose_device
+from synczsl.runtime.devices import choose_device, has_bfloat16
 from synczsl.runtime.files import MODEL
 from synczsl.solvers import proximal as simplex
 from synczsl.solvers import rows
@@ -109,3 +109,9 @@ def test_a_device_that_is_not_there_is_named(monkeypatch, name, message):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
     with pytest.raises(InputError, match=message):
         choose_device(name)
+
+
+@pytest.mark.parametrize("cap", ["AVX512_CORE", "avx512_core_vnni"])
+def test_bfloat16_is_not_used_where_onednn_is_capped_below_it(monkeypatch, cap):
+    monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", cap)
+    assert not has_bfloat16.__wrapped__()
