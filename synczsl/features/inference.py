@@ -192,7 +192,7 @@ def _converted(encoder: Encoder, precision: str, device: torch.device) -> Encode
         if isinstance(layer, nn.Conv2d):
             layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last)
     if precision == "int8":
-        kernels.quantise(faster)
+        kernels.quantise(faster, getattr(torch, _automatic_precision(device)))
     elif device.type == "cpu" and kernels.can_pack(faster.input_dtype):
         kernels.pack(faster)
     if device.type == "cpu" and precision != "float32" and has_bfloat16():

@@ -18,7 +18,8 @@ from torch.nn.utils.fusion import fuse_conv_bn_weights
 from synczsl.backbones.vit import Attention
 
 USUAL_ROWS = 256  # tokens in one product; oneDNN chooses the weights' layout by it
-ZERO_POINT = 128  # oneDNN takes unsigned inputs
+# oneDNN takes inputs from 0 to 255, of which one stands for zero. Activations are never far below zero.
+ZERO_POINT, ACTIVATED_ZERO_POINT = 128, 32
 
 
 def linear_layers(network: nn.Module) -> dict[str, nn.Linear]:
@@ -36,8 +37,8 @@ class PackedLinear(nn.Module):
         self.activation, self.approximation = "none", ""
 
     def forward(self, inputs: Tensor) -> Tensor:
-        product = torch.ops.mkldnn._linear_pointwise
-        return product(inputs, self.packed, self.bias, self.activation, [], self.approximation)
+        arguments: Any = self.packed, self.bias, self.activation, [], self.approximation
+        return torch.ops.mkldnn._linear_pointwise(inputs.to(self.weight.dtype), *arguments).to(inputs.dtype)
 
 
 def can_pack(dtype: torch.dtype) -> bool:
@@ -76,35 +77,37 @@ def _bfloat16_attention(*projections: Tensor) -> Tensor:
 class Int8Linear(nn.Module):
     """A linear layer with 8-bit products: y = s · (round(x / s) · round(W / t)ᵀ) · t + b.
 
-    t is a scale for each row of W. s is one for each token x, max |x| / 127, found as it passes. So nothing
-    is calibrated on photos, and no token depends on another.
+    t is a scale for each row of W. s is one for each token x, found as it passes: the least that keeps
+    x / s + `zero_point` from 0 to 255. So nothing is calibrated on photos, and no token depends on another.
     """
 
-    def __init__(self, weight: Tensor, bias: Tensor | None, largest_weight: int) -> None:
+    def __init__(
+        self, weight: Tensor, bias: Tensor | None, largest_weight: int, zero_point: int = ZERO_POINT
+    ) -> None:
         super().__init__()
-        self.weight, self.bias = weight, bias
-        self.scales = _scales(weight, largest_weight)[:, 0]
+        self.weight, self.bias, self.zero_point = weight, bias, zero_point
+        self.scales = _scales(weight, -largest_weight, largest_weight)[:, 0]
         self.zero_points = torch.zeros_like(self.scales, dtype=torch.int64)
-        self.rounding = torch.full_like(weight[0], ZERO_POINT + 0.5)  # A cast rounds down.
+        self.rounding = torch.full_like(weight[0], zero_point + 0.5)  # A cast rounds down.
         rounded = (weight / self.scales[:, None]).round_().to(torch.int8).contiguous()
         self.packed = torch.ops.onednn.qlinear_prepack(rounded, [USUAL_ROWS, weight.shape[1]])
 
     def forward(self, inputs: Tensor) -> Tensor:
-        scales = _scales(inputs, 127)
+        scales = _scales(inputs, -self.zero_point, 255 - self.zero_point)
         shifted = torch.addcmul(self.rounding, inputs, 1 / scales)
         rounded = shifted.to(torch.int16).to(torch.uint8)  # The direct cast is four times slower.
-        weights = self.packed, self.scales, self.zero_points
+        weights = self.packed, self.scales, self.zero_points, None
         as_float32: Any = 1.0, 0, torch.float32, "none", [], ""
-        products = torch.ops.onednn.qlinear_pointwise(rounded, 1.0, ZERO_POINT, *weights, None, *as_float32)
+        products = torch.ops.onednn.qlinear_pointwise(rounded, 1.0, self.zero_point, *weights, *as_float32)
         if self.bias is None:
             return products.mul_(scales)
         return torch.addcmul(self.bias, products, scales, out=products)
 
 
-def _scales(rows: Tensor, largest: int) -> Tensor:
-    """(..., 1): what each of the rows (..., D) is divided by, so that its largest size becomes `largest`."""
-    sizes = torch.maximum(rows.amax(-1, keepdim=True), -rows.amin(-1, keepdim=True))  # `abs` would copy them.
-    return sizes.clamp_min(1e-30) / largest
+def _scales(rows: Tensor, lowest: int, highest: int) -> Tensor:
+    """(..., 1): what each of the rows (..., D) is divided by, so that it just fits between the two bounds."""
+    scales = torch.maximum(rows.amin(-1, keepdim=True) / lowest, rows.amax(-1, keepdim=True) / highest)
+    return scales.clamp_min(1e-30)
 
 
 @cache
@@ -115,13 +118,30 @@ def largest_int8_weight() -> int:
     return 127 if torch.allclose(sums, sums.new_tensor(64)) else 64
 
 
-def quantise(network: nn.Module) -> None:
-    """Make each linear layer an `Int8Linear`."""
-    for name, layer in linear_layers(network).items():
-        network.set_submodule(name, Int8Linear(layer.weight, layer.bias, largest_int8_weight()))
+def quantise(network: nn.Module, dtype: torch.dtype) -> None:
+    """Make each linear layer an `Int8Linear`, but for those of the first MLP, which are packed in `dtype`.
+
+    In SigLIP, that one MLP would cause more error than all other layers together.
+    """
+    layers = linear_layers(network)
+    mlps = [(first, second) for first, second in pairwise(layers) if _is_mlp(layers[first], layers[second])]
+    spared, activated = mlps[0] if mlps else (), {second for _, second in mlps}
+    for name, layer in layers.items():
+        if name not in spared:
+            zero_point = ACTIVATED_ZERO_POINT if name in activated else ZERO_POINT
+            network.set_submodule(
+                name, Int8Linear(layer.weight, layer.bias, largest_int8_weight(), zero_point)
+            )
+        elif can_pack(dtype):
+            network.set_submodule(name, PackedLinear(layer.to(dtype)))
     for activation in network.modules():
         if type(activation) is nn.GELU:
             activation.approximate = "none"  # Twice as fast as the one with tanh, and within 0.0005 of it.
+
+
+def _is_mlp(first: nn.Linear, second: nn.Linear) -> bool:
+    """Whether the first widens the tokens, and the second narrows them again."""
+    return first.in_features == second.out_features < first.out_features == second.in_features
 
 
 # Folding batch normalisation into the convolution before it, which spares a pass over each feature map
