@@ -347,16 +347,16 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", default=every_part, metavar="PART")
     parser.add_argument("--against", type=Path, metavar="TREE")
-    parser.add_argument("--images", type=int, default=max(64, 24 * min(torch.get_num_threads(), 8)))
+    parser.add_argument("--images", type=int, default=48 * min(torch.get_num_threads(), 8))
     parser.add_argument("--photos", type=Path, metavar="FOLDER", help="in place of made-up JPEG files")
     parser.add_argument("--megapixels", type=float, default=0.1875, help="of the made-up files")
-    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--batch-sizes", type=int, nargs="+", default=[1, 4, 8], help="A peer gets its best.")
     options = parser.parse_args()
     if set(options.parts) - set(every_part):
         parser.error(f"the parts are {', '.join(every_part)}")
-    if options.images < 16 * min(torch.get_num_threads(), 8):
-        parser.error("--images must be at least 16 for each thread, so that there are two batches")
+    if options.images < 32 * min(torch.get_num_threads(), 8):
+        parser.error("--images must be at least 32 for each thread, so that there are two batches")
     if options.against and not (options.against / "synczsl").is_dir():
         parser.error(f"{options.against} holds no synczsl")
     keep_freed_memory()

@@ -30,6 +30,7 @@ RENAMED = {  # in this order: patterns in a file's names, and ours
     r"^embeddings\.cls_token": "class_token",
     r"^encoder\.layers?": "blocks",
     r"self_attn|attention\.attention": "attention",
+    r"in_proj_": "projections.",
     r"q_proj": "query",
     r"k_proj": "key",
     r"v_proj": "value",
@@ -55,18 +56,18 @@ def _mlp(config: Config) -> nn.Sequential:
 
 
 class Attention(nn.Module):
-    """Multi-head attention of queries (B, Q, D) to tokens (B, T, D), which gives (B, Q, D)."""
+    """Multi-head attention among tokens (B, T, D). It gives a row for each of `queries`, a slice of them."""
 
     def __init__(self, config: Config) -> None:
         super().__init__()
         width, self.heads = config["hidden_size"], config["num_attention_heads"]
-        self.query, self.key, self.value, self.output = (nn.Linear(width, width) for _ in range(4))
+        self.projections, self.output = nn.Linear(width, 3 * width), nn.Linear(width, width)
         self.kernel: Callable[..., Tensor] = functional.scaled_dot_product_attention
 
-    def forward(self, queries: Tensor, tokens: Tensor) -> Tensor:
-        projections = self.query(queries), self.key(tokens), self.value(tokens)
-        by_head = [each.unflatten(2, (self.heads, -1)).transpose(1, 2) for each in projections]
-        return self.output(self.kernel(*by_head).transpose(1, 2).flatten(2))
+    def forward(self, tokens: Tensor, queries: slice, keys: slice = slice(None)) -> Tensor:
+        query, key, value = self.projections(tokens).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        attended = self.kernel(query[:, :, queries], key[:, :, keys], value[:, :, keys])
+        return self.output(attended.transpose(1, 2).flatten(2))
 
 
 class Block(nn.Module):
@@ -81,8 +82,7 @@ class Block(nn.Module):
 
     def forward(self, tokens: Tensor, kept: int | None = None) -> Tensor:
         """(B, T, D) to the same; or to (B, kept, D), which spares the work for the later tokens."""
-        normalised = self.norm1(tokens)
-        tokens = _added(tokens[:, :kept], self.attention(normalised[:, :kept], normalised), self.scale1)
+        tokens = _added(tokens[:, :kept], self.attention(self.norm1(tokens), slice(kept)), self.scale1)
         return _added(tokens, self.mlp(self.norm2(tokens)), self.scale2)
 
 
@@ -100,7 +100,7 @@ class AttentionPooling(nn.Module):
 
     def forward(self, tokens: Tensor) -> Tensor:
         probes = self.probe.expand(tokens.shape[0], -1, -1)
-        pooled = self.attention(probes, tokens)[:, 0]
+        pooled = self.attention(torch.cat([probes, tokens], 1), queries=slice(1), keys=slice(1, None))[:, 0]
         return pooled + self.mlp(self.norm(pooled))
 
 
@@ -159,9 +159,9 @@ def load(config: Config, weights: Path) -> nn.Module | None:
         with safe_open(weights, "pt") as file:
             names = [name for name in file.keys() if not re.match(UNUSED_TENSORS, name)]  # noqa: SIM118
             tensors = {_renamed(name): file.get_tensor(name).float() for name in names}
-        for joint in [name for name in tensors if "in_proj_" in name]:  # SigLIP's head has the three in one.
-            for role, part in zip(("query.", "key.", "value."), tensors.pop(joint).chunk(3), strict=True):
-                tensors[joint.replace("in_proj_", role)] = part.clone()
+        for query in [name for name in tensors if ".query." in name]:
+            parts = [tensors.pop(query.replace("query", role)) for role in ("query", "key", "value")]
+            tensors[query.replace("query", "projections")] = torch.cat(parts)
         network.load_state_dict(tensors, assign=True)
     except (ArithmeticError, AssertionError, KeyError, TypeError, RuntimeError, SafetensorError):
         return None  # transformers knows the variants, and says what is wrong with a damaged model.

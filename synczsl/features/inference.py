@@ -25,7 +25,7 @@ MOST_DRIFT = {"float32": 1e-3, "bfloat16": 0.1, "float16": 0.1, "int8": 0.2}
 PLAIN = "float32 on PyTorch's plain kernels"
 FEWEST_PHOTOS = 8  # With fewer, a float32 copy takes longer to make and check than it saves.
 MOST_STREAMS = 8  # More would wait for Python's lock.
-PHOTOS_A_STREAM = 8  # in a batch, at the end of which the streams wait for each other
+PHOTOS_A_STREAM = 16  # in a batch, at the end of which the streams wait for each other
 
 
 def precision_on(device: torch.device, backbone: Backbone) -> str:

@@ -69,7 +69,9 @@ def attend_in_bfloat16(network: nn.Module) -> None:
 
 def _bfloat16_attention(*projections: Tensor) -> Tensor:
     """softmax(Q Kᵀ / √d) V, for Q, K and V of shape (B, heads, tokens, d)."""
-    queries, keys, values = (each.bfloat16().contiguous() for each in projections)
+    queries, keys, values = (
+        each.to(torch.bfloat16, copy=True, memory_format=torch.contiguous_format) for each in projections
+    )
     scores = (queries * queries.shape[-1] ** -0.5) @ keys.mT
     return (scores.softmax(-1) @ values).to(projections[0].dtype)
 
@@ -86,28 +88,24 @@ class Int8Linear(nn.Module):
     ) -> None:
         super().__init__()
         self.weight, self.bias, self.zero_point = weight, bias, zero_point
-        self.scales = _scales(weight, -largest_weight, largest_weight)[:, 0]
+        self.scales = weight.abs().amax(1).clamp_min(1e-30) / largest_weight
         self.zero_points = torch.zeros_like(self.scales, dtype=torch.int64)
         self.rounding = torch.full_like(weight[0], zero_point + 0.5)  # A cast rounds down.
         rounded = (weight / self.scales[:, None]).round_().to(torch.int8).contiguous()
         self.packed = torch.ops.onednn.qlinear_prepack(rounded, [USUAL_ROWS, weight.shape[1]])
 
     def forward(self, inputs: Tensor) -> Tensor:
-        scales = _scales(inputs, -self.zero_point, 255 - self.zero_point)
-        shifted = torch.addcmul(self.rounding, inputs, 1 / scales)
+        """Steps are few, since at each one the streams wait for Python's lock."""
+        below, above = self.zero_point, 255 - self.zero_point
+        spans = torch.maximum(inputs.amax(-1, keepdim=True), inputs.amin(-1, keepdim=True) * (-above / below))
+        shifted = torch.addcdiv(self.rounding, inputs, spans, value=above)
         rounded = shifted.to(torch.int16).to(torch.uint8)  # The direct cast is four times slower.
         weights = self.packed, self.scales, self.zero_points, None
         as_float32: Any = 1.0, 0, torch.float32, "none", [], ""
-        products = torch.ops.onednn.qlinear_pointwise(rounded, 1.0, self.zero_point, *weights, *as_float32)
+        products = torch.ops.onednn.qlinear_pointwise(rounded, 1 / above, below, *weights, *as_float32)
         if self.bias is None:
-            return products.mul_(scales)
-        return torch.addcmul(self.bias, products, scales, out=products)
-
-
-def _scales(rows: Tensor, lowest: int, highest: int) -> Tensor:
-    """(..., 1): what each of the rows (..., D) is divided by, so that it just fits between the two bounds."""
-    scales = torch.maximum(rows.amin(-1, keepdim=True) / lowest, rows.amax(-1, keepdim=True) / highest)
-    return scales.clamp_min(1e-30)
+            return products.mul_(spans)  # A token of zeros was rounded to anything, and is zero again.
+        return torch.addcmul(self.bias, products, spans, out=products)
 
 
 @cache

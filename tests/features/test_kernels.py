@@ -49,9 +49,9 @@ def test_int8_products_are_exact_with_a_scale_for_each_token(has_bias, zero):
 def test_attention_in_bfloat16_is_the_fused_kernels(dtype):
     torch.manual_seed(0)
     layer, tokens = Attention({"hidden_size": 48, "num_attention_heads": 2}), 3 * torch.randn(3, 11, 48)
-    expected = layer(tokens[:, :4], tokens)
+    expected = layer(tokens, slice(4))
     kernels.attend_in_bfloat16(layer.to(dtype))
-    found = layer(tokens[:, :4].to(dtype), tokens.to(dtype))
+    found = layer(tokens.to(dtype), slice(4))
     assert found.dtype == dtype
     assert 0 < (found - expected).norm() / expected.norm() < 0.02
 
