@@ -195,7 +195,12 @@ def _converted(encoder: Encoder, precision: str, device: torch.device) -> Encode
         kernels.quantise(faster, getattr(torch, _automatic_precision(device)))
     elif device.type == "cpu" and kernels.can_pack(faster.input_dtype):
         kernels.pack(faster)
-    if device.type == "cpu" and precision != "float32" and has_bfloat16():
+    if (
+        device.type == "cpu"
+        and precision != "float32"
+        and has_bfloat16()
+        and kernels.can_pack(torch.bfloat16)
+    ):
         kernels.attend_in_bfloat16(faster)
     return faster
 

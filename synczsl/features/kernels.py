@@ -61,7 +61,7 @@ def pack(network: nn.Module) -> None:
 
 
 def attend_in_bfloat16(network: nn.Module) -> None:
-    """Put attention's products on oneDNN. The fused kernel uses MKL, and takes twice as long on AMD."""
+    """Put attention on oneDNN. The fused kernel uses MKL, and takes twice as long on AMD."""
     for layer in network.modules():
         if isinstance(layer, Attention):
             layer.kernel = _bfloat16_attention
@@ -72,8 +72,9 @@ def _bfloat16_attention(*projections: Tensor) -> Tensor:
     queries, keys, values = (
         each.to(torch.bfloat16, copy=True, memory_format=torch.contiguous_format) for each in projections
     )
-    scores = (queries * queries.shape[-1] ** -0.5) @ keys.mT
-    return (scores.softmax(-1) @ values).to(projections[0].dtype)
+    scores = queries.mul_(queries.shape[-1] ** -0.5) @ keys.mT
+    weights = scores.to_mkldnn().softmax(-1).to_dense()
+    return (weights @ values).to(projections[0].dtype)
 
 
 class Int8Linear(nn.Module):

@@ -44,6 +44,7 @@ def test_int8_products_are_exact_with_a_scale_for_each_token(has_bias, zero):
     np.testing.assert_allclose(products, tokens @ weights.T + bias, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.skipif(not kernels.can_pack(torch.bfloat16), reason="oneDNN has no bfloat16 here")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @torch.no_grad()
 def test_attention_in_bfloat16_is_the_fused_kernels(dtype):
