@@ -81,7 +81,7 @@ class FastEncoder:
             return 64
         if self.streams.count > 1:
             return PHOTOS_A_STREAM * self.streams.count
-        return 8 if self.precision == "bfloat16" else 4
+        return 16 if self.precision == "bfloat16" else 4
 
     def __call__(self, pixels: Tensor) -> np.ndarray:
         if self.faster is None:
