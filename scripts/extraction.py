@@ -196,8 +196,8 @@ def in_onnxruntime(file: Path) -> Engine:
     return lambda pixels: session.run(None, {session.get_inputs()[0].name: pixels.numpy()})[0]
 
 
-def in_openvino(file: Path) -> Engine:
-    """Tuned for throughput, with a photo in each stream. It takes bfloat16 where the processor has it."""
+def in_openvino(file: Path, precision: str) -> Engine:
+    """Tuned for throughput, with a photo in each stream. `precision` is bf16 or f32."""
     sys.modules["openvino_telemetry"] = None  # It then uses a stub, which sends nothing.
     import openvino
 
@@ -205,6 +205,7 @@ def in_openvino(file: Path) -> Engine:
     graph.reshape([1, 3, 224, 224])
     threads = torch.get_num_threads()
     settings = {"PERFORMANCE_HINT": "THROUGHPUT", "INFERENCE_NUM_THREADS": threads, "NUM_STREAMS": threads}
+    settings["INFERENCE_PRECISION_HINT"] = precision
     queue, rows = openvino.AsyncInferQueue(openvino.compile_model(graph, "CPU", settings)), {}
     queue.set_callback(lambda request, row: rows.update({row: request.get_output_tensor().data[0].copy()}))
 
@@ -245,10 +246,8 @@ def peers(networks: Sequence[Network], scratch: Path, with_int8: bool) -> Iterat
     if has_bfloat16():
         yield "plain PyTorch, bfloat16", [in_pytorch(module, torch.bfloat16) for module in modules]
     if find_spec("openvino"):
-        yield (
-            f"OpenVINO, {'bfloat16' if has_bfloat16() else 'float32'}",
-            [in_openvino(file) for file in files],
-        )
+        name, precision = ("bfloat16", "bf16") if has_bfloat16() else ("float32", "f32")
+        yield f"OpenVINO, {name}", [in_openvino(file, precision) for file in files]
     if with_int8:
         yield "onnxruntime, int8", [in_onnxruntime(quantised(file)) for file in files]
 
