@@ -5,7 +5,7 @@ import logging
 import math
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -106,11 +106,20 @@ class FastEncoder:
         return 1
 
     def _fast(self, faster: Encoder, pixels: Tensor) -> np.ndarray:
-        if self.precision == "int8":  # Rounding magnifies the last bits, which vary with the batch.
-            return self.streams.encode(faster, pixels.split(1))
-        if 1 < self.streams.count <= len(pixels):
-            return self.streams.encode(faster, pixels.split(2 if len(pixels) == self.batch_size else 1))
-        return _encode(faster, pixels)
+        is_int8 = self.precision == "int8"
+        if not is_int8 and not 1 < self.streams.count <= len(pixels):
+            return _encode(faster, pixels)
+        in_pairs = len(pixels) == self.batch_size and (not is_int8 or self._is_exact_in_pairs)
+        return self.streams.encode(faster, pixels.split(2 if in_pairs else 1))
+
+    @cached_property
+    def _is_exact_in_pairs(self) -> bool:
+        """Whether two photos together give the very bits that each gives alone. int8 magnifies any change."""
+        assert self.faster is not None
+        picture = _test_picture(self.original.backbone.input_size)
+        pair = torch.cat([picture, 1 - picture])
+        together, apart = (self.streams.encode(self.faster, pair.split(size)) for size in (2, 1))
+        return np.array_equal(together, apart)
 
     def _checked_copy(self, picture: Tensor) -> Encoder | None:
         """A copy in this precision; for int8, failing that, in the device's usual one."""

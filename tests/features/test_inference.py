@@ -78,6 +78,13 @@ class Hooked(nn.Module):
         return self.kept
 
 
+class Mingling(Hooked):
+    """A photo's features depend on its neighbour's, as they may in their last bits."""
+
+    def forward(self, pixels):
+        return self.linear(pixels[:, 0, 0]) + 1e-3 * pixels.mean()
+
+
 class Probing(nn.Module):
     def __init__(self):
         super().__init__()
@@ -236,12 +243,17 @@ def test_a_few_photos_in_float32_wait_for_no_copy(tmp_path, hardware):
 
 @pytest.mark.usefixtures("two_threads")
 def test_int8_is_near_float32_and_the_same_in_any_batch(tmp_path, caplog):
-    spec, photos = transformer(tmp_path, "int8"), Noise(7)
+    spec, photos = transformer(tmp_path, "int8"), Noise(2 * inference.PHOTOS_A_STREAM + 3)
     features, expected = run(Backbone.from_dict(spec.to_dict()), photos), exact(spec, photos)
     assert 1e-4 < np.linalg.norm(features - expected) / np.linalg.norm(expected) < 0.05
     np.testing.assert_array_equal(run(spec, photos, batch_size=3), features)
     np.testing.assert_array_equal(run(spec, Pictures([photos.open(4)])), features[4:5])
     assert not caplog.messages
+
+
+def test_int8_runs_photos_alone_where_a_pair_would_change_them(tmp_path):
+    spec = replace(awkward(tmp_path, network="Mingling"), precision="int8")
+    np.testing.assert_array_equal(run(spec), run(spec, batch_size=1))
 
 
 @pytest.mark.parametrize(
