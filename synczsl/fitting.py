@@ -26,6 +26,7 @@ def fit(
     *,
     features: Any = None,
     semantic_path: str | Path | None = None,
+    standardize: bool = False,
     device: str = "auto",
     seed: int = 0,
     verbose: bool = True,
@@ -42,6 +43,8 @@ def fit(
         The backbones, in place of SigLIP and DINOv2-small.
     semantic_path : path, optional
         A file of class vectors or of prose, under another name than the usual.
+    standardize : bool
+        Whether to put the attributes on one scale, as measurements such as lengths need.
     device : str
         As for `ZeroShotClassifier`.
     seed : int
@@ -58,7 +61,11 @@ def fit(
     """
     path = Path(folder).expanduser()
     given = {f"dataset.{key}": value for key, value in keys.items()}
-    named = {"features": features, "semantic.path": semantic_path}
+    named = {
+        "features": features,
+        "semantic.path": semantic_path,
+        "semantic.standardize": standardize or None,
+    }
     given |= {key: value for key, value in named.items() if value is not None}
     overrides, facts = choose(path, given)
     if verbose:

@@ -29,7 +29,7 @@ from synczsl.model.classifier import Block, Candidates, Model, TopK, top_k_block
 from synczsl.model.evidence import Evidence, Explanation
 from synczsl.model.export import export
 from synczsl.model.file import load_model
-from synczsl.model.new_classes import Weights, networks_of, new_classes, numbered_as
+from synczsl.model.new_classes import Weights, named_classes, networks_of, new_classes, numbered_as
 from synczsl.model.updates import adapt, check_batch, few_shot_update, including
 from synczsl.pipeline.steps import fuse_with_support
 from synczsl.reporting import page
@@ -209,13 +209,13 @@ class Predictor:
         return export(self.model, candidates, path, backbones, self.trusted_target)
 
     def _knowing_by_name(self, labels: Sequence[Label]) -> Model:
-        """The model, with each new name in `labels` described by its text encoder, if that suffices."""
-        (source, *others), known = self.model.space.sources, set(self.model.classes)
+        """The model, with each new name in `labels` described by its text encoder, where a name suffices."""
+        (*others, source), known = self.model.space.sources, set(self.model.classes)
         names = [label for label in dict.fromkeys(labels) if label not in known and isinstance(label, str)]
-        if others or source.encoder is None or not names:
+        if source.encoder is None or not names or (others and not self.model.scorer.is_fusion):
             return self.model
         log.info("New classes, described by their names: %s.", listed(names))
-        return including(self.model, new_classes(self.model, names, self.weights))[0]
+        return including(self.model, named_classes(self.model, names, self.weights))[0]
 
     def _heatmaps(
         self,

@@ -183,5 +183,5 @@ def import_extra(module: str, extra: str, user: str = "This backbone") -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        advice = f"In the project's folder: pip install '.[{extra}]'"
+        advice = f"In the project's folder: pip install -e '.[{extra}]'"
         raise InputError(f"{user} needs an extra. {advice}") from error

@@ -75,7 +75,7 @@ def explain(error: Exception, arguments: Sequence[str]) -> str:
         group, _, choice = error.missing_cfg_file.rpartition("/")
         if group == "hydra/launcher":
             extra = "joblib" if choice == "joblib" else "slurm"
-            install = f"pip install '.[{extra}]'"
+            install = f"pip install -e '.[{extra}]'"
             return f"The launcher {choice} is not installed. In the project's folder: {install}"
         known = ", ".join(error.options)
         return f"{group}={choice} is not a choice.{_guess(choice, error.options)} Choose from {known}."

@@ -80,7 +80,9 @@ def _opened(path: Path) -> Iterator[Any]:
     try:
         from pyarrow import parquet
     except ImportError:
-        raise InputError(f"{path} needs pyarrow. In the project's folder: pip install '.[parquet]'") from None
+        raise InputError(
+            f"{path} needs pyarrow. In the project's folder: pip install -e '.[parquet]'"
+        ) from None
     with reading(path, _KIND), parquet.ParquetFile(path) as file:
         yield file
 

@@ -11,6 +11,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ class Explanation:
         Where the backbone looked, from 0 to 1, over the whole photo.
     reasons : dict
         The same shares, under what they say of `label`: "has stripes" where it has more of the attribute
-        than `runner_up`, and "lacks stripes" where it has less.
+        than `runner_up`, and "lacks stripes" where it has less. A measurement is "higher" or "lower".
     """
 
     label: str | int
@@ -91,11 +92,17 @@ class Evidence:
         self.blocks = model.blocks
         self.names: list[str] = []
         self.attributes: set[str] = set()  # those of the names that a class can have or lack
-        for source in model.space.sources:  # A standardised source's constant has no share, and no name.
+        self.measurements: set[str] = set()  # attributes that no class lacks, and that are not from 0 to 1
+        by_source = model.descriptions[model.descriptions.any(1)].split(model.space.widths, dim=1)
+        for source, values in zip(model.space.sources, by_source, strict=True):
             names = KINDS[source.kind].column_names(source)
+            # A standardised source's constant has no share, and no name.
             self.names += names + [""] * (source.embedded_width - len(names))
             if not KINDS[source.kind].vector_name:
                 self.attributes.update(names)
+                self.measurements.update(
+                    compress(names, ((values > 0).all(0) & (values > 1).any(0)).tolist())
+                )
         # A fusion tells two seen classes apart by their samples, and never by their attributes.
         self.is_by_samples = candidates.seen & model.scorer.is_fusion
         self.values = model.space.values(candidates.descriptions)
@@ -135,9 +142,9 @@ class Evidence:
         leads = dict(zip(self.names, (self.values[winner] - self.values[rival]).tolist(), strict=True))
         reasons: dict[str, float] = {}
         for name, share in shares.items():
-            verb = "has" if leads.get(name, 0) > 0 else "lacks"
-            trait = re.sub(r"^has[_ ]", "", name)  # CUB's attributes begin so.
-            reason = f"{verb} {trait}" if name in self.attributes else name
+            verbs = ("higher", "lower") if name in self.measurements else ("has", "lacks")
+            trait = re.sub(r"(?i)^has[_ ]", "", name)  # CUB's attributes begin so.
+            reason = f"{verbs[leads.get(name, 0) <= 0]} {trait}" if name in self.attributes else name
             reasons[reason] = reasons.get(reason, 0) + share
         return reasons
 

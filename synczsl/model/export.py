@@ -58,7 +58,7 @@ def check_destination(path: Path) -> None:
     if path.suffix.lower() not in SUFFIXES or path.is_dir():
         raise InputError(f"{path}: name a file that ends in {' or '.join(SUFFIXES)}.")
     if path.suffix.lower() == ".onnx" and importlib.util.find_spec("onnxscript") is None:
-        raise InputError("Writing ONNX needs an extra. In the project's folder: pip install '.[onnx]'")
+        raise InputError("Writing ONNX needs an extra. In the project's folder: pip install -e '.[onnx]'")
 
 
 def export(

@@ -77,6 +77,15 @@ def new_classes(model: Model, descriptions: Any, weights: Weights = None) -> Can
     return candidates
 
 
+def named_classes(model: Model, names: Sequence[str], weights: Weights = None) -> Candidates:
+    """New classes of which only the names are known. In any other source they get the seen classes' mean."""
+    places = [None] * len(names)
+    vectors = _text_vectors(model, names, np.full(len(names), ""), places, weights)
+    described = model.descriptions[model.seen].mean(0).repeat(len(names), 1)
+    described[:, -vectors.shape[1] :] = described.new_tensor(vectors)
+    return model.described(list(names), described, places)
+
+
 def _warn_of_seen_classes(model: Model, given: Candidates, where: str) -> None:
     """What a seen class learned goes with its name. Say where a name and a description have parted."""
     is_changed = given.seen & ~model.has_descriptions(given.places, given.descriptions)

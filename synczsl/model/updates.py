@@ -120,8 +120,24 @@ def few_shot_update(model: Model, features: Tensor, labels: Sequence[Label]) -> 
     support_means = space.unwhiten(updates.sums[has_support] / updates.counts[has_support, None])
     ood_detector = ood_detector.with_support(int(model.seen.sum()), support_means)
     updated = replace(model, updates=updates, ood_detector=ood_detector)
+    if undescribed:
+        _warn_of_classes_that_lose(updated, features, labels, undescribed)
     _warn_of_classes_out_of_play(updated, was_candidate.union(labels))
     return updated
+
+
+def _warn_of_classes_that_lose(
+    model: Model, features: Tensor, labels: Sequence[Label], new: list[Label]
+) -> None:
+    candidates = model.own(model.candidates())
+    winners = model.classifier_for(candidates)(features).argmax(1).tolist()
+    found = {
+        label for label, winner in zip(labels, winners, strict=True) if candidates.labels[winner] == label
+    }
+    if losing := [str(label) for label in new if label not in found]:
+        log.warning(
+            "%s: loses even on its own examples. Give more of them, or a description.", listed(losing)
+        )
 
 
 def _warn_of_classes_out_of_play(model: Model, expected: set[Label]) -> None:

@@ -191,6 +191,7 @@ def with_category_columns(given: Descriptions, columns: Sequence[str], where: st
 def _one_hot(cells: Sequence[str], categories: Sequence[str], where: str) -> np.ndarray:
     """(cells, categories), with a row of NaN for a blank cell."""
     advice = f"The seen classes have only {listed(categories)}; any other counts as none of these."
+    advice += " That is fine unless it is misspelt."
     name_unused(where, "value", (x for x in cells if x and loose_key(x) not in categories), advice)
     rows = [[loose_key(cell) == category if cell else np.nan for category in categories] for cell in cells]
     return np.array(rows, dtype=np.float64)

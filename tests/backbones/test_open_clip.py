@@ -216,7 +216,7 @@ def test_a_configuration_cannot_name_another_source(tiny, tmp_path):
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "open_clip", None)
-    with pytest.raises(InputError, match=r"pip install '\.\[clip\]'"):
+    with pytest.raises(InputError, match=r"pip install -e '\.\[clip\]'"):
         backbone("clip")
 
 

@@ -272,5 +272,5 @@ def test_bad_settings_are_named(photo, tmp_path, change, words):
 
 def test_without_timm_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "timm", None)
-    with pytest.raises(InputError, match=r"pip install '\.\[timm\]'"):
+    with pytest.raises(InputError, match=r"pip install -e '\.\[timm\]'"):
         Backbone.from_config({"library": "timm", "name": "test_vit"})

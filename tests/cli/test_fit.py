@@ -231,3 +231,31 @@ def test_the_users_own_settings_win(tmp_path):
     synczsl("fit", "things", *keys, "--out", "model")
     run = results_in(tmp_path / "model")["run"]
     assert (run["features"], run["semantic"], run["method"]) == ("other.npy", "attributes", "fusion")
+
+
+def test_a_taught_class_that_the_spreadsheet_lacks_is_described_by_its_name(garden, tmp_path):
+    write_photos(tmp_path / "examples", ["yew"], count=1)
+    means = np.random.default_rng(0).random((6, 3))[:4].mean(0)
+    write_attributes(tmp_path / "yew.csv", ["yew"], means[None])
+    synczsl("fit", garden, "--out", "model")
+    synczsl("teach", "model", "examples", "--out", "named")
+    synczsl("teach", "model", "examples", "--classes", "yew.csv", "--out", "described")
+    named, described = (ZeroShotClassifier.load(folder) for folder in ("named", "described"))
+    photos = find_photos(garden / "images")
+    assert named.classes_[-1] == "yew"
+    assert named.decision_function(photos) == pytest.approx(described.decision_function(photos), abs=0.01)
+
+
+def test_in_python_the_advice_to_standardize_works_and_measurements_are_higher_or_lower(tmp_path, caplog):
+    write_folder(tmp_path / "things", classes=12, unseen=3)
+    header, *rows = (tmp_path / "things/attributes.csv").read_text().splitlines()
+    lines = [f"{header},length", *(f"{row},{100 + 7 * place}" for place, row in enumerate(rows))]
+    (tmp_path / "things/attributes.csv").write_text("\n".join(lines))
+    package.fit("things", verbose=False)
+    assert "standardize=True" in caplog.text
+    caplog.clear()
+    model = package.fit("things", standardize=True, verbose=False)
+    assert "standardize=True" not in caplog.text
+    explanations = model.explain(np.load(tmp_path / "things/features.npy"))
+    reasons = {reason for found in explanations for reason in found.reasons if reason.endswith("length")}
+    assert reasons == {"higher length", "lower length"}

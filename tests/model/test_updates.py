@@ -301,3 +301,9 @@ def test_names_keep_pace_with_their_predictions_over_many_blocks(model, monkeypa
     assert [name.rpartition(":")[2] for names, _ in blocks for name in names] == [
         str(row + 1) for row in range(600)
     ]
+
+
+def test_a_new_class_that_loses_on_its_own_examples_is_named(model, caplog):
+    model.partial_fit(X[:1].repeat(2, axis=0), [900, 901])  # Only one of the two can win.
+    assert "loses even on its own examples" in caplog.text
+    assert ("900" in caplog.messages[-1]) != ("901" in caplog.messages[-1])
