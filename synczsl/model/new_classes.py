@@ -79,7 +79,7 @@ def new_classes(model: Model, descriptions: Any, weights: Weights = None) -> Can
 
 def named_classes(model: Model, names: Sequence[str], weights: Weights = None) -> Candidates:
     """New classes of which only the names are known. In any other source they get the seen classes' mean."""
-    places = [None] * len(names)
+    places: list[int | None] = [None] * len(names)
     vectors = _text_vectors(model, names, np.full(len(names), ""), places, weights)
     described = model.descriptions[model.seen].mean(0).repeat(len(names), 1)
     described[:, -vectors.shape[1] :] = described.new_tensor(vectors)
