@@ -141,8 +141,8 @@ def test_steps_in_tf32_still_end_on_an_exact_certificate(monkeypatch, loss, step
     modes, used = [False], []
 
     @contextmanager
-    def precision(*, rough):
-        modes.append(rough)
+    def tf32(*, allowed):
+        modes.append(allowed)
         yield
         modes.pop()
 
@@ -151,7 +151,7 @@ def test_steps_in_tf32_still_end_on_an_exact_certificate(monkeypatch, loss, step
         return (tensor.contiguous().view(torch.int32) & -(2**13)).view(torch.float32) if modes[-1] else tensor
 
     monkeypatch.setattr(products, "has_tensor_cores", lambda _: True)
-    monkeypatch.setattr(products, "precision", precision)
+    monkeypatch.setattr("synczsl.solvers.certified.tf32", tf32)
     monkeypatch.setattr(products, "scores", lambda x, w: rounded(x) @ rounded(w).T)
     monkeypatch.setattr(products, "weighted_sums", lambda g, x, **_: rounded(g).T @ rounded(x))
     seen = seen_classes(**TINY)
