@@ -64,9 +64,9 @@ class Attention(nn.Module):
         self.projections, self.output = nn.Linear(width, 3 * width), nn.Linear(width, width)
         self.kernel: Callable[..., Tensor] = functional.scaled_dot_product_attention
 
-    def forward(self, tokens: Tensor, queries: slice, keys: slice = slice(None)) -> Tensor:
+    def forward(self, tokens: Tensor, queries: slice) -> Tensor:
         query, key, value = self.projections(tokens).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
-        attended = self.kernel(query[:, :, queries], key[:, :, keys], value[:, :, keys])
+        attended = self.kernel(query[:, :, queries], key, value)
         return self.output(attended.transpose(1, 2).flatten(2))
 
 
@@ -91,7 +91,10 @@ def _added(tokens: Tensor, update: Tensor, scale: Tensor | None) -> Tensor:
 
 
 class AttentionPooling(nn.Module):
-    """SigLIP's head: a learned probe attends to the tokens (B, T, D), and gives (B, D)."""
+    """SigLIP's head: a learned probe attends to the tokens (B, T, D), and gives (B, D).
+
+    With one query q, no token x need be projected: its score is ⟨Kᵀ q, x⟩, and V follows the weighted mean.
+    """
 
     def __init__(self, config: Config) -> None:
         super().__init__()
@@ -99,8 +102,15 @@ class AttentionPooling(nn.Module):
         self.attention, self.norm, self.mlp = Attention(config), _norm(config), _mlp(config)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        probes = self.probe.expand(tokens.shape[0], -1, -1)
-        pooled = self.attention(torch.cat([probes, tokens], 1), queries=slice(1), keys=slice(1, None))[:, 0]
+        projections, by_head = self.attention.projections, (3, self.attention.heads, -1)
+        to_query, to_key, to_value = projections.weight.unflatten(0, by_head)
+        query_bias, _, value_bias = projections.bias.unflatten(
+            0, by_head
+        )  # The keys' cancels in the softmax.
+        query = (to_query @ self.probe.flatten() + query_bias) / math.sqrt(to_query.shape[1])
+        scores = (query[:, None] @ to_key)[:, 0] @ tokens.mT  # (B, heads, T)
+        values = torch.einsum("bhw,hdw->bhd", scores.softmax(-1) @ tokens, to_value) + value_bias
+        pooled = self.attention.output(values.flatten(1))
         return pooled + self.mlp(self.norm(pooled))
 
 

@@ -106,20 +106,21 @@ class FastEncoder:
         return 1
 
     def _fast(self, faster: Encoder, pixels: Tensor) -> np.ndarray:
-        is_int8 = self.precision == "int8"
-        if not is_int8 and not 1 < self.streams.count <= len(pixels):
+        if self.precision != "int8" and not 1 < self.streams.count <= len(pixels):
             return _encode(faster, pixels)
-        in_pairs = len(pixels) == self.batch_size and (not is_int8 or self._is_exact_in_pairs)
-        return self.streams.encode(faster, pixels.split(2 if in_pairs else 1))
+        is_full = len(pixels) == self.batch_size
+        return self.streams.encode(faster, pixels.split(self._photos_together if is_full else 1))
 
     @cached_property
-    def _is_exact_in_pairs(self) -> bool:
-        """Whether two photos together give the very bits that each gives alone. int8 magnifies any change."""
+    def _photos_together(self) -> int:
+        """In one pass of a stream. int8 magnifies any change, so a pair must give each photo's own bits."""
+        if self.precision != "int8":
+            return 2 if kernels.should_pack() else 4  # MKL lays the weights out anew for each pass.
         assert self.faster is not None
         picture = _test_picture(self.original.backbone.input_size)
         pair = torch.cat([picture, 1 - picture])
         together, apart = (self.streams.encode(self.faster, pair.split(size)) for size in (2, 1))
-        return np.array_equal(together, apart)
+        return 2 if np.array_equal(together, apart) else 1
 
     def _checked_copy(self, picture: Tensor) -> Encoder | None:
         """A copy in this precision; for int8, failing that, in the device's usual one."""
@@ -200,16 +201,15 @@ def _converted(encoder: Encoder, precision: str, device: torch.device) -> Encode
     for layer in faster.modules():
         if isinstance(layer, nn.Conv2d):
             layer.weight.data = layer.weight.data.contiguous(memory_format=torch.channels_last)
+    if device.type != "cpu":
+        return faster
     if precision == "int8":
         kernels.quantise(faster, getattr(torch, _automatic_precision(device)))
-    elif device.type == "cpu" and kernels.can_pack(faster.input_dtype):
+    elif kernels.should_pack():
         kernels.pack(faster)
-    if (
-        device.type == "cpu"
-        and precision != "float32"
-        and has_bfloat16()
-        and kernels.can_pack(torch.bfloat16)
-    ):
+    else:
+        kernels.avoid_tanh(faster)
+    if precision != "float32" and has_bfloat16() and kernels.should_pack():
         kernels.attend_in_bfloat16(faster)
     return faster
 

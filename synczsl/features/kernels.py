@@ -4,6 +4,7 @@ PyTorch ships oneDNN, but its `nn.Linear` uses MKL in float32, and lays the weig
 Each function here changes a network in place, and leaves the memory of its weights as it was.
 """
 
+import math
 import platform
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -41,11 +42,13 @@ class PackedLinear(nn.Module):
         return torch.ops.mkldnn._linear_pointwise(inputs.to(self.weight.dtype), *arguments).to(inputs.dtype)
 
 
-def can_pack(dtype: torch.dtype) -> bool:
-    """Whether oneDNN has this processor's best kernels for `dtype`. On Arm, PyTorch's own choice stands."""
-    if not torch.backends.mkldnn.is_available() or platform.machine() not in ("x86_64", "AMD64"):
-        return False
-    return dtype == torch.float32 or torch.ops.mkldnn._is_mkldnn_bf16_supported()
+def should_pack() -> bool:
+    """Whether oneDNN has the best kernels here. With AVX2 alone, MKL's are a fifth faster.
+
+    oneDNN claims bfloat16 wherever it may use AVX-512, which MKL leaves idle on AMD's processors.
+    """
+    is_x86 = platform.machine() in ("x86_64", "AMD64")
+    return is_x86 and torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
 
 def pack(network: nn.Module) -> None:
@@ -58,6 +61,25 @@ def pack(network: nn.Module) -> None:
             if isinstance(first, PackedLinear) and type(second) is nn.GELU:
                 first.activation, first.approximation = "gelu", second.approximate
                 sequence[place + 1] = nn.Identity()
+
+
+class SigmoidGELU(nn.Module):
+    """The GELU with tanh, in under half of PyTorch's time: x (1 + tanh u) / 2 is x · sigmoid(2 u).
+
+    u = √(2 / π) (x + 0.044715 x³).
+    """
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        slope = 2 * math.sqrt(2 / math.pi)
+        factors = torch.addcmul(inputs.new_tensor(slope), inputs, inputs, value=0.044715 * slope)
+        return factors.mul_(inputs).sigmoid_().mul_(inputs)
+
+
+def avoid_tanh(network: nn.Module) -> None:
+    """Make each GELU with tanh a `SigmoidGELU`."""
+    for name, layer in list(network.named_modules()):
+        if type(layer) is nn.GELU and layer.approximate == "tanh":
+            network.set_submodule(name, SigmoidGELU())
 
 
 def attend_in_bfloat16(network: nn.Module) -> None:
@@ -131,7 +153,7 @@ def quantise(network: nn.Module, dtype: torch.dtype) -> None:
             network.set_submodule(
                 name, Int8Linear(layer.weight, layer.bias, largest_int8_weight(), zero_point)
             )
-        elif can_pack(dtype):
+        elif should_pack():
             network.set_submodule(name, PackedLinear(layer.to(dtype)))
     for activation in network.modules():
         if type(activation) is nn.GELU:

@@ -11,7 +11,7 @@ from synczsl.backbones.vit import Attention
 from synczsl.features import kernels
 
 
-@pytest.mark.skipif(not kernels.can_pack(torch.float32), reason="oneDNN does not serve this processor")
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="this PyTorch has no oneDNN")
 @pytest.mark.parametrize("approximation", ["none", "tanh"])
 @torch.no_grad()
 def test_packed_layers_with_a_fused_gelu_are_the_plain_ones(approximation):
@@ -21,6 +21,17 @@ def test_packed_layers_with_a_fused_gelu_are_the_plain_ones(approximation):
     kernels.pack(packed)
     assert [type(layer) for layer in packed][:3] == [kernels.PackedLinear, nn.Identity, kernels.PackedLinear]
     torch.testing.assert_close(packed(tokens), plain(tokens), atol=1e-5, rtol=1e-5)
+
+
+def test_the_gelu_by_a_sigmoid_is_the_one_with_tanh():
+    plain = nn.Sequential(nn.GELU("tanh"), nn.GELU())
+    faster, inputs = (
+        copy.deepcopy(plain),
+        torch.cat([torch.linspace(-9, 9, 999), torch.tensor([-1e15, 1e15])]),
+    )
+    kernels.avoid_tanh(faster)
+    assert [type(layer) for layer in faster] == [kernels.SigmoidGELU, nn.GELU]
+    torch.testing.assert_close(faster[0](inputs), plain[0](inputs.double()).float(), atol=1e-6, rtol=1e-6)
 
 
 @pytest.mark.parametrize(("has_bias", "zero"), [(True, 128), (False, 128), (True, 32)])
@@ -44,7 +55,7 @@ def test_int8_products_are_exact_with_a_scale_for_each_token(has_bias, zero):
     np.testing.assert_allclose(products, tokens @ weights.T + bias, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.skipif(not kernels.can_pack(torch.bfloat16), reason="oneDNN has no bfloat16 here")
+@pytest.mark.skipif(not kernels.should_pack(), reason="oneDNN has no bfloat16 here")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @torch.no_grad()
 def test_attention_in_bfloat16_is_the_fused_kernels(dtype):
