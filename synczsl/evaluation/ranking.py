@@ -6,14 +6,12 @@
 The correct set (hCorrectSet of Frome et al., 2013) holds the classes nearest to it in the hierarchy.
 """
 
-from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
@@ -130,8 +128,8 @@ class _Tally:
         self.correct_pairs = {}  # by K, sorted: true class * U + a class that is correct for it
         column = np.array(columns, dtype=np.int64)
         for k, sets in correct_sets(edges, [classes[index] for index in columns], HIERARCHICAL_KS).items():
-            pairs = np.repeat(column * self.width, np.diff(sets.indptr)) + column[sets.indices]
-            self.correct_pairs[k] = torch.as_tensor(pairs, device=device)
+            pairs = [true * self.width + column[correct] for true, correct in zip(columns, sets, strict=True)]
+            self.correct_pairs[k] = torch.as_tensor(np.concatenate(pairs), device=device)
 
     def update(self, scores: Tensor, labels: Tensor) -> None:
         if len(self.columns) < self.width:
@@ -152,8 +150,8 @@ def _contains(ascending: Tensor, values: Tensor) -> Tensor:
 
 def correct_sets(
     edges: Iterable[tuple[str, str]], classes: Sequence[str], ks: Iterable[int]
-) -> dict[int, "scipy.sparse.csr_array"]:
-    """For each K, a boolean (C, C) matrix whose row c marks the correct set of class c, in sorted order.
+) -> dict[int, list[list[int]]]:
+    """For each K and each class c, the correct set of c, as sorted places among `classes`.
 
     The set holds every one of `classes` within the smallest radius of c that takes in K of them, c included.
     Edges are walked both ways, and through any node. A class that cannot reach K classes gets those that it
@@ -169,21 +167,18 @@ def correct_sets(
         neighbours[parent].append(child)
         neighbours[child].append(parent)
 
-    members = {k: array("i") for k in sorted(ks)}
-    ends = {k: array("i", [0]) for k in members}
+    sets: dict[int, list[list[int]]] = {k: [] for k in sorted(ks)}
     for centre in range(size):
         rings = _rings(neighbours, centre)
         correct: list[int] = []
-        for k in members:
+        for k in sets:
             while len(correct) < k:
                 ring = next(rings, None)
                 if ring is None:
                     break
                 correct += [node for node in ring if node < size]
-            members[k].extend(sorted(correct))
-            ends[k].append(len(members[k]))
-    marks = {k: np.ones(len(members[k]), dtype=bool) for k in members}
-    return {k: scipy.sparse.csr_array((marks[k], members[k], ends[k]), shape=(size, size)) for k in members}
+            sets[k].append(sorted(correct))
+    return sets
 
 
 def _rings(neighbours: Mapping[int, list[int]], centre: int) -> Iterator[set[int]]:
