@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from safetensors import SafetensorError
@@ -58,22 +58,11 @@ def as_plain(tensor: Tensor) -> Any:
     return json.loads(bytes(tensor.tolist()))
 
 
-class Store(Protocol):
-    def load(self, key: str) -> State | None: ...
-
-    def save(self, key: str, state: State) -> None: ...
-
-    def clear(self, key: str) -> None: ...
-
-    def is_due(self) -> bool:
-        """Whether enough unsaved work has piled up to be worth a save in the middle of a step."""
-
-
 @dataclass(frozen=True)
 class Checkpoint:
     """A key in a store; `checkpoint / "fold 1"` is a key below it. With no store, nothing is saved."""
 
-    store: Store | None = None
+    store: "CheckpointFolder | None" = None
     key: str = ""
 
     def __truediv__(self, name: object) -> "Checkpoint":
@@ -91,6 +80,7 @@ class Checkpoint:
             self.store.clear(self.key)
 
     def is_due(self) -> bool:
+        """Whether enough unsaved work has piled up to be worth a save in the middle of a step."""
         return self.store is not None and self.store.is_due()
 
 
@@ -102,7 +92,7 @@ class AnotherRun(InputError):
 
 
 class CheckpointFolder:
-    """A `Store` on disk. Its `root` is the run's `Checkpoint`.
+    """The store of a run's checkpoints, on disk. Its `root` is the run's `Checkpoint`.
 
     Parameters
     ----------
