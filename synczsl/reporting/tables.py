@@ -5,7 +5,7 @@ import io
 import re
 import sys
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from synczsl.runtime.files import atomic_path
@@ -48,15 +48,15 @@ def render(header: Sequence[str], rows: Sequence[Sequence[Cell]], style: str) ->
     if style == "csv":
         return _csv([header, *rows])
     if style == "text":
-        lines, _ = _aligned(header, rows, str)
+        lines, _ = _aligned(header, rows, {})
         return "".join("  ".join(line).rstrip() + "\n" for line in lines)
     if style == "markdown":
-        lines, numeric = _aligned(header, rows, escape_markdown)
+        lines, numeric = _aligned(header, rows, _MARKDOWN)
         dashes = ["-" * max(_width(cell) - 1, 2) for cell in lines[0]]
         lines.insert(1, [rule + (":" if right else "-") for rule, right in zip(dashes, numeric, strict=True)])
         return "".join(f"| {' | '.join(line)} |\n" for line in lines)
     if style == "latex":
-        lines, numeric = _aligned(header, rows, lambda text: text.translate(_LATEX))
+        lines, numeric = _aligned(header, rows, _LATEX)
         head, *body = (" & ".join(line) + r" \\" for line in lines)
         begin = rf"\begin{{tabular}}{{{''.join('r' if right else 'l' for right in numeric)}}}"
         return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
@@ -96,10 +96,6 @@ def printable(text: str) -> str:
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
-def escape_markdown(text: str) -> str:
-    return text.translate(_MARKDOWN)
-
-
 def csv_cell(cell: Cell) -> str:
     """As `render` writes it in CSV."""
     return _csv([[cell, ""]]).removesuffix(",\n")
@@ -121,14 +117,14 @@ def _inert(cell: Cell) -> Cell:
 
 
 def _aligned(
-    header: Sequence[str], rows: Sequence[Sequence[Cell]], escape: Callable[[str], str]
+    header: Sequence[str], rows: Sequence[Sequence[Cell]], escapes: Mapping[int, str]
 ) -> tuple[list[list[str]], list[bool]]:
     """Lines of escaped and padded cells, and which columns hold only numbers and so align right."""
     columns, numeric = [], []
     for column in zip(header, *rows, strict=True):
         texts = [_text(cell) for cell in column]
         right = any(texts[1:]) and all(_MEASUREMENT.fullmatch(text) for text in texts[1:] if text)
-        texts = [escape(text) for text in texts]
+        texts = [text.translate(escapes) for text in texts]
         widths = [_width(text) for text in texts]
         widest = max(widths)
         padded = ((text, " " * (widest - width)) for text, width in zip(texts, widths, strict=True))

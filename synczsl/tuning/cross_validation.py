@@ -24,7 +24,6 @@ from synczsl.training.grid import Hyperparameters
 from synczsl.training.method import Context, Method, WarmStart
 from synczsl.training.training_set import TrainingSet, last_memoized
 
-SCHEMES = ("classwise", "samplewise")
 CRITERIA = ("likelihood", "accuracy")
 MOST_PROJECTED = 2**23  # numbers that a fold keeps
 
@@ -46,11 +45,7 @@ def spare_samplewise(labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
     return np.where(np.bincount(labels)[labels] > 1, samplewise(labels, folds, seed), -1)
 
 
-def assign_folds(scheme: str, labels: np.ndarray, folds: int, seed: int) -> np.ndarray:
-    """Each sample's fold, (N,), under a `scheme` that the `labels` (N,) must allow."""
-    check_folds(scheme, labels, folds)
-    split = classwise if scheme == "classwise" else samplewise
-    return split(labels, folds, seed)
+SCHEMES = {"classwise": classwise, "samplewise": samplewise}
 
 
 def check_folds(scheme: str, labels: np.ndarray, folds: int) -> None:
@@ -188,7 +183,6 @@ class CrossValidation:
         return scores
 
     def _run(self, method: Method, candidates: list[Hyperparameters]) -> None:
-        self.fits_expected = max(self.fits_expected, self.fits_done + len(candidates) * len(self.folds))
         by_fold = []
         for fold in self.folds:
             by_fold.append(fold.outcomes(method, candidates))

@@ -24,7 +24,6 @@ from synczsl.tuning.cross_validation import (
     SCHEMES,
     CrossValidation,
     Validation,
-    assign_folds,
     check_folds,
     spare_samplewise,
 )
@@ -78,7 +77,7 @@ class Tuner:
     criterion: str = "likelihood"
 
     def __post_init__(self) -> None:
-        one_of("tune.scheme", self.scheme, SCHEMES)
+        one_of("tune.scheme", self.scheme, list(SCHEMES))
         one_of("tune.criterion", self.criterion, CRITERIA)
         number("tune.tolerance", self.tolerance, (1e-12, 0.5))
         if self.folds != 0:
@@ -108,9 +107,10 @@ class Tuner:
 
     def partitions(self, labels: np.ndarray, seed: int) -> list[np.ndarray]:
         """Each sample's fold, for each repeat. Runs with neighbouring seeds share none of them."""
+        check_folds(self.scheme, labels, self.folds)
         further = self.partition_count(int(labels.max()) + 1) - 1
         seeds = [seed, *np.random.SeedSequence(seed).generate_state(further).tolist()]
-        return [assign_folds(self.scheme, labels, self.folds, repeat_seed) for repeat_seed in seeds]
+        return [SCHEMES[self.scheme](labels, self.folds, repeat_seed) for repeat_seed in seeds]
 
     def select(self, stages: Sequence[Stage], seen: TrainingSet, context: Context) -> Selection:
         """Search the stages that concern new classes, and then those that concern the seen ones.

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from synczsl.errors import InputError
 from synczsl.training.grid import axis, powers
 from synczsl.training.method import Stage
-from synczsl.tuning.cross_validation import assign_folds, classwise, samplewise
+from synczsl.tuning.cross_validation import classwise, samplewise
 from synczsl.tuning.search import MOST_WIDENINGS, is_past_peak
 from synczsl.tuning.search import search as grid_search
+from synczsl.tuning.tuner import Tuner
 
 SIZES = st.lists(st.integers(1, 9), min_size=5, max_size=20)
 
@@ -141,4 +142,4 @@ def test_samplewise_folds_deal_every_class_evenly(sizes, count, seed):
 )
 def test_too_little_for_the_folds_names_a_way_out(scheme, labels, message):
     with pytest.raises(InputError, match=message):
-        assign_folds(scheme, np.array(labels), 5, 0)
+        Tuner(scheme, folds=5).partitions(np.array(labels), 0)

@@ -184,7 +184,6 @@ class HiddenClassLoss(OuterObjective):
             "log_ridge": ridge.log(),
             "log_sharpness": ridge.new_tensor(math.log(inverse_temperature)),
         }
-        self.names = list(learned)
         self.start = Round(learned, {}, self.metrics(learned))
 
     def graph(self, state: State) -> Graph:
@@ -200,13 +199,13 @@ class HiddenClassLoss(OuterObjective):
     def step(self, state: State, number: int) -> tuple[State, Tensor]:
         """The state after step `number`, counted from 1, and that episode's loss and accuracy (2,)."""
         with torch.enable_grad():
-            leaves = {name: state[name].detach().requires_grad_() for name in self.names}
+            leaves = {name: state[name].detach().requires_grad_() for name in self.start.state}
             loss, accuracy = self.on_hidden(leaves, self.episodes.draw(number))
             objective = loss / self.unit + self.variable.penalty(leaves["variable"])
             gradients = torch.autograd.grad(objective, list(leaves.values()))
 
         after, decay = {}, 1 - (number - 1) / self.steps
-        for name, gradient in zip(self.names, gradients, strict=True):
+        for name, gradient in zip(leaves, gradients, strict=True):
             gradient = ranks.total(gradient) / ranks.count()  # Machines may round differently.
             is_variable = name == "variable"
             rate = self.variable.rate if is_variable else LOG_RATE

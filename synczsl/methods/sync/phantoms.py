@@ -85,11 +85,8 @@ class FixedPhantoms(Phantoms):
         return problem.bases(graph, context, span)
 
 
-@dataclass(frozen=True)
 class _FixedPenalizingBases(FixedPhantoms):
-    @property
-    def penalizes_bases(self) -> bool:
-        return True
+    penalizes_bases = True
 
 
 @dataclass(frozen=True)
