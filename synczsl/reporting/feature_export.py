@@ -64,9 +64,12 @@ def write_npy(
                 stream.write(part[block].astype("<f4").tobytes())
     written = [out]
     for kind, lines in (("labels", labels), ("files", files)):
+        path = out.with_name(f"{out.stem}_{kind}.txt")
         if lines:
-            written.append(out.with_name(f"{out.stem}_{kind}.txt"))
-            write_text(written[-1], "".join(f"{printable(line)}\n" for line in lines))
+            write_text(path, "".join(f"{printable(line)}\n" for line in lines))
+            written.append(path)
+        elif path.exists():  # It may be the user's own, so it stays.
+            log.warning("%s is older than these features. Remove it, unless it lists their rows.", path)
     return written
 
 

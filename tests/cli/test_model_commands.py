@@ -9,6 +9,7 @@ from scipy.io import loadmat, savemat
 from sklearn.metrics import balanced_accuracy_score, confusion_matrix, top_k_accuracy_score
 
 from synczsl import ZeroShotClassifier, load_dataset
+from synczsl.reporting.feature_export import write_npy
 from tests.cli.commands import (
     FEW_CANDIDATES,
     refusal,
@@ -156,6 +157,13 @@ def test_a_models_backbone_extracts_photos_that_it_then_classifies_alike(tmp_pat
     )
     assert [row["top"] for row in of_photos] == [row["top"] for row in of_file]
     assert (tmp_path / "x_files.txt").read_text().splitlines() == [row["input"] for row in of_photos]
+
+
+def test_extract_names_a_list_that_earlier_features_left(tmp_path, caplog):
+    (tmp_path / "x_files.txt").write_text("a.jpg\n")
+    write_npy(tmp_path / "x.npy", [np.eye(2)], ["cat", "dog"], [])
+    assert "x_files.txt is older than these features" in caplog.text
+    assert (tmp_path / "x_files.txt").read_text() == "a.jpg\n"
 
 
 def test_extract_never_replaces_anothers_splits(noisy, tmp_path):
