@@ -29,6 +29,7 @@ _ADVICE = {  # for the kinds of columns that are left out
     "splits": "The classes to hold out are those in unseen.txt, or in dataset.unseen_file.",
 }
 _NINES = re.compile(r"-?9{3,}(\.0)?")  # a code for unknown
+_NAMING = re.compile("species|name|taxon", re.IGNORECASE)
 _LIST_ITEM = re.compile(r".*\.\d+")
 
 Categories = Mapping[str, Sequence[str]]  # as in `Descriptions`
@@ -220,6 +221,8 @@ def _read_traits(body: Grid, columns: Sequence[str], expected: Sequence[str]) ->
     if not kept:
         fix = f"If {listed(columns)} is prose, add semantic=text semantic.path={body.path.name}."
         raise InputError(f"{body.path} has no column of numbers or of categories that classes share. {fix}")
+    naming = (columns[at] for at in by_kind["text"] if expected and _NAMING.search(columns[at]))
+    name_unused(body.path, "column", naming, "If it names the classes, remove the column that does now.")
     for kind, advice in _ADVICE.items():
         name_unused(body.path, "column", (columns[at] for at in by_kind[kind]), "" if expected else advice)
     if not expected:

@@ -12,6 +12,7 @@ from synczsl.data.names import count_known, listed, loose_key, name_key, spellin
 from synczsl.io.cell_grid import Column, Grid, is_word, numbered
 from synczsl.io.headings import CLASS_HEADINGS, heads_bookkeeping, heads_ids, heads_row_numbers
 
+_RANKS = ("kingdom", "phylum", "order", "family", "genus")
 _HEADS_VALUES = re.compile(r".*(value|score|mean|state)")
 _HEADS_TRAITS = re.compile(r"(attribute|trait).*")
 _HEADS_LONG = re.compile(r"(attribute|trait).*|.*value|score|mean|state")  # but not `speed score`
@@ -55,7 +56,7 @@ def name_column(columns: Sequence[Column], known: Sequence[str], expected: Seque
         count = count_classes(column, known) if is_free(column) else 0
         may_name = is_worded(column) or at in (headed or [0])
         by_values = (count > 0 and column.has_words, count, may_name, is_free(column), tells_apart(column))
-        is_usual = at in headed or (at < 2 and not heads_ids(heading))
+        is_usual = at in headed or (at < 2 and not heads_ids(heading) and heading not in _RANKS)
         return *by_values, column.has_words, heading == "class", is_usual, -at
 
     best = max(range(len(columns)), key=merit)
@@ -103,7 +104,9 @@ def widened(table: Grid) -> Grid:
     traits, rest = _spelt_one_way(key), [column for column in others if column is not key]
     measured = [column for column in rest if not heads_bookkeeping(column.heading)]
     varying = [x for x in measured if all(_count_pairs(y, x) > len(y.distinct) for y in (names, traits))]
-    found = [x for x in rest if _HEADS_VALUES.fullmatch(name_key(x.heading))] or varying or measured
+    headed = [x for x in rest if _HEADS_VALUES.fullmatch(name_key(x.heading))]
+    plainest = [x for x in headed if all(len(x.heading) <= len(y.heading) for y in headed)]  # no `verbatim…`
+    found = plainest or varying or measured
     is_headed = any(_HEADS_LONG.fullmatch(name_key(column.heading)) for column in (key, *found))
     is_full = len(names.cells) > 0.75 * len(names.distinct) * len(traits.distinct)
     loses_numbers = any(not column.has_words for column in measured if column not in found)
@@ -112,7 +115,8 @@ def widened(table: Grid) -> Grid:
     say_once(f"{table.path}: each attribute under {listed([traits.shown])} becomes a column.")
     advice = "It varies within an attribute; if it holds units, convert to one."
     for column in (column for column in rest if column is not found[0]):
-        name_unused(table.path, "column", [column.shown], advice if column in varying else "")
+        has_units = "unit" in column.heading.lower() and _count_pairs(traits, column) > len(traits.distinct)
+        name_unused(table.path, "column", [column.shown], advice if has_units or column in varying else "")
     values = dict(zip(zip(names.cells, traits.cells, strict=True), found[0].cells, strict=True))
     rows = [[name, *(values.get((name, trait), "") for trait in traits.distinct)] for name in names.distinct]
     header = [names.heading, *traits.distinct]

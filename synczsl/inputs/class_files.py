@@ -120,6 +120,8 @@ def with_ids(class_list: Listing, labels: Sequence[str], others: Sequence[str]) 
         places = set(numbers)
         return all(at in places or name_key(x) in unseen for at, x in enumerate(class_list.names, start))
 
+    if starts[1:] and name_key(class_list.names[0]) == "background":  # as detectors' lists begin
+        starts = [0]
     starts = starts if len(starts) < 2 else list(filter(covers_every_class, starts))
     if len(starts) != 1:
         span = f"The labels run from {min(numbers)} to {max(numbers)}"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from synczsl.data.findings import name_unused, say_once, warn_once
 from synczsl.data.names import count_known, find_names, listed, name_key
 from synczsl.errors import InputError
-from synczsl.io.cell_grid import Column, is_word
+from synczsl.io.cell_grid import Column, counts_up, is_word
 from synczsl.io.headings import (
     SPLIT_NAMES,
     TEST_NAMES,
@@ -160,7 +160,9 @@ class Roles:
     def _label_columns(self, must_be_marked: bool) -> list[Column]:
         """One column of classes, or several of one-hot labels, or none."""
         if self.chosen.label_column:
-            return [self._named(self.chosen.label_column, "label_column")]
+            named = self._named(self.chosen.label_column, "label_column")
+            spelt = self.find(f"{named.heading} name")  # as Hugging Face's numbers are
+            return [spelt if spelt and _merit(spelt, self.known).is_known and not named.has_words else named]
         known = self.known
         columns = [each for each in self.left if each.heading != self.chosen.split_column]
         is_headed = any(heads_labels(x.heading) and not count_known([x.heading], known) for x in columns)
@@ -266,7 +268,9 @@ def key_column(columns: Sequence[Column]) -> Column | None:
 
     def merit(column: Column) -> tuple[bool, ...]:
         is_headed = heads_ids(column.heading) or heads_labels(column.heading)
-        return column.holds_files, is_headed, not column.holds_values, heads_row_numbers(column.heading)
+        is_specific = is_headed and not counts_up(column.cells)  # `image_id`, beside an `id` that counts
+        is_index = heads_row_numbers(column.heading)
+        return column.holds_files, is_headed, not column.holds_values, is_specific, is_index
 
     usable = [each for each in columns if (each.holds_files or not each.repeats) and any(merit(each))]
     return max(usable, key=merit, default=None)

@@ -31,7 +31,7 @@ FEATURE_SUFFIXES = (*CONTAINER_SUFFIXES, *TABLE_SUFFIXES)
 _MATRIX_NAMES = ("features", "feature", "feats", "embeddings", "x")
 _COLUMN_NAMES = ("feature names", "columns")
 _CLASS_LISTS = ("classes", "class names", "classnames", "label names", "target names")
-_KEY_LISTS = r"((image|img|photo|sample|file)_?)?(files|paths|ids|keys)|(file|image)_?(names|list)"
+_KEY_LISTS = r"((image|img|photo|sample|file)_?)?(files|paths|ids|keys)|(file|image|img|photo)_?(names|list)"
 _LABEL_WORDS = {"label", "labels", "y", "target", "targets"}
 _FEATURE_WORDS = {"feature", "features", "feats", "x", "embeddings"}
 _SPLIT_WORDS = re.compile(
@@ -261,7 +261,7 @@ def find_shards(folder: Path) -> list[Path]:
     arrays = [path for path in folder.glob("[!.]*") if path.suffix.lower() == ".npy"]
     shards = [path for path in arrays if not _holds_labels(path)] or arrays
     if not shards:
-        raise InputError(f"{folder} holds no .npy shards.")
+        raise InputError(f"{folder} holds no .npy shards. For another format, name one file with all rows.")
     return sorted(shards, key=natural)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from synczsl.data.findings import MOST_NAMED, name_unused, say_once
+from synczsl.data.findings import MOST_NAMED, name_unused, say_once, warn_once
 from synczsl.data.names import count_known, find_names, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows
@@ -102,6 +102,8 @@ def features_of(table: NumberTable, path: Path, rows: int | None, aside: Sequenc
         say_once(f"{path}: the columns {headed} are not features.")
     if len(kept) < values.shape[1]:
         values, names = values[:, kept], [names[column] for column in kept]
+    for row in np.flatnonzero(np.isin(values, (-999, -9999)).any(axis=1))[:1]:
+        warn_once(f"{path}: entry {row + 1} has -999 or -9999. If that means unknown, remove such rows.")
     return NamedRows(values, names, beside, headings=table.headings)
 
 
@@ -124,6 +126,7 @@ def _vector_in(table: Grid) -> range:
     """The columns that a JSON record's list of numbers was spread over."""
     header = (table.header or ()) if table.has_records else ()
     starts = [at for at, x in enumerate(header) if x.endswith(".0") and is_value(table.rows[0].cells[at])]
+    starts = [at for at in starts if "box" not in header[at].lower()]
     if len(starts) > 1:
         raise InputError(f"{table.path} must have fields of numbers, or one field of vectors.")
     if not starts:

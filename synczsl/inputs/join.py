@@ -19,6 +19,7 @@ from synczsl.inputs.lists import list_columns, listing_of, no_class_column
 from synczsl.inputs.row_keys import by_folders, matching_column, places_among, with_folders
 from synczsl.io.annotations import find_annotations
 from synczsl.io.cell_grid import Column, counts_up
+from synczsl.io.guards import near_top
 from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES, splits_of
 from synczsl.io.parquet import photo_shards, unpacked
 from synczsl.io.table_formats import TABLE_SUFFIXES
@@ -67,12 +68,13 @@ def of_features(
         return _labelled_inside(stored.features(), known, path, chosen)
 
     is_unordered = bool(Attempt(lambda: any(file.rows_by_name for file in stored.files)).value)
-    if is_unordered or not counts_up(labels.keys):  # The keys say how many of the labels have a row.
+    by_key = is_unordered or not counts_up(labels.keys) or (labels.keys and _names_its_rows(stored))
+    if by_key:  # The keys say how many of the labels have a row.
         labels = _in_order_of(stored.features(), labels, path, is_unordered)
     features = Attempt(partial(stored.features, len(labels.names)))
     if features.fault:
         return Examples(labels, features=features.get)
-    if labels.keys and counts_up(labels.keys):
+    if labels.keys and not by_key:
         labels = _in_order_of(features.get(), labels, path)
     beside = with_folders(features.get().beside, path, known)
     key = matching_column(beside, Column("id", labels.keys))
@@ -84,6 +86,12 @@ def of_features(
     roles.take([column for column in roles.left if column.cells == labels.splits])
     roles.name_unused(labels.names)
     return Examples(labels, features=features.get)
+
+
+def _names_its_rows(stored: FeatureFiles) -> bool:
+    """Whether the features have keys that do more than count them."""
+    keys = Attempt(lambda: key_column(stored.features().beside)).value
+    return keys is not None and not counts_up(keys.cells)
 
 
 def _in_label_file(
@@ -131,13 +139,18 @@ def _in_order_of(features: StoredRows, labels: Listing, path: Path, is_unordered
         name_unused(labels.path, "label", (labels.keys[place] for place in unpaired))
         return labels.at(found)
     # Row numbers may count from 0 in one file and from 1 in the other, or stand beside file names.
-    are_names = keys is not None and not (counts_up(keys.cells) or counts_up(labels.keys))
-    if keys and (is_unordered or (are_names and (found or is_file_name(keys.cells[0])))):
+    are_numbered = counts_up(keys.cells if keys else ()), counts_up(labels.keys)
+    is_reordered = 2 * len(found) > len(places) and found != sorted(found)
+    are_names = keys and not any(are_numbered) and (found or is_file_name(keys.cells[0]))
+    if keys and (is_unordered or is_reordered or are_names):
         missing = [cell for cell, place in zip(keys.cells, places, strict=True) if place is None]
         fix = "Give each row's name beside its class."
         raise InputError(f"{labels.path} has no label for the rows {listed(missing, 4)} of {path}. {fix}")
-    if not counts_up(labels.keys):
-        warn_once(f"{path} does not name its rows as {labels.path} does, so they are paired in order.")
+    if not all(are_numbered):
+        advice = f"Name them alike, in a column or in {path.stem}_files.txt."
+        warn_once(
+            f"{path} does not name its rows as {labels.path} does, so they are paired in order. {advice}"
+        )
     return labels
 
 
@@ -179,8 +192,25 @@ class PhotoLabels:
         """
         label_file = None if label_file in self.shards else label_file
         tables = self._given_tables(label_file) if label_file else self._found_tables(home or self.root)
-        if tables:
-            return self._as_listed([table.settled([*self.known, *self.paths]) for table in tables])
+        tables = [table.settled([*self.known, *self.paths]) for table in tables]
+        examples = self._as_listed(tables) if tables else self._as_in_folders(hint)
+        return examples if examples.labels.splits else self._with_test_list(examples, home or self.root)
+
+    def _with_test_list(self, examples: Examples, home: Path) -> Examples:
+        """Photos are held out by a list of them, such as Food-101's meta/test.txt or Pascal VOC's."""
+        labels = examples.labels
+        sources = labels.sources or [labels.path]
+        lists = near_top(home, ".txt", stem="test") + near_top(home, ".csv", stem="test")
+        for file in (file for file in lists if not any(map(file.samefile, sources))):
+            for column in Attempt(partial(list_columns, file, self.known)).value or ():
+                places = places_among(column.cells, self.paths)
+                tests = {self.photos[place] for place in places if place is not None}
+                if len(tests) == len(places) and not counts_up(column.cells):
+                    splits = ["test" if photo in tests else "train" for photo in examples.photos]
+                    return replace(examples, labels=replace(labels, splits=splits, sources=[*sources, file]))
+        return examples
+
+    def _as_in_folders(self, hint: str) -> Examples:
         root, names, headings = self.root, self.by_folder.names, self.chosen.headings
         if headings:
             raise InputError(f"No table labels the photos in {root}, so there is no column {headings[0]!r}.")
@@ -333,7 +363,9 @@ def usual_tables(root: Path, home: Path) -> list[Path]:
     if tables := in_splits or _usual_in(root) or _usual_in(home):
         return tables
     annotations = find_annotations(home)
-    are_annotations = all(path in annotations or path.stem.lower() == "unseen" for path in of_splits)
+    are_annotations = all(
+        path.suffix.lower() == ".json" or path.stem.lower() == "unseen" for path in of_splits
+    )
     return annotations if annotations and are_annotations else of_splits
 
 

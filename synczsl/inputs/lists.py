@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from synczsl.data.findings import name_unused, say_once, warn_once
-from synczsl.data.names import count_known, listed, name_key
+from synczsl.data.names import count_known, is_file_name, listed, name_key
 from synczsl.errors import InputError
 from synczsl.inputs.class_columns import count_classes, name_column, tells_apart
 from synczsl.inputs.column_roles import NOTHING_CHOSEN, Chosen, Listing, Roles, class_names, key_column
@@ -61,7 +61,11 @@ def read_class_list(path: Path, known: Sequence[str] = (), may_skip: bool = True
     splits = roles.take_splits(None)
     names = roles.take([_names_among(roles.left or columns, known)])[0]
     alike = [column for column in roles.left if len(column.cells) == len(names.cells)]
-    keys = next((x for x in alike if not x.repeats and count_classes(x, known)), None) or key_column(alike)
+    ids = [column for column in alike if not column.repeats and count_classes(column, known)]
+    counters = [column for column in alike if counts_up(column.cells) and count_known(column.cells, known)]
+    keys = next(iter(ids + counters), None) or key_column(alike)
+    rivals = (x.shown for x in ids[1:] if not (x.has_words or ids[0].has_words or x.cells == ids[0].cells))
+    name_unused(path, "column", rivals, "If the labels are its ids, remove the other column of ids.")
     is_unmatched = not any(count_known(column.cells, known) for column in columns)
     if is_unmatched and keys and not (keys.heading or keys.has_words or counts_up(keys.cells)):
         advice = "If they are part of the names, put each line in double quotes."
@@ -94,7 +98,8 @@ def _under_heading(columns: list[Column], known: Sequence[str], path: Path, may_
     if may_skip and matched and _is_heading(cells[0], cells[1:], set(map(name_key, known)), path):
         say_once(f"{path}: skipped the heading {listed(cells[:1])}.")
         return [Column(column.cells[0], column.cells[1:]) for column in columns]
-    if is_likely or (matched and is_table(path)) or matched == len(cells) - 1 > 2:
+    has_id = len(columns) > 1 and is_key(columns[0].cells[0])
+    if is_likely or (matched and is_table(path) and not has_id) or matched == len(cells) - 1 > 2:
         advice = "Start the list with the heading 'class'."
         warn_once(f"{path}: {listed(cells[:1])} may be a heading, but is read as a class. {advice}")
     return columns
@@ -256,9 +261,10 @@ def _keyed(lines: Sequence[str], known: Sequence[str]) -> list[Column]:
         keys.append(match[1])
         names.append(match[2].strip())
     are_classes = not known or count_known(names, known) or all(name.isdecimal() for name in names)
-    if not (keys and are_classes and len(set(keys)) == len(keys)):
+    are_paths = all(map(is_file_name, names))  # as in CUB's images.txt
+    if not (keys and (are_classes or are_paths) and len(set(keys)) == len(keys)):
         return []
-    return [Column("", keys), Column("class", names)]
+    return [Column("", keys), Column("" if are_paths else "class", names)]
 
 
 def _is_heading(first: str, below: Sequence[str], keys: set[str], path: Path) -> bool:

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from synczsl.data.findings import Attempt, say_once, warn_once
-from synczsl.data.names import count_known, is_file_name, listed
+from synczsl.data.names import count_known, is_file_name, listed, name_key
 from synczsl.data.photos import find_photos
 from synczsl.errors import InputError
 from synczsl.inputs.attribute_tables import Matrix, names_in_table
 from synczsl.inputs.class_columns import possible_names
-from synczsl.inputs.class_files import classes_in, column_names, find_list, list_path
+from synczsl.inputs.class_files import classes_in, column_names, find_list, in_order, list_path
 from synczsl.inputs.class_matrix import default_matrix, read_matrix
 from synczsl.inputs.column_roles import NOTHING_CHOSEN, Chosen, Listing, class_column, one_hot_columns
 from synczsl.inputs.discover import USUAL_NAMES, FolderFiles, split_folders
@@ -90,7 +90,11 @@ class FolderParts:
     def class_list(self) -> Listing | None:
         """In a file of its own, or else in the feature file, whose faults are for `examples` to report."""
         known = [*self.used_names, *self._names_in_descriptions]
-        return find_list(self.files, "class_file", known) or Attempt(self.samples.class_list).value
+        beside, inside = find_list(self.files, "class_file", known), Attempt(self.samples.class_list).value
+        if beside and inside and list(map(name_key, in_order(beside))) != list(map(name_key, inside.names)):
+            advice = "The first is used; remove it if the labels count the second."
+            warn_once(f"{beside.path} and {inside.path} list the classes differently. {advice}")
+        return beside or inside
 
     @_part
     def column_list(self) -> list[str]:
@@ -219,7 +223,9 @@ class FolderSamples:
                 raise InputError(fault + hint)
             warn_once(f"{fault} The photos are used instead.")
         if folders:
-            return PhotoLabels(folders, root, known, chosen).examples(label_file, files.folder, hint)
+            photos = PhotoLabels(folders, root, known, chosen)
+            files.remarked.update(photos.shards)
+            return photos.examples(label_file, files.folder, hint)
 
         labels = read_listing(label_file, known, chosen) if label_file else None
         has_photos = self.use_images or any(photo.parent == root for photo in self._loose_photos)

@@ -21,6 +21,7 @@ Record = dict[str, Any]
 def find_annotations(folder: Path) -> list[Path]:
     """By their content: the COCO files in `folder`; or else the folder that holds all of VOC's."""
     coco = [file for file in near_top(folder, ".json") if _has(file, *(f'"{x}"' for x in COCO_LISTS))]
+    coco = [file for file in coco if "keypoints" not in file.name] or coco  # Those list photos again.
     voc = [file.parent for file in near_top(folder, ".xml") if _has(file, "<annotation", "<object")]
     return [Path(os.path.commonpath(voc))] if voc and not coco else coco
 
@@ -33,12 +34,18 @@ def _has(file: Path, *marks: str) -> bool:
 def coco_records(content: Record, path: Path) -> list[Record]:
     """Each image's fields with those of its category, joined through the annotations' ids."""
     with reading(path, "a COCO file, whose annotations give the ids of its images and categories"):
-        images = {image["id"]: {"file_name": image["file_name"], **image} for image in content["images"]}
-        classes = {x["id"]: {f"category {key}": x[key] for key in x} for x in content["categories"]}
+        images = {_id(x, "image"): {"file_name": x["file_name"], **x} for x in content["images"]}
+        classes = {
+            _id(x, "category"): {f"category {key}": x[key] for key in x} for x in content["categories"]
+        }
         if len(images) + len(classes) < len(content["images"]) + len(content["categories"]):
             raise ValueError("an id stands twice")
         objects = [images[each["image_id"]] | classes[each["category_id"]] for each in content["annotations"]]
         return _one_for_each_photo(objects, path)
+
+
+def _id(record: Record, kind: str) -> Any:
+    return record["id" if "id" in record else f"{kind}_id"]
 
 
 def voc_records(folder: Path) -> list[Record]:
@@ -49,7 +56,7 @@ def voc_records(folder: Path) -> list[Record]:
         with reading(file, "a Pascal VOC file"):
             annotation = ElementTree.parse(file)
         photo = file.relative_to(folder).with_suffix(Path(annotation.findtext("filename", "")).suffix)
-        split = {"split": "test" if file.stem in tests else "train"} if tests else {}
+        split = {"split": "test" if tests & {file.stem, photo.name} else "train"} if tests else {}
         for name in annotation.findall("object/name"):
             objects.append({"file_name": photo.as_posix(), "class": name.text, **split})
     return _one_for_each_photo(objects, folder)

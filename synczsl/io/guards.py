@@ -37,9 +37,9 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is damaged, cut short, or not {kind} ({brief(error)}).") from error
 
 
-def near_top(folder: Path, suffix: str) -> list[Path]:
+def near_top(folder: Path, suffix: str, stem: str = "[!.]*") -> list[Path]:
     """The visible, readable files with this suffix, in `folder` and up to two levels below it."""
-    patterns = ("[!.]*", "[!.]*/[!.]*", "[!.]*/[!.]*/[!.]*")
+    patterns = (f"{stem}.*", f"[!.]*/{stem}.*", f"[!.]*/[!.]*/{stem}.*")
     files = (file for pattern in patterns for file in folder.glob(pattern) if file.suffix.lower() == suffix)
     return sorted(file for file in files if file.is_file() and os.access(file, os.R_OK))
 

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from synczsl.data.names import is_file_name, name_key
-from synczsl.io.cell_grid import Cell, counts_up, text_of
+from synczsl.data.names import is_file_name, name_key, split_camel_case
+from synczsl.io.cell_grid import Cell, counts_up, is_value, text_of
 
 CLASS_HEADINGS = frozenset(
     {"class", "classes", "class name", "classname", "name", "label", "labels", "category", "species"}
@@ -58,7 +58,9 @@ def split_named_by(name: str) -> str:
     """`train`, for a file or a folder named train, train_labels or train2017; or else ""."""
     if SPLIT_NAMES.fullmatch(name):
         return name
-    words = set(filter(SPLIT_NAMES.fullmatch, re.findall(r"[^\W\d_]+", name.lower())))
+    spaced = re.sub(r"(set|images|data)\b", " ", split_camel_case(name).lower())  # TrainSet, testimages
+    spaced = re.sub("h[oe]ld.?out", "test", spaced)
+    words = set(filter(SPLIT_NAMES.fullmatch, re.findall(r"[^\W\d_]+", spaced)))
     decisive = {word for word in words if word.startswith(("train", "test", "eval"))} or words  # test-dev
     return decisive.pop() if len(decisive) == 1 else ""
 
@@ -89,10 +91,11 @@ def heads_bookkeeping(heading: str) -> bool:
 
 
 def outside_runs(headings: Sequence[str]) -> list[int]:
-    """The places of the headings that are in no numbered run, such as `f0`, `f1`, …"""
+    """The places of the headings outside the long numbered runs, such as `f0`, `f1`, …"""
     stems = [re.sub(r"\d+$", "#", heading) for heading in headings]
     counts = Counter(stems)
-    return [at for at, stem in enumerate(stems) if counts[stem] < SHORTEST_RUN]
+    shortest = max(SHORTEST_RUN, max(counts.values()) / 4)
+    return [at for at, stem in enumerate(stems) if counts[stem] < shortest]
 
 
 def is_key(cell: str) -> bool:
@@ -101,6 +104,7 @@ def is_key(cell: str) -> bool:
 
 
 def is_pandas_header(cells: Sequence[Cell]) -> bool:
-    """Column numbers, after a blank corner above the index or beside a column such as `label`."""
-    numbers = [cell for cell in cells if cell != "" and not heads_bookkeeping(text_of(cell))]
-    return 0 < len(numbers) < len(cells) and counts_up(numbers)
+    """Column numbers, after a blank corner above the index or beside a column such as `label`; or many."""
+    numbers = list(filter(is_value, cells))
+    usual = [cell == "" or heads_bookkeeping(text_of(cell)) for cell in cells if not is_value(cell)]
+    return bool(numbers and usual) and counts_up(numbers) and (any(usual) or len(numbers) >= 2 * SHORTEST_RUN)

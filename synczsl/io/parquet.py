@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from synczsl.data.findings import say_once
+from synczsl.data.findings import say_once, warn_once
 from synczsl.data.names import is_file_name, listed
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Cell, Column, Expect, Grid, NumberTable, numbered, text_of
 from synczsl.io.guards import check_memory, near_top, reading
-from synczsl.io.headings import splits_of
+from synczsl.io.headings import split_named_by, splits_of
 from synczsl.runtime.configs import cache_folder
 from synczsl.runtime.files import write_bytes, write_text
 
@@ -38,6 +38,7 @@ def parse_numbers(path: Path) -> NumberTable:
     columns, index = _arrays(path)
     vectors = [name for name, array in columns.items() if isinstance(array[0], np.ndarray)]
     scalars = [name for name, array in columns.items() if array.dtype.kind in "biuf" and name not in index]
+    vectors = [name for name in vectors if "box" not in name.lower()]
     numeric = vectors or scalars
     if len(vectors) > 1 or not numeric:
         raise InputError(f"{path} must have columns of numbers, or one column of vectors.")
@@ -62,6 +63,11 @@ def _arrays(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
         if len(set(table.column_names)) < table.num_columns:
             raise InputError(f"{path} has two columns of one name. Rename one.")
         columns = {name: table[name].to_numpy() for name in table.column_names}
+        for name, classes in _class_labels(file).items():
+            if name in columns and columns[name].dtype.kind in "iu":
+                columns[f"{name} name"] = np.array(
+                    [classes.get(x, "") for x in columns[name].tolist()], object
+                )
         levels = (table.schema.pandas_metadata or {}).get("index_columns", [])
         for level in levels:  # Of an evenly spaced index, pandas stores only the ends and the step.
             if isinstance(level, dict) and level["name"] is not None:
@@ -99,6 +105,7 @@ def _photo_column(path: Path) -> str | None:
         schema = file.schema_arrow
     names = [field.name for field in schema if _PHOTO_FIELD.fullmatch(f"{field.name}: {field.type}")]
     types = "\n".join(str(field.type) for field in schema if not _GEOMETRY.search(field.name))
+    names.sort(key=lambda name: not name.startswith(("im", "photo")))  # A mask may come first.
     return names[0] if names and not _FEATURE_TYPES.search(types) else None
 
 
@@ -108,6 +115,8 @@ def unpacked(shards: Sequence[Path]) -> Path:
     digests = (f"{split} {hashlib.sha256(x.read_bytes()).hexdigest()}" for x, split in splits.items())
     folder = cache_folder() / "photos" / hashlib.sha256(" ".join(digests).encode()).hexdigest()[:16]
     say_once(f"The photos in {listed(map(str, shards), 3)} are read from their unpacked copy, {folder}.")
+    if len(configs := {str(x.parent) for x in shards if not split_named_by(x.parent.name)}) > 1:
+        warn_once(f"{listed(sorted(configs))} are read together. To read one, set dataset.image_folder.")
     if not (folder / "metadata.jsonl").exists():  # It is written last.
         lines: dict[str, str] = {}
         for number, (photo, record) in enumerate(chain.from_iterable(map(_rows, splits, splits.values())), 1):
@@ -124,15 +133,20 @@ def _rows(shard: Path, split: str) -> Iterator[tuple[dict[str, Any], dict[str, A
     """Each row's photo, and its plain fields with a `ClassLabel`'s name. A row labelled -1 has no fields."""
     column = _photo_column(shard)
     with _opened(shard) as file:
-        described = json.loads((file.schema_arrow.metadata or {}).get(b"huggingface", "{}"))
-        fields = described.get("info", {}).get("features", {})
-        classes = {key: dict(enumerate(field["names"])) for key, field in fields.items() if "names" in field}
+        classes = _class_labels(file)
         for row in chain.from_iterable(batch.to_pylist() for batch in file.iter_batches(64)):
             photo = row[column] if isinstance(row[column], dict) else {"bytes": row[column]}
             photo["bytes"] = photo["bytes"] or (shard.parent / photo["path"]).read_bytes()  # if only linked
             record = {key: value for key, value in row.items() if isinstance(value, str | int | float)}
             names = {f"{key} name": classes[key].get(row[key]) for key in classes if key in row}
             yield photo, {} if None in names.values() else {"split": split} | record | names
+
+
+def _class_labels(file: Any) -> dict[str, dict[int, str]]:
+    """The names that Hugging Face's `ClassLabel` columns give their numbers, by column."""
+    described = json.loads((file.schema_arrow.metadata or {}).get(b"huggingface", "{}"))
+    fields = described.get("info", {}).get("features", {})
+    return {key: dict(enumerate(field["names"])) for key, field in fields.items() if "names" in field}
 
 
 def _cell(value: Any) -> Cell:

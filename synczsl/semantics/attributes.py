@@ -130,13 +130,15 @@ def without_codes(given: Descriptions, seen: np.ndarray, where: str) -> Descript
 
 
 def _is_far(values: np.ndarray) -> np.ndarray:
-    """Where a value is far larger than the others of its column, or is the -1 among shares from 0 to 1."""
+    """Where a value lies beyond a wide gap in the upper half of its column, or is a lone code such as -1."""
     sizes = np.abs(values)
-    next_largest = np.where(sizes < sizes.max(axis=0), sizes, 0).max(axis=0)
     usual = np.median(sizes[sizes > 0]) if sizes.any() else 0
-    is_far = (next_largest > 0) & (sizes > FAR * np.maximum(next_largest, usual))
+    upper_half = np.sort(sizes, axis=0)[(len(sizes) - 1) // 2 :]
+    below, above = upper_half[:-1], upper_half[1:]
+    is_gap = (below > 0) & (above > FAR * np.maximum(below, usual))
+    is_far = sizes >= np.where(is_gap, above, np.inf).min(axis=0, initial=np.inf)
     has_one_negative = len(np.unique(values[values < 0])) == 1 and (values % 1).any()
-    return is_far | (has_one_negative & (values <= -values.max()))
+    return is_far | (has_one_negative & (np.isin(values, (-1, -9)) | (values <= -values.max())))
 
 
 def fit_traits(given: Descriptions, seen_count: int, where: str) -> Descriptions:

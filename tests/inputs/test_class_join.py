@@ -323,3 +323,36 @@ def test_a_label_is_no_heading_in_the_class_list(tmp_path, form):
     np.save(tmp_path / "attributes.npy", TRAITS.to_numpy())
     found = traits_of(write(tmp_path, {"classes.csv": list(map(form.format, range(8), names))}, names))
     np.testing.assert_allclose(found.loc[names], TRAITS)
+
+
+def test_far_values_do_not_hide_each_other(tmp_path, caplog):
+    table = WIDE.copy()
+    table.loc[[1, 2], "mask"] = 85, 62
+    task_of(write(tmp_path, {"attributes.csv": table}))
+    assert "has 85 under 'mask', which is far unlike the other values (2 in all)" in warnings_in(caplog)
+
+
+def test_a_lone_minus_one_among_measurements_is_named(tmp_path, caplog):
+    table = WIDE.assign(mask=[12.5, -1, 30, 41, 18, 22, 9, 35])
+    task_of(write(tmp_path, {"attributes.csv": table}))
+    assert "has -1 under 'mask'" in warnings_in(caplog)
+
+
+def test_of_several_columns_of_values_a_long_table_gives_the_plainest(tmp_path):
+    table = LONG.assign(verbatimTraitValue=10 * LONG["value"], basis_of_value="measurement")
+    assert_same(traits_of(write(tmp_path, {"attributes.csv": table})), TRAITS)
+
+
+def test_a_class_with_units_of_its_own_is_named(tmp_path, caplog):
+    table = LONG.assign(unit=np.where(LONG["species"] == "drask", "m", "cm"))
+    task_of(write(tmp_path, {"attributes.csv": table}))
+    assert "'unit' is not used. It varies within an attribute" in warnings_in(caplog)
+
+
+def test_new_species_are_not_named_after_their_families(tmp_path, model, caplog):
+    new = WIDE[6:].assign(species=["ivold", "jessop"]).rename(columns={"species": "scientific_name"})
+    for rank in ("family", "class"):
+        new.assign(**{rank: GROUPS[:2]})[[rank, *new]].to_csv(tmp_path / f"{rank}.csv", index=False)
+    assert set(model.predict(X, tmp_path / "family.csv")) <= {"ivold", "jessop"}
+    model.predict(X, tmp_path / "class.csv")
+    assert "'scientific_name' is not used. If it names the classes" in warnings_in(caplog)

@@ -21,6 +21,7 @@ from synczsl.inputs.batches import Columns, as_batches
 from synczsl.inputs.feature_files import open_features
 from synczsl.inputs.labelled import as_labelled, training_batch
 from synczsl.io import delimited, guards
+from synczsl.io.headings import outside_runs
 from synczsl.loader import load_dataset
 from tests.inputs.test_layouts import (
     CLASSES,
@@ -94,7 +95,44 @@ def in_order(features):
     return features | {"labels.txt": lines(LABELS)}
 
 
+def embedded_shard(path):
+    """Numbered as its own metadata says, and not as `CLASSES` is."""
+    described = {"info": {"features": {"label": {"names": CLASSES[::-1], "_type": "ClassLabel"}}}}
+    table = pa.table({"embedding": X.tolist(), "bbox": [[1.0, 2, 3, 4, 5]] * 8, "label": 4 - NUMBERS})
+    parquet.write_table(table.replace_schema_metadata({"huggingface": json.dumps(described)}), path)
+
+
+def with_ids(table, ids, rows=ROWS):
+    return csv(pd.DataFrame(table).assign(**ids).iloc[list(rows)])
+
+
 FEATURES = {
+    "Hugging Face's names": {"features.parquet": embedded_shard, "classes.txt": lines(CLASSES)},
+    "a box beside columns": {
+        "features.parquet": EMBEDDING.assign(bbox=[[1.0, 2, 3, 4]] * 8, label=LABELS).to_parquet
+    },
+    "a counter beside the real ids": {
+        "features.csv": csv(EMBEDDING.assign(id=ROWS, image_id=IDS)),
+        "labels.csv": csv(
+            pd.DataFrame({"id": ROWS, "image_id": IDS, "class": LABELS}).iloc[ORDER].assign(id=ROWS)
+        ),
+    },
+    "more labels than rows": {
+        "features.csv": with_ids(EMBEDDING, {"id": range(1, 9)}, ORDER),
+        "labels.csv": with_ids({"class": LABELS + LABELS[:2]}, {"id": range(1, 11)}, range(10)),
+    },
+    "numbered paths": {
+        "features.npy": npy(X),
+        "labels.txt": lines(f"{row + 1} {path}" for row, path in enumerate(PATHS)),
+    },
+    "pandas' numbers and a column of text": {
+        "features.csv": csv(pd.DataFrame(X).assign(label=LABELS, site=["marsh", "wood"] * 4))
+    },
+    "ImageNet's index": {
+        "features.npy": npy(X),
+        "labels.txt": lines(map(str, NUMBERS)),
+        "classes.json": text(json.dumps({at: [f"n0{at}7", name] for at, name in enumerate(CLASSES)})),
+    },
     "an axis in the middle": in_order({"features.npy": npy(X[:, None])}),
     "an axis in front": in_order({"features.npy": npy(X[None])}),
     "axes in a tensor": in_order(
@@ -180,6 +218,56 @@ FEATURES = {
 @pytest.mark.parametrize("name", FEATURES)
 def test_features_get_their_labels(tmp_path, name):
     assert_read(load_folder(folder_of(tmp_path, FEATURES[name])))
+
+
+def test_a_detectors_background_is_class_zero(tmp_path):
+    files = {"labels.txt": lines(map(str, NUMBERS + 1)), "classes.txt": lines(["__background__", *CLASSES])}
+    assert_read(load_folder(folder_of(tmp_path, {"features.npy": npy(X)} | files)))
+
+
+def test_names_that_ids_do_not_match_are_warned_of_until_they_do(tmp_path, caplog):
+    files = {"features.npy": npy(X[ORDER]), "labels.csv": with_ids({"class": LABELS}, {"id": range(1, 9)})}
+    load_folder(folder_of(tmp_path, files | {"features_files.txt": lines(f"a{x + 1}.png" for x in ORDER)}))
+    assert "paired in order. Name them alike, in a column or in features_files.txt" in caplog.text
+    lines(str(row + 1) for row in ORDER)(tmp_path / "features_files.txt")
+    assert_read(load_folder(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("files", "warning"),
+    [
+        (
+            {"features.csv": csv(EMBEDDING.assign(label=LABELS, emb_1=[0.5] * 7 + [-9999]))},
+            "entry 8 has -999",
+        ),
+        (
+            {
+                "features.npz": lambda path: np.savez(path, x=X, y=NUMBERS, class_names=CLASSES[::-1]),
+                "classes.txt": lines(CLASSES),
+            },
+            "list the classes differently",
+        ),
+        (
+            {
+                "features.npy": npy(X),
+                "labels.txt": lines(map(str, NUMBERS)),
+                "classes.csv": csv(
+                    pd.DataFrame({"id": range(5), "class_id": [2, 0, 3, 1, 4], "name": CLASSES})
+                ),
+            },
+            "'class_id' is not used. If the labels are its ids",
+        ),
+    ],
+)
+def test_what_leaves_a_doubt_is_warned_of(tmp_path, caplog, files, warning):
+    with caplog.at_level(logging.WARNING):
+        load_folder(folder_of(tmp_path, files))
+    assert warning in caplog.text
+
+
+def test_a_short_run_beside_a_long_one_is_named():
+    headings = [*map("emb_{}".format, range(32)), *map("prob_{}".format, range(5))]
+    assert outside_runs(headings) == [*range(32, 37)]
 
 
 def test_paths_give_features_their_splits(tmp_path):
@@ -273,6 +361,8 @@ PHOTOS = {
     | {"labels.csv": csv(pd.DataFrame({"observation_id": range(50, 58), "photo": IDS, "class": LABELS}))},
     "COCO": photos("images/{file}") | {"annotations.json": coco()},
     "COCO among the photos": photos("data/{file}") | {"data/result.json": coco(folder="data/")},
+    "COCO beside its keypoints": photos("images/{file}")
+    | {"annotations/instances.json": coco(), "annotations/person_keypoints.json": coco(TRAIN)},
     "VOC": photos("images/{file}") | voc("annotations/{stem}.xml"),
     "VOC with stale names": photos("{file}") | voc("{stem}.xml", inside="old.jpg"),
     "Parquet": {"data/train-00000-of-00001.parquet": shard(ORDER)},
@@ -285,6 +375,14 @@ PHOTOS = {
 }
 SPLIT_PHOTOS = {
     "inside classes": photos("images/{label}/{split}/{file}"),
+    "in one word": photos("images/{label}/{split}set/{file}"),
+    "in camel case": photos("images/TrainImages/{label}/{file}", TRAIN)
+    | photos("images/TestImages/{label}/{file}", TEST),
+    "a holdout": photos("images/{label}/train/{file}", TRAIN) | photos("images/{label}/holdout/{file}", TEST),
+    "Food-101's list": photos("images/{label}/{file}")
+    | {"meta/test.txt": lines(f"{LABELS[row]}/p{row}" for row in TEST)},
+    "a table of test photos": photos("images/{label}/{file}")
+    | {"test.csv": csv(pd.DataFrame({"label": LABELS, "file": FILES}).iloc[TEST])},
     "inside some classes": photos("images/{label}/{file}", TRAIN)
     | photos("images/{label}/Test/{file}", TEST),
     "between groups and classes": photos("images/birds/{split}/{label}/{file}"),
@@ -351,6 +449,20 @@ def test_a_container_may_be_named(tmp_path, name, keys):
     assert_read(load_folder(folder_of(tmp_path, PHOTOS[name]), **keys))
 
 
+def test_a_named_table_is_no_list_of_test_photos(tmp_path):
+    folder = folder_of(tmp_path, photos("images/{file}") | {"test.csv": SHUFFLED})
+    assert_read(load_folder(folder, label_file="test.csv"))
+
+
+def test_two_copies_of_a_parquet_data_set_are_named_until_one_is_chosen(tmp_path, caplog):
+    folder = folder_of(tmp_path, {"full/a.parquet": shard(ORDER), "small/a.parquet": shard(ORDER[::-1])})
+    load_folder(folder)
+    assert "are read together. To read one, set dataset.image_folder" in caplog.text
+    caplog.clear()
+    assert_read(load_folder(folder, image_folder="full"))
+    assert "a.parquet' is not used" not in caplog.text
+
+
 def test_a_model_takes_the_photos_in_a_parquet_file(tmp_path):
     shard(ORDER)(tmp_path / "a.parquet")
     (batch,) = as_batches(tmp_path / "a.parquet")
@@ -399,6 +511,13 @@ def test_the_advice_for_an_archive_works(tmp_path, kind, inside):
     [
         (in_order({"features.h5": hdf5(**BY_NAME)}), "Give each row's name beside its class"),
         (in_order({"features.h5": hdf5(**BY_NAME, q=X[0, :2])}), "all of one length"),
+        (
+            {
+                "features.csv": with_ids(EMBEDDING, {"id": ROWS}, ORDER),
+                "labels.csv": with_ids({"class": LABELS}, {"id": range(1, 9)}),
+            },
+            "has no label for the rows '0'",
+        ),
         (in_order({"features.npy": npy(X.reshape(8, 2, 2))}), r"shape \(8, 2, 2\)"),
         ({"features.csv": list_cells(lambda x: "[0.1 0.2 ... 0.3]")}, "line 2.*is not a list of 4 numbers"),
         (
