@@ -92,7 +92,7 @@ class Evidence:
         self.blocks = model.blocks
         self.names: list[str] = []
         self.attributes: set[str] = set()  # those of the names that a class can have or lack
-        self.measurements: set[str] = set()  # attributes that no class lacks, and that are not from 0 to 1
+        self.measurements: set[str] = set()  # those of the attributes that are higher or lower instead
         by_source = model.descriptions[model.descriptions.any(1)].split(model.space.widths, dim=1)
         for source, values in zip(model.space.sources, by_source, strict=True):
             names = KINDS[source.kind].column_names(source)
@@ -100,9 +100,7 @@ class Evidence:
             self.names += names + [""] * (source.embedded_width - len(names))
             if not KINDS[source.kind].vector_name:
                 self.attributes.update(names)
-                self.measurements.update(
-                    compress(names, ((values > 0).all(0) & (values > 1).any(0)).tolist())
-                )
+                self.measurements.update(compress(names, _are_measurements(values).tolist()))
         # A fusion tells two seen classes apart by their samples, and never by their attributes.
         self.is_by_samples = candidates.seen & model.scorer.is_fusion
         self.values = model.space.values(candidates.descriptions)
@@ -193,6 +191,13 @@ class Evidence:
             (gradients,) = torch.autograd.grad(total, points)
         mean_gradients = torch.einsum("s,sna->na", weights / 2, gradients.view_as(path).nan_to_num(0, 0, 0))
         return mean_gradients * (end - start)
+
+
+def _are_measurements(values: Tensor) -> Tensor:
+    """(A,): the columns of `values` (C, A) that no class lacks, unless they are shares or percentages."""
+    is_large, is_lacked = (values > 1).any(0), (values <= 0).any(0)
+    are_percentages = (is_large & is_lacked).any() & (values <= 100).all()
+    return is_large & ~is_lacked & ~are_percentages
 
 
 def _other_parts(model: Model, candidates: Candidates, described: Linear) -> Iterator[tuple[str, Linear]]:

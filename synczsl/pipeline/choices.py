@@ -65,12 +65,13 @@ def _facts(dataset: Dataset, overrides: Mapping[str, Any], is_stored: bool) -> l
     if len(dataset.unseen):
         unseen += f", known by description alone: {listed((dataset.classes[x] for x in dataset.unseen), 3)}"
     candidates = ", with all classes as candidates" if overrides["generalized"] is True else ""
+    is_plain = overrides["method"] == "fusion" and not len(dataset.labels)
     return [
         ("read", f"{len(dataset.classes):,} classes, with {len(dataset.labels):,} labelled {samples}"),
         ("unseen", unseen),
         ("described by", ", ".join(SOURCE_NAMES.get(kind, kind) for kind in kinds)),
         ("features", "stored" if is_stored else str(overrides["features"])),
-        ("method", f"{overrides['method']}{candidates}"),
+        ("method", "the plain text model" if is_plain else f"{overrides['method']}{candidates}"),
     ]
 
 

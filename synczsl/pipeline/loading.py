@@ -207,7 +207,8 @@ def load_features(
         return Features(name, extracted, backbones, images, trusted_target)
     if len(backbones) == 1:
         return Features(name, _no_features(task), backbones)
-    of_a_blank = run(Pictures([Image.new("RGB", (64, 64))]), backbones, device, None)  # It shows the widths.
+    blank = Pictures([Image.new("RGB", (64, 64))])  # It shows the widths.
+    of_a_blank = run(blank, backbones, device, None, report=silent)
     return Features(name, joined([block[np.arange(0)] for block in blocks_of(of_a_blank)]), backbones)
 
 

@@ -88,7 +88,9 @@ class Trainer:
         if not (isinstance(method, TextMethod) or (text and text.same_space)):
             return self
         if task.seen_count < 2 and method.is_trained:
-            log.warning("Fewer than two classes have training images, so the model is the plain text model.")
+            is_meant = isinstance(method, Fusion) and not task.seen_count  # as by `fit`, on names alone
+            message = "Fewer than two classes have training images, so the model is the plain text model."
+            log.log(logging.INFO if is_meant else logging.WARNING, message)
             method = Cosine()
         holds_out = self.tuner.holds_classes_out(task.seen_count) and task.seen_count > 1
         on_text = method.on_text_classifier((text or TextSource()).logit_scale, holds_out)

@@ -192,7 +192,7 @@ def _tell_of(task: Task, report: Findings) -> None:
         report.add_problem(f"Training needs 2 seen classes or more, not {len(seen)}.")
     elif len(seen) < FEWEST_SEEN:
         way = f"tune.folds={len(seen) // 2}" if len(seen) > 3 else "tune=samplewise"
-        warn_once(f"{len(seen)} seen classes are too few for five folds; train with {way}, or use fit.")
+        warn_once(f"{len(seen)} seen classes suit fit, but are too few for five folds: train with {way}.")
 
 
 def _first(names: Sequence[str]) -> str:

@@ -28,6 +28,7 @@ PHOTO_SIDES = (160, 512)  # the least and the most pixels
 PAGE_PIXELS = 5000 * 288**2  # what all photos share, which keeps a large page quick
 HEATMAP_PIXELS = 32  # The browser enlarges it.
 SHOWN_SHARES = 4  # for the winner, and as many against
+LEAST_SHOWN = 0.005  # of the largest share; a smaller one would be shown as zero
 DOUBTFUL_BELOW = 0.5
 
 
@@ -97,8 +98,11 @@ def _classes(model: Model, candidates: Candidates) -> dict[str, Any]:
     classes = []
     for place, label in enumerate(candidates.labels):
         pairs = zip(nearest.places[place], nearest.nearness[place].tolist(), strict=True)
-        sources = [[seen[at], round(value, 3)] for at, value in pairs if described[place]]
-        classes.append({"name": printable(str(label)), "similarTo": sources, "taught": round(taught[place])})
+        name = printable(str(label))
+        sources = [
+            [seen[at], round(value, 3)] for at, value in pairs if described[place] and seen[at] != name
+        ]
+        classes.append({"name": name, "similarTo": sources, "taught": round(taught[place])})
     return {"classes": classes, "meaning": nearest.meaning}
 
 
@@ -111,12 +115,14 @@ def _contrasts(model: Model, candidates: Candidates, tops: list[list[int]]) -> d
 
 
 def _largest_shares(explanation: Explanation) -> dict[str, Any] | None:
-    """The largest shares for and against, and all of the model's other parts; then the sum of the rest."""
+    """The largest shares for and against, and the model's other parts; then the sum of the rest."""
     shares = explanation.reasons or explanation.evidence
     parts = [name for name in shares if name in OTHER_PARTS]
     favouring = [name for name, share in shares.items() if share > 0 and name not in parts]
     opposing = [name for name, share in shares.items() if share < 0 and name not in parts]
     shown = [*parts, *favouring[:SHOWN_SHARES], *opposing[:SHOWN_SHARES]]
+    least = LEAST_SHOWN * max(map(abs, shares.values()), default=0)
+    shown = [name for name in shown if abs(shares[name]) >= least]
     rest = [share for name, share in shares.items() if name not in shown]
     shown.sort(key=lambda name: -shares[name])
     rows = [(printable(name), rounded(shares[name], 4)) for name in shown]

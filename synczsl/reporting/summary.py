@@ -11,6 +11,7 @@ from synczsl.reporting.tables import render, render_facts
 
 LEARNED = ("sigma", "ridge", "beta_sparsity")
 TIES_SHOWN = 5
+FEW_CLASSES = 20
 WEAKEST_SHOWN = 5
 
 
@@ -38,10 +39,9 @@ def expectations(expected: dict[str, Any]) -> str:
         [name, *("too little data" if x[side] is None else f"{x[side]:.1f}" for x in models.values())]
         for side, name in sides.items()
     ]
-    parts = [
-        render(["accuracy to expect (%)", *models], rows, "text")
-        + "These come from held-out photos and classes, with all classes as candidates.\n"
-    ]
+    origin = "These come from held-out photos and classes, with all classes as candidates."
+    caveat = " With so few classes they are rough." if len(expected["by_seen_class"]) < FEW_CLASSES else ""
+    parts = [render(["accuracy to expect (%)", *models], rows, "text") + f"{origin}{caveat}\n"]
     if added := expected["added"]:
         rows = [[source, f"{points:+.1f}"] for source, points in added.items()]
         parts.append(render(["source", "points that it adds to the others"], rows, "text"))

@@ -96,6 +96,17 @@ def test_a_photos_shares_add_up_on_the_page_and_its_heat_map_can_be_turned_off(m
     assert tab.locator(".heatmap").is_hidden()
 
 
+def test_shares_that_would_read_as_zero_are_added_up(model, visit, tmp_path):
+    tab = visit(write_page(model, tmp_path, 2, {"(names)": 9.0, "a": 0.004, "b": 0.003, "c": 0.003}))
+    tab.locator(".card").first.click()
+    assert tab.locator(".share").all_text_contents() == [
+        "(names)+9.00",
+        "3 more, together+0.01",
+        "Margin+9.01",
+    ]
+    assert tab.get_by_text("In brackets are the model's other parts").is_visible()
+
+
 @pytest.mark.slow
 def test_of_five_thousand_photos_few_are_drawn_and_any_can_be_found(model, visit, tmp_path):
     tab = visit(write_page(model, tmp_path, 5000))

@@ -100,7 +100,9 @@ function evidence({ shares, restCount, rest }, winner, rival) {
   ));
   const sum = (kind, name, value) => element("div", kind, element("span", "", name), element("div", ""), element("span", "", signed(value)));
   if (restCount) rows.push(sum("share note", `${restCount.toLocaleString("en")} more, together`, rest));
-  const key = `Shares of this input's margin. Plus speaks for ${winner.name}, and minus for ${rival.name}.`;
+  const hasParts = shares.some(([name]) => name.startsWith("("));
+  const key = `Shares of this input's margin. Plus speaks for ${winner.name}, and minus for ${rival.name}.` +
+    (hasParts ? " In brackets are the model's other parts, such as the text model's score for the names." : "");
   return [element("h3", "", `Why not ${rival.name}?`), element("p", "note", key), ...rows, sum("share total", "Margin", margin)];
 }
 
