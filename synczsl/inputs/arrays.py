@@ -1,6 +1,5 @@
 """Features, labels and descriptions that a Python caller hands over, checked."""
 
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,21 +9,7 @@ import numpy as np
 from synczsl.data.dataset import JoinedRows, Label
 from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows, places_of
-
-LARGEST_SPARSE = 2**30  # numbers; every method works on dense rows
-
-
-def as_array(values: Any) -> np.ndarray:
-    """From a tensor or a sparse matrix too. Their libraries are slow to import, and `check` needs neither."""
-    torch, sparse = sys.modules.get("torch"), sys.modules.get("scipy.sparse")
-    if torch and isinstance(values, torch.Tensor):
-        values = values.detach().cpu().to_dense()
-        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-    if sparse and sparse.issparse(values):
-        if values.shape[0] * values.shape[1] > LARGEST_SPARSE:
-            raise ValueError(f"as a dense one its shape {values.shape} is over {LARGEST_SPARSE:,} numbers")
-        return values.toarray()
-    return np.asarray(values)
+from synczsl.io.npy import as_array
 
 
 def as_matrix(values: Any, name: str, dtype: type = np.float32, width: int | None = None) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -77,11 +77,7 @@ class RowNames(Sequence[str]):
     def __len__(self) -> int:
         return len(self.numbers)
 
-    @overload
-    def __getitem__(self, place: int) -> str: ...
-    @overload
-    def __getitem__(self, place: slice) -> "RowNames": ...
-    def __getitem__(self, place: int | slice) -> "str | RowNames":
+    def __getitem__(self, place: int | slice) -> Any:
         if isinstance(place, slice):
             return RowNames(self.file, self.numbers[place], self.ids[place])
         return f"{self.file}:{self.numbers[place]}"

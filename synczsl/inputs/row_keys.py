@@ -17,13 +17,7 @@ from synczsl.errors import InputError
 from synczsl.inputs.column_roles import Listing, are_splits, holds_splits, key_column
 from synczsl.inputs.named_columns import NamedRows
 from synczsl.io.cell_grid import Column, counts_up, is_word
-from synczsl.io.headings import (
-    SPLIT_NAMES,
-    heads_labels,
-    heads_row_numbers,
-    split_named_by,
-    splits_of_folders,
-)
+from synczsl.io.headings import SPLIT_NAMES, folder_splits, heads_labels, heads_row_numbers, split_named_by
 
 
 def places_among(names: Sequence[str], keys: Sequence[str]) -> list[int | None]:
@@ -117,7 +111,7 @@ def _innermost_splits(
     splits = [split_named_by(trail[0]) if is_split else "" for trail in trails]
     for level in zip_longest(*trails, fillvalue=""):
         folders = ["" if folder == name else folder for folder, name in zip(level, classes, strict=True)]
-        named = splits_of_folders(folders) if len(set(level)) > 1 else {}
+        named = folder_splits(folders) if len(set(level)) > 1 else {}
         splits = [named.get(folder) or outer for folder, outer in zip(folders, splits, strict=True)]
     return splits
 

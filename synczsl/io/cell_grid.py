@@ -202,7 +202,9 @@ class Grid:
         if self.has_records:
             return f"{self.path}, entry {row.number}" + (heading or f", value {position + 1}")
         if self.unit == "row":
-            return f"{self.path}, cell {_column_letters(position)}{row.number}{heading}"
+            from openpyxl.utils import get_column_letter
+
+            return f"{self.path}, cell {get_column_letter(position + 1)}{row.number}{heading}"
         return f"{self.path}, line {row.number}, column {position + 1}{heading}"
 
     def with_header(self, place: int = 0) -> "Grid":
@@ -228,12 +230,6 @@ def cell_of(value: object) -> Cell:
     if isinstance(value, Real) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else " ".join(visible(str(value)).split())
-
-
-def _column_letters(column: int) -> str:
-    """A for 0, AA for 26."""
-    before = _column_letters(column // 26 - 1) if column >= 26 else ""
-    return before + chr(ord("A") + column % 26)
 
 
 class NumberTable(NamedTuple):

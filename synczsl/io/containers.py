@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors
 
 from synczsl.data.names import listed, name_key
 from synczsl.errors import InputError
@@ -23,7 +22,7 @@ from synczsl.io.cell_grid import Column, text_of
 from synczsl.io.guards import check_memory, reading
 from synczsl.io.headings import heads_bookkeeping
 from synczsl.io.matlab import mat_variables, read_mat
-from synczsl.io.npy import check_real, read_header
+from synczsl.io.npy import as_array, check_real, read_header
 
 
 @dataclass(frozen=True)
@@ -168,38 +167,25 @@ def _hdf5(path: Path) -> Entries:
 
 def _torch(path: Path) -> Entries:
     import torch
+    from safetensors.torch import load_file
 
-    def as_array(value: Any) -> np.ndarray:
-        if isinstance(value, torch.Tensor):
-            value = value.detach().to_dense()
-            return (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    def stacked(value: Any) -> np.ndarray:
         is_rows = isinstance(value, list | tuple) and value and isinstance(value[0], torch.Tensor)
-        return np.array([as_array(row) for row in value] if is_rows else value)
+        return np.array(list(map(as_array, value))) if is_rows else as_array(value)
 
     check_memory(path, 2 * path.stat().st_size)
     try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        is_safetensors = path.suffix.lower() == ".safetensors"
+        content: Any = load_file(path) if is_safetensors else torch.load(path, "cpu", weights_only=True)
     except pickle.UnpicklingError:
         fault = "is damaged, or holds Python objects, which are never unpickled."
         raise InputError(f"{path} {fault} Save a tensor, or a dict of tensors.") from None
     if not isinstance(content, Mapping):  # A pair is features and labels; a longer list is rows.
-        is_pair = isinstance(content, list) and len(content) == 2 and as_array(content[0]).ndim > 1
+        is_pair = isinstance(content, list) and len(content) == 2 and stacked(content[0]).ndim > 1
         content = dict(enumerate(content)) if is_pair or isinstance(content, tuple) else {"": content}
     for name, value in content.items():
-        array = as_array(value)
+        array = stacked(value)
         yield str(name), Entry(array.shape, _type(array.dtype), array.view)
-
-
-def _safetensors(path: Path) -> Entries:
-    """The library's NumPy loader knows no bfloat16, which is the upper half of a float32."""
-    check_memory(path, 3 * path.stat().st_size)
-    for name, tensor in sorted(safetensors.deserialize(path.read_bytes())):
-        kind = tensor["dtype"]  # such as F32 or I64
-        dtype = {"BF16": "<u2", "BOOL": "?"}.get(kind) or f"<{kind[0].lower()}{int(kind[1:]) // 8}"
-        array = np.frombuffer(tensor["data"], dtype).reshape(tensor["shape"])
-        if kind == "BF16":
-            array = (array.astype(np.uint32) << 16).view(np.float32)
-        yield name, Entry(array.shape, array.dtype, array.view)
 
 
 _FORMATS = {
@@ -208,7 +194,7 @@ _FORMATS = {
     ".mat": ("a MATLAB file", _mat),
     **dict.fromkeys((".h5", ".hdf5"), ("an HDF5 file", _hdf5)),
     **dict.fromkeys((".pt", ".pth"), ("a PyTorch file of tensors", _torch)),
-    ".safetensors": ("a safetensors file", _safetensors),
+    ".safetensors": ("a safetensors file", _torch),
 }
 CONTAINER_SUFFIXES = tuple(_FORMATS)
 

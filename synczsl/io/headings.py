@@ -65,7 +65,7 @@ def split_named_by(name: str) -> str:
     return decisive.pop() if len(decisive) == 1 else ""
 
 
-def splits_of_folders(names: Iterable[str]) -> dict[str, str]:
+def folder_splits(names: Iterable[str]) -> dict[str, str]:
     """By name, for folders at one level. A name like `camera_test` counts only where another says train."""
     splits = {name: split_named_by(name) for name in set(names)}
     has_train = any(split.lower().startswith("train") for split in splits.values())
@@ -75,7 +75,7 @@ def splits_of_folders(names: Iterable[str]) -> dict[str, str]:
 def splits_of(files: Sequence[Path], *roots: Path) -> dict[Path, str]:
     """What each file's name says; or else its folder's, unless that holds one of the data's `roots`."""
     inner = [file for file in files if not any(root.is_relative_to(file.parent) for root in roots)]
-    by_folder = splits_of_folders(file.parent.name for file in inner)
+    by_folder = folder_splits(file.parent.name for file in inner)
     return {file: split_named_by(file.stem) or by_folder.get(file.parent.name, "") for file in files}
 
 

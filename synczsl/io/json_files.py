@@ -20,7 +20,7 @@ from synczsl.data.findings import name_unused
 from synczsl.data.names import is_file_name, listed, name_key
 from synczsl.errors import InputError
 from synczsl.io.annotations import COCO_LISTS, coco_records, voc_records
-from synczsl.io.cell_grid import Cell, Expect, Grid, counts_up, numbered, text_of
+from synczsl.io.cell_grid import Cell, Expect, Grid, cell_of, counts_up, numbered, text_of
 from synczsl.io.guards import MAX_TABLE_BYTES, check_size, reading
 from synczsl.io.headings import CLASS_HEADINGS, SPLIT_NAMES, heads_bookkeeping, is_key
 from synczsl.io.text import read_text, visible
@@ -278,10 +278,6 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Cell]]:
 
 def _cell(value: Any) -> Cell:
     """Whole numbers stay text, so that long ids keep their digits. NaN marks a missing value."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    if isinstance(value, float):
-        return value if math.isfinite(value) else str(value)
-    if isinstance(value, bool):
-        return str(value).lower()
-    return " ".join(visible(str(value)).split())
+    if isinstance(value, float) and not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
+    return str(value).lower() if isinstance(value, int) else cell_of(value)

@@ -19,16 +19,14 @@ _NUMERIC = {"double", "single", "logical", *_INTEGERS}
 _READABLE = {"cell", "char", *_NUMERIC}
 
 
-def read_mat(path: Path | str, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
-    """The variables `names`, which must exist, or by default every array, in MATLAB's own shapes.
+def read_mat(path: Path | str, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The variables `names`, which must exist, in MATLAB's own shapes.
 
     A cell array of text becomes an array of `str` of its shape, and a char matrix one `str` per row.
     """
     path = Path(path)
     with reading(path, _KIND):
         kinds = {name: kind for name, (_, kind) in _variables(path).items()}
-        if names is None:
-            names = [name for name, kind in kinds.items() if kind in _READABLE]
         for name in names:
             if name not in kinds:
                 raise InputError(f"{path} has no variable {name!r}; it has {listed(kinds) or 'none'}.")

@@ -1,9 +1,10 @@
-"""NumPy files, streamed from disk and never unpickled."""
+"""NumPy arrays: checked, and as files streamed from disk and never unpickled."""
 
 import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Literal
+from typing import IO, Any, Literal
 
 import numpy as np
 
@@ -11,7 +12,21 @@ from synczsl.errors import InputError
 from synczsl.io.guards import MB, reading
 
 _KIND = "a NumPy .npy file"
+LARGEST_SPARSE = 2**30  # numbers; every method works on dense rows
 WINDOW_BYTES = 32 * MB  # the most of a file that is resident at once
+
+
+def as_array(values: Any) -> np.ndarray:
+    """From a tensor or a sparse matrix too. Their libraries are slow to import, and `check` needs neither."""
+    torch, sparse = sys.modules.get("torch"), sys.modules.get("scipy.sparse")
+    if torch and isinstance(values, torch.Tensor):
+        values = values.detach().cpu().to_dense()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if sparse and sparse.issparse(values):
+        if values.shape[0] * values.shape[1] > LARGEST_SPARSE:
+            raise ValueError(f"as a dense one its shape {values.shape} is over {LARGEST_SPARSE:,} numbers")
+        return values.toarray()
+    return np.asarray(values)
 
 
 def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -13,10 +13,11 @@ from synczsl.data.dataset import Descriptions, FeatureRows, Label, as_prose, cat
 from synczsl.data.names import listed
 from synczsl.data.task import Task, select_descriptions
 from synczsl.errors import InputError
-from synczsl.inputs.arrays import as_array, as_labels, as_matrix
+from synczsl.inputs.arrays import as_labels, as_matrix
 from synczsl.inputs.attribute_tables import frame_traits, holds_traits, indexed_by_class
 from synczsl.inputs.class_files import holds_matrix, read_descriptions
 from synczsl.inputs.prose_tables import read_prose
+from synczsl.io.npy import as_array
 from synczsl.semantics.text_vectors import read_for_clip
 
 log = logging.getLogger(__name__)

@@ -36,7 +36,7 @@ def path(request, tmp_path):
 
 
 def test_both_versions_give_the_same_arrays(path):
-    assert {name: array.tolist() for name, array in read_mat(path).items()} == {
+    assert {name: array.tolist() for name, array in read_mat(path, ["att", "names"]).items()} == {
         "att": MATRIX.tolist(),
         "names": NAMES,
     }
@@ -53,4 +53,4 @@ def test_a_variable_that_cannot_be_had_is_named(path, name, cause):
 def test_a_cut_off_file_is_named(path):
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(InputError, match="cut short"):
-        read_mat(path)
+        read_mat(path, ["att"])
