@@ -142,7 +142,8 @@ class Roles:
         by_advice: dict[str, list[str]] = {LABEL_ADVICE: [], SPLIT_ADVICE: [], "": []}
         for column in self.left:
             advice = ""
-            if holds_splits(column, self.known) or hints_at_splits(column.heading):
+            says_train = "train" in column.sample and not count_known(["train"], labels)
+            if says_train or holds_splits(column, self.known) or hints_at_splits(column.heading):
                 advice = "" if self.chosen.split_column else SPLIT_ADVICE
             elif not self.chosen.label_column and _is_rival(column, labels, self.known):
                 advice = LABEL_ADVICE

@@ -194,7 +194,7 @@ class PhotoLabels:
         tables = self._given_tables(label_file) if label_file else self._found_tables(home or self.root)
         tables = [table.settled([*self.known, *self.paths]) for table in tables]
         examples = self._as_listed(tables) if tables else self._as_in_folders(hint)
-        return examples if examples.labels.splits else self._with_test_list(examples, home or self.root)
+        return examples if any(examples.labels.is_test) else self._with_test_list(examples, home or self.root)
 
     def _with_test_list(self, examples: Examples, home: Path) -> Examples:
         """Photos are held out by a list of them, such as Food-101's meta/test.txt or Pascal VOC's."""

@@ -95,7 +95,7 @@ def outside_runs(headings: Sequence[str]) -> list[int]:
     stems = [re.sub(r"\d+$", "#", heading) for heading in headings]
     counts = Counter(stems)
     shortest = max(SHORTEST_RUN, max(counts.values()) / 4)
-    return [at for at, stem in enumerate(stems) if counts[stem] < shortest]
+    return [at for at, stem in enumerate(stems) if counts[stem] < shortest or "box" in stem]
 
 
 def is_key(cell: str) -> bool:

@@ -227,6 +227,10 @@ def test_lettered_shards_are_read_in_name_order_with_a_warning(tmp_path, caplog)
     [
         ({"labels.csv": csv(LISTED.assign(split=NUMBERS))}, "'split' is not used.*dataset.split_column"),
         ({"labels.csv": csv(LISTED.assign(split=["train", "holdout"] * 4))}, "'holdout' is not used"),
+        (
+            {"labels.csv": csv(LISTED.assign(group=["train", "holdout"] * 4))},
+            "'group' is not used.*split_col",
+        ),
         ({"labels.csv": csv(LISTED.assign(fixed=LABELS[::-1]))}, "'fixed' is not used.*dataset.label_column"),
         ({"features.csv": csv(ROWS.assign(label=LABELS[::-1]))}, "'label' is not used"),
         ({"features.npz": lambda path: np.savez(path, X=X, test_idx=[3, 4])}, "'test_idx' is not used"),

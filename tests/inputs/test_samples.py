@@ -415,6 +415,9 @@ SPLIT_PHOTOS = {
     "COCO in folders": photos("images/{file}") | {"a/train/a.json": coco(TRAIN), "a/test/a.json": coco(TEST)},
     "COCO's test-dev": photos("images/{file}")
     | {"instances_train2017.json": coco(TRAIN), "instances_test-dev2017.json": coco(TEST)},
+    "VOC with paths in its list": photos("JPEGImages/{file}")
+    | voc("Annotations/{stem}.xml")
+    | {"ImageSets/Main/test.txt": lines(f"data/JPEGImages/{FILES[row]}" for row in TEST)},
     "VOC without Main": photos("JPEGImages/{file}")
     | voc("Annotations/{stem}.xml")
     | {"ImageSets/test.txt": lines(f"p{row}" for row in TEST)},
