@@ -84,7 +84,7 @@ def test_the_readmes_commands_and_python_run(cub, garden, tiny_networks, tmp_pat
     exec("".join(code_blocks("README.md", "python")), {})
     *_, predictions, reasons = capsys.readouterr().out.splitlines()
     assert len([name for name in re.findall(r"\w+", predictions) if name in NAMES]) == 2
-    assert reasons.startswith("{'")
+    assert reasons.startswith("['")
 
 
 def test_the_guide_leads_from_names_to_a_model_that_runs_alone(garden, tiny_networks, tmp_path):
