@@ -27,6 +27,7 @@ from synczsl.model.losses import LossFunction
 from synczsl.model.new_classes import Weights
 from synczsl.model.updates import choosing_among
 from synczsl.pipeline.from_python import GivenData
+from synczsl.pipeline.loading import target_of
 from synczsl.pipeline.steps import expected_results, prepare, train
 from synczsl.pipeline.trainer import Stopwatch, Trainer
 from synczsl.predictor import Predictor
@@ -231,7 +232,7 @@ class ZeroShotClassifier(ClassifierMixin, NestedParams):
             self.cv_score_ = validation.accuracy / 100
             self.cv_error_ = validation.standard_error / 100
             self.cv_chance_ = validation.chance / 100
-        target = next((backbone.target for backbone in features.backbones if backbone.target), None)
+        target = target_of(features.backbones)
         return self._adopt(Predictor(model, trusted_target=target, feature_device=feature_device))
 
     @public_call()

@@ -8,6 +8,7 @@ from synczsl.data.findings import each_once
 from synczsl.estimator import ZeroShotClassifier, public_call
 from synczsl.methods.fusion import Fusion
 from synczsl.pipeline.choices import choose, settings_for
+from synczsl.pipeline.loading import target_of
 from synczsl.pipeline.steps import expected_results, held_out_rows, load, refit, train
 from synczsl.pipeline.trainer import Stopwatch, Trainer
 from synczsl.predictor import Predictor
@@ -80,7 +81,7 @@ def fit(
         if overrides.get("refit"):
             model, _ = refit(plan, trained, rows, "fusion", held_out_rows(dataset, plan.task), context)
 
-    predictor = Predictor(model, rows.trusted_target, feature_device=choose_feature_device(device))
+    predictor = Predictor(model, target_of(rows.backbones), feature_device=choose_feature_device(device))
     estimator = ZeroShotClassifier._of(predictor, device)
     estimator.expected_ = expected_results(plan, rows, trained)
     if verbose:

@@ -269,7 +269,7 @@ def key_column(columns: Sequence[Column]) -> Column | None:
 
     def merit(column: Column) -> tuple[bool, ...]:
         is_headed = heads_ids(column.heading) or heads_labels(column.heading)
-        is_specific = is_headed and not counts_up(column.cells)  # `image_id`, beside an `id` that counts
+        is_specific = heads_ids(column.heading) and not counts_up(column.cells)  # beside an `id` that counts
         is_index = heads_row_numbers(column.heading)
         return column.holds_files, is_headed, not column.holds_values, is_specific, is_index
 

@@ -11,6 +11,7 @@ import torch
 from PIL import Image
 
 from synczsl.backbones.backbone import (
+    EXTRACTION_KEYS,
     OPTIONS,
     Backbone,
     block_configs,
@@ -49,7 +50,6 @@ class Features:
     rows: FeatureRows
     backbones: Sequence[Backbone] = ()
     images: Images | None = None
-    trusted_target: str | None = None  # the code that a backbone runs, which the user's own config names
 
 
 def with_located_paths(settings: Settings) -> Settings:
@@ -196,15 +196,12 @@ def load_features(
         )
     backbones = named_backbones(config)
     name = "+".join(backbone.label for backbone in backbones)
-    trusted_target = next((backbone.target for backbone in backbones if backbone.target), None)
-    batch_size, workers = config["batch_size"], config["workers"]
-    run = partial(
-        extract, trusted_target=trusted_target, batch_size=batch_size, workers=workers, report=report
-    )
+    options = {key: config[key] for key in EXTRACTION_KEYS}
+    run = partial(extract, trusted_target=target_of(backbones), report=report, **options)
     if len(dataset.labels) and dataset.images:
         images = dataset.images()
         extracted = run(images, backbones, device, feature_cache())
-        return Features(name, extracted, backbones, images, trusted_target)
+        return Features(name, extracted, backbones, images)
     if len(backbones) == 1:
         return Features(name, _no_features(task), backbones)
     blank = Pictures([Image.new("RGB", (64, 64))])  # It shows the widths.
@@ -215,6 +212,11 @@ def load_features(
 def named_backbones(config: Settings) -> list[Backbone]:
     """Those of a `features` config: one for each block."""
     return [Backbone.from_config(block) for block in block_configs(config)]
+
+
+def target_of(backbones: Sequence[Backbone]) -> str | None:
+    """The code that one of them runs. It is trusted if the user's own config names them."""
+    return next((backbone.target for backbone in backbones if backbone.target), None)
 
 
 def _no_features(task: Task) -> np.ndarray:
