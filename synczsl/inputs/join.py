@@ -21,6 +21,7 @@ from synczsl.io.annotations import find_annotations
 from synczsl.io.cell_grid import Column, counts_up
 from synczsl.io.guards import near_top
 from synczsl.io.headings import SPLIT_NAMES, TEST_NAMES, splits_of
+from synczsl.io.json_files import is_json
 from synczsl.io.parquet import photo_shards, unpacked
 from synczsl.io.table_formats import TABLE_SUFFIXES
 
@@ -147,10 +148,8 @@ def _in_order_of(features: StoredRows, labels: Listing, path: Path, is_unordered
         fix = "Give each row's name beside its class."
         raise InputError(f"{labels.path} has no label for the rows {listed(missing, 4)} of {path}. {fix}")
     if not all(are_numbered):
-        advice = f"Name them alike, in a column or in {path.stem}_files.txt."
-        warn_once(
-            f"{path} does not name its rows as {labels.path} does, so they are paired in order. {advice}"
-        )
+        finding = f"{path} does not name its rows as {labels.path} does, so they are paired in order."
+        warn_once(f"{finding} Name them alike, in a column or in {path.stem}_files.txt.")
     return labels
 
 
@@ -363,10 +362,9 @@ def usual_tables(root: Path, home: Path) -> list[Path]:
     if tables := in_splits or _usual_in(root) or _usual_in(home):
         return tables
     annotations = find_annotations(home)
-    are_annotations = all(
-        path.suffix.lower() == ".json" or path.stem.lower() == "unseen" for path in of_splits
-    )
-    return annotations if annotations and are_annotations else of_splits
+    others = [path for path in of_splits if path.stem.lower() != "unseen"]
+    is_coco = all(map(is_json, others)) and any(path in annotations for path in others)
+    return annotations if annotations and (is_coco or not others) else of_splits
 
 
 def _tables_in(folder: Path) -> list[Path]:

@@ -63,11 +63,9 @@ def _arrays(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
         if len(set(table.column_names)) < table.num_columns:
             raise InputError(f"{path} has two columns of one name. Rename one.")
         columns = {name: table[name].to_numpy() for name in table.column_names}
-        for name, classes in _class_labels(file).items():
-            if name in columns and columns[name].dtype.kind in "iu":
-                columns[f"{name} name"] = np.array(
-                    [classes.get(x, "") for x in columns[name].tolist()], object
-                )
+        for key, classes in _class_labels(file).items():
+            if key in columns and columns[key].dtype.kind in "iu":
+                columns[f"{key} name"] = np.array([classes.get(x, "") for x in columns[key].tolist()], object)
         levels = (table.schema.pandas_metadata or {}).get("index_columns", [])
         for level in levels:  # Of an evenly spaced index, pandas stores only the ends and the step.
             if isinstance(level, dict) and level["name"] is not None:

@@ -481,6 +481,11 @@ def test_a_model_takes_the_photos_in_a_parquet_file(tmp_path):
             "several classes",
         ),
         (
+            photos("images/{file}")
+            | {"train.json": coco(range(7)), "test.json": text('{"images": [], "categories": []}')},
+            "has no label for",
+        ),
+        (
             {"train.parquet": shard([*range(7)]), "test.parquet": shard([7], labels=0 * NUMBERS - 1)},
             "has no label for",
         ),

@@ -8,7 +8,15 @@ import pytest
 import torch
 
 from synczsl import ZeroShotClassifier
-from synczsl.model.evidence import CLIP_SCORE, FEW_SHOT, NAMES, STACKING, TRAINING_IMAGES, TRANSDUCTIVE
+from synczsl.model.evidence import (
+    CLIP_SCORE,
+    FEW_SHOT,
+    NAMES,
+    STACKING,
+    TRAINING_IMAGES,
+    TRANSDUCTIVE,
+    _are_measurements,
+)
 from synczsl.predictor import Predictor
 from tests.problems import METHODS, TEXT_METHODS, draw, unit, with_clip, zero_shot
 
@@ -114,3 +122,9 @@ def test_a_method_with_thresholds_and_a_lone_candidate_give_no_shares():
     assert not any(each.evidence for each in model.explain(X[:5]))
     (lone,) = model.explain(X[:1], {"only": VALUES[0]})
     assert (lone.label, lone.runner_up, lone.evidence) == ("only", None, {})
+
+
+def test_percentages_are_no_measurements():
+    percentages = torch.tensor([[0.0, 40.0], [90.0, 3.0]])
+    assert _are_measurements(percentages).tolist() == [False, False]
+    assert _are_measurements(torch.tensor([[0.0, 40.0], [1.0, 3.0]])).tolist() == [False, True]
