@@ -11,7 +11,6 @@ import torch
 from PIL import Image
 
 from synczsl.backbones.backbone import (
-    EXTRACTION_KEYS,
     OPTIONS,
     Backbone,
     block_configs,
@@ -196,8 +195,8 @@ def load_features(
         )
     backbones = named_backbones(config)
     name = "+".join(backbone.label for backbone in backbones)
-    options = {key: config[key] for key in EXTRACTION_KEYS}
-    run = partial(extract, trusted_target=target_of(backbones), report=report, **options)
+    target, batch_size, workers = target_of(backbones), config["batch_size"], config["workers"]
+    run = partial(extract, trusted_target=target, batch_size=batch_size, workers=workers, report=report)
     if len(dataset.labels) and dataset.images:
         images = dataset.images()
         extracted = run(images, backbones, device, feature_cache())
