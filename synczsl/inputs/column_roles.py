@@ -270,7 +270,7 @@ def key_column(columns: Sequence[Column]) -> Column | None:
     def merit(column: Column) -> tuple[bool, ...]:
         is_headed = heads_ids(column.heading) or heads_labels(column.heading)
         is_specific = heads_ids(column.heading) and not counts_up(column.cells)  # beside an `id` that counts
-        is_index = heads_row_numbers(column.heading)
+        is_index = heads_row_numbers(column.heading) or name_key(column.heading) == "row"
         return column.holds_files, is_headed, not column.holds_values, is_specific, is_index
 
     usable = [each for each in columns if (each.holds_files or not each.repeats) and any(merit(each))]

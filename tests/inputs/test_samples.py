@@ -248,6 +248,10 @@ def test_names_that_ids_do_not_match_are_warned_of_until_they_do(tmp_path, caplo
             "list the classes differently",
         ),
         (
+            {"features.npy": npy(X), "labels.csv": with_ids({"class": LABELS}, {"row": ROWS}, ORDER)},
+            "paired in order",
+        ),
+        (
             {
                 "features.npy": npy(X),
                 "labels.txt": lines(map(str, NUMBERS)),
