@@ -94,6 +94,7 @@ class AttentionPooling(nn.Module):
     """SigLIP's head: a learned probe attends to the tokens (B, T, D), and gives (B, D).
 
     With one query q, no token x need be projected: its score is ⟨Kᵀ q, x⟩, and V follows the weighted mean.
+    The keys' bias cancels in the softmax.
     """
 
     def __init__(self, config: Config) -> None:
@@ -104,9 +105,7 @@ class AttentionPooling(nn.Module):
     def forward(self, tokens: Tensor) -> Tensor:
         projections, by_head = self.attention.projections, (3, self.attention.heads, -1)
         to_query, to_key, to_value = projections.weight.unflatten(0, by_head)
-        query_bias, _, value_bias = projections.bias.unflatten(
-            0, by_head
-        )  # The keys' cancels in the softmax.
+        query_bias, _, value_bias = projections.bias.unflatten(0, by_head)
         query = (to_query @ self.probe.flatten() + query_bias) / math.sqrt(to_query.shape[1])
         scores = (query[:, None] @ to_key)[:, 0] @ tokens.mT  # (B, heads, T)
         values = torch.einsum("bhw,hdw->bhd", scores.softmax(-1) @ tokens, to_value) + value_bias

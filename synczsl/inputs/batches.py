@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import scipy
@@ -77,7 +77,11 @@ class RowNames(Sequence[str]):
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, place: int | slice) -> Any:
+    @overload
+    def __getitem__(self, place: int) -> str: ...
+    @overload
+    def __getitem__(self, place: slice) -> "RowNames": ...
+    def __getitem__(self, place: int | slice) -> "str | RowNames":
         if isinstance(place, slice):
             return RowNames(self.file, self.numbers[place], self.ids[place])
         return f"{self.file}:{self.numbers[place]}"

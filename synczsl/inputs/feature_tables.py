@@ -13,7 +13,7 @@ from synczsl.errors import InputError
 from synczsl.inputs.named_columns import NamedRows
 from synczsl.io.cell_grid import Column, Expect, Grid, NumberTable, counts_up, is_value, read_numbers, text_of
 from synczsl.io.delimited import MOST_TEXTS, has_vector_cells, is_text
-from synczsl.io.headings import flagged_split, heads_bookkeeping, is_pandas_header
+from synczsl.io.headings import flagged_split, heads_bookkeeping, heads_boxes, is_pandas_header
 from synczsl.io.table_formats import TEXT, WORKBOOK, format_of, read_grid, read_table
 from synczsl.io.text import decoded
 
@@ -126,7 +126,7 @@ def _vector_in(table: Grid) -> range:
     """The columns that a JSON record's list of numbers was spread over."""
     header = (table.header or ()) if table.has_records else ()
     starts = [at for at, x in enumerate(header) if x.endswith(".0") and is_value(table.rows[0].cells[at])]
-    starts = [at for at in starts if "box" not in header[at].lower()]
+    starts = [at for at in starts if not heads_boxes(header[at])]
     if len(starts) > 1:
         raise InputError(f"{table.path} must have fields of numbers, or one field of vectors.")
     if not starts:

@@ -48,6 +48,11 @@ def heads_splits(heading: str) -> bool:
     return bool(_SPLITS.fullmatch(name_key(heading)))
 
 
+def heads_boxes(heading: str) -> bool:
+    """Such as `bbox`: a list of numbers, but no features."""
+    return "box" in heading.lower()
+
+
 def flagged_split(heading: str) -> str:
     """`test` for `is_test`, and likewise `train` and `val`; or else ""."""
     found = _FLAG.fullmatch(name_key(heading))
@@ -95,7 +100,7 @@ def outside_runs(headings: Sequence[str]) -> list[int]:
     stems = [re.sub(r"\d+$", "#", heading) for heading in headings]
     counts = Counter(stems)
     shortest = max(SHORTEST_RUN, max(counts.values()) / 4)
-    return [at for at, stem in enumerate(stems) if counts[stem] < shortest or "box" in stem]
+    return [at for at, stem in enumerate(stems) if counts[stem] < shortest or heads_boxes(stem)]
 
 
 def is_key(cell: str) -> bool:

@@ -16,7 +16,7 @@ from synczsl.data.names import is_file_name, listed
 from synczsl.errors import InputError
 from synczsl.io.cell_grid import Cell, Column, Expect, Grid, NumberTable, numbered, text_of
 from synczsl.io.guards import check_memory, near_top, reading
-from synczsl.io.headings import split_named_by, splits_of
+from synczsl.io.headings import heads_boxes, split_named_by, splits_of
 from synczsl.runtime.configs import cache_folder
 from synczsl.runtime.files import write_bytes, write_text
 
@@ -38,7 +38,7 @@ def parse_numbers(path: Path) -> NumberTable:
     columns, index = _arrays(path)
     vectors = [name for name, array in columns.items() if isinstance(array[0], np.ndarray)]
     scalars = [name for name, array in columns.items() if array.dtype.kind in "biuf" and name not in index]
-    vectors = [name for name in vectors if "box" not in name.lower()]
+    vectors = [name for name in vectors if not heads_boxes(name)]
     numeric = vectors or scalars
     if len(vectors) > 1 or not numeric:
         raise InputError(f"{path} must have columns of numbers, or one column of vectors.")
