@@ -163,7 +163,9 @@ class Roles:
         if self.chosen.label_column:
             named = self._named(self.chosen.label_column, "label_column")
             spelt = self.find(f"{named.heading} name")  # as Hugging Face's numbers are
-            return [spelt if spelt and _merit(spelt, self.known).is_known and not named.has_words else named]
+            if spelt and not named.has_words and group_alike(named.cells, spelt.cells):
+                return [spelt if _merit(spelt, self.known).is_known else named]
+            return [named]
         known = self.known
         columns = [each for each in self.left if each.heading != self.chosen.split_column]
         is_headed = any(heads_labels(x.heading) and not count_known([x.heading], known) for x in columns)

@@ -220,6 +220,14 @@ def test_features_get_their_labels(tmp_path, name):
     assert_read(load_folder(folder_of(tmp_path, FEATURES[name])))
 
 
+@pytest.mark.parametrize("names", [LABELS, ["zebra"] * 7 + ["yeti"]])
+def test_a_named_column_of_numbers_takes_only_names_that_agree_with_it(tmp_path, names):
+    table = pd.DataFrame({"fixed": NUMBERS, "fixed_name": names})
+    listed = CLASSES[::-1] if names is LABELS else CLASSES  # Names that agree win over the list.
+    files = {"features.npy": npy(X), "labels.csv": csv(table), "classes.txt": lines(listed)}
+    assert_read(load_folder(folder_of(tmp_path, files), label_column="fixed"))
+
+
 def test_a_detectors_background_is_class_zero(tmp_path):
     files = {"labels.txt": lines(map(str, NUMBERS + 1)), "classes.txt": lines(["__background__", *CLASSES])}
     assert_read(load_folder(folder_of(tmp_path, {"features.npy": npy(X)} | files)))
